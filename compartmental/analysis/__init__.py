@@ -1,0 +1,1 @@
+"""Answers about a model, worked out from its equations and its runs."""

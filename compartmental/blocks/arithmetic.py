@@ -1,0 +1,98 @@
+"""What each operation means on plain floats. Undefined results are NaN or infinite, as in NumPy."""
+
+import math
+import operator
+from bisect import bisect_right
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+
+
+def divide(a: float, b: float) -> float:
+    return a / b if b else a * math.copysign(math.inf, b)
+
+
+def as_fraction(value: float) -> Fraction | int:
+    """The number that a float was meant to be: 0.1 is a tenth, and 1 - 2/3 is a third."""
+    if value == int(value):
+        return int(value)
+    simple = Fraction(value).limit_denominator(10**6)
+    return simple if abs(simple - value) <= 4 * math.ulp(value) else Fraction(repr(value))
+
+
+def _total(function: Callable[..., float]) -> Callable[..., float]:
+    def guarded(*args: float) -> float:
+        try:
+            return function(*args)
+        except OverflowError:
+            return math.inf
+        except ValueError:
+            if args[0] != 0:
+                return math.nan
+            return -math.inf if function is math.log else math.inf
+
+    return guarded
+
+
+def split_table(args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...], tuple[Any, ...]]:
+    """The operands of "steps" or "linear": where to look, the table's times, and its values."""
+    count = (len(args) - 1) // 2
+    return args[0], args[1 : 1 + count], args[1 + count :]
+
+
+def _steps(*args: float) -> float:
+    x, times, values = split_table(args)
+    return float(values[bisect_right(times, x)])
+
+
+def _linear(*args: float) -> float:
+    x, times, values = split_table(args)
+    after = bisect_right(times, x)
+    if after in (0, len(times)):
+        return float(values[-1 if after else 0])
+    share = (x - times[after - 1]) / (times[after] - times[after - 1])
+    return float(values[after - 1] + share * (values[after] - values[after - 1]))
+
+
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "tanh")
+
+MEANING: dict[str, Callable[..., Any]] = {
+    "add": lambda *terms: sum(terms),
+    "mul": lambda *factors: math.prod(factors),
+    "neg": operator.neg,
+    "div": divide,
+    "ratio": lambda a, b: a / b if b else 0.0,  # a share of nobody is nothing
+    "pow": _total(math.pow),
+    "abs": abs,
+    "floor": lambda x: float(math.floor(x)) if math.isfinite(x) else x,
+    "factorial": _total(lambda x: math.gamma(x + 1)),
+    "min": lambda a, b: a if a <= b or a != a else b,
+    "max": lambda a, b: a if a >= b or a != a else b,
+    "where": lambda condition, a, b: a if condition else b,
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": operator.eq,
+    "and": lambda a, b: bool(a and b),
+    "or": lambda a, b: bool(a or b),
+    "not": operator.not_,
+    "steps": _steps,
+    "linear": _linear,
+    **{name: _total(getattr(math, name)) for name in FUNCTIONS},
+}
+
+
+def evaluate(value: Value, of_leaf: Callable[[Expression], float], done: dict[int, float]) -> float:
+    """Work out an expression once. `done` holds the parts already worked out, by identity."""
+    if not isinstance(value, Expression):
+        return value
+    if id(value) not in done:
+        if isinstance(value, Operation):
+            result = MEANING[value.op](*[evaluate(arg, of_leaf, done) for arg in value.args])
+        else:
+            result = value.value if isinstance(value, Constant) else of_leaf(value)
+        done[id(value)] = result
+    return done[id(value)]

@@ -1,0 +1,141 @@
+"""What all blocks share: a name, the expressions they hold, and what they require of values."""
+
+from __future__ import annotations
+
+import copy
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, NoReturn, TypeVar
+
+import attrs
+
+from compartmental.blocks.expressions import Condition, Expression
+from compartmental.errors import ModelError
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class FrozenMap(dict[K, V]):
+    """A dictionary that hashes and pickles, and cannot be changed."""
+
+    __slots__ = ()
+
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError("Models and blocks are immutable: each change returns a new one.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+class Requirement(NamedTuple):
+    """A condition that a block's values must meet, and what to say when they do not."""
+
+    condition: Condition | bool
+    message: str
+
+
+class Block:
+    """A named part of a model."""
+
+    __slots__ = ()
+    name: str
+
+    def expressions(self) -> Iterable[Expression]:
+        """Every expression that the block holds, through which a model finds other blocks."""
+        return [found for name in _field_names(self) for found in _held(getattr(self, name))]
+
+    def requirements(self) -> Iterable[Requirement]:
+        """What must hold of the block's values. A model tests it whenever a value changes."""
+        return ()
+
+
+class Quantity(Block, Expression):
+    """A block with a value, which takes part in arithmetic."""
+
+    __slots__ = ()
+
+
+B = TypeVar("B", bound=Block)
+
+
+def altered(block: B, **fields: object) -> B:
+    """A copy with some fields changed. It keeps any subclass, whatever its constructor takes."""
+    twin = copy.copy(block)
+    if hasattr(block, "__dict__"):
+        twin.__dict__.update(block.__dict__)
+    for name, value in fields.items():
+        object.__setattr__(twin, name, value)
+    return twin
+
+
+def rewritten(block: B, change: Callable[[Expression], Expression]) -> B:
+    """The block with `change` applied to each expression in its fields."""
+    changed = {}
+    for name in _field_names(block):
+        old = getattr(block, name)
+        if (new := _mapped(old, change)) is not old:
+            changed[name] = new
+    return altered(block, **changed) if changed else block
+
+
+def kind_of(block: Block) -> str:
+    """The word for a block in messages, such as "flow" or "parameter"."""
+    return str(getattr(block, "_kind", "block"))
+
+
+def as_name(name: object, kind: str = "A block") -> str:
+    if not isinstance(name, str) or not name.strip():
+        raise ModelError(f"{kind} needs a name made of text, but got {name!r}.")
+    if not name.isprintable() and any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
+        raise ModelError(f"The name {name!r} holds a line break or another control character.")
+    return str(name)
+
+
+def as_text(text: object) -> str:
+    if not isinstance(text, str):
+        raise ModelError(f"A description, unit or label must be text, but got {text!r}.")
+    return text
+
+
+def as_label(text: object) -> str | None:
+    return None if text is None else as_text(text)
+
+
+def as_sequence(items: object, what: str) -> tuple[Any, ...]:
+    if isinstance(items, str | Mapping) or not isinstance(items, Iterable):
+        raise ModelError(f"{what} must be a list, but got {items!r}.")
+    return tuple(items)
+
+
+def _field_names(block: Block) -> list[str]:
+    return [field.name for field in attrs.fields(type(block))]  # type: ignore[misc]
+
+
+def _held(value: object) -> Iterator[Expression]:
+    if isinstance(value, Expression):
+        yield value
+    elif isinstance(value, dict):
+        yield from _held([*value, *value.values()])
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _held(item)
+
+
+def _mapped(value: Any, change: Callable[[Expression], Expression]) -> Any:
+    if isinstance(value, Expression):
+        return change(value)
+    if isinstance(value, dict):
+        pairs = tuple(value.items())
+        new_pairs = _mapped(pairs, change)
+        return value if new_pairs is pairs else FrozenMap(new_pairs)
+    if isinstance(value, tuple | list):
+        items = tuple([_mapped(item, change) for item in value])
+        return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+    return value

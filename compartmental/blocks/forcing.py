@@ -1,0 +1,223 @@
+"""Forcing functions: named quantities that depend on time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import attrs
+
+from compartmental.blocks.block import (
+    Quantity,
+    Requirement,
+    as_label,
+    as_name,
+    as_sequence,
+    as_text,
+)
+from compartmental.blocks.expressions import Expression, Value, apply, as_expression, as_value
+from compartmental.blocks.functions import cos, exp, where
+from compartmental.blocks.quantities import as_static
+from compartmental.errors import ModelError
+
+
+@attrs.frozen
+class Forcing(Quantity):
+    """A named function of time.
+
+    To add one, subclass this with `attrs.frozen`, declare its arguments as fields, and write
+    `expression`. Jumps that are written with `where` are found without help.
+    """
+
+    _kind: ClassVar[str] = "forcing function"
+
+    name: str = attrs.field(converter=as_name)
+    unit: str | None = attrs.field(default=None, kw_only=True, converter=as_label)
+    description: str = attrs.field(default="", kw_only=True, converter=as_text)
+
+    def __attrs_post_init__(self) -> None:
+        for condition, message in self.requirements():
+            if condition is False:
+                raise ModelError(f"Forcing function {self.name!r} is not valid: {message}.")
+
+    def expression(self, t: Expression) -> Value:
+        """The value at the symbolic time `t`."""
+        raise ModelError(f"{type(self).__name__} must define expression(self, t).")
+
+    def breakpoints(self) -> Iterable[Value]:
+        """The times at which it jumps or bends, where solvers stop and restart."""
+        return ()
+
+    def domain(self) -> tuple[Value, Value] | None:
+        """The first and last time at which it is defined, if it has such limits."""
+        return None
+
+
+def _argument(convert: Any, *, many: bool = False, **options: Any) -> Any:
+    """A field whose errors name both the forcing function and the argument."""
+
+    def checked(value: object, block: Any, field: Any) -> object:
+        what = f"The {field.name} of forcing function {block.name!r}"
+        if many:
+            return tuple(convert(item, what) for item in as_sequence(value, what))
+        return None if value is None and field.default is None else convert(value, what)
+
+    converter = attrs.Converter(checked, takes_self=True, takes_field=True)
+    return attrs.field(converter=converter, **options)
+
+
+def _increasing(times: Iterable[Value]) -> Iterable[Requirement]:
+    for earlier, later in pairwise(times):
+        yield Requirement(earlier < later, f"its times must increase, from {earlier} to {later}")
+
+
+@attrs.frozen
+class ExponentialDecay(Forcing):
+    """`initial * exp(-rate * t)`."""
+
+    initial: Value = _argument(as_value)
+    rate: Value = _argument(as_value)
+
+    def expression(self, t: Expression) -> Value:
+        return self.initial * exp(-self.rate * t)
+
+
+@attrs.frozen
+class Step(Forcing):
+    """`before` until `at`, and `after` from then on."""
+
+    at: Value = _argument(as_static)
+    before: Value = _argument(as_value)
+    after: Value = _argument(as_value)
+
+    def expression(self, t: Expression) -> Value:
+        return where(t < self.at, self.before, self.after)
+
+    def breakpoints(self) -> Iterable[Value]:
+        return (self.at,)
+
+
+@attrs.frozen
+class Ramp(Forcing):
+    """`before` until `start`, `after` from `end` on, and a straight line between."""
+
+    start: Value = _argument(as_static)
+    end: Value = _argument(as_static)
+    before: Value = _argument(as_value)
+    after: Value = _argument(as_value)
+
+    def expression(self, t: Expression) -> Value:
+        return apply("linear", t, self.start, self.end, self.before, self.after)
+
+    def breakpoints(self) -> Iterable[Value]:
+        return self.start, self.end
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield Requirement(self.start <= self.end, "it must not end before it starts")
+
+
+@attrs.frozen
+class Pulse(Forcing):
+    """`height` for `duration` from `start`, again `every` so often if given, and otherwise 0."""
+
+    start: Value = _argument(as_static)
+    duration: Value = _argument(as_static)
+    height: Value = _argument(as_value)
+    every: Value | None = _argument(as_static, default=None)
+
+    def expression(self, t: Expression) -> Value:
+        if self.every is None:
+            within = t < self.start + self.duration
+        else:
+            within = (t - self.start) % self.every < self.duration
+        return where((t >= self.start) & within, self.height, 0)
+
+    def breakpoints(self) -> Iterable[Value]:
+        return self.start, self.start + self.duration  # the repeats are found in the expression
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield Requirement(self.duration >= 0, "its duration must not be negative")
+        if self.every is not None:
+            yield Requirement(self.every > 0, "the time between pulses must be positive")
+            yield Requirement(self.duration <= self.every, "a pulse must end before the next")
+
+
+@attrs.frozen
+class Seasonal(Forcing):
+    """`mean * (1 + amplitude * cos(2π (t - peak) / period))`."""
+
+    mean: Value = _argument(as_value)
+    amplitude: Value = _argument(as_value)
+    period: Value = _argument(as_static)
+    peak: Value = _argument(as_static, default=0.0)
+
+    def expression(self, t: Expression) -> Value:
+        return self.mean * (1 + self.amplitude * cos(math.tau * (t - self.peak) / self.period))
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield Requirement(self.period > 0, "its period must be positive")
+
+
+@attrs.frozen
+class Piecewise(Forcing):
+    """`values[0]` until `times[0]`, then each value until the next time: one more than times."""
+
+    times: Iterable[Value] = _argument(as_static, many=True)
+    values: Iterable[Value] = _argument(as_value, many=True)
+
+    def expression(self, t: Expression) -> Value:
+        return apply("steps", t, *self.times, *self.values)
+
+    def breakpoints(self) -> Iterable[Value]:
+        return self.times
+
+    def requirements(self) -> Iterable[Requirement]:
+        times, values = len(tuple(self.times)), len(tuple(self.values))
+        yield Requirement(
+            values == times + 1, f"{times} times need {times + 1} values, but it has {values}"
+        )
+        yield from _increasing(self.times)
+
+
+@attrs.frozen
+class Interpolated(Forcing):
+    """Straight lines through data. A run that leaves the range of `times` is an error."""
+
+    times: Iterable[Value] = _argument(as_static, many=True)
+    values: Iterable[Value] = _argument(as_value, many=True)
+
+    def expression(self, t: Expression) -> Value:
+        return apply("linear", t, *self.times, *self.values)
+
+    def breakpoints(self) -> Iterable[Value]:
+        return self.times
+
+    def domain(self) -> tuple[Value, Value]:
+        first, *_, last = self.times
+        return first, last
+
+    def requirements(self) -> Iterable[Requirement]:
+        times, values = len(tuple(self.times)), len(tuple(self.values))
+        yield Requirement(times >= 2, "it needs at least two points")
+        yield Requirement(values == times, f"it has {times} times but {values} values")
+        yield from _increasing(self.times)
+
+
+@attrs.frozen
+class Formula(Forcing):
+    """A forcing function that is held as its expression, and not as the class that wrote it."""
+
+    formula: Expression = attrs.field(converter=as_expression)
+    times: tuple[Value, ...] = ()
+    limits: tuple[Value, Value] | None = None
+
+    def expression(self, t: Expression) -> Value:
+        return self.formula
+
+    def breakpoints(self) -> Iterable[Value]:
+        return self.times
+
+    def domain(self) -> tuple[Value, Value] | None:
+        return self.limits

@@ -1,0 +1,181 @@
+"""Compartments, parameters and observables."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import ClassVar
+
+import attrs
+
+from compartmental.blocks.block import Quantity, as_label, as_name, as_sequence, as_text
+from compartmental.blocks.expressions import Expression, Time, Value, as_expression, as_value
+from compartmental.blocks.traversal import leaves
+from compartmental.errors import ModelError
+
+Range = tuple[float, float]
+NON_NEGATIVE: Range = (0.0, math.inf)
+UNBOUNDED: Range = (-math.inf, math.inf)
+
+
+@attrs.frozen(unsafe_hash=False)
+class Compartment(Quantity):
+    """An amount that changes through flows: one state of the system.
+
+    Args:
+        name: Any text.
+        initial: A number, or an expression of parameters, which it follows.
+        infected: Marks it for R0 and in diagrams.
+        population: A label such as `"humans"`, for balances, diagrams and plots.
+        signed: Allows negative values, for a state that is no count, such as a temperature.
+    """
+
+    _kind: ClassVar[str] = "compartment"
+
+    name: str = attrs.field(converter=as_name)
+    initial: Value = 0.0
+    infected: bool = attrs.field(default=False, kw_only=True, converter=bool)
+    population: str | None = attrs.field(default=None, kw_only=True, converter=as_label)
+    unit: str | None = attrs.field(default=None, kw_only=True, converter=as_label)
+    description: str = attrs.field(default="", kw_only=True, converter=as_text)
+    signed: bool = attrs.field(default=False, kw_only=True, converter=bool)
+
+    def __attrs_post_init__(self) -> None:
+        initial = as_static(self.initial, f"The initial value of {self.name!r}")
+        object.__setattr__(self, "initial", initial)
+        if isinstance(initial, float):
+            check_initial(self, initial)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def expressions(self) -> Iterable[Expression]:
+        return (self.initial,) if isinstance(self.initial, Expression) else ()
+
+
+@attrs.frozen(unsafe_hash=False)
+class Parameter(Quantity):
+    """A named constant.
+
+    Args:
+        name: Any text.
+        value: A number, or an expression of other parameters, which it follows until it is given
+            a number of its own.
+        bounds: The hard domain `(low, high)`, with `None` for an open end. Values outside it are
+            refused, and proofs hold within it. By default non-negative, unless the value is
+            negative.
+        typical: A plausible range `(low, high)`, for sensitivity studies.
+    """
+
+    _kind: ClassVar[str] = "parameter"
+
+    name: str = attrs.field(converter=as_name)
+    value: Value
+    bounds: Range = attrs.field(default=None, kw_only=True)
+    typical: Range | None = attrs.field(default=None, kw_only=True)
+    unit: str | None = attrs.field(default=None, kw_only=True, converter=as_label)
+    description: str = attrs.field(default="", kw_only=True, converter=as_text)
+
+    def __attrs_post_init__(self) -> None:
+        value = as_static(self.value, f"The value of parameter {self.name!r}")
+        object.__setattr__(self, "value", value)
+        if self.bounds is None:
+            bounds = UNBOUNDED if _present_value(value) < 0 else NON_NEGATIVE
+        else:
+            bounds = as_range(self.bounds, f"The bounds of {self.name!r}")
+        object.__setattr__(self, "bounds", bounds)
+        if self.typical is not None:
+            low, high = as_range(self.typical, f"The typical range of {self.name!r}")
+            if not (bounds[0] <= low and high <= bounds[1] and math.isfinite(high - low)):
+                raise ModelError(
+                    f"The typical range of {self.name!r}, {low:g} to {high:g}, must be finite and "
+                    f"lie within its bounds, {bounds[0]:g} to {bounds[1]:g}."
+                )
+            object.__setattr__(self, "typical", (low, high))
+        if isinstance(value, float):
+            check_bounds(self, value)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def expressions(self) -> Iterable[Expression]:
+        return (self.value,) if isinstance(self.value, Expression) else ()
+
+
+@attrs.frozen
+class Observable(Quantity):
+    """A named output, such as a total or an incidence, which rates may use too."""
+
+    _kind: ClassVar[str] = "observable"
+
+    name: str = attrs.field(converter=as_name)
+    expression: Expression
+    unit: str | None = attrs.field(default=None, kw_only=True, converter=as_label)
+    description: str = attrs.field(default="", kw_only=True, converter=as_text)
+
+    def __attrs_post_init__(self) -> None:
+        what = f"The expression of observable {self.name!r}"
+        object.__setattr__(self, "expression", as_expression(self.expression, what))
+
+
+def parameters(**values: Value) -> tuple[Parameter, ...]:
+    """Make several parameters at once: `beta, gamma = parameters(beta=0.3, gamma=0.1)`."""
+    return tuple(Parameter(name, value) for name, value in values.items())
+
+
+def check_bounds(parameter: Parameter, value: float) -> None:
+    low, high = parameter.bounds
+    if not (low <= value <= high and math.isfinite(value)):
+        raise ModelError(
+            f"Parameter {parameter.name!r} must be a finite number within its bounds, {low:g} to "
+            f"{high:g}, but got {value:.10g}{_origin(parameter.value)}. Change the value, or give "
+            "the parameter wider bounds."
+        )
+
+
+def check_initial(compartment: Compartment, value: float) -> None:
+    if not math.isfinite(value) or (value < 0 and not compartment.signed):
+        raise ModelError(
+            f"The initial value of {compartment.name!r} must be finite and not negative, but got "
+            f"{value:.10g}{_origin(compartment.initial)}."
+        )
+
+
+def as_static(value: object, what: str) -> Value:
+    """A number, or an expression of parameters alone."""
+    result = as_value(value, what)
+    if isinstance(result, Expression):
+        for leaf in leaves([result]):
+            if isinstance(leaf, Time | Quantity) and not isinstance(leaf, Parameter):
+                raise ModelError(
+                    f"{what} may depend on parameters only, but uses {leaf}. For something that "
+                    "changes during a run, use an Observable or a forcing function."
+                )
+    return result
+
+
+def as_range(pair: object, what: str) -> Range:
+    ends = as_sequence(pair, what)
+    if len(ends) == 2 and all(end is None or isinstance(end, numbers.Real) for end in ends):
+        low = -math.inf if ends[0] is None else float(ends[0])
+        high = math.inf if ends[1] is None else float(ends[1])
+        if low <= high:
+            return low, high
+    raise ModelError(f"{what} must be two numbers (low, high) in order, but got {pair!r}.")
+
+
+def _origin(definition: Value) -> str:
+    return f" (by default it follows {definition})" if isinstance(definition, Expression) else ""
+
+
+def _present_value(value: Value) -> float:
+    from compartmental.blocks.arithmetic import evaluate
+
+    done: dict[int, float] = {}
+
+    def of_parameter(leaf: Expression) -> float:
+        # Those before it chose their own bounds, but only their values can tell this one's sign.
+        return evaluate(getattr(leaf, "value", math.nan), of_parameter, done)
+
+    return evaluate(value, of_parameter, done)

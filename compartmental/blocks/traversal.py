@@ -1,0 +1,58 @@
+"""Walking and rewriting expressions. Shared parts are visited once and stay shared."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from compartmental.blocks.block import Quantity
+from compartmental.blocks.expressions import Expression, Operation, Value
+
+
+def leaves(expressions: Iterable[Value], seen: set[int] | None = None) -> Iterator[Expression]:
+    """The blocks, numbers and times that are written in the expressions, from left to right.
+
+    `seen` carries the visited parts between calls; its owner must keep them alive.
+    """
+    seen = set() if seen is None else seen
+    pending = [item for item in expressions if isinstance(item, Expression)][::-1]
+    while pending:
+        item = pending.pop()
+        if id(item) not in seen:
+            seen.add(id(item))
+            if isinstance(item, Operation):
+                pending.extend(item.args[::-1])
+            else:
+                yield item
+
+
+def quantities(expressions: Iterable[Value]) -> dict[str, Quantity]:
+    """The named blocks that are written in the expressions."""
+    return {leaf.name: leaf for leaf in leaves(expressions) if isinstance(leaf, Quantity)}
+
+
+class Substitution:
+    """Replaces each leaf of an expression by what `replace` returns for it."""
+
+    def __init__(self, replace: Callable[[Expression], Expression]) -> None:
+        self._replace = replace
+        self._done: dict[int, tuple[Expression, Expression]] = {}
+
+    def __call__(self, expression: Expression) -> Expression:
+        if (done := self._done.get(id(expression))) is not None:
+            return done[1]
+        if isinstance(expression, Operation):
+            result = with_args(expression, tuple(map(self, expression.args)))
+        else:
+            result = self._replace(expression)
+        self._done[id(expression)] = expression, result  # holding the key keeps its id unique
+        return result
+
+
+def by_name(replace: Callable[[Quantity], Expression]) -> Substitution:
+    """A substitution of named blocks, which leaves numbers and time as they are."""
+    return Substitution(lambda leaf: replace(leaf) if isinstance(leaf, Quantity) else leaf)
+
+
+def with_args(operation: Operation, args: tuple[Expression, ...]) -> Expression:
+    for new, old in zip(args, operation.args, strict=True):
+        if new is not old:
+            return type(operation)(operation.op, args)
+    return operation

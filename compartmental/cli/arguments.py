@@ -1,0 +1,113 @@
+"""The arguments that the commands share, and finding the model that they name."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import compartmental as cm
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A registered name, or file.py:variable.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value."),
+]
+Options = Annotated[
+    list[str] | None,
+    typer.Option("--option", metavar="NAME=VALUE", help="Pass a keyword to the model's builder."),
+]
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="A file or folder to write.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, for machines.")]
+Until = Annotated[float | None, typer.Option(help="When the run ends. By default, the horizon.")]
+
+
+def find_model(name: str, settings: list[str] | None, options: list[str] | None) -> cm.Model:
+    keywords = {key: _literal(text) for key, text in pairs(options, "--option")}
+    path, _, variable = name.rpartition(":")
+    if name.endswith(".py") or path.endswith(".py"):
+        model = _from_script(*((name, "") if name.endswith(".py") else (path, variable)), keywords)
+    else:
+        model = cm.load(name, **keywords)
+    changes = {key: number(text, f"--set {key}") for key, text in pairs(settings, "--set")}
+    initial = {
+        key: value
+        for key, value in changes.items()
+        if key in model and isinstance(model[key], cm.Compartment)
+    }
+    values = {key: value for key, value in changes.items() if key not in initial}
+    return model.with_values(values).with_initial(initial)
+
+
+def pairs(items: list[str] | None, flag: str) -> list[tuple[str, str]]:
+    found = []
+    for item in items or ():
+        name, _, value = item.rpartition("=")
+        if not name.strip():
+            raise cm.ModelError(f"{flag} takes NAME=VALUE, but got {item!r}.")
+        found.append((name.strip(), value.strip()))
+    return found
+
+
+def number(text: str, what: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise cm.ModelError(f"{what} needs a number, but got {text!r}.") from None
+
+
+def output_file(output: Path | None, model: cm.Model, ending: str) -> Path:
+    """The file that was named, or one named after the model in the folder that was."""
+    if output is not None and output.suffix and not output.is_dir():
+        return output
+    stem = re.sub(r"[^\w-]+", "_", model.name).strip("_")[:100] or "model"
+    return output_folder(output) / f"{stem}{ending}"
+
+
+def output_folder(output: Path | None) -> Path:
+    folder = output or Path()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cm.DataError(f"Cannot make the folder {str(folder)!r}: {error.strerror}.") from None
+    return folder
+
+
+def _literal(text: str) -> object:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _from_script(path: str, variable: str, keywords: dict[str, object]) -> cm.Model:
+    if not Path(path).is_file():
+        raise cm.DataError(f"The file {path!r} does not exist.")
+    sys.path.insert(0, str(Path(path).resolve().parent))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # what it prints must not spoil --json
+            scope = runpy.run_path(path)
+            models = [name for name, value in scope.items() if isinstance(value, cm.Model)]
+            found = scope.get(variable or (models[0] if len(models) == 1 else ""))
+            if callable(found):
+                found, keywords = found(**keywords), {}
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise cm.ModelError(f"{path}{line}: {type(error).__name__}: {error}") from None
+    if not isinstance(found, cm.Model):
+        raise cm.ModelError(
+            f"{path} has no model called {variable!r}. Write {path}:VARIABLE. The models in it "
+            f"are: {', '.join(models) or 'none'}."
+        )
+    if keywords:
+        raise cm.ModelError(f"--option needs a function that builds a model, and {path} gave none.")
+    return found

@@ -1,0 +1,67 @@
+"""What a finished run must own up to: negative amounts, drifting sums and broken requirements."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array
+from compartmental.assembly.system import System
+from compartmental.assembly.tape import TIME
+from compartmental.blocks.block import kind_of
+from compartmental.engine.trajectory import Trajectory
+
+NOTICEABLE = 1e-7
+"""Less than this share of a compartment's own size is the solver's error, and no finding."""
+
+
+def audit(trajectory: Trajectory) -> list[str]:
+    system = trajectory.system
+    times, states = trajectory.checkpoints()
+    findings = _negatives(system, times, states) if states.min() < 0 else []
+    if system.blueprint.claims:
+        findings += _drifts(trajectory, times, states)
+    for block, message, node in system.requirements:
+        if node.depends >= TIME and not (holds := trajectory.values(node)).all():
+            time = trajectory.request.times[np.argmin(holds)]
+            findings.append(f"The {kind_of(block)} {block.name!r} fails at t = {time:.6g}: {message}.")
+    return findings
+
+
+def _negatives(system: System, times: Array, states: Array) -> list[str]:
+    lowest, highest = states.min(axis=0), states.max(axis=0)
+    limits = -NOTICEABLE * np.maximum(highest, 1e-6 * min(1.0, highest.max()))
+    found = [
+        f"{system.states[at]!r} went negative by t = {times[states[:, at] < limits[at]].min():.6g} "
+        f"and fell to {lowest[at]:.6g}. model.check() names the flow to blame."
+        for at in np.flatnonzero(lowest < limits)
+        if not system.blueprint.compartments[system.states[at]].signed
+    ]
+    return found if len(found) <= 5 else [*found[:4], f"{len(found) - 4} others went negative too."]
+
+
+def _drifts(trajectory: Trajectory, times: Array, states: Array) -> list[str]:
+    system = trajectory.system
+    weights = system.cached(claim_weights)
+    initial = np.array(system.initial_state(trajectory.given))
+    gaps = np.abs((states - initial) @ weights)
+    found = []
+    for at, (name, worst) in enumerate(zip(system.blueprint.claims, gaps.max(axis=0), strict=True)):
+        column = weights[:, at]
+        if worst > NOTICEABLE * np.abs(initial) @ np.abs(column):
+            row = int(np.argmax(gaps[:, at]))
+            if worst > NOTICEABLE * np.abs(states[row]) @ np.abs(column):
+                found.append(
+                    f"The conserved sum {name!r} drifted from {initial @ column:.9g} to "
+                    f"{states[row] @ column:.9g} by t = {times[row]:.6g}. model.check() names the "
+                    "flow to blame."
+                )
+    return found
+
+
+def claim_weights(system: System) -> Array:
+    """A column for each claim."""
+    weights = np.zeros((len(system.states), len(system.blueprint.claims)))
+    for column, claim in enumerate(system.blueprint.claims.values()):
+        for compartment, weight in claim.compartments.items():
+            weights[system.position[compartment.name], column] = weight
+    return weights

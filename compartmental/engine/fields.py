@@ -1,0 +1,162 @@
+"""A vector of formulas as fast functions of time and state, with their exact Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from compartmental.assembly.calculus import chain_rule, gradients
+from compartmental.assembly.evaluation import (
+    ARRAY_MEANING,
+    Array,
+    PointFunction,
+    evaluate_arrays,
+    point_function,
+)
+from compartmental.assembly.system import Given, System
+from compartmental.assembly.tape import STATE, TIME, Node, Tape, ordered, static_inputs
+from compartmental.engine.layers import Layers, Map, Sums
+
+LARGE_STATES, LARGE_NODES = 150, 3000
+
+
+class BoundField(Protocol):
+    """The formulas at one set of values."""
+
+    def __call__(self, t: float, y: Array) -> Array: ...
+
+    def jacobian(self, t: float, y: Array) -> Any:
+        """By the state: an array for a small system and a sparse matrix for a large one."""
+
+
+class Field:
+    def __init__(self, outputs: Sequence[Node], states: Sequence[Node]) -> None:
+        self.outputs = outputs
+        self.states = states
+        self.large = (
+            len(states) > LARGE_STATES or len(ordered(outputs, mask=TIME | STATE)) > LARGE_NODES
+        )
+
+    def bind(self, given: Given) -> BoundField:
+        return _Layered(self, given) if self.large else _Unrolled(self, given)
+
+    @cached_property
+    def partials(self) -> list[dict[int, Node]]:
+        return gradients(self.outputs, self.states)
+
+    @cached_property
+    def layers(self) -> Layers:
+        return Layers(self.outputs, len(self.states))
+
+    def layer_coefficients(self, given: Given) -> Array:
+        return self.layers.coefficients(self._layer_inputs(0.0, (), given))
+
+    @cached_property
+    def _layer_inputs(self) -> PointFunction:
+        return point_function(self.layers.inputs)
+
+    @cached_property
+    def values_code(self) -> tuple[PointFunction, PointFunction]:
+        return _staged(self.outputs)
+
+    @cached_property
+    def jacobian_code(self) -> tuple[PointFunction, PointFunction, Any]:
+        columns = len(self.states)
+        cells = [r * columns + c for r, row in enumerate(self.partials) for c in row]
+        entries = [entry for row in self.partials for entry in row.values()]
+        return *_staged(entries), np.array(cells, dtype=np.intp)
+
+
+def right_hand_side(system: System) -> Field:
+    """The equations as they are written, with each condition judged where it is evaluated."""
+    return Field(system.derivatives, system.state_nodes)
+
+
+def dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+
+
+def _staged(outputs: Sequence[Node]) -> tuple[PointFunction, PointFunction]:
+    inputs = static_inputs(outputs)
+    return point_function(inputs), point_function(outputs, inputs)
+
+
+class _Unrolled:
+    def __init__(self, field: Field, given: Given) -> None:
+        self._field, self._given = field, given
+        static, self._values = field.values_code
+        self._coefficients = static(0.0, (), given)
+
+    def __call__(self, t: float, y: Array) -> Array:
+        return np.array(self._values(float(t), y.tolist(), self._coefficients), dtype=float)
+
+    def jacobian(self, t: float, y: Array) -> Array:
+        static, entries, cells = self._field.jacobian_code
+        matrix = np.zeros((len(self._field.outputs), len(y)))
+        matrix.flat[cells] = entries(float(t), y.tolist(), static(0.0, (), self._given))
+        return matrix
+
+
+class _Layered:
+    def __init__(self, field: Field, given: Given) -> None:
+        from scipy.sparse import csr_array
+
+        self._plan = field.layers
+        weights = field.layer_coefficients(given)
+        self._matrices = {
+            layer.first: csr_array(
+                (weights[layer.weights], layer.columns, layer.starts), (layer.size, layer.first)
+            )
+            for layer in self._plan.layers
+            if isinstance(layer, Sums)
+        }
+
+    def __call__(self, t: float, y: Array) -> Array:
+        return self._slots(t, y)[self._plan.layers[-1].first :]
+
+    def _slots(self, t: float, y: Array) -> Array:
+        slots = np.empty(self._plan.slots)
+        slots[: len(y)], slots[len(y)], slots[len(y) + 1] = y, t, 1.0
+        with np.errstate(all="ignore"):
+            for layer in self._plan.layers:
+                if isinstance(layer, Sums):
+                    values = self._matrices[layer.first] @ slots[: layer.first]
+                else:
+                    values = ARRAY_MEANING[layer.op](*slots[layer.operands])
+                slots[layer.first : layer.first + layer.size] = values
+        return slots
+
+    def jacobian(self, t: float, y: Array) -> Any:
+        """The chain rule, layer by layer, on sparse matrices."""
+        from scipy import sparse
+
+        slots = self._slots(t, y)
+        so_far = sparse.eye_array(len(y) + 2, len(y), format="csr")
+        for layer in self._plan.layers:
+            local = self._matrices[layer.first] if isinstance(layer, Sums) else _local(layer, slots)
+            rows = local @ so_far
+            if layer is not self._plan.layers[-1]:
+                so_far = sparse.vstack([so_far, rows], format="csr")
+        return rows
+
+
+def _local(layer: Map, slots: Array) -> Any:
+    """The derivatives of a layer by its own operands."""
+    from scipy.sparse import csr_array
+
+    tape = Tape()
+    operands = [tape.state(at) for at in range(len(layer.operands))]
+    node = tape.apply(layer.op, *operands)
+    partials = [
+        chain_rule(node, [tape.one if each is operand else tape.zero for each in operands])
+        for operand in operands
+    ]
+    values = evaluate_arrays(partials, 0.0, slots[layer.operands], ())
+    entries = np.concatenate([np.broadcast_to(value, layer.size) for value in values])
+    rows = np.tile(np.arange(layer.size), len(operands))
+    matrix = csr_array((entries, (rows, layer.operands.ravel())), (layer.size, layer.first))
+    matrix.eliminate_zeros()  # or a branch that is not taken could spread its NaN
+    return matrix

@@ -1,0 +1,156 @@
+"""A large system in compact form: a few sparse products and array operations, applied in turn.
+
+Nodes that do the same thing at the same depth, such as one flow in every stratum, become one
+layer. The number of layers follows the structure of the model, and not the number of strata.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartmental.assembly.tape import STATE, TIME, Node, ordered
+
+Indices = NDArray[np.int64]
+
+
+class Sums(NamedTuple):
+    """Weighted sums of earlier slots, as a sparse matrix in rows."""
+
+    first: int
+    size: int
+    starts: Indices
+    columns: Indices
+    weights: slice
+    """Where its entries lie among the coefficients."""
+
+
+class Map(NamedTuple):
+    """One operation, applied to the slots listed in each row of `operands`."""
+
+    first: int
+    size: int
+    op: str
+    operands: Indices
+
+
+class Term(NamedTuple):
+    base: Node
+    sign: float
+    weight: Node
+
+
+class Layers:
+    """Slots hold the state, time, the number one, and then each layer. The last is the output."""
+
+    def __init__(self, outputs: Sequence[Node], states: int) -> None:
+        self._tape = tape = outputs[0].tape
+        self._uses = Counter(
+            arg for node in ordered(outputs, mask=TIME | STATE) for arg in node.args
+        )
+        self._peeled: dict[Node, Term] = {}
+        self._depth = dict.fromkeys([*map(tape.state, range(states)), tape.time, tape.one], 0)
+        slot = {node: at for at, node in enumerate(self._depth)}
+        self._rows: dict[Node, list[Term]] = {}
+        self._groups: dict[tuple[int, str, int], list[Node]] = {}
+        final = [self._terms(node) for node in outputs]
+        for row in final:
+            for term in row:
+                self._place(term.base)
+
+        self.states = states
+        self.layers: list[Sums | Map] = []
+        self._inputs: dict[Node, int] = {}
+        self._entries: list[tuple[Any, Any, Any]] = []
+        self.coefficient_count = 0
+        for (_, op, _), nodes in sorted(self._groups.items()):
+            first = len(slot)
+            if op == "sums":
+                self._add_sums(first, [self._rows[node] for node in nodes], slot)
+            else:
+                operands = np.array([[slot[arg] for arg in node.args] for node in nodes]).T
+                self.layers.append(Map(first, len(nodes), op, operands.copy()))
+            slot.update((node, first + at) for at, node in enumerate(nodes))
+        self._add_sums(len(slot), final, slot)
+        self.slots = len(slot) + len(final)
+        self.inputs = list(self._inputs)
+        """The static nodes from whose values `coefficients` works."""
+        self._entry, self._input, self._sign = map(np.concatenate, zip(*self._entries, strict=True))
+        del self._uses, self._peeled, self._depth, self._rows, self._groups, self._entries
+
+    def coefficients(self, inputs: Sequence[float]) -> NDArray[np.float64]:
+        weights = self._sign * np.asarray(inputs, dtype=float)[self._input]
+        return np.bincount(self._entry, weights, self.coefficient_count).astype(float, copy=False)
+
+    def _add_sums(self, first: int, rows: list[list[Term]], slot: dict[Node, int]) -> None:
+        inputs = self._inputs
+        terms = [term for row in rows for term in row]
+        row_of = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
+        column_of = np.array([slot[term.base] for term in terms], dtype=np.int64)
+        cells, entry = np.unique(row_of * first + column_of, return_inverse=True)
+        starts = np.searchsorted(cells // first, np.arange(len(rows) + 1))
+        span = slice(self.coefficient_count, self.coefficient_count + len(cells))
+        self.layers.append(Sums(first, len(rows), starts, cells % first, span))
+        sources = [inputs.setdefault(term.weight, len(inputs)) for term in terms]
+        signs = np.array([term.sign for term in terms])
+        self._entries.append((entry + span.start, np.array(sources, dtype=np.int64), signs))
+        self.coefficient_count = span.stop
+
+    def _place(self, node: Node) -> int:
+        if (depth := self._depth.get(node)) is not None:
+            return depth
+        if node.op == "add" or self._peel(node).base is not node:
+            self._rows[node] = self._terms(node)
+            op, operands, arity = "sums", [term.base for term in self._rows[node]], 0
+        else:
+            op, operands, arity = node.op, list(node.args), len(node.args)
+        depth = self._depth[node] = 1 + max(map(self._place, operands))
+        self._groups.setdefault((depth, op, arity), []).append(node)
+        return depth
+
+    def _terms(self, node: Node) -> list[Term]:
+        """A node as a weighted sum. An inner sum is opened unless something else shares it."""
+        if node.op != "add" or node.depends < TIME:
+            return [self._peel(node)]
+        terms = []
+        for arg in node.args:
+            term = self._peel(arg)
+            if term.base.op == "add" and self._uses[term.base] == self._uses[arg] == 1:
+                terms += [
+                    Term(inner.base, inner.sign * term.sign, inner.weight * term.weight)
+                    for inner in self._terms(term.base)
+                ]
+            else:
+                terms.append(term)
+        return terms
+
+    def _peel(self, node: Node) -> Term:
+        """Split off a node's static factors."""
+        if (term := self._peeled.get(node)) is not None:
+            return term
+        tape = self._tape
+        term = Term(node, 1.0, tape.one)
+        if node.depends < TIME:
+            term = Term(tape.one, 1.0, node)
+        elif node.op == "neg":
+            base, sign, weight = self._peel(node.args[0])
+            term = Term(base, -sign, weight)
+        elif node.op == "mul":
+            parts = [self._peel(arg) for arg in node.args]
+            sign = 1.0
+            for part in parts:
+                sign *= part.sign
+            base = tape.product([part.base for part in parts])
+            term = Term(base, sign, tape.product([part.weight for part in parts]))
+        elif node.op == "div" and node.args[1].depends < TIME:
+            base, sign, weight = self._peel(node.args[0])
+            term = Term(base, sign, weight / node.args[1])
+        elif node.op in ("div", "ratio"):
+            base, sign, weight = self._peel(node.args[0])
+            term = Term(tape.apply(node.op, base, node.args[1]), sign, weight)
+        self._peeled[node] = term
+        return term

@@ -1,0 +1,107 @@
+"""The times at which a solver must stop and restart, worked out before it sets off."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+from compartmental.assembly.evaluation import point_function
+from compartmental.assembly.system import Given, System
+from compartmental.assembly.tape import GIVEN, ordered
+from compartmental.blocks.events import Event
+from compartmental.engine.dynamics import Dynamics
+from compartmental.errors import ModelError
+
+MOST_STOPS = 1_000_000
+
+
+class Schedule(NamedTuple):
+    stops: list[float]
+    """From the start to the end, both included."""
+    events: dict[float, list[Event]]
+
+
+class Scheduler:
+    def __init__(self, system: System) -> None:
+        dynamics = system.cached(Dynamics)
+        blueprint = system.blueprint
+        self._epoch_slot = dynamics.epoch_slot
+        timed = [(event, time) for event in blueprint.events.values() for time in event.at]
+        self._events = [event for event, _ in timed]
+        self._limited = {n: f.domain() or () for n, f in blueprint.forcings.items() if f.domain()}
+        breakpoints = [time for f in blueprint.forcings.values() for time in f.breakpoints()]
+        limits = [limit for pair in self._limited.values() for limit in pair]
+        groups = [
+            system.at_outset(system.lower(times))
+            for times in ([time for _, time in timed], breakpoints, limits)
+        ]
+        self._event_times, self._breakpoints, self._limits = map(point_function, groups)
+        self._clocks = []
+        for offset, slope, levels in dynamics.clocks:
+            groups += [[offset, slope], list(levels or ())]
+            marks = None if levels is None else point_function(levels)
+            self._clocks.append((point_function([offset, slope]), marks))
+        used = ordered((node for group in groups for node in group), mask=GIVEN)
+        self.slots = [int(node.value) for node in used if node.op == "given"]
+        """The given values that a schedule depends on."""
+        self._remembered = lru_cache(maxsize=16)(self._plan)
+
+    def plan(self, given: Given, start: float, end: float) -> Schedule:
+        return self._remembered(tuple([given[slot] for slot in self.slots]), start, end)
+
+    def _plan(self, values: tuple[float, ...], start: float, end: float) -> Schedule:
+        inputs = [math.nan] * (self._epoch_slot + 1)
+        for slot, value in zip(self.slots, values, strict=True):
+            inputs[slot] = value
+        self._check_domains(inputs, start, end)
+        events: dict[float, list[Event]] = {}
+        for event, time in zip(self._events, self._event_times(0.0, (), inputs), strict=True):
+            if not math.isfinite(time):
+                raise ModelError(f"A time of event {event.name!r} works out as {time}.")
+            # 3 * 0.1 is meant to be the 0.3 at which a run ends.
+            time = next((limit for limit in (start, end) if _coincide(time, limit)), time)
+            if start <= time <= end:
+                events.setdefault(time, []).append(event)
+        declared = [time for time in self._breakpoints(0.0, (), inputs) if start < time < end]
+        stops = sorted({start, end, *events, *declared})
+        for line, marks in self._clocks:
+            found = []
+            for low, high in pairwise(stops):
+                inputs[-1] = (low + high) / 2
+                offset, slope = line(0.0, (), inputs)
+                if not slope or not math.isfinite(offset + slope):
+                    continue
+                reach = sorted((offset + slope * low, offset + slope * high))
+                levels = _whole_numbers(*reach) if marks is None else marks(0.0, (), inputs)
+                times = [(x - offset) / slope for x in levels if reach[0] <= x <= reach[1]]
+                found += [
+                    time
+                    for time in times
+                    if low < time < high and not (_coincide(time, low) or _coincide(time, high))
+                ]
+            stops = sorted({*stops, *found})
+        return Schedule(stops, events)
+
+    def _check_domains(self, inputs: Given, start: float, end: float) -> None:
+        limits = self._limits(0.0, (), inputs)
+        for name, first, last in zip(self._limited, limits[::2], limits[1::2], strict=True):
+            if start < first or end > last:
+                raise ModelError(
+                    f"Forcing function {name!r} has data from t = {first:g} to {last:g}, but is "
+                    f"needed from {start:g} to {end:g}. Extend its data or shorten the run."
+                )
+
+
+def _coincide(a: float, b: float) -> bool:
+    return abs(a - b) <= 2 * math.ulp(b)
+
+
+def _whole_numbers(low: float, high: float) -> list[float]:
+    if high - low > MOST_STOPS:
+        raise ModelError(
+            f"Something in the model switches {high - low:.3g} times in this run, and the limit is "
+            f"{MOST_STOPS:,}. Use its average rate, or a longer period."
+        )
+    return [float(n) for n in range(math.ceil(low), math.floor(high) + 1)]

@@ -1,0 +1,134 @@
+"""A continuous solution: one polynomial for each step that a solver took."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.tape import STATE, Node, ordered
+from compartmental.engine.dynamics import Regime
+from compartmental.engine.sampling import resolve
+
+
+class Steps(NamedTuple):
+    """Consecutive steps. In each, the state is a polynomial in the fraction of the step gone."""
+
+    edges: Array
+    coefficients: Array
+    """By step, power and state."""
+    final: Array
+
+    def states(self, times: Array, columns: Any = slice(None)) -> Array:
+        """A row for each time."""
+        edges = self.edges
+        step = np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
+        width = edges[step + 1] - edges[step]
+        fraction = ((times - edges[step]) / np.where(width > 0, width, 1.0))[:, None]
+        coefficients = self.coefficients[:, :, columns]
+        values: Array = coefficients[step, -1]
+        for power in range(coefficients.shape[1] - 2, -1, -1):
+            values *= fraction
+            values += coefficients[step, power]
+        return values
+
+
+def standing(start: float, end: float, state: Array) -> Steps:
+    return Steps(np.array([start, end]), state[None, None].copy(), state)
+
+
+class Segment(NamedTuple):
+    """Steps that were taken with one set of inputs. A crossing may end it within its last step."""
+
+    steps: Steps
+    end: float
+    regime: Regime
+    inputs: list[float]
+
+    @property
+    def edges(self) -> Array:
+        edges = self.steps.edges
+        return np.append(edges[: max(1, int(np.searchsorted(edges, self.end)))], self.end)
+
+    def function(self, nodes: Sequence[Node], *, exact: bool = False) -> Callable[[Array], Array]:
+        """The regime's nodes as a function of an array of times, with a row for each.
+
+        A condition on time keeps its value up to both ends of the segment, unless `exact`.
+        """
+        used = [int(node.value) for node in ordered(nodes, mask=STATE) if node.op == "state"]
+
+        def evaluate(times: Array) -> Array:
+            states = dict(zip(used, self.steps.states(times, used).T, strict=True))
+            inputs: list[Any] = self.inputs
+            if exact:
+                inputs = inputs.copy()
+                inputs[self.regime.dynamics.epoch_slot] = times
+            values = np.empty((len(nodes), len(times)))
+            for row, value in enumerate(evaluate_arrays(nodes, times, states, inputs)):
+                values[row] = value
+            return values
+
+        return evaluate
+
+
+class Solution:
+    """The segments of a run. The last has no length, and holds the state after any last event."""
+
+    def __init__(self, segments: list[Segment]) -> None:
+        self.segments = segments
+        self._starts = np.array([segment.steps.edges[0] for segment in segments])
+
+    def states(self, times: Array) -> Array:
+        values = np.empty((len(times), len(self.segments[0].steps.final)))
+        for segment, part in self._split(times):
+            values[part] = segment.steps.states(times[part])
+        return values
+
+    def values(self, node: Node, times: Array) -> Array:
+        values = np.empty(len(times))
+        for segment, part in self._split(times):
+            values[part] = segment.function(segment.regime.convert([node]), exact=True)(times[part])
+        return values
+
+    def peak(self, node: Node) -> tuple[float, float]:
+        """The greatest value and its first time, or NaN and a time at which it is undefined."""
+        best = -np.inf, float(self._starts[0])
+        for segment in self.segments:
+            function = segment.function(segment.regime.convert([node]))
+            samples = resolve(function, segment.edges)
+            if not (defined := np.isfinite(samples.values[0]).all(axis=1)).all():
+                return np.nan, float(samples.lows[np.argmin(defined)])
+            [times], [heights] = samples.maxima()
+            time = times[[np.argmax(heights)]]
+            if (value := float(function(time)[0, 0])) > best[0]:
+                best = value, float(time[0])
+        return best
+
+    def integrals(self, node: Node, times: Array) -> Array:
+        """The integral from the start to each time."""
+        ends, areas = [self._starts[:1]], [np.zeros(1)]
+        for segment in self.segments:
+            edges = segment.edges
+            if edges[0] < edges[-1]:
+                inside = times[slice(*np.searchsorted(times, edges[[0, -1]]))]
+                function = segment.function(segment.regime.convert([node]))
+                samples = resolve(function, np.union1d(edges, inside))
+                ends.append(samples.highs)
+                areas.append(samples.integrals()[0])
+        running: Array = np.cumsum(np.concatenate(areas))
+        return running[np.searchsorted(np.concatenate(ends), times)]
+
+    def sample_times(self, per_step: int) -> Array:
+        """Times that follow the solver's steps, so that fast stages are not missed."""
+        edges = np.unique(np.concatenate([segment.edges for segment in self.segments]))
+        fractions = np.arange(per_step) / per_step
+        inside = edges[:-1, None] + np.diff(edges)[:, None] * fractions
+        return np.unique(np.append(inside, edges[-1]))
+
+    def _split(self, times: Array) -> Iterator[tuple[Segment, slice]]:
+        cuts = [*np.searchsorted(times, self._starts).tolist(), len(times)]
+        for segment, first, last in zip(self.segments, cuts, cuts[1:], strict=False):
+            if first < last:
+                yield segment, slice(first, last)

@@ -1,0 +1,51 @@
+"""What the driver asks of an engine: to take steps through one smooth stretch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+from compartmental.assembly.evaluation import Array
+from compartmental.engine.dynamics import Regime
+from compartmental.engine.solution import Steps
+
+MOST_STEPS = 1_000_000
+STEPS_ACROSS_FEATURES = 1000
+
+
+class Tolerances(NamedTuple):
+    """What the user asked for. None leaves the choice to the engine."""
+
+    rtol: float | None = None
+    atol: float | None = None
+
+
+class Stretch(NamedTuple):
+    regime: Regime
+    inputs: list[float]
+    start: float
+    end: float
+    state: Array
+    longest_step: float
+    batch: int
+    """How many steps to take before the driver looks at them."""
+
+
+class Stalled(Exception):
+    """An engine could go no further than this time and state."""
+
+    def __init__(self, time: float, state: Array, undefined: Array | None = None) -> None:
+        self.time = time
+        self.state = state
+        self.undefined = undefined
+        """A state just ahead at which the equations gave no number."""
+
+
+class Stepper(Protocol):
+    def steps(self, stretch: Stretch) -> Iterator[Steps]:
+        """Yield batches of steps to the end of the stretch. Yield what there is before stalling."""
+
+
+def smallest_scale(state: Array) -> float:
+    """The size of the smallest amount in play, and at most 1, on which absolute errors rest."""
+    return min([1.0, *[abs(value) for value in state.tolist() if value]])

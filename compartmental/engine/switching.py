@@ -1,0 +1,105 @@
+"""Which side of each surface a run is on, and the moment at which that changes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.tape import Node
+from compartmental.engine.dynamics import Dynamics, Regime
+from compartmental.engine.sampling import first_time, resolve
+from compartmental.engine.solution import Segment
+
+_ROUNDING = 1e-14
+
+
+class Switches:
+    """Keeps the sides, at the end of a run's inputs, in step with its state."""
+
+    def __init__(self, dynamics: Dynamics, inputs: list[float]) -> None:
+        self._dynamics = dynamics
+        self._inputs = inputs
+        self._first = dynamics.epoch_slot + 1
+        self._gaps = [math.nan] * len(dynamics.surfaces)
+        self._sliding: set[int] = set()
+        self._limits = np.empty(0)
+
+    @property
+    def regime(self) -> Regime:
+        return self._dynamics.regime(tuple(sorted(self._sliding)))
+
+    def arrive(self, time: float, state: Array, crossed: list[int]) -> None:
+        """Note where the solver stopped, and change sides where it stopped for a crossing."""
+        gaps = self._measure(time, state)
+        fresh = [surface for surface in crossed if surface not in self._sliding]
+        for surface in fresh:
+            self._inputs[self._first + surface] = _sign(gaps[surface])
+            if (pin := self._dynamics.surfaces[surface].pin()) is not None:
+                [state[pin[0]]] = self._evaluate([pin[1]], time, state)
+        self._gaps = self._measure(time, state)
+        for surface in fresh:
+            below, above = self._evaluate(list(self.regime.pushes(surface)), time, state)
+            if below > 0 > above:
+                self._sliding.add(surface)
+
+    def settle(self, time: float, state: Array) -> None:
+        """Take the side afresh wherever a gap has jumped, through an event or another switch."""
+        for _ in self._gaps:  # one pass for each level at which conditions may be nested
+            gaps = self._measure(time, state)
+            jumped = [at for at, gap in enumerate(gaps) if gap != self._gaps[at]]
+            if not jumped:
+                break
+            self._gaps = gaps
+            for surface in jumped:
+                self._sliding.discard(surface)
+                self._inputs[self._first + surface] = _sign(gaps[surface])
+
+    def depart(self, time: float, state: Array) -> None:
+        """Leave any surface that no longer holds the run, and set the limits to watch."""
+        if not self._gaps:
+            return
+        for surface in sorted(self._sliding):
+            below, above = self._evaluate(list(self.regime.pushes(surface)), time, state)
+            if not below > 0 > above:
+                self._sliding.remove(surface)
+                self._inputs[self._first + surface] = 1.0 if below > 0 else -1.0
+        # Rounding may leave a run a hair on the wrong side as it sets off.
+        margins = self._evaluate([margin for _, margin, _ in self.regime.margins], time, state)
+        self._limits = np.fmin(margins, 0.0)[:, None]
+
+    def first_crossing(self, segment: Segment) -> tuple[float, list[int]] | None:
+        if not self._gaps:
+            return None
+        surfaces, margins, sizes = zip(*segment.regime.margins, strict=True)
+        margin, size = segment.function(margins), segment.function(sizes)
+
+        def excess(times: Array) -> Array:
+            return self._limits - margin(times)
+
+        samples = resolve(excess, segment.edges)
+        times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()
+        for interval in np.flatnonzero((heights > 0).any(axis=0)):
+            tries = np.sort(times[heights[:, interval] > 0, interval])
+            beyond = excess(tries) > _ROUNDING * size(tries)
+            if beyond.any():
+                watched = beyond.any(axis=1)
+                time = first_time(
+                    lambda at, rows=watched: (excess(at)[rows] > 0).any(axis=0),  # type: ignore[misc]
+                    samples.lows[interval],
+                    tries[beyond.any(axis=0)][0],
+                )
+                crossed = np.flatnonzero(watched & (excess(np.array([time]))[:, 0] > 0))
+                return time, sorted({surfaces[at] for at in crossed})
+        return None
+
+    def _measure(self, time: float, state: Array) -> list[float]:
+        return self._dynamics.gaps(time, state.tolist(), self._inputs) if self._gaps else []
+
+    def _evaluate(self, nodes: list[Node], time: float, state: Array) -> list[float]:
+        return [float(value) for value in evaluate_arrays(nodes, time, state, self._inputs)]
+
+
+def _sign(gap: float) -> float:
+    return 1.0 if gap > 0 else -1.0 if gap < 0 else gap

@@ -1,0 +1,42 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class CompartmentalError(Exception):
+    """The base of every error that the framework raises on purpose."""
+
+
+class ModelError(CompartmentalError):
+    """A model, or a request made of it, is not valid."""
+
+
+class DataError(CompartmentalError):
+    """A file or table cannot be read or written as asked."""
+
+
+class SolverError(CompartmentalError):
+    """A numerical method could not reach a trustworthy answer."""
+
+
+class RunWarning(UserWarning):
+    """A result was computed, but something about it should not be taken on trust."""
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """Say that a name matches nothing, and suggest the nearest one that does."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        hint = f"Did you mean {by_folded[nearest[0]]!r}?"
+    else:
+        hint = f"Choose from {listed(by_folded.values())}." if by_folded else "There are none."
+    return f"There is no {kind} called {name!r}. {hint}"

@@ -1,0 +1,37 @@
+"""Writing files whole or not at all."""
+
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+from compartmental.errors import DataError
+
+PathLike = str | os.PathLike[str]
+
+
+def write_file(path: PathLike, content: str | bytes) -> Path:
+    """Write text (as UTF-8) or bytes, so that a failure leaves any earlier file as it was."""
+    data = content.encode() if isinstance(content, str) else content
+    target = Path(path)
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(data)  # a pipe or a device must not be replaced by a file
+        else:
+            _replace(target.resolve(), data)
+    except OSError as error:
+        missing = not target.parent.is_dir()
+        cause = f"the folder {str(target.parent)!r} does not exist" if missing else error.strerror
+        raise DataError(f"Cannot write {str(target)!r}: {cause}.") from error
+    return target
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        draft.write_bytes(data)
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,105 @@
+"""Models and interventions that installed packages register through entry points."""
+
+from __future__ import annotations
+
+import inspect
+from importlib import metadata
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from compartmental.errors import CompartmentalError, ModelError, unknown_name
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+
+_MODELS, _INTERVENTIONS = "compartmental.models", "compartmental.interventions"
+_OWN_DISTRIBUTION = "compartmental-framework"
+
+
+class Entry(NamedTuple):
+    """Something registered. `error` says why it cannot be loaded, if it cannot."""
+
+    name: str
+    summary: str
+    package: str
+    error: str | None = None
+
+
+def registered_models() -> list[Entry]:
+    """Every model that `load` knows."""
+    return _entries(_MODELS)
+
+
+def registered_interventions() -> list[Entry]:
+    """Every intervention that an installed package registers."""
+    return _entries(_INTERVENTIONS)
+
+
+def load(name: str, /, **options: Any) -> Model:
+    """A registered model. Keywords go to its builder: `load("gonotrophic", cycles=4)`."""
+    from compartmental.model import Model
+
+    target = _target(_MODELS, "registered model", name)
+    if callable(target):
+        try:
+            inspect.signature(target).bind(**options)
+        except TypeError as error:
+            known = ", ".join(inspect.signature(target).parameters) or "none"
+            raise ModelError(
+                f"Cannot build {name!r}: {error}. Its options are: {known}. To change a parameter, "
+                "use with_values."
+            ) from None
+        try:
+            target = target(**options)
+        except CompartmentalError:
+            raise
+        except Exception as error:
+            raise ModelError(f"Building {name!r} failed: {_describe(error)}") from error
+    elif options:
+        raise ModelError(f"The model {name!r} takes no options. Use with_values.")
+    if not isinstance(target, Model):
+        raise ModelError(f"{name!r} is registered as a model, but gives {target!r}.")
+    return target
+
+
+def _points(group: str) -> list[metadata.EntryPoint]:
+    # The framework's own come first, so that another package cannot take over their names.
+    found = metadata.entry_points(group=group)
+    return sorted(found, key=lambda point: (point.name, _package(point) != _OWN_DISTRIBUTION))
+
+
+def _package(point: metadata.EntryPoint) -> str:
+    return point.dist.name if point.dist else ""
+
+
+def _target(group: str, kind: str, name: str) -> Any:
+    points = _points(group)
+    point = next((point for point in points if point.name == name), None)
+    if point is None:
+        raise ModelError(unknown_name(kind, name, [point.name for point in points]))
+    try:
+        return point.load()
+    except (Exception, SystemExit) as error:
+        raise ModelError(
+            f"{name!r}, from the package {_package(point)}, cannot be loaded: {_describe(error)}"
+        ) from error
+
+
+def _entries(group: str) -> list[Entry]:
+    entries: list[Entry] = []
+    for point in _points(group):
+        summary, problem = "", None
+        if entries and entries[-1].name == point.name:
+            problem = f"the name is taken by {entries[-1].package}"
+        else:
+            try:
+                target = point.load()
+                text = inspect.getdoc(target) if callable(target) else target.description
+                summary = (text or "").partition("\n")[0]
+            except (Exception, SystemExit) as error:  # one broken package must not hide the rest
+                problem = _describe(error)
+        entries.append(Entry(point.name, summary, _package(point), problem))
+    return entries
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

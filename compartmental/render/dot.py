@@ -1,0 +1,134 @@
+"""A sketch as DOT. Nodes have generated keys, so a user's text appears in labels only."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import graphviz
+
+from compartmental.render.layout import Layout
+from compartmental.render.placement import Placement, size_of
+from compartmental.render.printers import dot_text
+from compartmental.render.sketch import Arrow, Shape, Sketch
+
+FONT = "STIXGeneral,Times New Roman,Times,serif"
+_INK, _QUIET, _INFLUENCE = "#222222", "#808080", "#0072b2"
+_BOX = {"shape": "box", "style": "rounded,filled", "width": "0.64", "height": "0.42"}
+_STUB = {"shape": "plain", "fontcolor": "#666666", "fontsize": "11"}
+_SHAPES = {
+    "compartment": _BOX | {"fillcolor": "#ffffff"},
+    "infected": _BOX | {"fillcolor": "#fbdcc8", "color": "#b34700", "penwidth": "1.8"},
+    "forcing": {"shape": "ellipse", "color": _INFLUENCE, "height": "0.36", "width": "0.6"}
+    | {"fontsize": "12", "margin": "0.02"},
+    "junction": {"shape": "point", "width": "0.05"},
+    "birth": _STUB,
+    "death": _STUB,
+}
+_ARROWS = {
+    "flow": {"weight": "4"},
+    "feed": {"arrowhead": "none", "weight": "4"},
+    "production": {"style": "dotted", "arrowhead": "empty", "penwidth": "1.2"},
+    "influence": {"style": "dashed", "color": _INFLUENCE, "arrowhead": "vee", "penwidth": "0.9"},
+    "stub": {"color": _QUIET, "arrowsize": "0.55", "penwidth": "0.8"},
+}
+_FRAME = {"style": "rounded,filled", "color": "#c8c8c8", "fillcolor": "#f7f7f7"}
+
+
+def to_dot(sketch: Sketch, layout: Layout) -> str:
+    grid = {sketch.keys[name]: point for name, point in layout.positions.items()}
+    placed = Placement(sketch, grid) if grid else None
+    graph = graphviz.Digraph(
+        "flows",
+        graph_attr={"fontname": FONT, "fontsize": "12", "pad": "0.12"},
+        node_attr={"fontname": FONT, "fontsize": "14", "color": _INK, "margin": "0.08,0.04"},
+        edge_attr={"fontname": FONT, "fontsize": "12", "color": _INK, "arrowsize": "0.7"},
+    )
+    if placed:
+        graph.attr(layout="nop2")
+    else:
+        graph.attr(rankdir=layout.direction, nodesep="0.28", ranksep="0.25", newrank="true")
+    if sketch.legend:
+        rows = "".join(f'{short} {rate}<BR ALIGN="LEFT"/>' for rate, short in sketch.legend.items())
+        graph.attr(label=f"<{rows}>", labeljust="l", labelloc="b")
+
+    homes: dict[str | None, list[Shape]] = {}
+    for shape in sketch.shapes.values():
+        homes.setdefault(shape.population, []).append(shape)
+    for number, (population, shapes) in enumerate(homes.items()):
+        with graph.subgraph(name=f"cluster_{number}" if population else None) as group:
+            if population:
+                title = f"<{dot_text(population)}>"
+                group.attr(label=title, labeljust="l", labelloc="t", fontcolor="#555555", **_FRAME)
+                if placed:
+                    group.attr(**_frame(placed, shapes, population))
+            for shape in shapes:
+                _node(group, shape, placed)
+    for at, arrow in enumerate(sketch.arrows):
+        style = _ARROWS[arrow.kind] | _marks(arrow)
+        if placed:
+            style |= _course(placed, sketch, at)
+        elif arrow.kind == "influence" and sketch.shapes[arrow.tail].kind != "forcing":
+            style["constraint"] = "false"
+        graph.edge(arrow.tail, arrow.head, **style)
+    if not placed:
+        for keys in _lines(sketch, layout):
+            with graph.subgraph(graph_attr={"rank": "same"}) as line:
+                for key in keys:
+                    line.node(key)
+    return str(graph.source)
+
+
+def _lines(sketch: Sketch, layout: Layout) -> list[list[str]]:
+    """Stubs and forcing functions stand beside what they act on, and not after it."""
+    lines = [[sketch.keys[name] for name in group] for group in layout.align]
+    beside: set[str] = set()
+    for arrow in sketch.arrows:
+        forced = sketch.shapes[arrow.tail].kind == "forcing" and arrow.tail not in beside
+        if arrow.kind == "stub" or forced:
+            lines.append([arrow.tail, arrow.head])
+            beside.add(arrow.tail)
+    return lines
+
+
+def _marks(part: Shape | Arrow) -> dict[str, str]:
+    marks = {"tooltip": graphviz.escape(part.name.replace("&", "&amp;"))}
+    return marks | {"label": f"<{part.label}>"} if part.label else marks
+
+
+def _node(group: Any, shape: Shape, placed: Placement | None) -> None:
+    style = {"label": ""} | _SHAPES[shape.kind] | _marks(shape)
+    if placed:
+        style["pos"] = _point(placed.centres[shape.key])
+    group.node(shape.key, **style)
+
+
+def _frame(placed: Placement, shapes: list[Shape], title: str) -> dict[str, str]:
+    low, high = placed.frame(shape.key for shape in shapes)
+    corner = complex(low.real + 10 + 3 * len(title), high.imag - 11)
+    return {"bb": f"{_point(low)},{_point(high)}", "lp": _point(corner)}
+
+
+def _course(placed: Placement, sketch: Sketch, at: int) -> dict[str, str]:
+    """An arrow's spline, cut short at the edges of the two shapes."""
+    arrow = sketch.arrows[at]
+    course = {"lp": _point(placed.labels[at])} if at in placed.labels else {}
+
+    def outside(point: complex, key: str) -> bool:
+        gap, size = point - placed.centres[key], size_of(sketch.shapes[key]) / 2
+        return abs(gap.real) > size.real or abs(gap.imag) > size.imag
+
+    path = [p for p in placed.path(at, 400) if outside(p, arrow.tail) and outside(p, arrow.head)]
+    tip = ""
+    if arrow.kind != "feed" and path:
+        tip = f"e,{_point(path[-1])} "
+        path = [point for point in path if abs(point - path[-1]) > 7]
+    if at in placed.bends and len(path) > 2:
+        start, end = path[0], path[-1]
+        bend = 2 * path[len(path) // 2] - (start + end) / 2
+        controls = start, (start + 2 * bend) / 3, (end + 2 * bend) / 3, end
+        course["pos"] = tip + " ".join(map(_point, controls))
+    return course
+
+
+def _point(point: complex) -> str:
+    return f"{point.real:.1f},{point.imag:.1f}"

@@ -1,0 +1,83 @@
+"""What all plots share: a colour-blind-safe look, panels, and users' text kept as text."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+# Okabe and Ito's palette, without its yellow, which is faint on white.
+COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
+_STYLE: Any = {
+    "axes.prop_cycle": cycler(linestyle=["-", "--", ":", "-."]) * cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.useoffset": False,
+    "font.size": 9,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "lines.linewidth": 1.6,
+}
+
+
+class _ShownOnce(Figure):
+    """Jupyter would show a figure both as a cell's result and as one that is still open."""
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=110)
+        display({"image/png": picture.getvalue(), "text/plain": repr(self)}, raw=True)
+        plt.close(self)
+
+
+@contextmanager
+def panels(
+    count: int = 1, ax: Axes | None = None, size: tuple[float, float] | None = None
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """A figure with `count` panels to draw in, or the user's own axes."""
+    with plt.rc_context(_STYLE):
+        if ax is not None:
+            yield cast(Figure, ax.figure), [ax]
+            return
+        columns = count if count < 3 else 2 if count == 4 else 3
+        rows = math.ceil(count / columns)
+        width, height = size or ((6.0, 3.8) if count == 1 else (3.7, 2.7))
+        figure = plt.figure(
+            figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce
+        )
+        yield figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    return plain(f"{label} ({unit})" if unit else label)
+
+
+def add_legend(ax: Axes, **options: Any) -> None:
+    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+    ax.legend(lines, [str(line.get_label()) for line in lines], **options)
+
+
+def to_bytes(figure: Figure, kind: str) -> bytes:
+    """Draw a figure as "svg", "png" or "pdf", and let it go."""
+    picture = io.BytesIO()
+    anonymous = {"Date": None, "Creator": None, "Format": None, "Type": None}
+    with plt.rc_context({"svg.hashsalt": "compartmental"}):
+        figure.savefig(picture, format=kind, dpi=150, metadata=anonymous if kind == "svg" else None)
+    plt.close(figure)
+    return picture.getvalue()

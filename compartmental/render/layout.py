@@ -1,0 +1,64 @@
+"""The choices that shape a flow diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import attrs
+
+from compartmental.blocks.block import Block, FrozenMap, as_sequence
+from compartmental.blocks.expressions import as_number
+from compartmental.errors import ModelError
+
+
+def _name(item: object) -> Any:
+    return item.name if isinstance(item, Block) else item
+
+
+def _names(items: Iterable[str | Block]) -> tuple[str, ...]:
+    return tuple(map(_name, as_sequence(items, "A group of names in a layout")))
+
+
+def _groups(groups: Iterable[Iterable[str | Block]]) -> tuple[tuple[str, ...], ...]:
+    return tuple(map(_names, as_sequence(groups, "align")))
+
+
+def _points(points: Mapping[Any, Iterable[float]]) -> Mapping[str, tuple[float, ...]]:
+    placed = {}
+    for name, point in dict(points).items():
+        what = f"The position of {_name(name)!r}"
+        placed[_name(name)] = tuple(as_number(x, what) for x in as_sequence(point, what))
+        if len(placed[_name(name)]) != 2:
+            raise ModelError(f"{what} must be (column, row), but got {point!r}.")
+    return FrozenMap(placed)
+
+
+@attrs.frozen(kw_only=True)
+class Layout:
+    """How to draw a model. Give one to `Model`, or its fields to `Model.diagram`.
+
+    Args:
+        direction: `"LR"` flows left to right, and `"TB"` top to bottom.
+        align: Groups of compartments, each to stand in one line across the direction of flow.
+        positions: `{compartment: (column, row)}` places compartments on a grid, with rows counted
+            downwards, in place of the automatic layout. Any that are left out go below.
+        labels: Whether arrows show their rates.
+        deaths: Whether flows out of the system are drawn.
+        births: Whether flows into the system are drawn.
+        influences: Whether dashed arrows show what a rate depends on.
+        hide: Flows to leave out.
+    """
+
+    direction: Literal["LR", "TB"] = "LR"
+    align: tuple[tuple[str, ...], ...] = attrs.field(default=(), converter=_groups)
+    positions: Mapping[str, tuple[float, ...]] = attrs.field(factory=dict, converter=_points)
+    labels: bool = True
+    deaths: bool = True
+    births: bool = True
+    influences: bool = True
+    hide: tuple[str, ...] = attrs.field(default=(), converter=_names)
+
+    def __attrs_post_init__(self) -> None:
+        if self.direction not in ("LR", "TB"):
+            raise ModelError(f"The direction must be 'LR' or 'TB', but got {self.direction!r}.")

@@ -1,0 +1,1 @@
+"""What the methods of a model return: numbers by name, with their tables and plots."""

@@ -1,0 +1,182 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array
+from compartmental.assembly.names import split_name
+from compartmental.assembly.tape import Node
+from compartmental.blocks.block import Block, Quantity
+from compartmental.blocks.flows import Flow
+from compartmental.engine.audit import audit
+from compartmental.engine.diagnosis import Probe
+from compartmental.engine.trajectory import Trajectory
+from compartmental.errors import RunWarning, SolverError
+from compartmental.files import PathLike
+from compartmental.results.saving import save_result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Name = str | Block
+
+
+class Maximum(NamedTuple):
+    """The greatest value in a run, and the first time at which it is reached."""
+
+    value: float
+    time: float
+
+
+class Run:
+    """A solution. `run["I"]` gives any compartment, observable, forcing function or parameter.
+
+    Attributes:
+        warnings: What went wrong without stopping the run: a compartment that went negative, or
+            a `Conserved` sum that drifted. Each is also issued as a `RunWarning`.
+    """
+
+    def __init__(self, trajectory: Trajectory, title: str, time_unit: str | None) -> None:
+        self._trajectory = trajectory
+        self._system = trajectory.system
+        self._title, self._time_unit = title, time_unit
+        self.warnings = audit(trajectory)
+        for message in self.warnings:
+            warnings.warn(message, RunWarning, stacklevel=3)
+
+    @property
+    def t(self) -> Array:
+        """The output times."""
+        return self._trajectory.request.times.copy()
+
+    @property
+    def engine(self) -> str:
+        """Which engine ran: `"scipy"` or `"compiled"`."""
+        return self._trajectory.engine
+
+    def __getitem__(self, name: Name) -> Array:
+        if isinstance(name, str) and name in self._system.position:
+            return self._trajectory.states[:, self._system.position[name]].copy()
+        values = self._trajectory.values(self._system.output(name))
+        return self._defined(name, values)
+
+    def __iter__(self) -> Iterator[str]:
+        blueprint = self._system.blueprint
+        return iter([*blueprint.compartments, *blueprint.observables, *blueprint.forcings])
+
+    def __contains__(self, name: str) -> bool:
+        blueprint = self._system.blueprint
+        names = [name] if name in blueprint.blocks else blueprint.names.matching(name)
+        return bool(names) and isinstance(blueprint.blocks[names[0]], Quantity)
+
+    def peak(self, name: Name) -> Maximum:
+        """The highest point of the solution itself, wherever the output times fall."""
+        value, time = self._trajectory.solution.peak(self._node(name))
+        if not math.isfinite(value):
+            self._undefined(name, time)
+        return Maximum(value, time)
+
+    def integral(self, name: Name) -> float:
+        """The area under a quantity, or under a flow's flux, over the whole run."""
+        end = np.array([self._trajectory.request.end])
+        [area] = self._trajectory.solution.integrals(self._node(name), end)
+        if not math.isfinite(area):
+            self._undefined(name, self._trajectory.solution.peak(self._node(name))[1])
+        return float(area)
+
+    def cumulative(self, name: Name) -> Array:
+        """How much has passed through a flow by each output time, or a quantity's running area."""
+        times = self._trajectory.request.times
+        return self._defined(name, self._trajectory.solution.integrals(self._node(name), times))
+
+    def flux(self, flow: Name) -> Array:
+        """A flow's count per unit time, at each output time."""
+        return self._defined(flow, self._trajectory.values(self._system.throughput(flow)))
+
+    def to_frame(self, names: Iterable[Name] | None = None) -> pd.DataFrame:
+        """A table indexed by time: by default, compartments, observables and forcing functions."""
+        import pandas as pd
+
+        chosen = list(self) if names is None else _texts(names)
+        index = pd.Index(self.t, name="time" if "t" in chosen else "t")
+        return pd.DataFrame({name: self[name] for name in chosen}, index=index)
+
+    def summary(self) -> pd.DataFrame:
+        """The peak, its time and the final value of each compartment, with strata summed."""
+        import pandas as pd
+
+        rows = {name: (*self.peak(name), self[name][-1]) for name in self._families()}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["peak", "peak_time", "final"])
+
+    def to_csv(self, path: PathLike, names: Iterable[Name] | None = None) -> Path:
+        """Write `to_frame` as CSV."""
+        from compartmental.formats.csv_writer import write_csv
+
+        return write_csv(self.to_frame(names), path)
+
+    def save(self, path: PathLike) -> Path:
+        """Write the table (.csv) or the plot (.png, .svg or .pdf), as the file's ending says."""
+        return save_result(self, path)
+
+    def plot(self, *names: Name | Iterable[Name], ax: Axes | None = None, log: bool = False) -> Figure:
+        """Draw the named quantities, or all compartments with their strata summed.
+
+        Curves share a panel only if they are alike in population, size and lifetime. With `ax`,
+        all are drawn there. `log` makes the vertical axes logarithmic.
+        """
+        from compartmental.render.curves import Curve, plot_curves
+
+        chosen = [text for name in names for text in _texts(name)] or self._families()
+        solution = self._trajectory.solution
+        request = self._trajectory.request
+        times = np.union1d(solution.sample_times(3), np.linspace(request.start, request.end, 600))
+        curves = []
+        for name in chosen:
+            block = self._system.blueprint.select(name)[0]
+            values = solution.values(self._node(name), times)
+            labels = getattr(block, "population", None), getattr(block, "unit", None)
+            curves.append(Curve(name, values, *labels))
+        return plot_curves(times, curves, self._title, self._time_unit, ax=ax, log=log)
+
+    def __repr__(self) -> str:
+        request = self._trajectory.request
+        return (
+            f"<Run of {self._title!r} from t = {request.start:g} to {request.end:g}, "
+            f"{len(request.times)} times, {self.engine} engine>"
+        )
+
+    def _families(self) -> list[str]:
+        blocks = self._system.blueprint.blocks
+        bases = {name: split_name(name)[0] for name in self._system.states}
+        return list(dict.fromkeys(name if base in blocks else base for name, base in bases.items()))
+
+    def _node(self, name: Name) -> Node:
+        blocks = self._system.blueprint.select(name, "quantity or flow", Quantity, Flow)
+        is_flow = isinstance(blocks[0], Flow)
+        return self._system.throughput(name) if is_flow else self._system.output(name)
+
+    def _defined(self, name: Name, values: Array) -> Array:
+        if not (finite := np.isfinite(values)).all():
+            self._undefined(name, float(self._trajectory.request.times[np.argmin(finite)]))
+        return values
+
+    def _undefined(self, name: Name, time: float) -> NoReturn:
+        [state] = self._trajectory.solution.states(np.array([time]))
+        blocks = self._system.blueprint.select(name)
+        probe = Probe(self._system, self._trajectory.given, time, state)
+        fault = probe.fault(*[block.flux if isinstance(block, Flow) else block for block in blocks])
+        raise SolverError(f"{_texts(name)[0]!r} {fault or f'is undefined near t = {time:.6g}.'}")
+
+
+def _texts(names: Name | Iterable[Name]) -> list[str]:
+    each = [names] if isinstance(names, str | Block) else names
+    return [name.name if isinstance(name, Block) else name for name in each]

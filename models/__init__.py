@@ -1,0 +1,1 @@
+"""Published models, written with the public blocks. Load them with `compartmental.load`."""

@@ -1,0 +1,1 @@
+"""Interventions, written on the public interface."""
