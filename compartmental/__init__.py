@@ -4,16 +4,54 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from compartmental.blocks.block import Block as Block, Requirement as Requirement
-    from compartmental.blocks.events import Conserved as Conserved, Event as Event
-    from compartmental.blocks.expressions import Condition as Condition, Expression as Expression, Value as Value, t as t, total as total
-    from compartmental.blocks.flows import Branch as Branch, Burst as Burst, Flow as Flow, Fusion as Fusion, Infection as Infection, Inflow as Inflow, Outflow as Outflow, Production as Production, Transition as Transition
-    from compartmental.blocks.forcing import ExponentialDecay as ExponentialDecay, Forcing as Forcing, Interpolated as Interpolated, Piecewise as Piecewise, Pulse as Pulse, Ramp as Ramp, Seasonal as Seasonal, Step as Step
-    from compartmental.blocks.functions import cos as cos, exp as exp, floor as floor, log as log, maximum as maximum, minimum as minimum, sin as sin, sqrt as sqrt, where as where
-    from compartmental.blocks.quantities import Compartment as Compartment, Observable as Observable, Parameter as Parameter, parameters as parameters
-    from compartmental.errors import CompartmentalError as CompartmentalError, DataError as DataError, ModelError as ModelError, RunWarning as RunWarning, SolverError as SolverError
+    from compartmental.blocks.block import Block as Block
+    from compartmental.blocks.block import Requirement as Requirement
+    from compartmental.blocks.events import Conserved as Conserved
+    from compartmental.blocks.events import Event as Event
+    from compartmental.blocks.expressions import Condition as Condition
+    from compartmental.blocks.expressions import Expression as Expression
+    from compartmental.blocks.expressions import Value as Value
+    from compartmental.blocks.expressions import t as t
+    from compartmental.blocks.expressions import total as total
+    from compartmental.blocks.flows import Branch as Branch
+    from compartmental.blocks.flows import Burst as Burst
+    from compartmental.blocks.flows import Flow as Flow
+    from compartmental.blocks.flows import Fusion as Fusion
+    from compartmental.blocks.flows import Infection as Infection
+    from compartmental.blocks.flows import Inflow as Inflow
+    from compartmental.blocks.flows import Outflow as Outflow
+    from compartmental.blocks.flows import Production as Production
+    from compartmental.blocks.flows import Transition as Transition
+    from compartmental.blocks.forcing import ExponentialDecay as ExponentialDecay
+    from compartmental.blocks.forcing import Forcing as Forcing
+    from compartmental.blocks.forcing import Interpolated as Interpolated
+    from compartmental.blocks.forcing import Piecewise as Piecewise
+    from compartmental.blocks.forcing import Pulse as Pulse
+    from compartmental.blocks.forcing import Ramp as Ramp
+    from compartmental.blocks.forcing import Seasonal as Seasonal
+    from compartmental.blocks.forcing import Step as Step
+    from compartmental.blocks.functions import cos as cos
+    from compartmental.blocks.functions import exp as exp
+    from compartmental.blocks.functions import floor as floor
+    from compartmental.blocks.functions import log as log
+    from compartmental.blocks.functions import maximum as maximum
+    from compartmental.blocks.functions import minimum as minimum
+    from compartmental.blocks.functions import sin as sin
+    from compartmental.blocks.functions import sqrt as sqrt
+    from compartmental.blocks.functions import where as where
+    from compartmental.blocks.quantities import Compartment as Compartment
+    from compartmental.blocks.quantities import Observable as Observable
+    from compartmental.blocks.quantities import Parameter as Parameter
+    from compartmental.blocks.quantities import parameters as parameters
+    from compartmental.errors import CompartmentalError as CompartmentalError
+    from compartmental.errors import DataError as DataError
+    from compartmental.errors import ModelError as ModelError
+    from compartmental.errors import RunWarning as RunWarning
+    from compartmental.errors import SolverError as SolverError
     from compartmental.model import Model as Model
-    from compartmental.registry import load as load, registered_interventions as registered_interventions, registered_models as registered_models
+    from compartmental.registry import load as load
+    from compartmental.registry import registered_interventions as registered_interventions
+    from compartmental.registry import registered_models as registered_models
     from compartmental.render.diagram import Diagram as Diagram
     from compartmental.render.layout import Layout as Layout
     from compartmental.results.checks import CheckReport as CheckReport

@@ -44,7 +44,7 @@ def _notes(notes: Iterable[str]) -> tuple[str, ...]:
 
 @attrs.frozen
 class _Details:
-    name: str = attrs.field(converter=lambda name: as_name(name, "A model"))
+    name: str = attrs.field(converter=as_name)
     horizon: float | None = attrs.field(converter=_horizon)
     time_unit: str | None = attrs.field(converter=as_label)
     description: str = attrs.field(converter=as_text)

@@ -64,22 +64,20 @@ def _add_tables(page: Page, model: Model, printer: MathML) -> None:
 
     values, initial = model.values, model.initial
     page.heading("Parameters")
-    page.table(
-        ["Symbol", "Name", "Value", "Follows", "Unit", "Bounds", "Typical", "Meaning"],
-        [
-            [formula(p), name, values[name], formula(p.value), p.unit]
-            + [_range(p.bounds), _range(p.typical), p.description]
-            for name, p in model.parameters.items()
-        ],
-    )
+    rows: list[list[object]] = []
+    for name, p in model.parameters.items():
+        ranges = _range(p.bounds), _range(p.typical)
+        rows.append(
+            [formula(p), name, values[name], formula(p.value), p.unit, *ranges, p.description]
+        )
+    page.table(["Symbol", "Name", "Value", "Follows", "Unit", "Bounds", "Typical", "Meaning"], rows)
     page.heading("Compartments")
+    rows = []
+    for name, c in model.compartments.items():
+        marks = c.unit, c.population, "yes" * c.infected
+        rows.append([formula(c), name, initial[name], formula(c.initial), *marks, c.description])
     page.table(
-        ["Symbol", "Name", "Initial", "Follows", "Unit", "Population", "Infected", "Meaning"],
-        [
-            [formula(c), name, initial[name], formula(c.initial), c.unit]
-            + [c.population, "yes" * c.infected, c.description]
-            for name, c in model.compartments.items()
-        ],
+        ["Symbol", "Name", "Initial", "Follows", "Unit", "Population", "Infected", "Meaning"], rows
     )
 
 

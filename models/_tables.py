@@ -1,5 +1,7 @@
 """Short ways to write a row of a paper's parameter table."""
 
+from __future__ import annotations
+
 import compartmental as cm
 
 Range = tuple[float, float]
@@ -17,7 +19,9 @@ def amount(
     return rate(name, value, meaning, typical, unit)
 
 
-def fraction(name: str, value: cm.Value, meaning: str, typical: Range | None = None) -> cm.Parameter:
+def fraction(
+    name: str, value: cm.Value, meaning: str, typical: Range | None = None
+) -> cm.Parameter:
     return cm.Parameter(
         name, value, bounds=(0, 1), typical=typical, unit="fraction", description=meaning
     )
@@ -38,7 +42,14 @@ def human(name: str, meaning: str, initial: float = 0, *, infected: bool = False
     )
 
 
-def mosquito(name: str, meaning: str, initial: float = 0, *, infected: bool = False) -> cm.Compartment:
+def mosquito(
+    name: str, meaning: str, initial: float = 0, *, infected: bool = False
+) -> cm.Compartment:
     return cm.Compartment(
-        name, initial, infected=infected, population="mosquitoes", unit="mosquitoes", description=meaning
+        name,
+        initial,
+        infected=infected,
+        population="mosquitoes",
+        unit="mosquitoes",
+        description=meaning,
     )

@@ -1,5 +1,7 @@
 """Malaria with mosquitoes that go round breeding site, questing and resting, cycle by cycle."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Iterator
 
@@ -66,7 +68,9 @@ def build(cycles: int = 3) -> cm.Model:
             if k < cycles:
                 yield cm.Transition(resting, _adult("v", k + 1, j), rho_X)
             else:
-                theta_X = _own(f"theta_{resting.name}", theta, f"chance that {resting.name} goes on")
+                theta_X = _own(
+                    f"theta_{resting.name}", theta, f"chance that {resting.name} goes on"
+                )
                 yield cm.Branch(resting, {_adult("v", k, j and max(j - 1, 1)): theta_X}, rho_X)
 
     classes = [(p, k, j) for k in range(1, cycles + 1) for p in _PLACES for j in _histories(p, k)]
@@ -129,12 +133,17 @@ def _by_cycle(classes: list[tuple[str, int, int]], cycles: int) -> dict[str, tup
     grid = {
         _adult(place, k, j).name: (
             0.9 * (3 * (k - 1) + "vwu".index(place)),
-            1.25 * (cycles + 1 - j if j else 0),
+            1.4 * (cycles + 1 - j if j else 0),
         )
         for place, k, j in classes
     }
-    bottom = 1.25 * cycles + 1.7
-    return grid | {"A": (0, -1.6), "Sh": (4.4, bottom), "Ih": (2.4, bottom), "Th": (3.4, bottom + 1)}
+    bottom = 1.4 * cycles + 1.7
+    return grid | {
+        "A": (0, -1.5),
+        "Sh": (5.4, bottom),
+        "Ih": (2.6, bottom),
+        "Th": (4, bottom + 1.2),
+    }
 
 
 def _own(name: str, shared: cm.Parameter, meaning: str) -> cm.Parameter:

@@ -1,5 +1,7 @@
 """A linear model of the parasite's life cycle in the mosquito midgut."""
 
+from __future__ import annotations
+
 import compartmental as cm
 from compartmental_models._tables import loose_rate
 
@@ -13,7 +15,9 @@ def build() -> cm.Model:
     mu = loose_rate("mu", 0.5, "death rate", _UNIT)
 
     def stage(name: str, meaning: str, initial: cm.Value = 0) -> cm.Compartment:
-        return cm.Compartment(name, initial, population="parasites", unit="count", description=meaning)
+        return cm.Compartment(
+            name, initial, population="parasites", unit="count", description=meaning
+        )
 
     Human = stage("Human", "parasites in the human host", N)
     Male, Female = stage("Male", "male gametes"), stage("Female", "female gametes")

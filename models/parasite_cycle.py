@@ -1,5 +1,7 @@
 """The parasite's whole cycle: liver, blood and mosquito."""
 
+from __future__ import annotations
+
 import compartmental as cm
 from compartmental_models._tables import amount, loose_fraction, loose_rate
 

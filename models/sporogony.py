@@ -1,5 +1,7 @@
 """Parasites in one mosquito after one blood meal, under the antibodies ingested with it."""
 
+from __future__ import annotations
+
 import compartmental as cm
 from compartmental_models._tables import amount, fraction, rate
 

@@ -1,5 +1,7 @@
 """Malaria in humans and mosquitoes, under a drug that blocks transmission."""
 
+from __future__ import annotations
+
 import compartmental as cm
 from compartmental_models._tables import fraction, human, mosquito, rate
 
@@ -33,7 +35,10 @@ def build() -> cm.Model:
     mu_v = rate("mu_v", 0.0477, "mosquito death", (0.03302, 0.1))
 
     Sh, Eh = human("Sh", "susceptible", 100_000), human("Eh", "exposed", infected=True)
-    Ih, Th = human("Ih", "infectious", 100, infected=True), human("Th", "in treatment", infected=True)
+    Ih, Th = (
+        human("Ih", "infectious", 100, infected=True),
+        human("Th", "in treatment", infected=True),
+    )
     Ph, Rh = human("Ph", "protected"), human("Rh", "recovered", infected=True)
     Sv, Ev = mosquito("Sv", "susceptible", 200), mosquito("Ev", "exposed", infected=True)
     Iv = mosquito("Iv", "infectious", 10, infected=True)
@@ -71,8 +76,8 @@ def build() -> cm.Model:
         notes="Chosen: the initial values and the horizon. The parameters are the paper's baseline.",
         layout=cm.Layout(
             positions={
-                Sh: (0, 1), Eh: (1.7, 1), Ih: (2.9, 1), Rh: (4.3, 1), Th: (3.6, -0.4), Ph: (1.2, -0.4),
-                Sv: (4.3, 3.1), Ev: (2.4, 3.1), Iv: (0.6, 3.1),
+                Sh: (0, 1), Eh: (1.7, 1), Ih: (2.9, 1), Rh: (5, 1), Th: (4, -0.7), Ph: (1.2, -0.7),
+                Sv: (4.7, 3.1), Ev: (2.5, 3.1), Iv: (0.6, 3.1),
             }
         ),
     )  # fmt: skip

@@ -55,7 +55,9 @@ def invariants(system: System, values: Mapping[str, float], *, events: bool = Tr
     return null_space(map(dict, sorted(rows)), len(system.states))
 
 
-def _changes(system: System, algebra: Algebra, events: bool) -> Iterator[tuple[str, str, Polynomial]]:
+def _changes(
+    system: System, algebra: Algebra, events: bool
+) -> Iterator[tuple[str, str, Polynomial]]:
     """What is added to each compartment. Flows act together, but each event acts alone."""
     for flow in system.blueprint.flows.values():
         flux = algebra(flow.flux)

@@ -92,7 +92,9 @@ class Intervals:
             case "not":
                 return 1 - high, 1 - low
             case _ if op in _INCREASING:
-                return MEANING[op](max(low, 0.0) if op in ("log", "sqrt") else low), MEANING[op](high)
+                return MEANING[op](max(low, 0.0) if op in ("log", "sqrt") else low), MEANING[op](
+                    high
+                )
         return _FIXED.get(op, UNBOUNDED)
 
     def _is_share(self, part: Expression, whole: Expression) -> bool:

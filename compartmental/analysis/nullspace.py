@@ -81,7 +81,7 @@ def _combined(a: Vector, b: Vector, factor: Number) -> Vector:
 
 
 def _normalised(vector: Vector) -> Vector:
-    least = min(map(abs, vector.values()))
+    least = min(w if w > 0 else -w for w in vector.values())
     return {at: _quotient(vector[at], least) for at in sorted(vector)}
 
 

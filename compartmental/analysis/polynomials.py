@@ -33,7 +33,11 @@ class Algebra:
     """
 
     def __init__(
-        self, blueprint: Blueprint, values: Mapping[str, float] | None = None, *, reduce: bool = True
+        self,
+        blueprint: Blueprint,
+        values: Mapping[str, float] | None = None,
+        *,
+        reduce: bool = True,
     ) -> None:
         self._blueprint = blueprint
         self._values = values or {}
@@ -109,7 +113,9 @@ class Algebra:
             self._indicators.add(next(iter(above))[0][0])
             return above if op in ("gt", "lt") else add([{(): 1}, scale(above, -1)])
         keys = [frozenset(form.items()) for form in forms]
-        return self._variable((op, frozenset(keys) if op in ("min", "max") else tuple(keys)), expression)
+        return self._variable(
+            (op, frozenset(keys) if op in ("min", "max") else tuple(keys)), expression
+        )
 
     def _product(self, forms: list[Polynomial], whole: Expression) -> Polynomial:
         sizes = sorted(map(len, forms))
@@ -152,7 +158,9 @@ class Algebra:
             return a or b
         powers = dict(a)
         for variable, power in b:
-            powers[variable] = 1 if variable in self._indicators else powers.get(variable, 0) + power
+            powers[variable] = (
+                1 if variable in self._indicators else powers.get(variable, 0) + power
+            )
         return tuple(sorted([pair for pair in powers.items() if pair[1]], reverse=True))
 
     def _variable(self, key: Hashable, meaning: Expression) -> Polynomial:

@@ -45,7 +45,7 @@ def _check_compartment(
     if witness is None:
         message = (
             f"Flow {doubtful[0]!r} could not be shown to leave {name!r} alone once it is empty, "
-            f"and no counterexample was found. Its flux is {system.blueprint.flows[doubtful[0]].flux}."
+            f"and no counterexample was found. It contributes {terms[doubtful[0]]}."
         )
         return [Finding("undecided", message, doubtful[0], name)]
     flow = list(terms)[witness.terms.argmin()]

@@ -138,7 +138,9 @@ class Prover:
         condition, then, otherwise = _as_choice(choice)
         may_fail, may_hold = at_edge(condition)[0] == 0, at_edge(condition)[1] == 1
         return all(
-            self._by_cases(_swap(expression, choice, value), [*facts, *_facts(condition, holds)], empty)
+            self._by_cases(
+                _swap(expression, choice, value), [*facts, *_facts(condition, holds)], empty
+            )
             for value, holds, possible in ((then, True, may_hold), (otherwise, False, may_fail))
             if possible
         )
@@ -204,7 +206,9 @@ class _RationalForm:
         if isinstance(expression, Constant) and math.isfinite(expression.value):
             return sympy.Rational(as_fraction(expression.value))
         if not isinstance(expression, Operation):
-            return self._symbol(getattr(expression, "name", expression), self._intervals(expression))
+            return self._symbol(
+                getattr(expression, "name", expression), self._intervals(expression)
+            )
         op, args = expression.op, expression.args
         if op == "pow" and isinstance(args[1], Constant) and args[1].value in range(-4, 5):
             return self._translate(args[0]) ** int(args[1].value)

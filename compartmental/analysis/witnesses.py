@@ -41,7 +41,7 @@ def find_witness(
     within: Node | None = None,
 ) -> Witness | None:
     """A point at which the sum of `terms` `fails` by more than rounding, simplest points first."""
-    nodes = [within or system.tape.one, *terms]
+    nodes = [within or system.tape.one, _magnitude(system.tape.sum(terms)), *terms]
     used = ordered(nodes)
     states = [int(node.value) for node in used if node.op == "state"]
     slots = [int(n.value) for n in used if n.op == "given" and not math.isnan(given[int(n.value)])]
@@ -51,12 +51,12 @@ def find_witness(
         for edge in (0.0, _NEARLY_EMPTY) if empty else (0.0,):
             if empty:
                 state[system.position[empty]] = np.full(_TRIALS, edge)
-            allowed, *parts = (
+            allowed, size, *parts = (
                 np.broadcast_to(value, _TRIALS)
                 for value in evaluate_arrays(nodes, time, state, values)
             )
             with np.errstate(all="ignore"):
-                total, size = np.sum(parts, axis=0), np.abs(parts).sum(axis=0)
+                total = np.sum(parts, axis=0)
                 clear = (np.abs(total) > _ROUNDING * size) & (size > 1e60 * math.sqrt(edge))
             for at in np.flatnonzero((allowed != 0) & clear & fails(total))[:20]:
                 trial = [float(v[at]) if isinstance(v, np.ndarray) else v for v in values]
@@ -69,6 +69,23 @@ def find_witness(
                     chosen[system.blueprint.time_name] = float(time[at])
                 return Witness(point | chosen, list(chosen), np.array([part[at] for part in parts]))
     return None
+
+
+def _magnitude(root: Node) -> Node:
+    """How large it would be if nothing cancelled, which is what its rounding scales with."""
+    sizes: dict[Node, Node] = {}
+    call = root.tape.apply
+    for node in ordered([root]):
+        inner = [sizes[arg] for arg in node.args]
+        if node.op in ("add", "mul"):
+            sizes[node] = call(node.op, *inner)
+        elif node.op in ("div", "ratio"):
+            sizes[node] = call(node.op, inner[0], call("abs", node.args[1]))
+        elif node.op == "where":
+            sizes[node] = call("where", node.args[0], *inner[1:])
+        else:
+            sizes[node] = inner[0] if node.op == "neg" else call("abs", node)
+    return sizes[root]
 
 
 def _is_valid(system: System, given: Given) -> bool:
@@ -106,7 +123,9 @@ def _landmarks(system: System, given: Given) -> Array:
     blueprint = system.blueprint
     times = [time for forcing in blueprint.forcings.values() for time in forcing.breakpoints()]
     times += [time for event in blueprint.events.values() for time in event.at]
-    marks = np.unique([0.0, *evaluate_arrays(system.at_outset(system.lower(times)), 0.0, (), given)])
+    marks = np.unique(
+        [0.0, *evaluate_arrays(system.at_outset(system.lower(times)), 0.0, (), given)]
+    )
     marks = marks[marks >= 0]
     return np.concatenate([marks, (marks[1:] + marks[:-1]) / 2, marks[-1:] + 1])
 

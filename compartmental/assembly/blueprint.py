@@ -187,7 +187,7 @@ def differences(old: Block, new: Block, joiner: str) -> list[str]:
         return str(value) if isinstance(value, Expression) else repr(value)
 
     found = []
-    for field in attrs.fields(type(old)):  # type: ignore[misc]
+    for field in attrs.fields(type(old)):  # type: ignore[arg-type]
         before, after = show(getattr(old, field.name)), show(getattr(new, field.name))
         if before != after:
             found.append(f"{field.name} {before}{joiner}{after}")

@@ -62,7 +62,10 @@ class NameIndex:
     @staticmethod
     def _refuse_ambiguous(selector: str, label: str, family: Iterable[tuple[str, ...]]) -> None:
         places = {
-            (len(labels), at) for labels in family for at, each in enumerate(labels) if each == label
+            (len(labels), at)
+            for labels in family
+            for at, each in enumerate(labels)
+            if each == label
         }
         if len(places) > len({length for length, _ in places}):
             raise ModelError(

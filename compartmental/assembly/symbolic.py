@@ -64,7 +64,9 @@ class Translator:
             return self._number(expression.value)
         if isinstance(expression, Quantity):
             name = expression.name
-            return self(self._definitions[name]) if name in self._definitions else sympy.Symbol(name)
+            return (
+                self(self._definitions[name]) if name in self._definitions else sympy.Symbol(name)
+            )
         if not isinstance(expression, Operation):
             return self._time
         if expression.op in _OPERATIONS:

@@ -5,9 +5,11 @@ import operator
 from bisect import bisect_right
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+
+T = TypeVar("T")
 
 
 def divide(a: float, b: float) -> float:
@@ -36,7 +38,7 @@ def _total(function: Callable[..., float]) -> Callable[..., float]:
     return guarded
 
 
-def split_table(args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...], tuple[Any, ...]]:
+def split_table(args: tuple[T, ...]) -> tuple[T, tuple[T, ...], tuple[T, ...]]:
     """The operands of "steps" or "linear": where to look, the table's times, and its values."""
     count = (len(args) - 1) // 2
     return args[0], args[1 : 1 + count], args[1 + count :]

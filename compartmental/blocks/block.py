@@ -90,7 +90,7 @@ def kind_of(block: Block) -> str:
     return str(getattr(block, "_kind", "block"))
 
 
-def as_name(name: object, kind: str = "A block") -> str:
+def as_name(name: object, kind: str = "A block or model") -> str:
     if not isinstance(name, str) or not name.strip():
         raise ModelError(f"{kind} needs a name made of text, but got {name!r}.")
     if not name.isprintable() and any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
@@ -115,7 +115,7 @@ def as_sequence(items: object, what: str) -> tuple[Any, ...]:
 
 
 def _field_names(block: Block) -> list[str]:
-    return [field.name for field in attrs.fields(type(block))]  # type: ignore[misc]
+    return [field.name for field in attrs.fields(type(block))]  # type: ignore[arg-type]
 
 
 def _held(value: object) -> Iterator[Expression]:

@@ -53,7 +53,9 @@ class Event(Block):
             raise ModelError(f"Give {what} set={{compartment or parameter: value}}, not {set!r}.")
         for target in set:
             if not isinstance(target, Compartment | Parameter):
-                raise ModelError(f"Only a Compartment or Parameter can be set by {what}: {target!r}.")
+                raise ModelError(
+                    f"Only a Compartment or Parameter can be set by {what}: {target!r}."
+                )
         times = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
         self.__attrs_init__(
             name,

@@ -97,7 +97,7 @@ class Expression:
 Value = Expression | float
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(order=False, repr=False)
 class Constant(Expression):
     """A number inside an expression."""
 
@@ -110,7 +110,7 @@ class Constant(Expression):
         return repr(self.value)
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(order=False, repr=False)
 class Time(Expression):
     """The independent variable."""
 

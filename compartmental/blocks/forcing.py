@@ -23,7 +23,7 @@ from compartmental.blocks.quantities import as_static
 from compartmental.errors import ModelError
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Forcing(Quantity):
     """A named function of time.
 
@@ -73,7 +73,7 @@ def _increasing(times: Iterable[Value]) -> Iterable[Requirement]:
         yield Requirement(earlier < later, f"its times must increase, from {earlier} to {later}")
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class ExponentialDecay(Forcing):
     """`initial * exp(-rate * t)`."""
 
@@ -84,7 +84,7 @@ class ExponentialDecay(Forcing):
         return self.initial * exp(-self.rate * t)
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Step(Forcing):
     """`before` until `at`, and `after` from then on."""
 
@@ -99,7 +99,7 @@ class Step(Forcing):
         return (self.at,)
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Ramp(Forcing):
     """`before` until `start`, `after` from `end` on, and a straight line between."""
 
@@ -118,7 +118,7 @@ class Ramp(Forcing):
         yield Requirement(self.start <= self.end, "it must not end before it starts")
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Pulse(Forcing):
     """`height` for `duration` from `start`, again `every` so often if given, and otherwise 0."""
 
@@ -144,7 +144,7 @@ class Pulse(Forcing):
             yield Requirement(self.duration <= self.every, "a pulse must end before the next")
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Seasonal(Forcing):
     """`mean * (1 + amplitude * cos(2π (t - peak) / period))`."""
 
@@ -160,7 +160,7 @@ class Seasonal(Forcing):
         yield Requirement(self.period > 0, "its period must be positive")
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Piecewise(Forcing):
     """`values[0]` until `times[0]`, then each value until the next time: one more than times."""
 
@@ -181,7 +181,7 @@ class Piecewise(Forcing):
         yield from _increasing(self.times)
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Interpolated(Forcing):
     """Straight lines through data. A run that leaves the range of `times` is an error."""
 
@@ -205,7 +205,7 @@ class Interpolated(Forcing):
         yield from _increasing(self.times)
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Formula(Forcing):
     """A forcing function that is held as its expression, and not as the class that wrote it."""
 

@@ -19,7 +19,7 @@ NON_NEGATIVE: Range = (0.0, math.inf)
 UNBOUNDED: Range = (-math.inf, math.inf)
 
 
-@attrs.frozen(unsafe_hash=False)
+@attrs.frozen(order=False, unsafe_hash=False)
 class Compartment(Quantity):
     """An amount that changes through flows: one state of the system.
 
@@ -54,7 +54,7 @@ class Compartment(Quantity):
         return (self.initial,) if isinstance(self.initial, Expression) else ()
 
 
-@attrs.frozen(unsafe_hash=False)
+@attrs.frozen(order=False, unsafe_hash=False)
 class Parameter(Quantity):
     """A named constant.
 
@@ -103,7 +103,7 @@ class Parameter(Quantity):
         return (self.value,) if isinstance(self.value, Expression) else ()
 
 
-@attrs.frozen
+@attrs.frozen(order=False)
 class Observable(Quantity):
     """A named output, such as a total or an incidence, which rates may use too."""
 

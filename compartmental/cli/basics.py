@@ -1,5 +1,7 @@
 """The commands that list, show, run, check and draw."""
 
+from __future__ import annotations
+
 from typing import Annotated, Any
 
 import typer
@@ -27,7 +29,9 @@ def list_all(json: Json = False) -> None:
     for kind, group in groups.items():
         width = max((len(entry.name) for entry in group), default=0)
         for at, entry in enumerate(group):
-            text = f"(broken, from {entry.package}: {entry.error})" if entry.error else entry.summary
+            text = (
+                f"(broken, from {entry.package}: {entry.error})" if entry.error else entry.summary
+            )
             print(f"{kind.capitalize()}\n" * (at == 0) + f"  {entry.name:{width}}  {text}")
 
 
@@ -159,7 +163,8 @@ def _tables(model: cm.Model) -> dict[str, dict[str, dict[str, Any]]]:
             n: {"expression": str(o.expression)} | fields(o) for n, o in model.observables.items()
         },
         "forcings": {
-            n: {"expression": str(f.expression(cm.t))} | fields(f) for n, f in model.forcings.items()
+            n: {"expression": str(f.expression(cm.t))} | fields(f)
+            for n, f in model.forcings.items()
         },
         "flows": {n: {"flux": str(f.flux)} | fields(f) for n, f in model.flows.items()},
         "events": {

@@ -23,7 +23,9 @@ def audit(trajectory: Trajectory) -> list[str]:
     for block, message, node in system.requirements:
         if node.depends >= TIME and not (holds := trajectory.values(node)).all():
             time = trajectory.request.times[np.argmin(holds)]
-            findings.append(f"The {kind_of(block)} {block.name!r} fails at t = {time:.6g}: {message}.")
+            findings.append(
+                f"The {kind_of(block)} {block.name!r} fails at t = {time:.6g}: {message}."
+            )
     return findings
 
 

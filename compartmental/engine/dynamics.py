@@ -62,7 +62,9 @@ class Dynamics:
         self._watching = True
         self.derivatives = self.freeze(system.derivatives)
         self.triggered = [event for event in blueprint.events.values() if event.when is not None]
-        self.triggers = self.freeze(system.lower(e.when for e in self.triggered if e.when is not None))
+        self.triggers = self.freeze(
+            system.lower(e.when for e in self.triggered if e.when is not None)
+        )
         # A condition on the state that only an output uses need not stop the solver.
         self._watching = False
         self.freeze(system.lower([*blueprint.forcings.values(), *blueprint.observables.values()]))

@@ -50,5 +50,7 @@ def jacobian_at(
 def require_finite(values: Array, system: System, given: Given, time: float, state: Array) -> Array:
     if not np.isfinite(values).all():
         cause = Probe(system, given, time, state).undefined_flow()
-        raise SolverError(cause or "A rate has an infinite slope at this state, as a root has at 0.")
+        raise SolverError(
+            cause or "A rate has an infinite slope at this state, as a root has at 0."
+        )
     return values

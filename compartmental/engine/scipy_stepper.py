@@ -17,13 +17,16 @@ from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Toleranc
 _FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_FRACTIONS, increasing=True))
 _REVIEW_EVERY = 5000
+# A step this long, times the fastest rate, is held back by stability and not by accuracy.
+_STABILITY_LIMITS = {"DOP853": 2.0, "LSODA": 0.5}
 
 
 class SciPyStepper:
-    """Tries a quick method first, and goes on with Radau from wherever that one gives up.
+    """Tries a quick method first, and goes on with a sturdier one from wherever that one gives up.
 
-    Small systems start with LSODA, which tells stiff from non-stiff by itself. Its matrix is
-    dense, so large systems start with DOP853 and move to BDF, on a sparse one, if they are stiff.
+    Small systems start with LSODA. Its matrix is dense, so large ones start with DOP853. Either
+    hands over to BDF if it is stiff and has not noticed, as LSODA does not when the fast
+    compartments are empty.
     """
 
     def __init__(self, tolerances: Tolerances, scale: float) -> None:
@@ -38,8 +41,10 @@ class SciPyStepper:
         large = stretch.regime.field.large
         # An epidemic can grow back from any trough, so the first try keeps even tiny amounts
         # accurate. Rounding noise can stall that, which the last try gets past.
-        ladder = [("DOP853", 1e-20), ("BDF", 1e-14)] if large else [("LSODA", 1e-40)]
-        ladder.append(("Radau", 1e-14))
+        if large:
+            ladder = [("DOP853", 1e-20), ("BDF", 1e-14), ("Radau", 1e-14)]
+        else:
+            ladder = [("LSODA", 1e-30), ("BDF", 1e-30), ("Radau", 1e-14)]
         field = _Guarded(stretch)
         span = stretch.end - stretch.start
         elapsed, state = 0.0, stretch.state
@@ -58,9 +63,10 @@ class SciPyStepper:
                     max_step=stretch.longest_step,
                     **options,
                 )
-            progress = _Progress(solver, field, explicit=method == "DOP853")
+            progress = _Progress(solver, field, _STABILITY_LIMITS.get(method))
             while not progress.stuck and elapsed < span and self._taken < MOST_STEPS:
-                edges, polynomials = [elapsed], []
+                edges = [elapsed]
+                polynomials: list[Array] = []
                 with np.errstate(all="ignore"), warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # a failure is diagnosed by the driver
                     while len(polynomials) < stretch.batch and elapsed < span and progress.step():
@@ -109,8 +115,8 @@ class _Guarded:
 class _Progress:
     """Takes a solver's steps, and notices when it has failed or is getting nowhere."""
 
-    def __init__(self, solver: Any, field: _Guarded, *, explicit: bool) -> None:
-        self._solver, self._field, self._explicit = solver, field, explicit
+    def __init__(self, solver: Any, field: _Guarded, stability_limit: float | None) -> None:
+        self._solver, self._field, self._stability_limit = solver, field, stability_limit
         self._count = self._tiny = 0
         self._reviewed = solver.t
         self.stuck = False
@@ -134,9 +140,10 @@ class _Progress:
             if (solver.t - self._reviewed) * MOST_STEPS < left * _REVIEW_EVERY:
                 return False
             self._reviewed = solver.t
-        if self._explicit and self._count % 100 == 0 and left > 1000 * width:
+        explicit = self._stability_limit and not solver.njev
+        if explicit and self._count % 100 == 0 and left > 1000 * width:
             fastest = np.abs(self._field.jacobian(solver.t, solver.y).diagonal()).max()
-            return bool(width * fastest < 2)
+            return bool(width * fastest < self._stability_limit)
         return self._tiny < 50
 
 

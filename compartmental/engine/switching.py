@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -85,11 +88,8 @@ class Switches:
             beyond = excess(tries) > _ROUNDING * size(tries)
             if beyond.any():
                 watched = beyond.any(axis=1)
-                time = first_time(
-                    lambda at, rows=watched: (excess(at)[rows] > 0).any(axis=0),  # type: ignore[misc]
-                    samples.lows[interval],
-                    tries[beyond.any(axis=0)][0],
-                )
+                exceeded = partial(_any_positive, excess, watched)
+                time = first_time(exceeded, samples.lows[interval], tries[beyond.any(axis=0)][0])
                 crossed = np.flatnonzero(watched & (excess(np.array([time]))[:, 0] > 0))
                 return time, sorted({surfaces[at] for at in crossed})
         return None
@@ -99,6 +99,10 @@ class Switches:
 
     def _evaluate(self, nodes: list[Node], time: float, state: Array) -> list[float]:
         return [float(value) for value in evaluate_arrays(nodes, time, state, self._inputs)]
+
+
+def _any_positive(function: Callable[[Array], Array], rows: Any, times: Array) -> Any:
+    return (function(times)[rows] > 0).any(axis=0)
 
 
 def _sign(gap: float) -> float:

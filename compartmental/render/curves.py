@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from compartmental.assembly.evaluation import Array
 from compartmental.render.figures import add_legend, panels, plain, with_unit
 
-_SIZE_RATIO, _LIFETIME_RATIO = 15.0, 5.0
+_SIZE_RATIO, _LIFETIME_RATIO = 15.0, 8.0
 _MOST_IN_PANEL, _MOST_PANELS = 7, 15
 
 
@@ -73,7 +73,9 @@ def _group(times: Array, curves: Sequence[Curve], log: bool) -> list[list[Curve]
     return sorted(groups, key=lambda group: order[group[0].name])
 
 
-def _split(curves: list[Curve], measure: Callable[[Curve], float], ratio: float) -> list[list[Curve]]:
+def _split(
+    curves: list[Curve], measure: Callable[[Curve], float], ratio: float
+) -> list[list[Curve]]:
     """Groups within which the measure differs by less than the ratio, each in the given order."""
     sizes = [measure(curve) for curve in curves]
     leaders: list[float] = []
@@ -95,4 +97,4 @@ def _lifetime(times: Array, curve: Curve) -> float:
     span = float(times[-1] - times[0])
     alive = np.flatnonzero(np.abs(curve.values) > 0.003 * _size(curve))
     lifetime = 1.15 * float(times[alive[-1]] - times[0]) if len(alive) else span
-    return lifetime if 0 < lifetime < span / _LIFETIME_RATIO else span
+    return lifetime if 0 < lifetime < span / 5 else span

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import re
+import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from html import escape
@@ -22,6 +25,8 @@ from compartmental.render.sketch import Sketch
 
 MOST_BOXES = 400
 _LARGEST_PNG = 60  # inches
+_SCRIPT = re.compile(rb'baseline-shift="(?P<way>sub|super)" font-size="(?P<size>[0-9.]+)"')
+_DRAWING = threading.Lock()  # Graphviz keeps global state
 
 
 @attrs.frozen(repr=False)
@@ -69,8 +74,16 @@ class Diagram:
         graph = pygraphviz.AGraph(string=self.source)
         if kind == "png":
             graph.graph_attr.update(dpi="200", size=f"{_LARGEST_PNG},{_LARGEST_PNG}")
-        with _bundled_fonts():
-            return bytes(graph.draw(format=kind, prog="nop2" if self._placed else "dot"))
+        with _DRAWING, _bundled_fonts(), _quiet_font_warnings():
+            picture = bytes(graph.draw(format=kind, prog="nop2" if self._placed else "dot"))
+        return _SCRIPT.sub(_shrunk, picture) if kind == "svg" else picture
+
+
+def _shrunk(script: re.Match[bytes]) -> bytes:
+    """Graphviz's SVG sets scripts at full size, with an attribute that some browsers ignore."""
+    size = float(script["size"])
+    shift = size * (0.2 if script["way"] == b"sub" else -0.35)
+    return b'dy="%.1f" font-size="%.1f"' % (shift, 0.8 * size)
 
 
 def draw(system: System, layout: Layout) -> Diagram:
@@ -98,3 +111,23 @@ def _bundled_fonts() -> Iterator[None]:
             yield
         finally:
             os.environ.pop("FONTCONFIG_FILE", None)
+
+
+@contextmanager
+def _quiet_font_warnings() -> Iterator[None]:
+    """The font library in the wheel objects, harmlessly, to newer systems' sample settings."""
+    with tempfile.TemporaryFile() as log:
+        try:
+            saved = os.dup(2)
+        except OSError:  # there is no standard error to keep clean
+            yield
+            return
+        os.dup2(log.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+            log.seek(0)
+            lines = log.read().decode(errors="replace").splitlines(keepends=True)
+            sys.stderr.writelines(line for line in lines if not line.startswith("Fontconfig"))

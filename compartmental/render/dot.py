@@ -23,11 +23,13 @@ _SHAPES = {
     "junction": {"shape": "point", "width": "0.05"},
     "birth": _STUB,
     "death": _STUB,
+    "elsewhere": _STUB | {"fontcolor": _INK},
 }
 _ARROWS = {
     "flow": {"weight": "4"},
     "feed": {"arrowhead": "none", "weight": "4"},
     "production": {"style": "dotted", "arrowhead": "empty", "penwidth": "1.2"},
+    "offshoot": {"style": "dotted", "arrowtail": "empty", "arrowhead": "empty", "arrowsize": "0.6"},
     "influence": {"style": "dashed", "color": _INFLUENCE, "arrowhead": "vee", "penwidth": "0.9"},
     "stub": {"color": _QUIET, "arrowsize": "0.55", "penwidth": "0.8"},
 }
@@ -48,8 +50,7 @@ def to_dot(sketch: Sketch, layout: Layout) -> str:
     else:
         graph.attr(rankdir=layout.direction, nodesep="0.28", ranksep="0.25", newrank="true")
     if sketch.legend:
-        rows = "".join(f'{short} {rate}<BR ALIGN="LEFT"/>' for rate, short in sketch.legend.items())
-        graph.attr(label=f"<{rows}>", labeljust="l", labelloc="b")
+        graph.attr(label=_legend(sketch.legend, 1 + len(sketch.keys) // 12), labeljust="l")
 
     homes: dict[str | None, list[Shape]] = {}
     for shape in sketch.shapes.values():
@@ -69,7 +70,10 @@ def to_dot(sketch: Sketch, layout: Layout) -> str:
             style |= _course(placed, sketch, at)
         elif arrow.kind == "influence" and sketch.shapes[arrow.tail].kind != "forcing":
             style["constraint"] = "false"
-        graph.edge(arrow.tail, arrow.head, **style)
+        ends = arrow.tail, arrow.head
+        if not placed and layout.direction == "LR" and _is_upside_down(sketch, arrow):
+            ends, style["dir"] = ends[::-1], "back"
+        graph.edge(*ends, **style)
     if not placed:
         for keys in _lines(sketch, layout):
             with graph.subgraph(graph_attr={"rank": "same"}) as line:
@@ -78,13 +82,24 @@ def to_dot(sketch: Sketch, layout: Layout) -> str:
     return str(graph.source)
 
 
+def _is_upside_down(sketch: Sketch, arrow: Arrow) -> bool:
+    """Deaths go below and offshoots above, but inside a cluster Graphviz stacks them reversed."""
+    return arrow.kind == ("stub" if sketch.shapes[arrow.tail].population else "offshoot")
+
+
+def _legend(entries: list[str], columns: int) -> str:
+    cells = [f'<TD ALIGN="LEFT">{entry}</TD>' for entry in entries]
+    rows = [f"<TR>{''.join(cells[at : at + columns])}</TR>" for at in range(0, len(cells), columns)]
+    return f'<<TABLE BORDER="0" CELLSPACING="5">{"".join(rows)}</TABLE>>'
+
+
 def _lines(sketch: Sketch, layout: Layout) -> list[list[str]]:
     """Stubs and forcing functions stand beside what they act on, and not after it."""
     lines = [[sketch.keys[name] for name in group] for group in layout.align]
     beside: set[str] = set()
     for arrow in sketch.arrows:
         forced = sketch.shapes[arrow.tail].kind == "forcing" and arrow.tail not in beside
-        if arrow.kind == "stub" or forced:
+        if arrow.kind in ("stub", "offshoot") or forced:
             lines.append([arrow.tail, arrow.head])
             beside.add(arrow.tail)
     return lines
@@ -104,8 +119,7 @@ def _node(group: Any, shape: Shape, placed: Placement | None) -> None:
 
 def _frame(placed: Placement, shapes: list[Shape], title: str) -> dict[str, str]:
     low, high = placed.frame(shape.key for shape in shapes)
-    corner = complex(low.real + 10 + 3 * len(title), high.imag - 11)
-    return {"bb": f"{_point(low)},{_point(high)}", "lp": _point(corner)}
+    return {"bb": f"{_point(low)},{_point(high)}", "lp": _point(placed.title(low, high, title))}
 
 
 def _course(placed: Placement, sketch: Sketch, at: int) -> dict[str, str]:
@@ -122,7 +136,7 @@ def _course(placed: Placement, sketch: Sketch, at: int) -> dict[str, str]:
     if arrow.kind != "feed" and path:
         tip = f"e,{_point(path[-1])} "
         path = [point for point in path if abs(point - path[-1]) > 7]
-    if at in placed.bends and len(path) > 2:
+    if len(path) > 2:
         start, end = path[0], path[-1]
         bend = 2 * path[len(path) // 2] - (start + end) / 2
         controls = start, (start + 2 * bend) / 3, (end + 2 * bend) / 3, end

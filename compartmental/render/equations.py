@@ -36,7 +36,8 @@ def definitions_of(system: System) -> list[tuple[Quantity, Expression]]:
     return [
         (block, value)
         for block, value in named
-        if isinstance(block, Quantity) and (not isinstance(block, Parameter) or blueprint.varies(value))
+        if isinstance(block, Quantity)
+        and (not isinstance(block, Parameter) or blueprint.varies(value))
     ]
 
 

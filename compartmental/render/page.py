@@ -61,7 +61,9 @@ class Page:
             lstrip_blocks=True,
         )
         template = environment.get_template("page.html.jinja")
-        return template.render(title=self._title, introduction=self._introduction, parts=self._parts)
+        return template.render(
+            title=self._title, introduction=self._introduction, parts=self._parts
+        )
 
 
 def math(mathml: str) -> Markup:

@@ -5,6 +5,9 @@ from __future__ import annotations
 import cmath
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
+from compartmental.assembly.evaluation import Array
 from compartmental.render.sketch import Arrow, Shape, Sketch, text_width
 
 COLUMN, ROW = 118.0, 84.0
@@ -35,9 +38,10 @@ class Placement:
         for at, arrow in enumerate(sketch.arrows):
             if arrow.label:
                 self._place_label(at, arrow)
-        for arrow in sketch.arrows:
+        for at, arrow in enumerate(sketch.arrows):
             if arrow.tail not in self.centres or arrow.head not in self.centres:
                 self._place_satellite(arrow)
+                self._taken += [(point, 4 + 4j) for point in self.path(at, 9)]
 
     def frame(self, keys: Iterable[str]) -> tuple[complex, complex]:
         """The corners of a box around some shapes and the labels between them."""
@@ -50,6 +54,13 @@ class Placement:
         corners = [centre + sign * size / 2 for centre, size in boxes for sign in (1, -1)]
         xs, ys = [corner.real for corner in corners], [corner.imag for corner in corners]
         return complex(min(xs) - 10, min(ys) - 8), complex(max(xs) + 10, max(ys) + 22)
+
+    def title(self, low: complex, high: complex, text: str) -> complex:
+        """A clear spot along the top of a frame."""
+        size = complex(_LETTER * len(text) + 8, _LINE)
+        first, last = low.real + 4 + size.real / 2, high.real - 4 - size.real / 2
+        spots = [first, last, *(first + (last - first) * step / 12 for step in range(1, 12))]
+        return self._clearest([complex(x, high.imag - 11) for x in spots], size)
 
     def path(self, at: int, points: int = 24) -> list[complex]:
         arrow = self._sketch.arrows[at]
@@ -81,13 +92,14 @@ class Placement:
             if key not in (arrow.tail, arrow.head)
         ]
         lines = [box for box in self._taken if box[1].real < 5]
+        lines = [box for box in lines if abs(box[0] - middle) < abs(end - start) / 2 + 100]
         opposed = any((a.head, a.tail) == (arrow.tail, arrow.head) for a in self._sketch.arrows)
 
         def cost(shift: float) -> float:
             points = _curve(start, middle + shift * aside, end, 30)
-            hits = sum(_overlap(point, 2 + 2j, *box) > 0 for point in points for box in boxes)
-            near = sum(_overlap(p, 4 + 4j, *box) > 0 for p in points[6:-6] for box in lines)
-            return 40 * hits + 2 * near + abs(shift) / 12
+            hits = np.count_nonzero(_overlaps(points, 2 + 2j, boxes))
+            near = np.count_nonzero(_overlaps(points[6:-6], 4 + 4j, lines))
+            return float(40 * hits + 4 * near + abs(shift) / 12)
 
         shifts = [side * size for size in (30, 55, 80, 110, 150, 200) for side in (1, -1)]
         if shift := min(shifts[::2] if opposed else [0, *shifts], key=cost):
@@ -100,7 +112,7 @@ class Placement:
         for step in (10, 9, 11, 8, 12, 6, 14, 4, 16):
             aside = 1j * cmath.rect(1, cmath.phase(path[step + 1] - path[step - 1]))
             aside *= 1 if aside.imag >= 0 else -1
-            reach = (abs(aside.real) * size.real + abs(aside.imag) * size.imag) / 2 + 3
+            reach = (abs(aside.real) * size.real + abs(aside.imag) * size.imag) / 2 + 2.5
             spots += [path[step] + side * reach * aside for side in (1, -1)]
         self.labels[at] = self._clearest(spots, size)
 
@@ -111,14 +123,19 @@ class Placement:
         size, home = size_of(self._sketch.shapes[key]), self.centres[anchor]
         own = size_of(self._sketch.shapes[anchor])
         clear = (own + size) / 2 + complex(18, 17)
-        up = -clear.imag if leaving else clear.imag
+        up = -clear.imag if leaving and arrow.kind == "stub" else clear.imag
         ways = [(0, 1), (0.6, 1), (-0.6, 1), (0, -1), (-1, 0), (1, 0), (0.6, -1), (-0.6, -1)]
         spots = [home + complex(x * clear.real, y * up) for x, y in ways]
-        self.centres[key] = self._clearest(spots, size)
+        others = [box for box in self._taken if box[0] != home and abs(box[0] - home) < 120]
+
+        def crossings(spot: complex) -> int:
+            stem = [home + share * (spot - home) for share in (0.5, 0.6, 0.7)]
+            return int(np.count_nonzero(_overlaps(stem, 6 + 6j, others)))
+
+        self.centres[key] = self._clearest(sorted(spots, key=crossings), size)
 
     def _clearest(self, spots: list[complex], size: complex) -> complex:
-        nearby = [box for box in self._taken if abs(box[0] - spots[0]) < 400]
-        best = min(spots, key=lambda spot: sum(_overlap(spot, size, *box) for box in nearby))
+        best = spots[int(_overlaps(spots, size, self._taken).sum(axis=1).round(6).argmin())]
         self._taken.append((best, size))
         return best
 
@@ -127,7 +144,7 @@ def size_of(shape: Shape) -> complex:
     if shape.kind == "junction":
         return 4 + 4j
     text = _text_size(shape.label)
-    if shape.kind in ("birth", "death"):
+    if shape.kind in ("birth", "death", "elsewhere"):
         return text
     return complex(max(BOX.real, 1.3 * text.real + 12), BOX.imag)
 
@@ -141,6 +158,9 @@ def _curve(start: complex, bend: complex, end: complex, points: int) -> list[com
     return [(1 - s) ** 2 * start + 2 * s * (1 - s) * bend + s * s * end for s in shares]
 
 
-def _overlap(a: complex, a_size: complex, b: complex, b_size: complex) -> float:
-    reach, gap = (a_size + b_size) / 2, a - b
-    return max(reach.real - abs(gap.real), 0) * max(reach.imag - abs(gap.imag), 0)
+def _overlaps(spots: list[complex], size: complex, boxes: list[tuple[complex, complex]]) -> Array:
+    """The area that a box at each spot (row) would share with each of the boxes (column)."""
+    centres, sizes = np.array(boxes, dtype=complex).reshape(-1, 2).T
+    reach, gap = (size + sizes) / 2, np.array(spots)[:, None] - centres
+    shared: Array = (reach.real - abs(gap.real)).clip(0) * (reach.imag - abs(gap.imag)).clip(0)
+    return shared

@@ -59,7 +59,9 @@ class Typesetter(Printer):
     def number(self, value: float) -> tuple[str, Binding]:
         if value in (math.pi, math.tau):
             pi = self.symbol(Symbol("π", "", True))
-            return (pi, Binding.ATOM) if value == math.pi else (self.digits("2") + pi, Binding.PRODUCT)
+            return (
+                (pi, Binding.ATOM) if value == math.pi else (self.digits("2") + pi, Binding.PRODUCT)
+            )
         mantissa, _, exponent = f"{value:.6g}".partition("e")
         if not exponent:
             return self.digits(mantissa), Binding.ATOM
@@ -73,7 +75,9 @@ class Typesetter(Printer):
         parts = sorted(parts, key=lambda p: isinstance(p, Compartment) - isinstance(p, Constant))
         text = self.show(parts[0], Binding.PRODUCT)
         for part in parts[1:]:
-            leads_with_number = isinstance(part.args[0] if is_operation(part, "pow") else part, Constant)
+            leads_with_number = isinstance(
+                part.args[0] if is_operation(part, "pow") else part, Constant
+            )
             text += self.signs["times" if leads_with_number else "mul"]
             text += self.show(part, Binding.PRODUCT)
         return text
@@ -92,7 +96,9 @@ class Latex(Typesetter):
         base, subscript, is_letter = symbol
         text = _COMMANDS.get(base, base) if is_letter else self.text(base)
         if subscript:
-            plain = subscript.isascii() and all(p.isalnum() and len(p) < 4 for p in subscript.split(","))
+            plain = subscript.isascii() and all(
+                p.isalnum() and len(p) < 4 for p in subscript.split(",")
+            )
             text += f"_{{{subscript if plain else self.text(subscript)}}}"
         return text
 
@@ -119,7 +125,9 @@ class Latex(Typesetter):
             "abs": r"\left|{}\right|",
             "floor": r"\left\lfloor {}\right\rfloor ",
         }
-        return shapes[name].format(self.show(args[0])) if name in shapes else super().call(name, args)
+        return (
+            shapes[name].format(self.show(args[0])) if name in shapes else super().call(name, args)
+        )
 
     def cases(self, branches: list[tuple[Expression, Expression]], otherwise: Expression) -> str:
         rows = [f"{self.show(value)} & {self.show(condition)}" for condition, value in branches]
@@ -129,7 +137,7 @@ class Latex(Typesetter):
 
 class MathML(Typesetter):
     signs: ClassVar[dict[str, str]] = {
-        op: f"<mo>{escape(sign.strip())}</mo>"
+        op: f'<mo form="infix">{escape(sign.strip())}</mo>'
         for op, sign in (Printer.signs | {"sub": "−", "le": "≤", "ge": "≥", "times": "×"}).items()
     } | {"mul": '<mspace width="0.17em"></mspace>', "neg": '<mo form="prefix">−</mo>'}
 
@@ -160,7 +168,9 @@ class MathML(Typesetter):
     def call(self, name: str, args: Sequence[Expression]) -> str:
         if name == "exp":
             return self.raised("<mi>e</mi>", self.show(args[0]))
-        return f"<msqrt>{self.show(args[0])}</msqrt>" if name == "sqrt" else super().call(name, args)
+        return (
+            f"<msqrt>{self.show(args[0])}</msqrt>" if name == "sqrt" else super().call(name, args)
+        )
 
     def cases(self, branches: list[tuple[Expression, Expression]], otherwise: Expression) -> str:
         rows = [(self.show(value), self.show(condition)) for condition, value in branches]

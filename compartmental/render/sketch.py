@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from html import unescape
 from typing import Literal
@@ -14,18 +15,18 @@ from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ONE, Expression, Value, is_operation, product, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
-from compartmental.blocks.quantities import Compartment
+from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.traversal import quantities
 from compartmental.render.layout import Layout
 from compartmental.render.printers import DotLabel
-from compartmental.render.symbols import Symbol
 
-_LONGEST_LABEL = 22
+_LONGEST_LABEL, _MOST_CONVERGING = 16, 3
 
 
 @attrs.define
 class Shape:
     key: str
-    kind: Literal["compartment", "infected", "forcing", "junction", "birth", "death"]
+    kind: Literal["compartment", "infected", "forcing", "junction", "birth", "death", "elsewhere"]
     label: str = ""
     population: str | None = None
     name: str = ""
@@ -36,7 +37,7 @@ class Shape:
 class Arrow:
     tail: str
     head: str
-    kind: Literal["flow", "feed", "production", "influence", "stub"]
+    kind: Literal["flow", "feed", "production", "influence", "stub", "offshoot"]
     label: str = ""
     name: str = ""
 
@@ -48,16 +49,23 @@ class Sketch:
         self._printer = DotLabel(blueprint)
         self.shapes: dict[str, Shape] = {}
         self.arrows: list[Arrow] = []
-        self.legend: dict[str, str] = {}
-        """The short symbol for each rate that is too long to stand on its arrow."""
+        self._footnotes: dict[str, str] = {}
+        self._mentioned: dict[str, Quantity] = {}
         self.keys: dict[str, str] = {}
         self._members: dict[str | None, set[str]] = {}
         for name, data in system.graph.nodes(data=True):
-            kind: Literal["compartment", "infected"] = "infected" if data["infected"] else "compartment"
+            kind: Literal["compartment", "infected"] = (
+                "infected" if data["infected"] else "compartment"
+            )
             self.keys[name] = self._shape(kind, self._printer.name(name), data["population"], name)
             self._members.setdefault(data["population"], set()).add(name)
-        hidden = {flow.name for name in layout.hide for flow in blueprint.select(name, "flow", Flow)}
+        hidden = {
+            flow.name for name in layout.hide for flow in blueprint.select(name, "flow", Flow)
+        }
         stubs: dict[tuple[str, bool], list[Flow]] = {}
+        self._producers = Counter(
+            target for _, target, flow in system.graph.edges(data="flow") if not flow.consumes
+        )
         for flow in blueprint.flows.values():
             if flow.name in hidden:
                 continue
@@ -69,6 +77,17 @@ class Sketch:
         for (name, leaving), flows in stubs.items():
             if layout.deaths if leaving else layout.births:
                 self._stub(name, leaving, flows)
+
+    @property
+    def legend(self) -> list[str]:
+        """The rates that are too long to stand on their arrows, and the observables in labels."""
+        entries = [f"{mark} {rate}" for rate, mark in self._footnotes.items()]
+        for name, block in self._mentioned.items():
+            if isinstance(block, Observable):
+                entries.append(
+                    f"{self._printer.name(name)} = {self._printer.show(block.expression)}"
+                )
+        return [entry if text_width(entry) < 200 else f"{entry.split()[0]} …" for entry in entries]
 
     def _shape(self, kind: str, label: str, population: str | None, name: str = "") -> str:
         key = f"n{len(self.shapes)}"
@@ -97,13 +116,24 @@ class Sketch:
                 catches = flow.branches and target.infected and not sources[0].infected
                 drivers = self._drivers(flow, [rate, amount if catches else ONE])
                 label = self._label(product([amount, rate]))
-                if drivers:
+                if not flow.consumes and self._producers[target.name] > _MOST_CONVERGING:
+                    self._offshoot(
+                        flow, sources[0], f"{label} to {self._printer.name(target.name)}"
+                    )
+                elif drivers:
                     self._join(flow, sources, {target: 1.0}, label, drivers)
                 else:
                     ends = self.keys[sources[0].name], self.keys[target.name]
                     self.arrows.append(Arrow(*ends, kind, label, flow.name))
         else:
-            self._join(flow, sources, dict(flow.produces), self._label(rate), self._drivers(flow, [rate]))
+            self._join(
+                flow, sources, dict(flow.produces), self._label(rate), self._drivers(flow, [rate])
+            )
+
+    def _offshoot(self, flow: Flow, parent: Compartment, label: str) -> None:
+        """Many parents of one target each name it, as their arrows would cross everything."""
+        end = self._shape("elsewhere", label.strip(), parent.population, flow.name)
+        self.arrows.append(Arrow(self.keys[parent.name], end, "offshoot", name=flow.name))
 
     def _join(
         self,
@@ -169,10 +199,10 @@ class Sketch:
         if not self._layout.labels:
             return ""
         markup = self._printer.show(rate)
+        self._mentioned |= quantities([rate])
         if text_width(markup) <= _LONGEST_LABEL:
             return markup
-        number = str(len(self.legend) + 1)
-        return self.legend.setdefault(markup, f"[{self._printer.symbol(Symbol(number))}&#93;")
+        return self._footnotes.setdefault(markup, f"[{len(self._footnotes) + 1}&#93;")
 
 
 def text_width(markup: str) -> float:

@@ -111,10 +111,16 @@ class Run:
         return pd.DataFrame({name: self[name] for name in chosen}, index=index)
 
     def summary(self) -> pd.DataFrame:
-        """The peak, its time and the final value of each compartment, with strata summed."""
+        """The peak, its time and the final value of each compartment, with strata summed.
+
+        A final value below a millionth of a millionth of the peak is noise, and is shown as 0.
+        """
         import pandas as pd
 
-        rows = {name: (*self.peak(name), self[name][-1]) for name in self._families()}
+        rows = {}
+        for name in self._families():
+            peak, final = self.peak(name), self[name][-1]
+            rows[name] = (*peak, final if abs(final) > 1e-12 * abs(peak.value) else 0.0)
         return pd.DataFrame.from_dict(rows, orient="index", columns=["peak", "peak_time", "final"])
 
     def to_csv(self, path: PathLike, names: Iterable[Name] | None = None) -> Path:
@@ -127,7 +133,9 @@ class Run:
         """Write the table (.csv) or the plot (.png, .svg or .pdf), as the file's ending says."""
         return save_result(self, path)
 
-    def plot(self, *names: Name | Iterable[Name], ax: Axes | None = None, log: bool = False) -> Figure:
+    def plot(
+        self, *names: Name | Iterable[Name], ax: Axes | None = None, log: bool = False
+    ) -> Figure:
         """Draw the named quantities, or all compartments with their strata summed.
 
         Curves share a panel only if they are alike in population, size and lifetime. With `ax`,

@@ -1,0 +1,23 @@
+import os
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("COMPARTMENTAL_CACHE", tempfile.mkdtemp(prefix="compartmental-tests-"))
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["scipy"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
