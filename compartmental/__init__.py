@@ -4,6 +4,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from compartmental.analysis.comparing import compare as compare
+    from compartmental.assembly.composing.strata import Strata as Strata
     from compartmental.blocks.block import Block as Block
     from compartmental.blocks.block import Requirement as Requirement
     from compartmental.blocks.events import Conserved as Conserved
@@ -48,17 +50,23 @@ if _TYPE_CHECKING:
     from compartmental.errors import ModelError as ModelError
     from compartmental.errors import RunWarning as RunWarning
     from compartmental.errors import SolverError as SolverError
+    from compartmental.intervention import Intervention as Intervention
     from compartmental.model import Model as Model
     from compartmental.registry import load as load
+    from compartmental.registry import load_intervention as load_intervention
     from compartmental.registry import registered_interventions as registered_interventions
     from compartmental.registry import registered_models as registered_models
     from compartmental.render.diagram import Diagram as Diagram
     from compartmental.render.layout import Layout as Layout
     from compartmental.results.checks import CheckReport as CheckReport
+    from compartmental.results.comparison import Comparison as Comparison
+    from compartmental.results.difference import Difference as Difference
     from compartmental.results.run import Run as Run
 
 # Each name is imported on first use, so that the command line starts without NumPy.
 _HOMES = {
+    "analysis.comparing": "compare",
+    "assembly.composing.strata": "Strata",
     "blocks.block": "Block Requirement",
     "blocks.events": "Conserved Event",
     "blocks.expressions": "Condition Expression Value t total",
@@ -67,11 +75,14 @@ _HOMES = {
     "blocks.functions": "cos exp floor log maximum minimum sin sqrt where",
     "blocks.quantities": "Compartment Observable Parameter parameters",
     "errors": "CompartmentalError DataError ModelError RunWarning SolverError",
+    "intervention": "Intervention",
     "model": "Model",
-    "registry": "load registered_interventions registered_models",
+    "registry": "load registered_interventions registered_models load_intervention",
     "render.diagram": "Diagram",
     "render.layout": "Layout",
     "results.checks": "CheckReport",
+    "results.comparison": "Comparison",
+    "results.difference": "Difference",
     "results.run": "Run",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -5,25 +5,35 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import attrs
 
 from compartmental.assembly.blueprint import Blueprint, flatten, same_block
+from compartmental.assembly.composing import editing
+from compartmental.assembly.composing.adopting import with_compartment
+from compartmental.assembly.composing.joining import Joiner, stand_in
+from compartmental.assembly.composing.stages import with_stages
+from compartmental.assembly.composing.strata import Strata, names_in
+from compartmental.assembly.composing.stratifying import stratify
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.linking import with_given
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.values import assign
-from compartmental.blocks.block import Block, as_label, as_name, as_sequence, as_text
+from compartmental.blocks.block import Block, FrozenMap
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Value, as_number
+from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.details import Details
 from compartmental.engine.trajectory import DEFAULT_POINTS, Engine, Trajectory, make_request
-from compartmental.errors import ModelError, unknown_name
+from compartmental.errors import ModelError
 from compartmental.files import PathLike, write_file
+from compartmental.intervention import Intervention
+from compartmental.memory import collector_paused
 from compartmental.render.layout import Layout
+from compartmental.results.difference import Difference
 from compartmental.results.run import Run
 
 if TYPE_CHECKING:
@@ -31,26 +41,7 @@ if TYPE_CHECKING:
     from compartmental.results.checks import CheckReport
 
 
-def _horizon(value: object) -> float | None:
-    horizon = None if value is None else as_number(value, "The horizon")
-    if horizon is not None and horizon <= 0:
-        raise ModelError(f"The horizon must be positive, but got {horizon:g}.")
-    return horizon
-
-
-def _notes(notes: Iterable[str]) -> tuple[str, ...]:
-    return tuple(map(as_text, [notes] if isinstance(notes, str) else as_sequence(notes, "Notes")))
-
-
-@attrs.frozen
-class _Details:
-    name: str = attrs.field(converter=as_name)
-    horizon: float | None = attrs.field(converter=_horizon)
-    time_unit: str | None = attrs.field(converter=as_label)
-    description: str = attrs.field(converter=as_text)
-    source: str = attrs.field(converter=as_text)
-    notes: tuple[str, ...] = attrs.field(converter=_notes)
-    layout: Layout
+Names = str | Block | Iterable[str | Block]
 
 
 class Model:
@@ -69,7 +60,7 @@ class Model:
 
     _system: System
     _given: Given
-    _details: _Details
+    _details: Details
 
     def __init__(
         self,
@@ -83,7 +74,7 @@ class Model:
         notes: Iterable[str] = (),
         layout: Layout | None = None,
     ) -> None:
-        details = _Details(name, horizon, time_unit, description, source, notes, layout or Layout())
+        details = Details(name, horizon, time_unit, description, source, notes, layout or Layout())
         system = _assembled(Blueprint(flatten(blocks)))
         vars(self).update(_system=system, _given=system.defaults, _details=details)
 
@@ -126,6 +117,10 @@ class Model:
         return self._written.graph
 
     @property
+    def blocks(self) -> Mapping[str, Block]:
+        return FrozenMap(self._written.blueprint.blocks)
+
+    @property
     def compartments(self) -> Mapping[str, Compartment]:
         return self._written.blueprint.compartments
 
@@ -164,9 +159,17 @@ class Model:
         return dict(zip(self._system.states, self._system.initial_state(self._given), strict=True))
 
     def __getitem__(self, name: str) -> Any:
-        """Any block, by name."""
-        [block] = self._written.blueprint.select(name)
-        return block
+        """Any block, by name. For strata, one that stands for them all when building blocks."""
+        blocks = self._written.blueprint.select(name)
+        return blocks[0] if len(blocks) == 1 else stand_in(blocks, name)
+
+    def select(self, selector: str) -> list[Any]:
+        """Every block that a name stands for, such as `"I"` in each stratum."""
+        return self._written.blueprint.select(selector)
+
+    def unused_name(self, name: str) -> str:
+        """The name itself if it is free, or else with a number added, as in `"V_2"`."""
+        return self._system.blueprint.unused_name(name)
 
     def __contains__(self, name: str | Block) -> bool:
         blueprint = self._system.blueprint
@@ -187,7 +190,91 @@ class Model:
 
     def with_details(self, **details: Any) -> Self:
         """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
-        return self._with(self._system, self._given, _evolved(self._details, details, "detail"))
+        return self._with_details(self._details.updated(details))
+
+    # Variants
+
+    def __add__(self, other: Any) -> Self:
+        """Add a block, a list of blocks or another model. Blocks join by name."""
+        if isinstance(other, Intervention):
+            return self.apply(other)
+        if isinstance(other, Model):
+            merged = editing.merge(self._written.blueprint, other._written.blueprint)
+            return self._edited(merged)._with_details(self._details.joined(other._details))
+        return self._edited(editing.add(self._joiner(), flatten(other)))
+
+    def without(self, *names: Names) -> Self:
+        """Remove blocks, and the parameters that only they used.
+
+        A compartment takes its flows with it, and counts as zero in what is left.
+        """
+        selectors = [name for group in names for name in names_in(group)]
+        return self._edited(editing.without(self._written.blueprint, selectors))
+
+    def replace(self, name: str | Block, new: Any) -> Self:
+        """Put an expression in the place of a named quantity, or other flows in that of a flow.
+
+        The new one may use the old: `replace("b", Seasonal("season", model["b"], 0.5, 365))`.
+        """
+        return self._edited(editing.replace(self._joiner(), name, new))
+
+    def scale(self, names: Names, factor: Value) -> Self:
+        """Multiply flows, or every use of parameters, by a number or an expression."""
+        return self._edited(editing.scale(self._joiner(), names, factor))
+
+    def rename(self, names: Mapping[Any, str] | None = None, /, **named: str) -> Self:
+        """Rename blocks. A flow's default name follows its ends: "S->I" becomes "Sh->I"."""
+        return self._edited(*editing.rename(self._written.blueprint, _merged(names, named)))
+
+    def with_stages(self, name: str | Block, stages: int, *, exits: Names | None = None) -> Self:
+        """Give a compartment an Erlang dwell time with the same mean. All start in stage 1.
+
+        Args:
+            exits: The flows that end the stay. By default they are those that lead to another
+                compartment, if any do. The others, such as deaths, act on every stage.
+        """
+        return self._edited(with_stages(self._written.blueprint, name, stages, exits))
+
+    def with_compartment(
+        self,
+        new: Compartment,
+        *,
+        like: str | Block,
+        infectious_as: str | Block | None = None,
+        infectiousness: Value = 1.0,
+    ) -> Self:
+        """Add a compartment to the population of another, as for the vaccinated or the treated.
+
+        It gets the strata, moves, deaths and births of `like`, and joins every claim and every
+        sum, such as `S + I + R`, that adds `like` to other compartments.
+
+        Args:
+            infectious_as: A compartment beside which it drives infection.
+            infectiousness: How strongly, relative to that one.
+        """
+        joiner = self._joiner()
+        return self._edited(with_compartment(joiner, new, like, infectious_as, infectiousness))
+
+    @collector_paused()
+    def stratify(self, strata: Strata, *, only: Names | None = None) -> Self:
+        """Divide compartments among strata. `only` is the same as that of `Strata`."""
+        return self._edited(stratify(self._joiner(), strata, only))
+
+    def apply(self, *interventions: Intervention | Iterable[Intervention]) -> Self:
+        """Apply interventions, one after another."""
+        model: Any = self
+        for each in interventions:
+            if isinstance(each, list | tuple):
+                model = model.apply(*each)
+            elif not isinstance(each, Intervention):
+                raise ModelError(f"apply takes instances of Intervention, but got {each!r}.")
+            elif not isinstance(model := each.apply(model), Model):
+                raise ModelError(f"{type(each).__name__}.apply must return the new model.")
+        return cast(Self, model)
+
+    def diff(self, other: Model) -> Difference:
+        """What `other` adds to this model, removes from it and changes in it."""
+        return Difference(self._written.blueprint, other._written.blueprint, other.layout)
 
     # Equations and pictures
 
@@ -234,9 +321,7 @@ class Model:
         """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`."""
         from compartmental.render.diagram import draw
 
-        if layout.keys() & {"direction", "align"}:  # these ask for the automatic layout
-            layout.setdefault("positions", {})
-        return draw(self._written, _evolved(self.layout, layout, "diagram option"))
+        return draw(self._written, self.layout.updated(layout))
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
         """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""
@@ -313,7 +398,20 @@ class Model:
         blueprint = with_given(self._system, self._given)
         return self._system if blueprint is self._system.blueprint else System(blueprint)
 
-    def _with(self, system: System, given: Given, details: _Details | None = None) -> Self:
+    def _joiner(self) -> Joiner:
+        return Joiner(self._written.blueprint, self._system.blueprint)
+
+    @collector_paused()
+    def _edited(self, blueprint: Blueprint, renamed: Mapping[str, str] | None = None) -> Self:
+        system = _assembled(blueprint)
+        return self._with(
+            system, system.defaults, self._details.following(blueprint, renamed or {})
+        )
+
+    def _with_details(self, details: Details) -> Self:
+        return self._with(self._system, self._given, details)
+
+    def _with(self, system: System, given: Given, details: Details | None = None) -> Self:
         model = object.__new__(type(self))
         vars(model).update(_system=system, _given=given, _details=details or self._details)
         return model
@@ -327,17 +425,9 @@ def _assembled(blueprint: Blueprint) -> System:
     return system
 
 
-def _merged(values: Mapping[Any, Value] | None, named: dict[str, Value]) -> Mapping[Any, Value]:
+def _merged(values: Mapping[Any, Any] | None, named: dict[str, Any]) -> Mapping[Any, Any]:
     if values is None:
         return named
     if not hasattr(values, "items"):
         raise ModelError(f"Give values as name=value or in a mapping, but got {values!r}.")
     return {**dict(values.items()), **named}
-
-
-def _evolved(record: Any, changes: dict[str, Any], kind: str) -> Any:
-    known = attrs.fields_dict(type(record))
-    for name in changes:
-        if name not in known:
-            raise ModelError(unknown_name(kind, name, known))
-    return attrs.evolve(record, **changes)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from compartmental.errors import CompartmentalError, ModelError, unknown_name
 
 if TYPE_CHECKING:
+    from compartmental.intervention import Intervention
     from compartmental.model import Model
 
 _MODELS, _INTERVENTIONS = "compartmental.models", "compartmental.interventions"
@@ -59,6 +60,16 @@ def load(name: str, /, **options: Any) -> Model:
     if not isinstance(target, Model):
         raise ModelError(f"{name!r} is registered as a model, but gives {target!r}.")
     return target
+
+
+def load_intervention(name: str, /, *settings: Any, **named: Any) -> Intervention:
+    """A registered intervention: `load_intervention("bed_nets", coverage=0.6)`."""
+    kind = _target(_INTERVENTIONS, "registered intervention", name)
+    try:
+        intervention: Intervention = kind(*settings, **named)
+    except TypeError as error:
+        raise ModelError(f"Cannot set up {name!r}: {error}.") from None
+    return intervention
 
 
 def _points(group: str) -> list[metadata.EntryPoint]:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import compartmental as cm
 from compartmental_models._tables import amount, fraction, rate
+from compartmental_plugins import TransmissionBlockingAntibodies
 
 
-def build() -> cm.Model:
+def build(antibodies: bool = True) -> cm.Model:
     """Parasite development within a mosquito, under ingested antibodies."""
     Gl0 = amount("Gl0", 300, "gametocytes ingested", (10, 1000), "per µL")
     m = fraction("m", 0.25, "male fraction of gametocytes", (0, 0.5))
@@ -43,18 +44,17 @@ def build() -> cm.Model:
     Z, T = stage("Z", "zygotes"), stage("T", "ookinetes")
     O, S = stage("O", "oocysts"), stage("S", "sporozoites in the salivary glands")
 
-    Ea = cm.ExponentialDecay("Ea", Ea0, beta_a, unit="per µL", description="antibodies")
     k = cm.Ramp(
         "k", t_burst - epsilon, t_burst + epsilon, 0, kappa, unit="per day", description="bursting"
     )
 
-    return cm.Model(
+    antibody_free = cm.Model(
         "sporogony",
         [
             [GlM, GlF, GM, GF, Z, T, O, S],
             cm.Burst(GlM, {GM: s1 * alpha1}, c1),
             cm.Burst(GlF, {GF: nu1 * alpha2}, d1),
-            cm.Fusion([GM, GF], Z, beta4 / (1 + xi * Ea)),
+            cm.Fusion([GM, GF], Z, beta4),
             cm.Transition(Z, T, delta_z),
             cm.Transition(T, O, delta_T),
             cm.Burst(O, {S: n * p}, k),
@@ -75,3 +75,5 @@ def build() -> cm.Model:
         notes="The equations, values and typical ranges are the paper's: nothing is chosen or "
         "reconstructed.",
     )
+    blocking = TransmissionBlockingAntibodies(efficiency=xi, level=Ea0, decay=beta_a)
+    return antibody_free.apply(blocking) if antibodies else antibody_free

@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 import compartmental as cm
-from compartmental_models._tables import fraction, human, mosquito, rate
+from compartmental_models import seirs_sei
+from compartmental_models._tables import fraction, rate
+from compartmental_plugins import TransmissionBlockingTreatment
 
 HIGH_TRANSMISSION = {"beta_vh": 0.33, "beta_hv": 0.833, "b": 4.4}
+"""The paper's second setting: `model.with_values(HIGH_TRANSMISSION)`."""
 
 
 def build() -> cm.Model:
     """Humans and mosquitoes under a transmission-blocking drug."""
-    Pi_h = rate("Pi_h", 5, "human births", (2.7e-5, 100), "people per day")
-    Pi_v = rate("Pi_v", 10, "mosquito births", (0.002, 200), "mosquitoes per day")
-    beta_vh = fraction("beta_vh", 0.022, "chance that a bite infects the human", (0.01, 1))
-    beta_hv = fraction("beta_hv", 0.24, "chance that a bite infects the mosquito", (0.072, 1))
-    b = rate("b", 0.33, "biting rate", (0.1, 30))
-    nu_h = rate("nu_h", 0.1, "end of incubation", (0.067, 0.2))
-    delta_h = rate("delta_h", 1.8e-3, "death from malaria", (1e-5, 0.05))
     vartheta = rate("vartheta", 0.05, "loss of protection", (0, 0.1))
-    rho_h = rate("rho_h", 0.005, "loss of immunity", (5e-4, 0.011))
-    gamma_h = rate("gamma_h", 3.5e-3, "natural recovery", (3.5e-5, 0.2))
     alpha_h = rate("alpha_h", 0.75, "treatment", (0, 1))
     p_e = fraction("p_e", 0.97, "drug efficacy", (0, 1))
     r_h = rate("r_h", 0.2, "becoming protected", (0, 0.2))
@@ -27,45 +21,25 @@ def build() -> cm.Model:
     theta_h = rate("theta_h", 0.15, "treatment failure", (0, 0.2))
     omega_h = rate("omega_h", q_h * theta_h, "relapse")
     sigma_h = rate("sigma_h", (1 - q_h) * theta_h, "recovery after failure")
-    zeta_e = fraction("zeta_e", 0.001, "relative infectivity of Eh", (1e-5, 1))
-    zeta_r = fraction("zeta_r", 0.05, "relative infectivity of Rh", (0.005, 1))
     zeta_t = fraction("zeta_t", 0.08, "relative infectivity of Th", (0.02, 1))
-    nu_v = rate("nu_v", 0.08, "end of mosquito incubation", (0.005, 0.33))
-    mu_h = rate("mu_h", 4.5e-5, "human death", (2.74e-5, 0.033))
-    mu_v = rate("mu_v", 0.0477, "mosquito death", (0.03302, 0.1))
 
-    Sh, Eh = human("Sh", "susceptible", 100_000), human("Eh", "exposed", infected=True)
-    Ih, Th = (
-        human("Ih", "infectious", 100, infected=True),
-        human("Th", "in treatment", infected=True),
+    standard = seirs_sei.build()
+    treated = standard.apply(
+        TransmissionBlockingTreatment(
+            rate=alpha_h,
+            efficacy=p_e,
+            protection=r_h,
+            relapse=omega_h,
+            recovery=sigma_h,
+            waning=vartheta,
+            infectiousness=zeta_t,
+        )
     )
-    Ph, Rh = human("Ph", "protected"), human("Rh", "recovered", infected=True)
-    Sv, Ev = mosquito("Sv", "susceptible", 200), mosquito("Ev", "exposed", infected=True)
-    Iv = mosquito("Iv", "infectious", 10, infected=True)
-    Nh = cm.Observable("Nh", Sh + Eh + Ih + Th + Ph + Rh, unit="people", description="all humans")
+    in_order = [treated[name] for name in ("Sh", "Eh", "Ih", "Th", "Ph", "Rh")]
 
     return cm.Model(
         "transmission_blocking",
-        [
-            [Sh, Eh, Ih, Th, Ph, Rh, Sv, Ev, Iv],
-            cm.Inflow(Sh, Pi_h),
-            cm.Infection(Sh, Eh, beta_vh * b * Iv / Nh),
-            cm.Transition(Eh, Ih, nu_h),
-            cm.Transition(Ih, Rh, gamma_h),
-            cm.Transition(Rh, Sh, rho_h),
-            cm.Transition(Ih, Th, alpha_h),
-            cm.Transition(Th, Ph, p_e * r_h),
-            cm.Transition(Th, Ih, (1 - p_e) * omega_h),
-            cm.Transition(Th, Rh, (1 - p_e) * sigma_h),
-            cm.Transition(Ph, Sh, vartheta),
-            cm.Outflow(Ih, delta_h, name="disease death"),
-            [cm.Outflow(each, mu_h) for each in (Sh, Eh, Ih, Th, Ph, Rh)],
-            cm.Inflow(Sv, Pi_v),
-            cm.Infection(Sv, Ev, beta_hv * b * (zeta_e * Eh + zeta_r * Rh + zeta_t * Th + Ih) / Nh),
-            cm.Transition(Ev, Iv, nu_v),
-            [cm.Outflow(each, mu_v) for each in (Sv, Ev, Iv)],
-            cm.Observable("deaths", delta_h * Ih, unit="people per day", description="from malaria"),
-        ],
+        [in_order, treated.blocks.values()],
         horizon=3650,
         time_unit="days",
         description="An SEIRS-SEI model of malaria with a drug that both treats people and makes "
@@ -73,11 +47,8 @@ def build() -> cm.Model:
         source="Woldegerima, Ouifki and Banasiak, Mathematical analysis of the impact of "
         "transmission-blocking drugs on the population dynamics of malaria, Appl. Math. Comput. "
         "400 (2021), doi:10.1016/j.amc.2021.126005.",
-        notes="Chosen: the initial values and the horizon. The parameters are the paper's baseline.",
+        notes="Chosen: the initial values and the horizon. The rates are the paper's baseline.",
         layout=cm.Layout(
-            positions={
-                Sh: (0, 1), Eh: (1.7, 1), Ih: (2.9, 1), Rh: (5, 1), Th: (4, -0.7), Ph: (1.2, -0.7),
-                Sv: (4.7, 3.1), Ev: (2.5, 3.1), Iv: (0.6, 3.1),
-            }
+            positions={**standard.layout.positions, "Th": (4, -0.7), "Ph": (1.2, -0.7)}
         ),
-    )  # fmt: skip
+    )

@@ -6,9 +6,12 @@ from compartmental.analysis.balances import Bounds, balance, populations
 from compartmental.analysis.conservation import check_claims, conserved_sums, jumps
 from compartmental.analysis.positivity import check_positivity
 from compartmental.assembly.system import Given, System
+from compartmental.blocks.block import kind_of
+from compartmental.memory import collector_paused
 from compartmental.results.checks import CheckReport
 
 
+@collector_paused()
 def check(system: System, given: Given) -> CheckReport:
     """Check a system whose blocks hold the given values, so that it knows what follows what."""
     groups = populations(system)
@@ -20,8 +23,8 @@ def check(system: System, given: Given) -> CheckReport:
         for name in _unreachable(system, given)
     ]
     warnings += [
-        f"Parameter {name!r} is unused: nothing in the model depends on it."
-        for name in system.blueprint.idle_parameters()
+        f"The {kind_of(system.blueprint.blocks[name])} {name!r} is unused: nothing depends on it."
+        for name in system.blueprint.idle()
     ]
     return CheckReport(
         positivity=check_positivity(system, given),

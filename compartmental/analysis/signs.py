@@ -21,9 +21,9 @@ from compartmental.blocks.expressions import (
     Constant,
     Expression,
     Operation,
-    factors,
     is_operation,
 )
+from compartmental.blocks.flows import without_factor
 from compartmental.blocks.quantities import NON_NEGATIVE, Compartment, Parameter, Range
 from compartmental.blocks.traversal import Substitution, with_args
 
@@ -48,7 +48,7 @@ class Prover:
             return True
         if empty is not None and empty not in self.poles(expression):
             inner = expression.args[0] if is_operation(expression, "neg") else expression
-            if any(isinstance(f, Compartment) and f.name == empty for f in factors(inner)):
+            if without_factor(inner, empty) is not None:
                 return True
             if Intervals(self._blueprint, {empty: (0.0, 0.0)})(expression)[0] >= 0:
                 return True

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from compartmental.assembly.names import NameIndex
+from compartmental.assembly.names import NameIndex, base_of
 from compartmental.blocks.block import Block, FrozenMap, Quantity, kind_of
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Time, Value, as_expression, t
@@ -70,23 +70,25 @@ class Blueprint:
         targets = [target.name for event in self.events.values() for target in event.set]
         return frozenset(name for name in targets if name in self.parameters)
 
-    def idle_parameters(self) -> list[str]:
-        """The parameters on which no flow, event, observable or initial value depends."""
+    def idle(self) -> list[str]:
+        """The parameters and forcing functions on which nothing else in the model depends."""
         roots = [
             expression
             for block in self.blocks.values()
-            if not isinstance(block, Parameter)
+            if not isinstance(block, Parameter | Forcing)
             for expression in expressions_of(block)
         ]
         used = self.depends_on(roots)
-        return [name for name in self.parameters if name not in used]
+        held = [e for name in used if name in self.forcings for e in expressions_of(used[name])]
+        used |= self.depends_on(held)
+        return [name for name in (*self.parameters, *self.forcings) if name not in used]
 
     def select(self, selector: object, kind: str = "block", *types: type) -> list[Any]:
         """The block of that name, or all that a selector such as "I" or "I[young]" stands for."""
         name = selector.name if isinstance(selector, Block) else selector
         wanted = types or (Block,)
         if isinstance(name, str):
-            names = [name] if name in self.blocks else self.names.matching(name)
+            names = [name] if name in self.blocks else self._matching(name)
             found = [self.blocks[each] for each in names]
             if found and all(isinstance(block, wanted) for block in found):
                 return found
@@ -94,6 +96,28 @@ class Blueprint:
                 raise ModelError(f"Expected a {kind}, but {name!r} is a {kind_of(found[0])}.")
         known = [each for each, block in self.blocks.items() if isinstance(block, wanted)]
         raise ModelError(unknown_name(kind, name, NameIndex(known).selectors()))
+
+    def passing(self, selector: object) -> list[Flow]:
+        """The flows that a selector counts: with stages, only the one out of the last."""
+        flows = self.select(selector, "flow", Flow)
+        return [flow for flow in flows if not is_internal(flow)] or flows
+
+    def _matching(self, selector: str) -> list[str]:
+        """A flow in some strata may also be written by its ends, as in "S[young]->I[young]"."""
+        if (names := self.names.matching(selector)) or "]->" not in selector + "->":
+            return names
+        source, arrow, target = selector.partition("]->")
+        ends = [source + "]", target] if arrow else selector.split("->", 1)
+        wanted = [{end} | set(self.names.matching(end)) if end else set() for end in ends]
+        return [
+            name
+            for name, flow in self.flows.items()
+            if len(wanted) == 2
+            and all(
+                {c.name for c in side} <= names and bool(side) == bool(names)
+                for side, names in zip((flow.consumes, flow.produces), wanted, strict=True)
+            )
+        ]
 
     def depends_on(self, expressions: Iterable[Value]) -> dict[str, Block]:
         """The named blocks in the expressions, and all that those are defined by in turn."""
@@ -136,6 +160,22 @@ class Blueprint:
                     self._add(leaf, path)
 
 
+def is_internal(flow: Flow) -> bool:
+    """Whether it only moves between strata or stages of one compartment."""
+    if len(flow.consumes) != 1 or len(flow.produces) != 1:
+        return False
+    [source], [target] = flow.consumes, flow.produces
+    return source.name != target.name and base_of(source.name) == base_of(target.name)
+
+
+def infects(flow: Flow) -> bool:
+    """Whether it is an Infection, or turns something uninfected into something infected."""
+    return flow.infects or (
+        any(not source.infected for source in flow.consumes)
+        and any(target.infected for target in flow.produces)
+    )
+
+
 def definition_of(block: Block) -> Expression | None:
     if isinstance(block, Parameter):
         return block.value if isinstance(block.value, Expression) else None
@@ -163,10 +203,7 @@ def same_block(a: Block, b: Block) -> bool:
 
 def conflict(known: Block, other: Block) -> ModelError:
     """The error for two different definitions of one name, saying where they differ."""
-    if type(known) is type(other):
-        detail = "; ".join(differences(known, other, " against "))
-    else:
-        detail = f"a {type(known).__name__} against a {type(other).__name__}"
+    detail = "; ".join(differences(known, other, " against ")) or "the blocks that they use differ"
     fix = "Give one a name of its own with name=" if isinstance(other, Flow) else "Rename one"
     return ModelError(
         f"The name {known.name!r} is repeated, with two different definitions ({detail}). "
@@ -175,7 +212,9 @@ def conflict(known: Block, other: Block) -> ModelError:
 
 
 def differences(old: Block, new: Block, joiner: str) -> list[str]:
-    """The fields in which two blocks of one class are written differently."""
+    """The fields in which two blocks are written differently."""
+    if type(old) is not type(new):
+        return [f"a {type(old).__name__}{joiner}a {type(new).__name__}"]
 
     def show(value: object) -> str:
         if isinstance(value, dict):
@@ -191,7 +230,7 @@ def differences(old: Block, new: Block, joiner: str) -> list[str]:
         before, after = show(getattr(old, field.name)), show(getattr(new, field.name))
         if before != after:
             found.append(f"{field.name} {before}{joiner}{after}")
-    return found or ["the blocks that they use differ"]
+    return found
 
 
 def circular(within: tuple[str, ...], name: str) -> ModelError:

@@ -1,5 +1,6 @@
 """Names with strata, such as "I[young,north]", and the selectors that stand for several."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from compartmental.errors import ModelError
@@ -18,13 +19,39 @@ def join_name(base: str, labels: Sequence[str]) -> str:
     return f"{base}[{','.join(labels)}]" if labels else base
 
 
+def base_of(name: str) -> str:
+    return split_name(name)[0]
+
+
+def with_labels(name: str, labels: Sequence[str]) -> str:
+    base, earlier = split_name(name)
+    return join_name(base, (*earlier, *labels))
+
+
+def stage_label(number: int) -> str:
+    return f"stage{number}"
+
+
+def is_stage(label: str) -> bool:
+    return re.fullmatch(r"stage[0-9]+", label) is not None
+
+
+def strata_of(name: str) -> tuple[str, ...]:
+    """A name's labels, but for that of a stage."""
+    return tuple(label for label in split_name(name)[1] if not is_stage(label))
+
+
+def is_later_stage(name: str) -> bool:
+    return any(is_stage(label) and label != stage_label(1) for label in split_name(name)[1])
+
+
 def stratum_sizes(amounts: Mapping[str, float], members: Sequence[str]) -> list[float]:
     """How much there is, over all compartments, in the stratum of each member."""
     sizes: dict[tuple[str, ...], float] = {}
     for name, amount in amounts.items():
-        labels = split_name(name)[1]
+        labels = strata_of(name)
         sizes[labels] = sizes.get(labels, 0.0) + amount
-    return [sizes[split_name(member)[1]] for member in members]
+    return [0.0 if is_later_stage(member) else sizes[strata_of(member)] for member in members]
 
 
 class NameIndex:

@@ -14,7 +14,6 @@ from compartmental.assembly.tape import TIME, Node, Tape, substitute
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, kind_of
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value, total
-from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
 from compartmental.errors import ModelError
 
@@ -107,7 +106,7 @@ class System:
 
     def throughput(self, selector: object) -> Node:
         """The flux of a flow, summed over its strata."""
-        flows = self.blueprint.select(selector, "flow", Flow)
+        flows = self.blueprint.passing(selector)
         return self.tape.sum(self.fluxes[flow.name] for flow in flows)
 
     @cached_property

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from compartmental.assembly.linking import link, with_given, with_value
-from compartmental.assembly.names import stratum_sizes
+from compartmental.assembly.names import is_later_stage, stratum_sizes
 from compartmental.assembly.system import Given, System, check_value
 from compartmental.blocks.block import kind_of
 from compartmental.blocks.expressions import Expression, Value
@@ -28,7 +28,9 @@ def assign(
     for name, raw in values.items():
         value = raw if type(raw) is float else as_static(raw, f"{what} {str(name)!r}")
         slots = slots_of(system, name, kind)
-        shares = [1.0] * len(slots) if kind is Parameter else _shares(system, given, slots, name)
+        shares = (
+            [1.0] * len(slots) if kind is Parameter else _shares(system, given, slots, name, value)
+        )
         for slot, share in zip(slots, shares, strict=True):
             part: Value = value * share
             if isinstance(part, Expression):
@@ -59,15 +61,20 @@ def slots_of(system: System, name: Any, kind: Settable) -> list[int]:
     return [system.slot[b.name] for b in system.blueprint.select(name, kind._kind, kind)]
 
 
-def _shares(system: System, given: Given, slots: list[int], name: object) -> list[float]:
+def _shares(
+    system: System, given: Given, slots: list[int], name: object, value: Value
+) -> list[float]:
     """A total for several strata is spread as they, or else their populations, now stand."""
-    if len(slots) == 1:
-        return [1.0]
+    if len(slots) == 1 or value == 0.0:
+        return [1.0] * len(slots)
     initial = dict(zip(system.states, system.initial_state(given), strict=True))
     members = [system.settable[slot].name for slot in slots]
     weights = [initial[member] for member in members]
     if not any(weights):
         weights = stratum_sizes(initial, members)
+    if not any(weights):
+        weights = [float(not is_later_stage(member)) for member in members]
+        weights = weights if sum(weights) == 1 else []
     if not (whole := math.fsum(weights)):
         raise ModelError(
             f"There is no way to tell how to share {name!r} among its strata, which are all "

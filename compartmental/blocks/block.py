@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -49,7 +48,7 @@ class Block:
 
     def expressions(self) -> Iterable[Expression]:
         """Every expression that the block holds, through which a model finds other blocks."""
-        return [found for name in _field_names(self) for found in _held(getattr(self, name))]
+        return [found for name in _field_names(type(self)) for found in _held(getattr(self, name))]
 
     def requirements(self) -> Iterable[Requirement]:
         """What must hold of the block's values. A model tests it whenever a value changes."""
@@ -65,20 +64,20 @@ class Quantity(Block, Expression):
 B = TypeVar("B", bound=Block)
 
 
-def altered(block: B, **fields: object) -> B:
+def altered(block: V, **fields: object) -> V:
     """A copy with some fields changed. It keeps any subclass, whatever its constructor takes."""
-    twin = copy.copy(block)
+    twin = object.__new__(type(block))
     if hasattr(block, "__dict__"):
         twin.__dict__.update(block.__dict__)
-    for name, value in fields.items():
-        object.__setattr__(twin, name, value)
+    for name in _field_names(type(block)):
+        object.__setattr__(twin, name, fields[name] if name in fields else getattr(block, name))
     return twin
 
 
 def rewritten(block: B, change: Callable[[Expression], Expression]) -> B:
     """The block with `change` applied to each expression in its fields."""
     changed = {}
-    for name in _field_names(block):
+    for name in _field_names(type(block)):
         old = getattr(block, name)
         if (new := _mapped(old, change)) is not old:
             changed[name] = new
@@ -114,8 +113,13 @@ def as_sequence(items: object, what: str) -> tuple[Any, ...]:
     return tuple(items)
 
 
-def _field_names(block: Block) -> list[str]:
-    return [field.name for field in attrs.fields(type(block))]  # type: ignore[arg-type]
+_FIELDS: dict[type, list[str]] = {}
+
+
+def _field_names(kind: type) -> list[str]:
+    if kind not in _FIELDS:
+        _FIELDS[kind] = [field.name for field in attrs.fields(kind)]
+    return _FIELDS[kind]
 
 
 def _held(value: object) -> Iterator[Expression]:

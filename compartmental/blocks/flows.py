@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import attrs
 
-from compartmental.blocks.block import Block, FrozenMap, Requirement, as_name, as_sequence, as_text
+from compartmental.blocks.block import (
+    Block,
+    FrozenMap,
+    Requirement,
+    altered,
+    as_name,
+    as_sequence,
+    as_text,
+)
 from compartmental.blocks.expressions import (
+    ONE,
     Expression,
     Operation,
     Value,
@@ -64,7 +73,7 @@ class Flow(Block):
         consumes, produces = _amounts(consumes), _amounts(produces)
         if not consumes and not produces:
             raise ModelError("A flow must consume or produce at least one compartment.")
-        name = _arrow(consumes, produces) if name is None else as_name(name, "A flow")
+        name = arrow_name(consumes, produces) if name is None else as_name(name, "A flow")
         assign = object.__setattr__
         assign(self, "consumes", consumes)
         assign(self, "produces", produces)
@@ -83,23 +92,26 @@ class Flow(Block):
         return self._per_head()[1]
 
     def _per_head(self) -> tuple[list[Compartment], Expression]:
-        parts = factors(self.flux)
-        wanted = [source.name for source in self.consumes]
-        heads: list[Compartment] = []
-        for position in reversed(range(len(parts))):
-            part = parts[position]
-            if isinstance(part, Compartment) and (part.name in wanted or not self.consumes):
-                heads.insert(0, part)
-                del parts[position]
-                if len(heads) >= len(wanted):
-                    break
-                wanted[wanted.index(part.name)] = ""
-        return heads, product(parts)
+        heads, rate = [], self.flux
+        for source, amount in self.consumes.items():
+            for _ in range(2 if amount == 2.0 else 1):
+                if (rest := without_factor(rate, source.name)) is not None:
+                    heads.append(source)
+                    rate = rest
+        if not self.consumes:
+            parts = factors(rate)
+            if parents := [part for part in parts if isinstance(part, Compartment)]:
+                return parents[-1:], without_factor(rate, parents[-1].name) or rate
+        return heads, rate
 
     def expressions(self) -> Iterable[Expression]:
         amounts = (*self.consumes.values(), *self.produces.values())
         symbolic = [amount for amount in amounts if isinstance(amount, Expression)]
         return (*self.consumes, *self.produces, self.flux, *symbolic)
+
+    def _rebuilt(self, consumes: Amounts, produces: Amounts, flux: Expression, name: str) -> Self:
+        """The same kind of flow, from parts that are known to be valid."""
+        return altered(self, consumes=consumes, produces=produces, flux=flux, name=name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}, flux {self.flux}>"
@@ -230,7 +242,7 @@ class Fusion(Flow):
             {partner: partners.count(partner) for partner in partners},
             {_compartment(target): 1.0},
             _mass_action(rate, *partners),
-            name=_arrow(partners, [target]) if name is None else name,
+            name=arrow_name(partners, [target]) if name is None else name,
             description=description,
         )
 
@@ -250,11 +262,27 @@ class Production(Flow):
         description: str = "",
     ) -> None:
         flux = _mass_action(rate, parent)
-        name = _arrow([parent], [_compartment(target)]) if name is None else name
+        name = arrow_name([parent], [_compartment(target)]) if name is None else name
         super().__init__({}, {target: 1.0}, flux, name=name, description=description)
 
 
-def _arrow(sources: Iterable[Compartment], targets: Iterable[Compartment]) -> str:
+def without_factor(expression: Expression, name: str) -> Expression | None:
+    """What the named compartment is multiplied by, if it is a factor of the expression."""
+    if isinstance(expression, Compartment):
+        return ONE if expression.name == name else None
+    if not isinstance(expression, Operation):
+        return None
+    args = expression.args
+    if expression.op == "mul":
+        for at in reversed(range(len(args))):
+            if (rest := without_factor(args[at], name)) is not None:
+                return product([*args[:at], rest, *args[at + 1 :]])
+    elif expression.op in ("div", "ratio") and (rest := without_factor(args[0], name)) is not None:
+        return Operation(expression.op, (rest, args[1]))
+    return None
+
+
+def arrow_name(sources: Iterable[Compartment], targets: Iterable[Compartment]) -> str:
     return "+".join([c.name for c in sources]) + "->" + "+".join([c.name for c in targets])
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import attrs
 
-from compartmental.blocks.block import Quantity, as_label, as_name, as_sequence, as_text
+from compartmental.blocks.arithmetic import evaluate
+from compartmental.blocks.block import Quantity, altered, as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import Expression, Time, Value, as_expression, as_value
 from compartmental.blocks.traversal import leaves
 from compartmental.errors import ModelError
@@ -50,6 +51,10 @@ class Compartment(Quantity):
     def __hash__(self) -> int:
         return hash(self.name)
 
+    def _rebuilt(self, name: str, initial: Value) -> Self:
+        """The same kind of compartment, from parts that are known to be valid."""
+        return altered(self, name=name, initial=initial)
+
     def expressions(self) -> Iterable[Expression]:
         return (self.initial,) if isinstance(self.initial, Expression) else ()
 
@@ -81,7 +86,7 @@ class Parameter(Quantity):
         value = as_static(self.value, f"The value of parameter {self.name!r}")
         object.__setattr__(self, "value", value)
         if self.bounds is None:
-            bounds = UNBOUNDED if _present_value(value) < 0 else NON_NEGATIVE
+            bounds = UNBOUNDED if present_value(value) < 0 else NON_NEGATIVE
         else:
             bounds = as_range(self.bounds, f"The bounds of {self.name!r}")
         object.__setattr__(self, "bounds", bounds)
@@ -169,13 +174,11 @@ def _origin(definition: Value) -> str:
     return f" (by default it follows {definition})" if isinstance(definition, Expression) else ""
 
 
-def _present_value(value: Value) -> float:
-    from compartmental.blocks.arithmetic import evaluate
-
+def present_value(value: Value) -> float:
+    """What an expression of parameters comes to, at the values that its blocks hold."""
     done: dict[int, float] = {}
 
     def of_parameter(leaf: Expression) -> float:
-        # Those before it chose their own bounds, but only their values can tell this one's sign.
         return evaluate(getattr(leaf, "value", math.nan), of_parameter, done)
 
     return evaluate(value, of_parameter, done)

@@ -39,11 +39,14 @@ class Substitution:
         if (done := self._done.get(id(expression))) is not None:
             return done[1]
         if isinstance(expression, Operation):
-            result = with_args(expression, tuple(map(self, expression.args)))
+            result = self.rebuild(expression, tuple(map(self, expression.args)))
         else:
             result = self._replace(expression)
         self._done[id(expression)] = expression, result  # holding the key keeps its id unique
         return result
+
+    def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
+        return with_args(operation, args)
 
 
 def by_name(replace: Callable[[Quantity], Expression]) -> Substitution:

@@ -113,11 +113,13 @@ def diagram(
     labels: Annotated[bool | None, typer.Option("--labels/--no-labels")] = None,
     deaths: Annotated[bool | None, typer.Option("--deaths/--no-deaths")] = None,
     influences: Annotated[bool | None, typer.Option("--influences/--no-influences")] = None,
+    folded: Annotated[bool | None, typer.Option("--folded/--unfolded")] = None,
     json: Json = False,
 ) -> None:
     """Draw the flow diagram, as .svg (the default), .png, .pdf or .dot."""
     model = find_model(name, settings, options)
     choices = {"direction": direction, "labels": labels, "deaths": deaths, "influences": influences}
+    choices["folded"] = folded
     layout = {key: value for key, value in choices.items() if value is not None}
     _announce(model.diagram(**layout).save(output_file(output, model, ".svg")), json)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -98,3 +98,16 @@ def _lifetime(times: Array, curve: Curve) -> float:
     alive = np.flatnonzero(np.abs(curve.values) > 0.003 * _size(curve))
     lifetime = 1.15 * float(times[alive[-1]] - times[0]) if len(alive) else span
     return lifetime if 0 < lifetime < span / 5 else span
+
+
+def plot_scenarios(
+    times: Array, series: Mapping[str, Mapping[str, Array]], time_unit: str | None
+) -> Figure:
+    """A panel for each quantity, with a line for each scenario."""
+    with panels(len(series)) as (figure, axes):
+        for panel, (quantity, scenarios) in zip(axes, series.items(), strict=True):
+            for title, values in scenarios.items():
+                panel.plot(times, values, label=plain(str(title)))
+            panel.set(xlabel=with_unit("time", time_unit), ylabel=plain(quantity))
+        add_legend(axes[0])
+    return figure

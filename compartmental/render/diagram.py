@@ -8,16 +8,20 @@ import re
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 
 import attrs
 
+from compartmental.assembly.blueprint import Blueprint
+from compartmental.assembly.composing.folding import fold
+from compartmental.assembly.linking import link
+from compartmental.assembly.names import base_of
 from compartmental.assembly.system import System
-from compartmental.blocks.quantities import Compartment
-from compartmental.errors import DataError, ModelError
+from compartmental.errors import DataError, ModelError, unknown_name
 from compartmental.files import PathLike, write_file
 from compartmental.render.dot import to_dot
 from compartmental.render.layout import Layout
@@ -86,11 +90,31 @@ def _shrunk(script: re.Match[bytes]) -> bytes:
     return b'dy="%.1f" font-size="%.1f"' % (shift, 0.8 * size)
 
 
-def draw(system: System, layout: Layout) -> Diagram:
+def draw(system: System, layout: Layout, marks: Mapping[str, str] | None = None) -> Diagram:
+    """`marks` says which blocks to colour as "added", "removed" or "changed"."""
+    blueprint, marks = system.blueprint, dict(marks or {})
+    copies = Counter(map(base_of, blueprint.compartments))
+    if layout.folded and copies.keys() != blueprint.compartments.keys():
+        system = System(fold(blueprint))
+        marks = {base_of(name): mark for name, mark in marks.items()}
+    else:
+        copies.clear()
     for name in (*layout.positions, *(name for group in layout.align for name in group)):
-        system.blueprint.select(name, "compartment", Compartment)
-    sketch = Sketch(system, layout)
+        if name not in system.position:
+            raise ModelError(unknown_name("compartment in the diagram", name, system.states))
+    sketch = Sketch(system, layout, marks, copies)
     return Diagram(to_dot(sketch, layout), len(system.states), bool(layout.positions))
+
+
+def draw_difference(
+    before: Blueprint, after: Blueprint, marks: Mapping[str, str], layout: Layout
+) -> Diagram:
+    if layout.folded:
+        before, after = fold(before), fold(after)
+        both = before.blocks.keys() & after.blocks.keys()
+        marks = {base_of(n): "changed" if base_of(n) in both else m for n, m in marks.items()}
+    drawn = {**before.compartments, **before.flows}
+    return draw(System(link(drawn | after.blocks)), layout, marks)
 
 
 @contextmanager

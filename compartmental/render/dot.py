@@ -33,6 +33,7 @@ _ARROWS = {
     "influence": {"style": "dashed", "color": _INFLUENCE, "arrowhead": "vee", "penwidth": "0.9"},
     "stub": {"color": _QUIET, "arrowsize": "0.55", "penwidth": "0.8"},
 }
+_MARKS = {"added": "#007a58", "removed": "#b5b5b5", "changed": "#9a3b9c"}
 _FRAME = {"style": "rounded,filled", "color": "#c8c8c8", "fillcolor": "#f7f7f7"}
 
 
@@ -49,8 +50,11 @@ def to_dot(sketch: Sketch, layout: Layout) -> str:
         graph.attr(layout="nop2")
     else:
         graph.attr(rankdir=layout.direction, nodesep="0.28", ranksep="0.25", newrank="true")
-    if sketch.legend:
-        graph.attr(label=_legend(sketch.legend, 1 + len(sketch.keys) // 12), labeljust="l")
+    colours = [
+        f'<FONT COLOR="{c}">{m}</FONT>' for m, c in _MARKS.items() if m in sketch.marks.values()
+    ]
+    if legend := sketch.legend + [", ".join(colours)] * bool(colours):
+        graph.attr(label=_legend(legend, 1 + len(sketch.keys) // 12), labeljust="l")
 
     homes: dict[str | None, list[Shape]] = {}
     for shape in sketch.shapes.values():
@@ -63,9 +67,9 @@ def to_dot(sketch: Sketch, layout: Layout) -> str:
                 if placed:
                     group.attr(**_frame(placed, shapes, population))
             for shape in shapes:
-                _node(group, shape, placed)
+                _node(group, sketch, shape, placed)
     for at, arrow in enumerate(sketch.arrows):
-        style = _ARROWS[arrow.kind] | _marks(arrow)
+        style = _ARROWS[arrow.kind] | _labelled(sketch, arrow)
         if placed:
             style |= _course(placed, sketch, at)
         elif arrow.kind == "influence" and sketch.shapes[arrow.tail].kind != "forcing":
@@ -105,13 +109,17 @@ def _lines(sketch: Sketch, layout: Layout) -> list[list[str]]:
     return lines
 
 
-def _marks(part: Shape | Arrow) -> dict[str, str]:
-    marks = {"tooltip": graphviz.escape(part.name.replace("&", "&amp;"))}
-    return marks | {"label": f"<{part.label}>"} if part.label else marks
+def _labelled(sketch: Sketch, part: Shape | Arrow) -> dict[str, str]:
+    style = {"tooltip": graphviz.escape(part.name.replace("&", "&amp;"))}
+    if colour := _MARKS.get(sketch.marks.get(part.name, "")):
+        style |= {"color": colour, "fontcolor": colour, "penwidth": "2.4"}
+    return style | {"label": f"<{part.label}>"} if part.label else style
 
 
-def _node(group: Any, shape: Shape, placed: Placement | None) -> None:
-    style = {"label": ""} | _SHAPES[shape.kind] | _marks(shape)
+def _node(group: Any, sketch: Sketch, shape: Shape, placed: Placement | None) -> None:
+    style = {"label": ""} | _SHAPES[shape.kind] | _labelled(sketch, shape)
+    if shape.kind in ("compartment", "infected") and sketch.copies.get(shape.name, 1) > 1:
+        style["peripheries"] = "2"
     if placed:
         style["pos"] = _point(placed.centres[shape.key])
     group.node(shape.key, **style)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, Literal
 
 import attrs
 
 from compartmental.blocks.block import Block, FrozenMap, as_sequence
 from compartmental.blocks.expressions import as_number
-from compartmental.errors import ModelError
+from compartmental.errors import ModelError, unknown_name
 
 
 def _name(item: object) -> Any:
@@ -48,6 +48,7 @@ class Layout:
         births: Whether flows into the system are drawn.
         influences: Whether dashed arrows show what a rate depends on.
         hide: Flows to leave out.
+        folded: Whether a compartment's strata and stages are drawn as one box.
     """
 
     direction: Literal["LR", "TB"] = "LR"
@@ -58,6 +59,25 @@ class Layout:
     births: bool = True
     influences: bool = True
     hide: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    folded: bool = True
+
+    def updated(self, changes: Mapping[str, Any]) -> Layout:
+        """With some fields changed. Asking for a direction or alignment drops the positions."""
+        known = attrs.fields_dict(Layout)
+        for name in changes.keys() - known:
+            raise ModelError(unknown_name("diagram option", name, known))
+        automatic = changes.keys() & {"direction", "align"} or changes.get("folded") is False
+        return attrs.evolve(attrs.evolve(self, positions={}) if automatic else self, **changes)
+
+    def _following(self, names: Container[str], renamed: Mapping[str, str]) -> Layout:
+        """For an edited model, with no hint about a block that it no longer has."""
+
+        def kept(group: Iterable[str]) -> list[str]:
+            return [new for name in group if (new := renamed.get(name, name)) in names]
+
+        positions = {new: at for name, at in self.positions.items() for new in kept([name])}
+        align = [kept(group) for group in self.align]
+        return attrs.evolve(self, positions=positions, align=align, hide=kept(self.hide))
 
     def __attrs_post_init__(self) -> None:
         if self.direction not in ("LR", "TB"):

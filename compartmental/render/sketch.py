@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from html import unescape
 from typing import Literal
 
@@ -43,7 +43,10 @@ class Arrow:
 
 
 class Sketch:
-    def __init__(self, system: System, layout: Layout) -> None:
+    def __init__(
+        self, system: System, layout: Layout, marks: Mapping[str, str], copies: Mapping[str, int]
+    ) -> None:
+        self.marks, self.copies = marks, copies
         self._blueprint = blueprint = system.blueprint
         self._layout = layout
         self._printer = DotLabel(blueprint)
@@ -82,6 +85,12 @@ class Sketch:
     def legend(self) -> list[str]:
         """The rates that are too long to stand on their arrows, and the observables in labels."""
         entries = [f"{mark} {rate}" for rate, mark in self._footnotes.items()]
+        stacks: dict[int, list[str]] = {}
+        for name, count in self.copies.items():
+            stacks.setdefault(count, []).append(self._printer.name(name))
+        entries += [
+            f"{', '.join(names)}: {n} strata or stages each" for n, names in stacks.items() if n > 1
+        ]
         for name, block in self._mentioned.items():
             if isinstance(block, Observable):
                 entries.append(
@@ -103,9 +112,10 @@ class Sketch:
         rates = [self._rate(flow) if leaving else flow.flux for flow in flows]
         label = self._label(total(product(pair) for pair in zip(amounts, rates, strict=True)))
         box = self.shapes[self.keys[name]]
-        end = self._shape("death" if leaving else "birth", label, box.population, flows[0].name)
+        flow = next((flow for flow in flows if flow.name in self.marks), flows[0])
+        end = self._shape("death" if leaving else "birth", label, box.population, flow.name)
         tail, head = (box.key, end) if leaving else (end, box.key)
-        self.arrows.append(Arrow(tail, head, "stub", name=flows[0].name))
+        self.arrows.append(Arrow(tail, head, "stub", name=flow.name))
 
     def _draw(self, flow: Flow) -> None:
         sources = list(flow.consumes) or self._parents(flow)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Name = str | Block
+_SUM = "the sum"
 
 
 class Maximum(NamedTuple):
@@ -162,6 +163,18 @@ class Run:
             f"{len(request.times)} times, {self.engine} engine>"
         )
 
+    def _total(self, names: Iterable[Name]) -> tuple[Array, float]:
+        """The sum of several quantities at the output times, and its peak."""
+        node = self._system.tape.sum(map(self._node, names))
+        return self._defined(_SUM, self._trajectory.values(node)), self._trajectory.solution.peak(
+            node
+        )[0]
+
+    def _running_total(self, names: Iterable[Name]) -> Array:
+        node = self._system.tape.sum(map(self._node, names))
+        areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
+        return self._defined(_SUM, areas)
+
     def _families(self) -> list[str]:
         blocks = self._system.blueprint.blocks
         bases = {name: split_name(name)[0] for name in self._system.states}
@@ -179,7 +192,8 @@ class Run:
 
     def _undefined(self, name: Name, time: float) -> NoReturn:
         [state] = self._trajectory.solution.states(np.array([time]))
-        blocks = self._system.blueprint.select(name)
+        blueprint = self._system.blueprint
+        blocks = blueprint.select(name) if name != _SUM else [*blueprint.observables.values()]
         probe = Probe(self._system, self._trajectory.given, time, state)
         fault = probe.fault(*[block.flux if isinstance(block, Flow) else block for block in blocks])
         raise SolverError(f"{_texts(name)[0]!r} {fault or f'is undefined near t = {time:.6g}.'}")

@@ -1,7 +1,10 @@
 """How the cost of a model grows with its size. Run: python tests/benchmarks/scaling.py"""
 
 import time
+import tracemalloc
 from itertools import pairwise
+
+from workloads import metapopulation
 
 import compartmental as cm
 
@@ -38,6 +41,16 @@ def main():
     )
     for name, a, b in rows:
         print(f"| {name} | {1e3 * a:.1f} | {1e3 * b:.1f} | {b / a:.1f} |")
+    print("\n| SEIR by age and patch | Flows | Build, s | µs a flow | Memory, kB a flow |")
+    print("|---|---|---|---|---|")
+    for patches in (25, 50, 100, 200):
+        [seconds] = stages_of(lambda n=patches: metapopulation(n), repeats=3)
+        tracemalloc.start()
+        model = metapopulation(patches)
+        memory = tracemalloc.get_traced_memory()[1] / 1e3 / (flows := len(model.flows))
+        tracemalloc.stop()
+        cells = f"{flows:,} | {seconds:.2f} | {1e6 * seconds / flows:.0f} | {memory:.1f}"
+        print(f"| {len(model.compartments):,} states | {cells} |")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""Rewrites that make one blueprint from another: merging, editing, stages and strata."""
