@@ -51,6 +51,11 @@ if _TYPE_CHECKING:
     from compartmental.errors import RunWarning as RunWarning
     from compartmental.errors import SolverError as SolverError
     from compartmental.intervention import Intervention as Intervention
+    from compartmental.measures import R0 as R0
+    from compartmental.measures import Final as Final
+    from compartmental.measures import Integral as Integral
+    from compartmental.measures import Measure as Measure
+    from compartmental.measures import Peak as Peak
     from compartmental.model import Model as Model
     from compartmental.registry import load as load
     from compartmental.registry import load_intervention as load_intervention
@@ -58,9 +63,15 @@ if _TYPE_CHECKING:
     from compartmental.registry import registered_models as registered_models
     from compartmental.render.diagram import Diagram as Diagram
     from compartmental.render.layout import Layout as Layout
+    from compartmental.results.bifurcation import Bifurcation as Bifurcation
     from compartmental.results.checks import CheckReport as CheckReport
     from compartmental.results.comparison import Comparison as Comparison
     from compartmental.results.difference import Difference as Difference
+    from compartmental.results.elasticities import Elasticities as Elasticities
+    from compartmental.results.equilibria import Equilibria as Equilibria
+    from compartmental.results.equilibria import Equilibrium as Equilibrium
+    from compartmental.results.next_generation import NextGeneration as NextGeneration
+    from compartmental.results.overview import Analysis as Analysis
     from compartmental.results.run import Run as Run
 
 # Each name is imported on first use, so that the command line starts without NumPy.
@@ -76,13 +87,19 @@ _HOMES = {
     "blocks.quantities": "Compartment Observable Parameter parameters",
     "errors": "CompartmentalError DataError ModelError RunWarning SolverError",
     "intervention": "Intervention",
+    "measures": "Final Integral Measure Peak R0",
     "model": "Model",
     "registry": "load registered_interventions registered_models load_intervention",
     "render.diagram": "Diagram",
     "render.layout": "Layout",
+    "results.bifurcation": "Bifurcation",
     "results.checks": "CheckReport",
     "results.comparison": "Comparison",
     "results.difference": "Difference",
+    "results.elasticities": "Elasticities",
+    "results.equilibria": "Equilibria Equilibrium",
+    "results.next_generation": "NextGeneration",
+    "results.overview": "Analysis",
     "results.run": "Run",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -9,6 +9,13 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import attrs
 
+from compartmental.analysis.bifurcation import bifurcation
+from compartmental.analysis.checking import check
+from compartmental.analysis.equilibria import equilibria
+from compartmental.analysis.lyapunov import cooperativity
+from compartmental.analysis.overview import analyse
+from compartmental.analysis.reproduction import along, next_generation
+from compartmental.analysis.response import elasticities, threshold
 from compartmental.assembly.blueprint import Blueprint, flatten, same_block
 from compartmental.assembly.composing import editing
 from compartmental.assembly.composing.adopting import with_compartment
@@ -37,8 +44,14 @@ from compartmental.results.difference import Difference
 from compartmental.results.run import Run
 
 if TYPE_CHECKING:
+    from compartmental.measures import Measure
     from compartmental.render.diagram import Diagram
-    from compartmental.results.checks import CheckReport
+    from compartmental.results.bifurcation import Bifurcation
+    from compartmental.results.checks import CheckReport, Outcome
+    from compartmental.results.elasticities import Elasticities
+    from compartmental.results.equilibria import Equilibria
+    from compartmental.results.next_generation import NextGeneration
+    from compartmental.results.overview import Analysis
 
 
 Names = str | Block | Iterable[str | Block]
@@ -353,13 +366,84 @@ class Model:
         if until is None and times is None:
             until = self.horizon
         request = make_request(until, times, start, rtol, atol, engine, points)
-        return Run(Trajectory(self._system, self._given, request), self.name, self.time_unit)
+        return Run(Trajectory(self._system, self._given, request), self.name, self.time_unit, along)
 
     def check(self) -> CheckReport:
         """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
-        from compartmental.analysis.checking import check
-
         return check(self._written, self._written.defaults)
+
+    def r0(
+        self,
+        *,
+        infected: Names | None = None,
+        new: Names | None = None,
+        at: Mapping[str, float] | None = None,
+        time: float = 0.0,
+    ) -> float:
+        """The basic reproduction number. The arguments are those of `next_generation`."""
+        return self.next_generation(infected=infected, new=new, at=at, time=time).r0
+
+    def next_generation(
+        self,
+        *,
+        infected: Names | None = None,
+        new: Names | None = None,
+        at: Mapping[str, float] | None = None,
+        time: float = 0.0,
+    ) -> NextGeneration:
+        """The next-generation matrix, with R0, its formula, and notes on what was assumed.
+
+        Args:
+            infected: The compartments to count as infected, in place of those that are marked.
+            new: The flows that make new infections. By default, each `Infection` and any flow that
+                consumes an uninfected compartment.
+            at: Levels to use in place of those of the disease-free state.
+            time: When to freeze time-dependent terms.
+        """
+        return next_generation(self._system, self._given, infected, new, at, time)
+
+    def equilibria(self, *, time: float = 0.0) -> Equilibria:
+        """The non-negative steady states within the conserved totals, with their stability."""
+        return equilibria(self._system, self._given, time)
+
+    def cooperativity(self, among: Names | None = None) -> Outcome:
+        """Prove or refute that no compartment ever slows another's growth, for any values.
+
+        Args:
+            among: The compartments of a subsystem. The others are held at any level.
+        """
+        return cooperativity(self._written, self._written.defaults, among)
+
+    def bifurcation(
+        self, parameter: str | Block, between: Iterable[float], *, time: float = 0.0
+    ) -> Bifurcation:
+        """Follow the equilibria as a parameter crosses a range, and find where they change."""
+        return bifurcation(self._system, self._given, parameter, between, time)
+
+    def elasticities(
+        self, measure: Measure, parameters: Names | None = None, *, until: float | None = None
+    ) -> Elasticities:
+        """The relative change in a measure per relative change in each parameter.
+
+        What is derived from a parameter moves with it. `parameters` may name initial values too.
+        """
+        return elasticities(self, measure, parameters, until)
+
+    def threshold(
+        self,
+        parameter: str | Block,
+        measure: Measure,
+        equals: float = 1.0,
+        *,
+        between: Iterable[float],
+        until: float | None = None,
+    ) -> float:
+        """The value of a parameter, or an initial value, at which a measure meets a level."""
+        return threshold(self, parameter, measure, equals, between, until)
+
+    def analyse(self, *, time: float = 0.0) -> Analysis:
+        """R0 with its formula and elasticities, and the equilibria: whatever applies."""
+        return analyse(self, time)
 
     # Being a value
 

@@ -10,11 +10,13 @@ from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
 from compartmental.errors import ModelError, RunWarning
 from compartmental.render.equations import mathml_rows
+from compartmental.render.formulas import abbreviated, formula_mathml
 from compartmental.render.page import MOST_ROWS, Page, math
 from compartmental.render.printers import MathML
 
 if TYPE_CHECKING:
     from compartmental.model import Model
+    from compartmental.results.overview import Analysis
 
 _DIAGRAM_KEY = (
     "Solid arrows are flows, with their rates per head. Dotted arrows are production, dashed "
@@ -40,6 +42,7 @@ def report_page(model: Model, system: System, until: float | None) -> str:
     page.heading("Checks")
     for section in model.check().sections():
         page.items(*section)
+    _add_analysis(page, model.analyse())
     page.heading("Simulation")
     if until is None and model.horizon is None:
         page.paragraph("The model has no horizon. Say how long to run it to see its solution here.")
@@ -79,6 +82,31 @@ def _add_tables(page: Page, model: Model, printer: MathML) -> None:
     page.table(
         ["Symbol", "Name", "Initial", "Follows", "Unit", "Population", "Infected", "Meaning"], rows
     )
+
+
+def _add_analysis(page: Page, analysis: Analysis) -> None:
+    if analysis.next_generation is not None or analysis.notes:
+        page.heading("Reproduction number")
+    if analysis.next_generation is not None:
+        symbol = "<msub><mi>R</mi><mn>0</mn></msub>"
+        rows = [(symbol, [f"<mn>{analysis.next_generation.r0:.7g}</mn>"])]
+        if analysis.formula is not None:
+            short, meanings = abbreviated(analysis.formula)
+            rows.append((symbol, [formula_mathml(short)]))
+            rows += [(formula_mathml(name), [formula_mathml(sum_)]) for name, sum_ in meanings]
+        page.equations(rows)
+    for note in analysis.r0_notes():
+        page.paragraph(note)
+    if analysis.elasticities:
+        caption = "The percentage by which R0 changes when a parameter rises by 1%."
+        page.figure(analysis.elasticities.plot(), caption)
+    if (found := analysis.equilibria) is not None:
+        page.heading("Equilibria")
+        titles = [f"{at}: {title}" for at, title in enumerate(analysis.equilibrium_titles(), 1)]
+        page.items("Found", str(len(found)), [*titles, *analysis.equilibrium_notes()])
+        if found:
+            rows = [[name, *[each.state[name] for each in found]] for name in found[0].state]
+            page.table(["Compartment", *[str(at + 1) for at in range(len(found))]], rows)
 
 
 def _add_run(page: Page, model: Model, until: float | None) -> None:

@@ -113,6 +113,26 @@ def build(cycles: int = 3) -> cm.Model:
     )
 
 
+def offspring_number(model: cm.Model) -> float:
+    """How many eggs one egg leads to when mosquitoes are scarce. They die out unless it exceeds 1.
+
+    It is the next-generation number of the uninfected mosquitoes, with egg laying as the new cases.
+    """
+    compartments = model.compartments.values()
+    insects = [c.name for c in compartments if c.population != "humans"]
+    healthy = [name for name in insects if not model[name].infected]
+    laying = [name for name, flow in model.flows.items() if isinstance(flow, cm.Production)]
+    extinct = model.with_initial(dict.fromkeys(insects, 0)).next_generation().state
+    return model.r0(infected=healthy, new=laying, at=extinct)
+
+
+def r0_terms(model: cm.Model) -> list[float]:
+    """The terms that add up to R0², one for each cycle in which a mosquito can be infected."""
+    terms = model.next_generation().terms
+    order = list(model.compartments)
+    return [terms[cycle] for cycle in sorted(terms, key=lambda c: min(map(order.index, c)))]
+
+
 def _histories(place: str, k: int) -> list[int]:
     """The cycles in which a mosquito here may have been infected. 0 stands for never."""
     return [0, *range(k if place == "u" else k - 1, 0, -1)]

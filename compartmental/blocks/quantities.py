@@ -170,6 +170,13 @@ def as_range(pair: object, what: str) -> Range:
     raise ModelError(f"{what} must be two numbers (low, high) in order, but got {pair!r}.")
 
 
+def as_interval(pair: object, what: str) -> Range:
+    low, high = as_range(pair, what)
+    if not 0 < high - low < math.inf:
+        raise ModelError(f"{what} must be two different finite numbers, but got {pair!r}.")
+    return low, high
+
+
 def _origin(definition: Value) -> str:
     return f" (by default it follows {definition})" if isinstance(definition, Expression) else ""
 

@@ -7,7 +7,7 @@ import warnings
 import typer
 
 import compartmental as cm
-from compartmental.cli import basics
+from compartmental.cli import basics, studies
 from compartmental.cli.console import FAILED, REFUSED, complain
 
 app = typer.Typer(
@@ -20,6 +20,8 @@ app = typer.Typer(
 app.command("list")(basics.list_all)
 for command in (basics.show, basics.run, basics.check, basics.diagram, basics.report):
     app.command()(command)
+app.command()(studies.analyse)
+app.command("analyze", hidden=True)(studies.analyse)
 
 
 def main() -> None:

@@ -64,6 +64,10 @@ def number(text: str, what: str) -> float:
         raise cm.ModelError(f"{what} needs a number, but got {text!r}.") from None
 
 
+def numbers(text: str, what: str) -> list[float]:
+    return [number(part, what) for part in text.split(":")]
+
+
 def output_file(output: Path | None, model: cm.Model, ending: str) -> Path:
     """The file that was named, or one named after the model in the folder that was."""
     if output is not None and output.suffix and not output.is_dir():

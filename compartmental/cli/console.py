@@ -14,7 +14,11 @@ def complain(message: str) -> None:
 
 
 def print_json(data: object) -> None:
-    print(json.dumps(_plain(data), indent=2, allow_nan=False))
+    print(json_text(data))
+
+
+def json_text(data: object) -> str:
+    return json.dumps(_plain(data), indent=2, allow_nan=False)
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -39,13 +43,11 @@ def _text(value: object) -> str:
 
 
 def _plain(data: Any) -> Any:
-    """JSON has no NaN, infinity or complex number: the first two become null, the last a pair."""
+    """JSON has no NaN or infinity, so they become null."""
     if hasattr(data, "tolist"):
         return _plain(data.tolist())
     if isinstance(data, dict):
         return {key: _plain(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
         return [_plain(item) for item in data]
-    if isinstance(data, complex):
-        return [data.real, data.imag]
     return None if isinstance(data, float) and not math.isfinite(data) else data

@@ -44,7 +44,7 @@ class SciPyStepper:
         if large:
             ladder = [("DOP853", 1e-20), ("BDF", 1e-14), ("Radau", 1e-14)]
         else:
-            ladder = [("LSODA", 1e-30), ("BDF", 1e-30), ("Radau", 1e-14)]
+            ladder = [("LSODA", 1e-30), ("BDF", 1e-14), ("Radau", 1e-14)]
         field = _Guarded(stretch)
         span = stretch.end - stretch.start
         elapsed, state = 0.0, stretch.state
@@ -92,7 +92,7 @@ class _Guarded:
     def __init__(self, stretch: Stretch) -> None:
         self._field: BoundField = stretch.regime.field.bind(stretch.inputs)
         self._start = stretch.start
-        self._dense = not stretch.regime.field.large
+        self.large = stretch.regime.field.large
         self.undefined: Array | None = None
 
     def __call__(self, elapsed: float, state: Array) -> Array:
@@ -108,7 +108,7 @@ class _Guarded:
     def jacobian(self, elapsed: float, state: Array) -> Any:
         matrix = self._field.jacobian(self._start + elapsed, state)
         # It only steers Newton's method, so an infinite slope, as of a root at zero, can go.
-        np.nan_to_num(matrix if self._dense else matrix.data, copy=False, posinf=0, neginf=0)
+        np.nan_to_num(matrix.data if self.large else matrix, copy=False, posinf=0, neginf=0)
         return matrix
 
 
@@ -141,7 +141,11 @@ class _Progress:
                 return False
             self._reviewed = solver.t
         explicit = self._stability_limit and not solver.njev
-        if explicit and self._count % 100 == 0 and left > 1000 * width:
+        if (
+            explicit
+            and self._count % 100 == 0
+            and left > 1000 * width * (1 if self._field.large else 100)
+        ):
             fastest = np.abs(self._field.jacobian(solver.t, solver.y).diagonal()).max()
             return bool(width * fastest < self._stability_limit)
         return self._tiny < 50

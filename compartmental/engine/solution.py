@@ -86,6 +86,9 @@ class Solution:
             values[part] = segment.steps.states(times[part])
         return values
 
+    def inputs(self, times: Array) -> list[list[float]]:
+        return [segment.inputs for segment, part in self._split(times) for _ in times[part]]
+
     def values(self, node: Node, times: Array) -> Array:
         values = np.empty(len(times))
         for segment, part in self._split(times):

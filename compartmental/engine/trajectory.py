@@ -126,6 +126,14 @@ class Trajectory:
         states = [s.steps.coefficients[: len(at), 0] for s, at in zip(segments, times, strict=True)]
         return np.concatenate([self.request.times, *times]), np.concatenate([self.states, *states])
 
+    def moments(self) -> list[tuple[Given, float, Array]]:
+        """The values in force, the time and the state, at each requested time."""
+        times = self.request.times
+        given = [self.given] * len(times)
+        if self.system.blueprint.reassigned:
+            given = list(self.solution.inputs(times))
+        return list(zip(given, times.tolist(), self.states, strict=True))
+
     def values(self, node: Node) -> Array:
         """A node at the requested times."""
         if node.op == "state":

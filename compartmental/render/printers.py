@@ -136,6 +136,8 @@ class Latex(Typesetter):
 
 
 class MathML(Typesetter):
+    """Tall brackets are borders, as a browser with no mathematical font cannot stretch signs."""
+
     signs: ClassVar[dict[str, str]] = {
         op: f'<mo form="infix">{escape(sign.strip())}</mo>'
         for op, sign in (Printer.signs | {"sub": "−", "le": "≤", "ge": "≥", "times": "×"}).items()
@@ -153,8 +155,9 @@ class MathML(Typesetter):
         return f"<msup><mrow>{base}</mrow><mrow>{exponent}</mrow></msup>"
 
     def bracket(self, text: str) -> str:
-        fence = "<mo>" if "<mfrac>" in text else '<mo stretchy="false">'
-        return f"<mrow>{fence}(</mo>{text}{fence})</mo></mrow>"
+        if "<mfrac>" in text:
+            return f'<mrow class="tall">{text}</mrow>'
+        return f'<mrow><mo stretchy="false">(</mo>{text}<mo stretchy="false">)</mo></mrow>'
 
     def fraction(self, top: str, bottom: str) -> str:
         return f"<mfrac><mrow>{top}</mrow><mrow>{bottom}</mrow></mfrac>"
@@ -168,6 +171,8 @@ class MathML(Typesetter):
     def call(self, name: str, args: Sequence[Expression]) -> str:
         if name == "exp":
             return self.raised("<mi>e</mi>", self.show(args[0]))
+        if name == "sqrt" and "<mfrac>" in (inner := self.show(args[0])):
+            return self.raised(self.bracket(inner), self.digits("1/2"))
         return (
             f"<msqrt>{self.show(args[0])}</msqrt>" if name == "sqrt" else super().call(name, args)
         )

@@ -28,7 +28,7 @@ class Finding:
 
     verdict: Verdict
     message: str
-    flow: str
+    flow: str | None
     compartment: str | None = None
     witness: Mapping[str, float] | None = None
 

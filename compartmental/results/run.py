@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
@@ -46,7 +46,14 @@ class Run:
             a `Conserved` sum that drifted. Each is also issued as a `RunWarning`.
     """
 
-    def __init__(self, trajectory: Trajectory, title: str, time_unit: str | None) -> None:
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        title: str,
+        time_unit: str | None,
+        reproduction: Callable[..., Array],
+    ) -> None:
+        self._reproduction = reproduction
         self._trajectory = trajectory
         self._system = trajectory.system
         self._title, self._time_unit = title, time_unit
@@ -102,6 +109,15 @@ class Run:
     def flux(self, flow: Name) -> Array:
         """A flow's count per unit time, at each output time."""
         return self._defined(flow, self._trajectory.values(self._system.throughput(flow)))
+
+    def reproduction_number(
+        self, *, infected: Iterable[Name] | None = None, new: Iterable[Name] | None = None
+    ) -> Array:
+        """At each output time, the reproduction number if everything were to stay as it is then.
+
+        For SIR it is R0 × S / N. The arguments are those of `Model.next_generation`.
+        """
+        return self._reproduction(self._system, infected, new, self._trajectory.moments())
 
     def to_frame(self, names: Iterable[Name] | None = None) -> pd.DataFrame:
         """A table indexed by time: by default, compartments, observables and forcing functions."""

@@ -1,0 +1,108 @@
+"""Measures: ways to turn a model into one number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from compartmental.blocks.block import Block
+from compartmental.errors import ModelError
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+    from compartmental.results.run import Run
+
+
+class Measure:
+    """A number that describes a model, for elasticities, thresholds, sweeps and sensitivity.
+
+    To add one, subclass this. Write `of_run` if it is read from a run, or else `of_model`.
+    """
+
+    def of_run(self, run: Run) -> float:
+        """The number, from a simulation that the caller has set up."""
+        raise ModelError(f"{type(self).__name__} must define of_run(run) or of_model(model).")
+
+    def of_model(self, model: Model) -> float:
+        """The number, from the model itself."""
+        raise NotImplementedError
+
+    def __call__(self, model: Model, until: float | None = None, **options: Any) -> float:
+        """Measure a model. `until` and `options` go to `simulate`, if there is a run."""
+        if type(self).of_model is not Measure.of_model:
+            return self.of_model(model)
+        return self.of_run(model.simulate(until, **options))
+
+    @property
+    def label(self) -> str:
+        """Its name in tables and on axes."""
+        return type(self).__name__
+
+
+def _name(name: str | Block) -> str:
+    return name.name if isinstance(name, Block) else name
+
+
+@attrs.frozen
+class Peak(Measure):
+    """The greatest value that a quantity, or a flow's flux, takes in a run."""
+
+    name: str = attrs.field(converter=_name)
+
+    def of_run(self, run: Run) -> float:
+        return run.peak(self.name).value
+
+    @property
+    def label(self) -> str:
+        return f"peak {self.name}"
+
+
+@attrs.frozen
+class Final(Measure):
+    """The value of a quantity at the end of a run."""
+
+    name: str = attrs.field(converter=_name)
+
+    def of_run(self, run: Run) -> float:
+        return float(run[self.name][-1])
+
+    @property
+    def label(self) -> str:
+        return f"final {self.name}"
+
+
+@attrs.frozen
+class Integral(Measure):
+    """The area under a quantity in a run, or how much passes through a flow."""
+
+    name: str = attrs.field(converter=_name)
+
+    def of_run(self, run: Run) -> float:
+        return run.integral(self.name)
+
+    @property
+    def label(self) -> str:
+        return f"integral of {self.name}"
+
+
+@attrs.frozen(kw_only=True)
+class R0(Measure):
+    """The basic reproduction number. The arguments are those of `Model.r0`."""
+
+    infected: Iterable[str] | None = None
+    new: Iterable[str] | None = None
+    at: dict[str, float] | None = attrs.field(default=None, hash=False)
+    time: float = 0.0
+
+    def of_model(self, model: Model) -> float:
+        return model.r0(infected=self.infected, new=self.new, at=self.at, time=self.time)
+
+
+def as_measure(measure: object) -> Measure:
+    if not isinstance(measure, Measure):
+        raise ModelError(
+            f'Expected a measure, such as cm.Peak("I") or cm.R0(), but got {measure!r}.'
+        )
+    return measure

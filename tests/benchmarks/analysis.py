@@ -1,0 +1,32 @@
+"""The cost of analysis. Run: python tests/benchmarks/analysis.py"""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+from workloads import metapopulation
+
+import compartmental as cm
+
+
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def main():
+    print("| Work | Time |\n|---|---|")
+    for name in ("sporogony", "midgut", "parasite_cycle", "gonotrophic", "transmission_blocking"):
+        command = [sys.executable, "-m", "compartmental", "analyse", name]
+        taken = seconds(lambda c=command: subprocess.run(c, check=True, capture_output=True))
+        print(f"| `compartmental analyse {name}` | {taken:.1f} s |")
+    model = cm.load("transmission_blocking")
+    each = [seconds(lambda b=b: model.with_values(b=b).r0()) for b in np.linspace(0.1, 5, 200)]
+    print(f"| `r0()` of `transmission_blocking` at new values | {1e3 * np.median(each):.2f} ms |")
+    print(f"| The first `r0()` at 3,200 states | {seconds(metapopulation().r0):.1f} s |")
+
+
+if __name__ == "__main__":
+    main()
