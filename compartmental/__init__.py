@@ -73,6 +73,8 @@ if _TYPE_CHECKING:
     from compartmental.results.next_generation import NextGeneration as NextGeneration
     from compartmental.results.overview import Analysis as Analysis
     from compartmental.results.run import Run as Run
+    from compartmental.results.sensitivity import Sensitivity as Sensitivity
+    from compartmental.results.sweep import Sweep as Sweep
 
 # Each name is imported on first use, so that the command line starts without NumPy.
 _HOMES = {
@@ -101,6 +103,8 @@ _HOMES = {
     "results.next_generation": "NextGeneration",
     "results.overview": "Analysis",
     "results.run": "Run",
+    "results.sensitivity": "Sensitivity",
+    "results.sweep": "Sweep",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

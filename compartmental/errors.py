@@ -1,7 +1,9 @@
 """The errors and warnings that users see."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class CompartmentalError(Exception):
@@ -40,3 +42,18 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     else:
         hint = f"Choose from {listed(by_folded.values())}." if by_folded else "There are none."
     return f"There is no {kind} called {name!r}. {hint}"
+
+
+class MissingExtra(CompartmentalError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str) -> Any:
+    """Import a module that comes with an extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtra(
+            f"This needs {module.partition('.')[0]}, which is not installed. In the project's "
+            f'folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,21 +1,18 @@
-"""The model: an immutable value whose methods hand the work to the layers below."""
+"""The model: an immutable value whose methods hand the work to the layers below.
+
+Analyses are imported where they are used, so that a first simulation need not wait for them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import attrs
 
-from compartmental.analysis.bifurcation import bifurcation
-from compartmental.analysis.checking import check
-from compartmental.analysis.equilibria import equilibria
-from compartmental.analysis.lyapunov import cooperativity
-from compartmental.analysis.overview import analyse
-from compartmental.analysis.reproduction import along, next_generation
-from compartmental.analysis.response import elasticities, threshold
 from compartmental.assembly.blueprint import Blueprint, flatten, same_block
 from compartmental.assembly.composing import editing
 from compartmental.assembly.composing.adopting import with_compartment
@@ -34,8 +31,14 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.details import Details
-from compartmental.engine.trajectory import DEFAULT_POINTS, Engine, Trajectory, make_request
-from compartmental.errors import ModelError
+from compartmental.engine.trajectory import (
+    DEFAULT_POINTS,
+    Engine,
+    Request,
+    Trajectory,
+    make_request,
+)
+from compartmental.errors import ModelError, RunWarning
 from compartmental.files import PathLike, write_file
 from compartmental.intervention import Intervention
 from compartmental.memory import collector_paused
@@ -44,6 +47,7 @@ from compartmental.results.difference import Difference
 from compartmental.results.run import Run
 
 if TYPE_CHECKING:
+    from compartmental.engine.workers import Progress
     from compartmental.measures import Measure
     from compartmental.render.diagram import Diagram
     from compartmental.results.bifurcation import Bifurcation
@@ -52,6 +56,8 @@ if TYPE_CHECKING:
     from compartmental.results.equilibria import Equilibria
     from compartmental.results.next_generation import NextGeneration
     from compartmental.results.overview import Analysis
+    from compartmental.results.sensitivity import Sensitivity
+    from compartmental.results.sweep import Sweep
 
 
 Names = str | Block | Iterable[str | Block]
@@ -366,10 +372,15 @@ class Model:
         if until is None and times is None:
             until = self.horizon
         request = make_request(until, times, start, rtol, atol, engine, points)
-        return Run(Trajectory(self._system, self._given, request), self.name, self.time_unit, along)
+        run = self._run(request)
+        for message in run.warnings:
+            warnings.warn(message, RunWarning, stacklevel=2)
+        return run
 
     def check(self) -> CheckReport:
         """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
+        from compartmental.analysis.checking import check
+
         return check(self._written, self._written.defaults)
 
     def r0(
@@ -400,10 +411,14 @@ class Model:
             at: Levels to use in place of those of the disease-free state.
             time: When to freeze time-dependent terms.
         """
+        from compartmental.analysis.reproduction import next_generation
+
         return next_generation(self._system, self._given, infected, new, at, time)
 
     def equilibria(self, *, time: float = 0.0) -> Equilibria:
         """The non-negative steady states within the conserved totals, with their stability."""
+        from compartmental.analysis.equilibria import equilibria
+
         return equilibria(self._system, self._given, time)
 
     def cooperativity(self, among: Names | None = None) -> Outcome:
@@ -412,12 +427,16 @@ class Model:
         Args:
             among: The compartments of a subsystem. The others are held at any level.
         """
+        from compartmental.analysis.lyapunov import cooperativity
+
         return cooperativity(self._written, self._written.defaults, among)
 
     def bifurcation(
         self, parameter: str | Block, between: Iterable[float], *, time: float = 0.0
     ) -> Bifurcation:
         """Follow the equilibria as a parameter crosses a range, and find where they change."""
+        from compartmental.analysis.bifurcation import bifurcation
+
         return bifurcation(self._system, self._given, parameter, between, time)
 
     def elasticities(
@@ -427,6 +446,8 @@ class Model:
 
         What is derived from a parameter moves with it. `parameters` may name initial values too.
         """
+        from compartmental.analysis.response import elasticities
+
         return elasticities(self, measure, parameters, until)
 
     def threshold(
@@ -439,11 +460,69 @@ class Model:
         until: float | None = None,
     ) -> float:
         """The value of a parameter, or an initial value, at which a measure meets a level."""
+        from compartmental.analysis.response import threshold
+
         return threshold(self, parameter, measure, equals, between, until)
 
     def analyse(self, *, time: float = 0.0) -> Analysis:
         """R0 with its formula and elasticities, and the equilibria: whatever applies."""
+        from compartmental.analysis.overview import analyse
+
         return analyse(self, time)
+
+    def sweep(
+        self,
+        points: Any,
+        measure: Measure | Sequence[Measure],
+        *,
+        until: float | None = None,
+        start: float = 0.0,
+        rtol: float | None = None,
+        atol: float | None = None,
+        engine: Engine = "auto",
+        executor: Any = None,
+        threads: int | None = None,
+        progress: Progress = None,
+    ) -> Sweep:
+        """Measure the model at many values of its parameters or initial values.
+
+        A point that fails gives NaN, with its reason in `failures`.
+
+        Args:
+            points: `{name: values}` for every combination, or a table with a row for each point:
+                a DataFrame or a list of mappings.
+            executor: Any `concurrent.futures` executor or a Dask client, in place of threads.
+            threads: How many. By default, one for each core.
+            progress: Whether to show a bar, or a function to call with (done, total). By default,
+                slow work on a terminal has a bar.
+        """
+        from compartmental.analysis.sweeping import sweep
+
+        options = {"start": start, "rtol": rtol, "atol": atol, "engine": engine}
+        return sweep(self, points, measure, until, executor, threads, progress, options)
+
+    def sensitivity(
+        self,
+        measure: Measure,
+        method: str = "sobol",
+        *,
+        samples: int = 1024,
+        seed: int | None = None,
+        parameters: Any = None,
+        **options: Any,
+    ) -> Sensitivity:
+        """Which parameters drive a measure, when each is uniform over its typical range.
+
+        Args:
+            method: `"sobol"` or `"morris"`, which need the `sensitivity` extra, or `"prcc"`.
+            samples: For Sobol, the base sample, rounded up to a power of two; for Morris, the
+                number of paths; for PRCC, the number of runs.
+            parameters: Names, or `{name: (low, high)}`. By default, all with a typical range.
+            options: Passed to `sweep`, such as `until` and `executor`.
+        """
+        from compartmental.analysis.sensitivity import sensitivity
+
+        return sensitivity(self, measure, method, samples, seed, parameters, options)
 
     # Being a value
 
@@ -482,6 +561,10 @@ class Model:
         blueprint = with_given(self._system, self._given)
         return self._system if blueprint is self._system.blueprint else System(blueprint)
 
+    def _run(self, request: Request) -> Run:
+        trajectory = Trajectory(self._system, self._given, request)
+        return Run(trajectory, self._details.name, self._details.time_unit, _reproduction_along)
+
     def _joiner(self) -> Joiner:
         return Joiner(self._written.blueprint, self._system.blueprint)
 
@@ -515,3 +598,9 @@ def _merged(values: Mapping[Any, Any] | None, named: dict[str, Any]) -> Mapping[
     if not hasattr(values, "items"):
         raise ModelError(f"Give values as name=value or in a mapping, but got {values!r}.")
     return {**dict(values.items()), **named}
+
+
+def _reproduction_along(*arguments: Any) -> Array:
+    from compartmental.analysis.reproduction import along
+
+    return along(*arguments)

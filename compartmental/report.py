@@ -105,8 +105,8 @@ def _add_analysis(page: Page, analysis: Analysis) -> None:
         titles = [f"{at}: {title}" for at, title in enumerate(analysis.equilibrium_titles(), 1)]
         page.items("Found", str(len(found)), [*titles, *analysis.equilibrium_notes()])
         if found:
-            rows = [[name, *[each.state[name] for each in found]] for name in found[0].state]
-            page.table(["Compartment", *[str(at + 1) for at in range(len(found))]], rows)
+            levels = [[name, *[each.state[name] for each in found]] for name in found[0].state]
+            page.table(["Compartment", *[str(at + 1) for at in range(len(found))]], levels)
 
 
 def _add_run(page: Page, model: Model, until: float | None) -> None:

@@ -10,7 +10,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["scipy"])
+@pytest.fixture(params=["scipy", "compiled"])
 def engine(request):
     return request.param
 

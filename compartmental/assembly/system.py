@@ -14,6 +14,7 @@ from compartmental.assembly.tape import TIME, Node, Tape, substitute
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, kind_of
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value, total
+from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
 from compartmental.errors import ModelError
 
@@ -103,6 +104,11 @@ class System:
                 f"{blocks[0].name!r}."
             )
         return self.node(total(blocks))
+
+    def observed(self, selector: object) -> Node:
+        """A quantity, or else a flow's flux."""
+        blocks = self.blueprint.select(selector, "quantity or flow", Quantity, Flow)
+        return self.throughput(selector) if isinstance(blocks[0], Flow) else self.output(selector)
 
     def throughput(self, selector: object) -> Node:
         """The flux of a flow, summed over its strata."""

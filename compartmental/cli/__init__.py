@@ -21,6 +21,7 @@ app.command("list")(basics.list_all)
 for command in (basics.show, basics.run, basics.check, basics.diagram, basics.report):
     app.command()(command)
 app.command()(studies.analyse)
+app.command()(studies.sweep)
 app.command("analyze", hidden=True)(studies.analyse)
 
 

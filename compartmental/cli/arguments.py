@@ -7,12 +7,15 @@ import re
 import runpy
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import compartmental as cm
+from compartmental.cli.console import complain
+from compartmental.errors import require
 
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A registered name, or file.py:variable.")
@@ -28,6 +31,26 @@ Options = Annotated[
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="A file or folder to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for machines.")]
 Until = Annotated[float | None, typer.Option(help="When the run ends. By default, the horizon.")]
+Engine = Annotated[str, typer.Option(help="auto, scipy or compiled.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Share the work out through a Dask scheduler.")
+]
+
+
+@contextlib.contextmanager
+def executor_at(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    distributed = require("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise cm.DataError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from None
+    with client:
+        if not client.nthreads():
+            complain("The scheduler has no workers yet. Waiting for one.")
+        yield client
 
 
 def find_model(name: str, settings: list[str] | None, options: list[str] | None) -> cm.Model:

@@ -8,6 +8,7 @@ import typer
 
 import compartmental as cm
 from compartmental.cli.arguments import (
+    Engine,
     Json,
     ModelName,
     Options,
@@ -70,7 +71,7 @@ def run(
     options: Options = None,
     until: Until = None,
     points: Annotated[int, typer.Option(min=2, max=10**7, help="How many output times.")] = 501,
-    engine: Annotated[str, typer.Option(help="auto, scipy or compiled.")] = "auto",
+    engine: Engine = "auto",
     output: Output = None,
     json: Json = False,
 ) -> None:

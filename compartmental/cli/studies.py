@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+import compartmental as cm
 from compartmental.cli.arguments import (
+    Engine,
     Json,
     ModelName,
     Options,
     Output,
+    Scheduler,
     Settings,
+    Until,
+    executor_at,
     find_model,
+    number,
     numbers,
     output_file,
     pairs,
 )
-from compartmental.cli.console import json_text, print_json
+from compartmental.cli.console import FAILED, complain, json_text, print_json
 from compartmental.files import write_file
 
 
@@ -48,3 +55,103 @@ def analyse(
         print_json(data)
     else:
         print(text)
+
+
+def sweep(
+    name: ModelName,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="LOW:HIGH:COUNT, with :log if wanted, or a list such as 1,2,5.",
+        ),
+    ] = None,
+    table: Annotated[
+        Path | None, typer.Option(help="A file with a row for each set of values.")
+    ] = None,
+    measure: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND:NAME", help="peak:NAME, final:NAME, integral:NAME or r0."),
+    ] = None,
+    level: Annotated[
+        float | None, typer.Option(help="A value of the measure to mark on a plot.")
+    ] = None,
+    settings: Settings = None,
+    options: Options = None,
+    until: Until = None,
+    engine: Engine = "auto",
+    scheduler: Scheduler = None,
+    output: Output = None,
+    json: Json = False,
+) -> None:
+    """Measure a model over a grid or a table. --output takes a .csv table or a plot."""
+    if bool(vary) == bool(table) or not measure:
+        raise cm.ModelError(
+            "Give --measure, and either --vary or --table: --vary beta=0.1:0.5:9 --measure peak:I"
+        )
+    model = find_model(name, settings, options)
+    points = (
+        cm.read_table(table)
+        if table
+        else {key: _values(key, text) for key, text in pairs(vary, "--vary")}
+    )
+    measures = [_measure(text) for text in measure]
+    with executor_at(scheduler) as executor:
+        result = model.sweep(
+            points,
+            measures if len(measures) > 1 else measures[0],
+            until=until,
+            engine=engine,
+            executor=executor,
+        )  # type: ignore[arg-type]
+    if output is not None:
+        complain(f"Wrote {result.save(output_file(output, model, '.csv'), level=level)}")
+    if json:
+        failures = [{"index": place, "reason": reason} for place, reason in result.failures.items()]
+        print_json(
+            {
+                "axes": result.axes,
+                "measures": [m.label for m in measures],
+                "values": result.values,
+                "failures": failures,
+            }
+        )
+    elif output is None:
+        print(result.to_frame().to_string(index=False, max_rows=60))
+    if result.failures:
+        complain(
+            f"{len(result.failures)} points failed. The first: {next(iter(result.failures.values()))}"
+        )
+        raise typer.Exit(FAILED)
+
+
+def _values(name: str, text: str) -> list[float]:
+    what = f"--vary {name}"
+    if ":" not in text:
+        return [number(part, what) for part in text.split(",")]
+    log = text.endswith(":log")
+    parts = numbers(text.removesuffix(":log"), what)
+    if (
+        len(parts) != 3
+        or not (2 <= parts[2] <= 1e7 and parts[2].is_integer())
+        or (log and min(parts) <= 0)
+    ):
+        raise cm.ModelError(
+            f"{what} takes LOW:HIGH:COUNT, with a count of 2 or more, but got {text!r}."
+        )
+    import numpy as np
+
+    return list((np.geomspace if log else np.linspace)(parts[0], parts[1], int(parts[2])))
+
+
+def _measure(text: str) -> cm.Measure:
+    kind, _, name = text.partition(":")
+    kinds = {"peak": cm.Peak, "final": cm.Final, "integral": cm.Integral}
+    if text.lower() == "r0":
+        return cm.R0()
+    if kind.lower() not in kinds or not name:
+        raise cm.ModelError(
+            f"--measure takes peak:NAME, final:NAME, integral:NAME or r0, but got {text!r}."
+        )
+    measure: cm.Measure = kinds[kind.lower()](name)
+    return measure

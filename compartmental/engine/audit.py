@@ -16,10 +16,11 @@ NOTICEABLE = 1e-7
 
 def audit(trajectory: Trajectory) -> list[str]:
     system = trajectory.system
-    times, states = trajectory.checkpoints()
-    findings = _negatives(system, times, states) if states.min() < 0 else []
+    findings = []
+    if trajectory.least < -1e-3 * NOTICEABLE * trajectory.scale:
+        findings += _negatives(system, *trajectory.checkpoints())
     if system.blueprint.claims:
-        findings += _drifts(trajectory, times, states)
+        findings += _drifts(trajectory, trajectory.request.times, trajectory.states)
     for block, message, node in system.requirements:
         if node.depends >= TIME and not (holds := trajectory.values(node)).all():
             time = trajectory.request.times[np.argmin(holds)]

@@ -18,6 +18,10 @@ from compartmental.errors import SolverError
 _HUGE = 1e100
 
 
+class Inconclusive(SolverError):
+    """A solver gave up on equations that another might get through."""
+
+
 class Probe:
     """Evaluates a model's expressions at one moment, to find which part of one is undefined."""
 
@@ -69,7 +73,11 @@ def explain(system: System, given: Given, stall: Stalled) -> SolverError:
     size = np.abs(stall.state)
     if size.max() < _HUGE:
         ahead = stall.time + 1e-12 * abs(stall.time)
-        for time, state in ((stall.time, stall.state), (ahead, stall.undefined)):
+        for time, state in (
+            (stall.time, stall.state),
+            (ahead, stall.undefined),
+            (ahead, stall.state),
+        ):
             if state is not None and (cause := Probe(system, given, time, state).undefined_flow()):
                 return SolverError(cause)
     with np.errstate(all="ignore"):
@@ -85,7 +93,7 @@ def explain(system: System, given: Given, stall: Stalled) -> SolverError:
             f"The solution blows up {where}: {name!r} has reached {value:.3g} and grows without "
             f"bound. Check its flows ({flows}), or end the run sooner."
         )
-    return SolverError(
+    return Inconclusive(
         f"The solver can get no further {where}, where {name!r} is {value:.6g} and changes at "
         f"{rates[at]:.3g} per unit time. Its steps became too short or too many: look for a rate "
         "that is singular there or oscillates very fast, or loosen rtol and atol."

@@ -16,7 +16,7 @@ from compartmental.engine.diagnosis import Probe, explain
 from compartmental.engine.dynamics import Dynamics
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.solution import Segment, Solution, standing
-from compartmental.engine.stepping import STEPS_ACROSS_FEATURES, Stalled, Stepper, Stretch
+from compartmental.engine.stepping import Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
 from compartmental.errors import ModelError, SolverError, listed
 
@@ -105,7 +105,7 @@ def assignments(system: System, event: str) -> PointFunction:
 def solve(system: System, given: Given, start: float, end: float, stepper: Stepper) -> Solution:
     course = Course(system, given, start, end)
     dynamics, switches = course.dynamics, course.switches
-    longest = (end - start) / STEPS_ACROSS_FEATURES if dynamics.may_hide_features else math.inf
+    longest = dynamics.longest_step(end - start)
     batch = 48 if dynamics.surfaces else 4096
     segments: list[Segment] = []
     crossings = futile = 0

@@ -10,6 +10,7 @@ A solver's inputs are the given values, then the epoch, then the side of each su
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -19,8 +20,10 @@ from compartmental.assembly.evaluation import PointFunction, point_function
 from compartmental.assembly.system import System
 from compartmental.assembly.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
 from compartmental.engine.fields import Field
+from compartmental.memory import collector_paused
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
+_STEPS_ACROSS_FEATURES = 1000
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
 
 
@@ -48,6 +51,7 @@ class Surface(NamedTuple):
 
 
 class Dynamics:
+    @collector_paused()
     def __init__(self, system: System) -> None:
         self.system = system
         self.epoch_slot = len(system.settable)
@@ -87,15 +91,23 @@ class Dynamics:
     def conditions(self) -> PointFunction:
         return point_function(self.triggers)
 
+    def longest_step(self, span: float) -> float:
+        return span / _STEPS_ACROSS_FEATURES if self._may_hide_features else math.inf
+
     @cached_property
-    def may_hide_features(self) -> bool:
+    def _may_hide_features(self) -> bool:
         """Whether time enters in a way that could hold a narrow bump between two long steps."""
+
+        def could_bump(part: Node) -> bool:
+            if part.op == "exp":  # a logistic step has its time inside the exponent
+                return any(inner.op == "add" for inner in ordered(part.args, mask=TIME))
+            return part.op == "mul" and sum(bool(arg.depends & TIME) for arg in part.args) > 1
 
         def is_plain(node: Node) -> bool:
             if node.op in ("exp", "sin", "cos"):
                 return self._is_linear(node.args[0])
             if node.op in ("div", "ratio"):
-                return node.args[1].depends < TIME or self._is_linear(node.args[1])
+                return not any(map(could_bump, ordered(node.args[1:], mask=TIME)))
             return node.op in LINEAR_OPS
 
         timed = ordered(self.derivatives, mask=TIME)

@@ -36,6 +36,8 @@ class Field:
     def __init__(self, outputs: Sequence[Node], states: Sequence[Node]) -> None:
         self.outputs = outputs
         self.states = states
+        self.machine: Any = None
+        """Its compiled code, once there is any."""
         self.large = (
             len(states) > LARGE_STATES or len(ordered(outputs, mask=TIME | STATE)) > LARGE_NODES
         )

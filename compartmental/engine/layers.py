@@ -44,20 +44,69 @@ class Term(NamedTuple):
     weight: Node
 
 
+class Terms:
+    """Reads nodes as weighted sums, in which the weights are static."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        self._tape = roots[0].tape
+        self._uses = Counter(arg for node in ordered(roots, mask=TIME | STATE) for arg in node.args)
+        self._peeled: dict[Node, Term] = {}
+
+    def of(self, node: Node) -> list[Term]:
+        """A node as a weighted sum. An inner sum is opened unless something else shares it."""
+        if node.op != "add" or node.depends < TIME:
+            return [self.peel(node)]
+        terms = []
+        for arg in node.args:
+            term = self.peel(arg)
+            if term.base.op == "add" and self._uses[term.base] == self._uses[arg] == 1:
+                terms += [
+                    Term(inner.base, inner.sign * term.sign, inner.weight * term.weight)
+                    for inner in self.of(term.base)
+                ]
+            else:
+                terms.append(term)
+        return terms
+
+    def peel(self, node: Node) -> Term:
+        """Split off a node's static factors."""
+        if (term := self._peeled.get(node)) is not None:
+            return term
+        tape = self._tape
+        term = Term(node, 1.0, tape.one)
+        if node.depends < TIME:
+            term = Term(tape.one, 1.0, node)
+        elif node.op == "neg":
+            base, sign, weight = self.peel(node.args[0])
+            term = Term(base, -sign, weight)
+        elif node.op == "mul":
+            parts = [self.peel(arg) for arg in node.args]
+            sign = 1.0
+            for part in parts:
+                sign *= part.sign
+            base = tape.product([part.base for part in parts])
+            term = Term(base, sign, tape.product([part.weight for part in parts]))
+        elif node.op == "div" and node.args[1].depends < TIME:
+            base, sign, weight = self.peel(node.args[0])
+            term = Term(base, sign, weight / node.args[1])
+        elif node.op in ("div", "ratio"):
+            base, sign, weight = self.peel(node.args[0])
+            term = Term(tape.apply(node.op, base, node.args[1]), sign, weight)
+        self._peeled[node] = term
+        return term
+
+
 class Layers:
     """Slots hold the state, time, the number one, and then each layer. The last is the output."""
 
     def __init__(self, outputs: Sequence[Node], states: int) -> None:
-        self._tape = tape = outputs[0].tape
-        self._uses = Counter(
-            arg for node in ordered(outputs, mask=TIME | STATE) for arg in node.args
-        )
-        self._peeled: dict[Node, Term] = {}
+        tape = outputs[0].tape
+        self._terms = Terms(outputs)
         self._depth = dict.fromkeys([*map(tape.state, range(states)), tape.time, tape.one], 0)
         slot = {node: at for at, node in enumerate(self._depth)}
         self._rows: dict[Node, list[Term]] = {}
         self._groups: dict[tuple[int, str, int], list[Node]] = {}
-        final = [self._terms(node) for node in outputs]
+        final = [self._terms.of(node) for node in outputs]
         for row in final:
             for term in row:
                 self._place(term.base)
@@ -69,6 +118,8 @@ class Layers:
         self.coefficient_count = 0
         for (_, op, _), nodes in sorted(self._groups.items()):
             first = len(slot)
+            # In the order of their operands, so that neighbours read neighbouring slots.
+            nodes.sort(key=lambda node: min(slot[operand] for operand in self._operands(node)))
             if op == "sums":
                 self._add_sums(first, [self._rows[node] for node in nodes], slot)
             else:
@@ -80,7 +131,7 @@ class Layers:
         self.inputs = list(self._inputs)
         """The static nodes from whose values `coefficients` works."""
         self._entry, self._input, self._sign = map(np.concatenate, zip(*self._entries, strict=True))
-        del self._uses, self._peeled, self._depth, self._rows, self._groups, self._entries
+        del self._terms, self._depth, self._rows, self._groups, self._entries
 
     def coefficients(self, inputs: Sequence[float]) -> NDArray[np.float64]:
         weights = self._sign * np.asarray(inputs, dtype=float)[self._input]
@@ -103,54 +154,12 @@ class Layers:
     def _place(self, node: Node) -> int:
         if (depth := self._depth.get(node)) is not None:
             return depth
-        if node.op == "add" or self._peel(node).base is not node:
-            self._rows[node] = self._terms(node)
-            op, operands, arity = "sums", [term.base for term in self._rows[node]], 0
-        else:
-            op, operands, arity = node.op, list(node.args), len(node.args)
-        depth = self._depth[node] = 1 + max(map(self._place, operands))
-        self._groups.setdefault((depth, op, arity), []).append(node)
+        kind = node.op, len(node.args)
+        if node.op == "add" or self._terms.peel(node).base is not node:
+            self._rows[node], kind = self._terms.of(node), ("sums", 0)
+        depth = self._depth[node] = 1 + max(map(self._place, self._operands(node)))
+        self._groups.setdefault((depth, *kind), []).append(node)
         return depth
 
-    def _terms(self, node: Node) -> list[Term]:
-        """A node as a weighted sum. An inner sum is opened unless something else shares it."""
-        if node.op != "add" or node.depends < TIME:
-            return [self._peel(node)]
-        terms = []
-        for arg in node.args:
-            term = self._peel(arg)
-            if term.base.op == "add" and self._uses[term.base] == self._uses[arg] == 1:
-                terms += [
-                    Term(inner.base, inner.sign * term.sign, inner.weight * term.weight)
-                    for inner in self._terms(term.base)
-                ]
-            else:
-                terms.append(term)
-        return terms
-
-    def _peel(self, node: Node) -> Term:
-        """Split off a node's static factors."""
-        if (term := self._peeled.get(node)) is not None:
-            return term
-        tape = self._tape
-        term = Term(node, 1.0, tape.one)
-        if node.depends < TIME:
-            term = Term(tape.one, 1.0, node)
-        elif node.op == "neg":
-            base, sign, weight = self._peel(node.args[0])
-            term = Term(base, -sign, weight)
-        elif node.op == "mul":
-            parts = [self._peel(arg) for arg in node.args]
-            sign = 1.0
-            for part in parts:
-                sign *= part.sign
-            base = tape.product([part.base for part in parts])
-            term = Term(base, sign, tape.product([part.weight for part in parts]))
-        elif node.op == "div" and node.args[1].depends < TIME:
-            base, sign, weight = self._peel(node.args[0])
-            term = Term(base, sign, weight / node.args[1])
-        elif node.op in ("div", "ratio"):
-            base, sign, weight = self._peel(node.args[0])
-            term = Term(tape.apply(node.op, base, node.args[1]), sign, weight)
-        self._peeled[node] = term
-        return term
+    def _operands(self, node: Node) -> Sequence[Node]:
+        return [term.base for term in self._rows[node]] if node in self._rows else node.args

@@ -12,7 +12,7 @@ import numpy as np
 from compartmental.assembly.evaluation import Array
 from compartmental.engine.fields import BoundField
 from compartmental.engine.solution import Steps, standing
-from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.engine.stepping import HAIR, MOST_STEPS, Stalled, Stretch, Tolerances
 
 _FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_FRACTIONS, increasing=True))
@@ -29,11 +29,13 @@ class SciPyStepper:
     compartments are empty.
     """
 
-    def __init__(self, tolerances: Tolerances, scale: float) -> None:
+    def __init__(self, tolerances: Tolerances, scale: float, *, stiff: bool = False) -> None:
+        self._stiff = stiff
         self._rtol = tolerances.rtol or 1e-10
         self._atol = tolerances.atol
         self._scale = scale
         self._taken = 0
+        self.methods: dict[str, None] = {}
 
     def steps(self, stretch: Stretch) -> Iterator[Steps]:
         from scipy import integrate
@@ -41,7 +43,9 @@ class SciPyStepper:
         large = stretch.regime.field.large
         # An epidemic can grow back from any trough, so the first try keeps even tiny amounts
         # accurate. Rounding noise can stall that, which the last try gets past.
-        if large:
+        if self._stiff:
+            ladder = [("BDF", 1e-14), ("Radau", 1e-14)]
+        elif large:
             ladder = [("DOP853", 1e-20), ("BDF", 1e-14), ("Radau", 1e-14)]
         else:
             ladder = [("LSODA", 1e-30), ("BDF", 1e-14), ("Radau", 1e-14)]
@@ -63,6 +67,7 @@ class SciPyStepper:
                     max_step=stretch.longest_step,
                     **options,
                 )
+            self.methods[method] = None
             progress = _Progress(solver, field, _STABILITY_LIMITS.get(method))
             while not progress.stuck and elapsed < span and self._taken < MOST_STEPS:
                 edges = [elapsed]
@@ -100,7 +105,7 @@ class _Guarded:
         if not math.isfinite(rates.sum()) and np.isfinite(state).all():
             self.undefined = state.copy()
             # A trial step may dip a hair below zero, where a root or a power is undefined.
-            hair = (state < 0) & (state > -1e-10)
+            hair = (state < 0) & (state > -HAIR)
             if hair.any():
                 rates = self._field(self._start + elapsed, np.where(hair, 0.0, state))
         return rates

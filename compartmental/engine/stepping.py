@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from compartmental.assembly.evaluation import Array
@@ -10,7 +10,8 @@ from compartmental.engine.dynamics import Regime
 from compartmental.engine.solution import Steps
 
 MOST_STEPS = 1_000_000
-STEPS_ACROSS_FEATURES = 1000
+HAIR = 1e-10
+"""How far below zero a trial step may stray and still have its root taken as that of zero."""
 
 
 class Tolerances(NamedTuple):
@@ -46,6 +47,6 @@ class Stepper(Protocol):
         """Yield batches of steps to the end of the stretch. Yield what there is before stalling."""
 
 
-def smallest_scale(state: Array) -> float:
+def smallest_scale(state: Sequence[float]) -> float:
     """The size of the smallest amount in play, and at most 1, on which absolute errors rest."""
-    return min([1.0, *[abs(value) for value in state.tolist() if value]])
+    return min(1.0, 1.0, *map(abs, filter(None, state)))

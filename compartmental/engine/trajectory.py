@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -10,15 +10,20 @@ from compartmental.assembly.evaluation import Array, evaluate_arrays
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.tape import Node
 from compartmental.blocks.expressions import as_count, as_number
+from compartmental.engine.compiled.control import Row
+from compartmental.engine.compiled.machines import Control, Declined
+from compartmental.engine.compiled.stepper import CompiledStepper, Shortcut
+from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.driver import solve
 from compartmental.engine.dynamics import Dynamics
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import Solution
 from compartmental.engine.stepping import Tolerances, smallest_scale
-from compartmental.errors import ModelError
+from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
 DEFAULT_POINTS = 501
+COMPILED_RTOL = 1e-7
 
 
 class Request(NamedTuple):
@@ -97,15 +102,29 @@ def _tolerance(value: object, name: str, least: float) -> float | None:
 
 
 class Trajectory:
-    """The states at the requested times, and the continuous solution behind them."""
+    """The states at the requested times, and the continuous solution behind them.
+
+    Attributes:
+        engine: The one that ran, and `methods` the integration methods that it used.
+        least: A value that no compartment went below at any step.
+    """
 
     def __init__(self, system: System, given: Given, request: Request) -> None:
         self.system, self.given, self.request = system, given, request
-        if request.engine == "compiled":
-            raise ModelError("There is no compiled engine in this version. Use engine='auto'.")
-        self.engine = "scipy"
+        self._initial = system.initial_state(given)
+        self.scale = smallest_scale(self._initial)
         self._solution: Solution | None = None
-        self.states = self.solution.states(request.times)
+        self._control: Control | None = None
+        if request.engine != "scipy":
+            try:
+                self.engine = "compiled"
+                self._run_compiled()
+                return
+            except (Declined, Inconclusive):
+                if request.engine == "compiled":
+                    raise
+        self.engine, self._control = "scipy", None
+        self._read(self.solution)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solution": None}  # it is larger than it is slow to make again
@@ -113,11 +132,50 @@ class Trajectory:
     @property
     def solution(self) -> Solution:
         if self._solution is None:
-            start, end, _, tolerances, _ = self.request
-            scale = smallest_scale(np.array(self.system.initial_state(self.given)))
-            stepper = SciPyStepper(tolerances, scale)
-            self._solution = solve(self.system, self.given, start, end, stepper)
-        return self._solution
+            if self._control is None:
+                self._solve(SciPyStepper(self.request.tolerances, self.scale))
+            else:
+                self._solve(CompiledStepper(self._control, self.scale))
+        return cast(Solution, self._solution)
+
+    def _solve(self, stepper: SciPyStepper | CompiledStepper) -> None:
+        self._solution = solve(
+            self.system, self.given, self.request.start, self.request.end, stepper
+        )
+        self.methods = list(stepper.methods)
+
+    def _read(self, solution: Solution) -> None:
+        self.states = solution.states(self.request.times)
+        self.least = min(
+            float(segment.steps.coefficients[:, 0].min()) for segment in solution.segments
+        )
+
+    def _run_compiled(self) -> None:
+        """Solve, and solve again more strictly if the first try shows that it must."""
+        start, end, times, tolerances, _ = self.request
+        shortcut = self.system.cached(Shortcut)
+        control: Control | None = Control.first(tolerances, self.scale, COMPILED_RTOL)
+        while control is not None:
+            self._control, self._solution, states = control, None, None
+            if shortcut.applies:
+                runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
+            if states is not None:
+                self.states, self.least = states, runner.memory[Row.LEAST]
+                self.methods = [shortcut.machine.method]
+                control = runner.tighter()
+                continue
+            stepper = CompiledStepper(control, self.scale)
+            try:
+                self._solve(stepper)
+            except SolverError:
+                # Rounding in a trough can grow into a failure of its own.
+                if not (
+                    stepper.runner and stepper.runner.memory[Row.REGREW] and control.adjustable
+                ):
+                    raise
+            else:
+                self._read(self.solution)
+            control = stepper.runner.tighter() if stepper.runner else None
 
     def checkpoints(self) -> tuple[Array, Array]:
         """Times and states, in any order, that show what happened between the requested ones."""

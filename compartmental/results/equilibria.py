@@ -50,7 +50,7 @@ class Equilibrium:
 
     @property
     def lyapunov(self) -> Any:
-        """For a linear model, a SymPy function that is zero here and falls along solutions."""
+        """For a linear model, a SymPy function that is 0 here and falls along solutions."""
         if self._certificate is None:
             return None
         import sympy
@@ -73,7 +73,8 @@ class Equilibrium:
 
     def __repr__(self) -> str:
         levels = [f"{name}={level:.6g}" for name, level in list(self.state.items())[:30]]
-        return f"<Equilibrium, {self.stability}: {', '.join(levels)}{', ...' * (len(self.state) > 30)}>"
+        levels += ["..."] * (len(self.state) > 30)
+        return f"<Equilibrium, {self.stability}: {', '.join(levels)}>"
 
 
 class Equilibria(list[Equilibrium]):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
@@ -12,13 +11,12 @@ import numpy as np
 
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.names import split_name
-from compartmental.assembly.tape import Node
 from compartmental.blocks.block import Block, Quantity
 from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.trajectory import Trajectory
-from compartmental.errors import RunWarning, SolverError
+from compartmental.errors import SolverError
 from compartmental.files import PathLike
 from compartmental.results.saving import save_result
 
@@ -58,8 +56,6 @@ class Run:
         self._system = trajectory.system
         self._title, self._time_unit = title, time_unit
         self.warnings = audit(trajectory)
-        for message in self.warnings:
-            warnings.warn(message, RunWarning, stacklevel=3)
 
     @property
     def t(self) -> Array:
@@ -67,9 +63,21 @@ class Run:
         return self._trajectory.request.times.copy()
 
     @property
+    def states(self) -> Array:
+        """Every compartment, read-only: a row for each time and a column for each compartment."""
+        view = self._trajectory.states.view()
+        view.flags.writeable = False
+        return view
+
+    @property
     def engine(self) -> str:
         """Which engine ran: `"scipy"` or `"compiled"`."""
         return self._trajectory.engine
+
+    @property
+    def methods(self) -> list[str]:
+        """The integration methods that it used, in order, such as `["Rodas5P"]`."""
+        return list(self._trajectory.methods)
 
     def __getitem__(self, name: Name) -> Array:
         if isinstance(name, str) and name in self._system.position:
@@ -88,7 +96,7 @@ class Run:
 
     def peak(self, name: Name) -> Maximum:
         """The highest point of the solution itself, wherever the output times fall."""
-        value, time = self._trajectory.solution.peak(self._node(name))
+        value, time = self._trajectory.solution.peak(self._system.observed(name))
         if not math.isfinite(value):
             self._undefined(name, time)
         return Maximum(value, time)
@@ -96,15 +104,17 @@ class Run:
     def integral(self, name: Name) -> float:
         """The area under a quantity, or under a flow's flux, over the whole run."""
         end = np.array([self._trajectory.request.end])
-        [area] = self._trajectory.solution.integrals(self._node(name), end)
+        [area] = self._trajectory.solution.integrals(self._system.observed(name), end)
         if not math.isfinite(area):
-            self._undefined(name, self._trajectory.solution.peak(self._node(name))[1])
+            self._undefined(name, self._trajectory.solution.peak(self._system.observed(name))[1])
         return float(area)
 
     def cumulative(self, name: Name) -> Array:
         """How much has passed through a flow by each output time, or a quantity's running area."""
         times = self._trajectory.request.times
-        return self._defined(name, self._trajectory.solution.integrals(self._node(name), times))
+        return self._defined(
+            name, self._trajectory.solution.integrals(self._system.observed(name), times)
+        )
 
     def flux(self, flow: Name) -> Array:
         """A flow's count per unit time, at each output time."""
@@ -167,7 +177,7 @@ class Run:
         curves = []
         for name in chosen:
             block = self._system.blueprint.select(name)[0]
-            values = solution.values(self._node(name), times)
+            values = solution.values(self._system.observed(name), times)
             labels = getattr(block, "population", None), getattr(block, "unit", None)
             curves.append(Curve(name, values, *labels))
         return plot_curves(times, curves, self._title, self._time_unit, ax=ax, log=log)
@@ -181,13 +191,13 @@ class Run:
 
     def _total(self, names: Iterable[Name]) -> tuple[Array, float]:
         """The sum of several quantities at the output times, and its peak."""
-        node = self._system.tape.sum(map(self._node, names))
+        node = self._system.tape.sum(map(self._system.observed, names))
         return self._defined(_SUM, self._trajectory.values(node)), self._trajectory.solution.peak(
             node
         )[0]
 
     def _running_total(self, names: Iterable[Name]) -> Array:
-        node = self._system.tape.sum(map(self._node, names))
+        node = self._system.tape.sum(map(self._system.observed, names))
         areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(_SUM, areas)
 
@@ -195,11 +205,6 @@ class Run:
         blocks = self._system.blueprint.blocks
         bases = {name: split_name(name)[0] for name in self._system.states}
         return list(dict.fromkeys(name if base in blocks else base for name, base in bases.items()))
-
-    def _node(self, name: Name) -> Node:
-        blocks = self._system.blueprint.select(name, "quantity or flow", Quantity, Flow)
-        is_flow = isinstance(blocks[0], Flow)
-        return self._system.throughput(name) if is_flow else self._system.output(name)
 
     def _defined(self, name: Name, values: Array) -> Array:
         if not (finite := np.isfinite(values)).all():

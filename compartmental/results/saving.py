@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from compartmental.errors import DataError
 from compartmental.files import PathLike, write_file
@@ -19,7 +19,7 @@ class Result(Protocol):
     def plot(self) -> Figure: ...
 
 
-def save_result(result: Result, path: PathLike) -> Path:
+def save_result(result: Result, path: PathLike, **drawing: Any) -> Path:
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind == "csv":
         from compartmental.formats.csv_writer import write_csv
@@ -32,4 +32,4 @@ def save_result(result: Result, path: PathLike) -> Path:
         )
     from compartmental.render.figures import to_bytes
 
-    return write_file(path, to_bytes(result.plot(), kind))
+    return write_file(path, to_bytes(result.plot(**drawing), kind))

@@ -1,0 +1,1 @@
+"""The compiled engine: solvers fused with a model, as machine code made by LLVM."""

@@ -1,0 +1,252 @@
+"""Many runs of one small model at once, each in a vector lane, reduced to numbers as they go."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.system import System
+from compartmental.assembly.tape import STATE, TIME, Node, ordered
+from compartmental.blocks.quantities import NON_NEGATIVE, UNBOUNDED, Compartment, Parameter
+from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Row
+from compartmental.engine.compiled.machines import (
+    FLOOR,
+    LARGEST_UNROLLED,
+    TINY,
+    Control,
+    refuse_unsupported,
+)
+from compartmental.engine.compiled.program import Program
+from compartmental.engine.compiled.small_kernel import rows_of, small_kernel
+from compartmental.engine.dynamics import COMPARISONS, Dynamics
+from compartmental.engine.schedule import Schedule, Scheduler
+from compartmental.engine.stepping import Tolerances
+from compartmental.errors import ModelError
+
+Output = tuple[str, Node]
+"""What to keep of a node: its "peak", its "integral" or its "final" value."""
+DEFAULT_RTOL = 1e-7
+_TRIES_PER_CALL, _MOST_CALLS = 1000, 50
+_CORNERS = COMPARISONS | {"min", "max", "abs", "floor"}
+
+
+class Outcome(NamedTuple):
+    values: Array
+    """By output and point. NaN marks a point that must be run alone, to learn why or to finish."""
+    negative: Any
+    """Whether a compartment went below zero by more than the solver's error."""
+
+
+def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch | None:
+    """None where runs differ too much in their course to share lanes, or the model is large."""
+    dynamics, blueprint = system.cached(Dynamics), system.blueprint
+    regime = dynamics.regime()
+    timing = set(system.cached(Scheduler).slots)
+    moves_its_stops = any(system.slot[name] in timing for name in blueprint.reassigned)
+    if regime.field.large or dynamics.surfaces or dynamics.triggered or moves_its_stops:
+        return None
+    reduced = regime.convert([node for kind, node in outputs if kind != "final"])
+    # The steps follow the equations, and may be too long for what only an output holds.
+    for node in ordered(reduced, mask=STATE | TIME, stop=set(ordered(regime.field.outputs))):
+        if node.op in _CORNERS or not (node.depends & STATE or node.op in ("time", "add", "mul")):
+            return None
+    refuse_unsupported([*regime.field.outputs, *reduced])
+    program = Program(regime.field.outputs, system.state_nodes, reduced)
+    return Batch(system, outputs, program, width) if program.cost <= LARGEST_UNROLLED else None
+
+
+class Batch:
+    def __init__(
+        self, system: System, outputs: Sequence[Output], program: Program, width: int
+    ) -> None:
+        self._system, self._outputs, self._program, self._width = system, outputs, program, width
+        self._rows = rows_of(program)
+        self._kinds = [kind for kind, _ in outputs if kind != "final"]
+        self._kernel = small_kernel(program, self._kinds, width)
+        self._unsigned = [not block.signed for block in system.blueprint.compartments.values()]
+
+    def run(
+        self,
+        given: list[Any],
+        count: int,
+        span: tuple[float, float],
+        asked: Tolerances,
+        stop: threading.Event,
+    ) -> Outcome:
+        """Each of `given` is a number, or an array with an entry for each point."""
+        with np.errstate(all="ignore"):
+            initial = _stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
+            scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
+            control: Any = Control.first(asked, scale, DEFAULT_RTOL)  # type: ignore[arg-type]
+            outcome, memory = self._attempt(given, initial, span, control, stop)
+            if control.adjustable:
+                regrew, faintest = memory[Row.REGREW] != 0, memory[Row.FAINTEST]
+                again = np.flatnonzero(regrew | control.is_too_coarse_for(faintest))
+                if len(again):
+                    atol = np.where(
+                        regrew, TINY * faintest.clip(max=1), 0.1 * FLOOR * control.rtol * faintest
+                    )
+                    control = control._replace(
+                        atol=atol[again].clip(TINY**2), floor=np.where(regrew, 0, FLOOR)[again]
+                    )
+                    subset = [x[again] if isinstance(x, np.ndarray) else x for x in given]
+                    better, memory = self._attempt(subset, initial[:, again], span, control, stop)
+                    better.values[:, memory[Row.REGREW] != 0] = np.nan
+                    outcome.values[:, again], outcome.negative[again] = better
+        return outcome
+
+    def _attempt(
+        self,
+        given: list[Any],
+        initial: Array,
+        span: tuple[float, float],
+        control: Any,
+        stop: threading.Event,
+    ) -> tuple[Outcome, Array]:
+        system, rows, count = self._system, self._rows, initial.shape[1]
+        start, end = span
+        whole = np.zeros((rows.end, -(-count // self._width) * self._width))
+        whole[Row.STATUS] = FAILED
+        memory = whole[:, :count]
+        state, status = memory[rows.state : rows.peak], memory[Row.STATUS]
+        state[:], memory[rows.peak : rows.trough], memory[rows.trough : rows.result] = (
+            initial,
+            np.abs(initial),
+            np.inf,
+        )
+        memory[Row.STEP], memory[Row.LONGEST] = (
+            1e-4 * (end - start),
+            system.cached(Dynamics).longest_step(end - start),
+        )
+        memory[Row.RTOL], memory[Row.ATOL], memory[Row.FLOOR] = control[:3]
+        for at, kind in enumerate(self._kinds):
+            memory[rows.result + at] = -np.inf if kind == "peak" else 0.0
+        inputs = [*given, 0.0]
+        plans, which = self._schedules(given, count, start, end)
+        sound = self._is_valid(inputs, running=False) & (which >= 0)
+
+        length = max(len(plan.stops) for plan in plans)
+        stops = np.array([plan.stops + [end] * (length - len(plan.stops)) for plan in plans])
+        for leg in range(length):
+            low, high = (stops[which, min(at, length - 1)] for at in (leg, leg + 1))
+            if any(plan.events for plan in plans):
+                sound = sound & self._apply_events(plans, which, leg, low, state, inputs)
+            if leg < length - 1:
+                inputs[-1] = (low + high) / 2
+                for at, value in enumerate(evaluate_arrays(self._program.inputs, 0.0, (), inputs)):
+                    memory[rows.coefficient + at] = value
+                memory[Row.START], memory[Row.SPAN], memory[Row.ELAPSED] = low, high - low, 0.0
+                status[:] = np.where(sound, np.where(high > low, RUNNING, DONE), FAILED)
+                for _ in range(_MOST_CALLS):
+                    self._kernel(
+                        whole.ctypes.data,
+                        whole.shape[1],
+                        whole.shape[1],
+                        _TRIES_PER_CALL,
+                        0,
+                        0,
+                        0,
+                        0,
+                    )
+                    if status.all() or stop.is_set():
+                        break
+                sound = status == DONE
+            if stop.is_set():
+                break
+
+        values = _stacked(
+            evaluate_arrays([node for _, node in self._outputs], end, state, inputs), count
+        )
+        results = iter(memory[rows.result : rows.coefficient])
+        for row, (kind, _) in zip(values, self._outputs, strict=True):
+            if kind != "final":
+                row[:] = np.maximum(row, next(results)) if kind == "peak" else next(results)
+        values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
+        peaks = memory[rows.peak : rows.trough]
+        negative = (state < -1e-6 * peaks)[self._unsigned].any(axis=0)
+        if all(self._unsigned):
+            negative |= memory[Row.LEAST] < -1e-6 * peaks.max(axis=0)
+        return Outcome(values, negative & sound), memory
+
+    def _schedules(
+        self, given: list[Any], count: int, start: float, end: float
+    ) -> tuple[list[Schedule], Any]:
+        """The distinct ones, and which is each point's; -1 where a point has none."""
+        scheduler = self._system.cached(Scheduler)
+        varying = [slot for slot in scheduler.slots if isinstance(given[slot], np.ndarray)]
+        if not varying:
+            return [scheduler.plan(given, start, end)], np.zeros((), dtype=int)
+        settings, which = np.unique(
+            np.transpose([given[slot] for slot in varying]), axis=0, return_inverse=True
+        )
+        plans, point, which = [], list(given), which.reshape(count)
+        for at, setting in enumerate(settings.tolist()):
+            for slot, value in zip(varying, setting, strict=True):
+                point[slot] = value
+            try:
+                plans.append(scheduler.plan(point, start, end))
+            except ModelError:
+                plans.append(Schedule([start, end], {}))
+                which[which == at] = -1
+        return plans, which
+
+    def _apply_events(
+        self,
+        plans: list[Schedule],
+        which: Any,
+        leg: int,
+        time: Any,
+        state: Array,
+        inputs: list[Any],
+    ) -> Any:
+        system, sound = self._system, True
+        due = [
+            [e.name for e in plan.events.get(plan.stops[leg], ())] if leg < len(plan.stops) else []
+            for plan in plans
+        ]
+        for name, event in system.blueprint.events.items():
+            repeats = np.array([names.count(name) for names in due])[which]
+            for turn in range(int(repeats.max())):
+                new = evaluate_arrays(system.lower(event.set.values()), time, state.copy(), inputs)
+                for target, value in zip(event.set, new, strict=True):
+                    sound = sound & ((repeats <= turn) | np.isfinite(value))
+                    if isinstance(target, Compartment):
+                        np.copyto(state[system.position[target.name]], value, where=repeats > turn)
+                    else:
+                        slot = system.slot[target.name]
+                        inputs[slot] = np.where(repeats > turn, value, inputs[slot])
+                        sound = sound & ~(
+                            (inputs[slot] < target.bounds[0]) | (inputs[slot] > target.bounds[1])
+                        )
+        return sound & self._is_valid(inputs, running=True) if any(due) else sound
+
+    def _is_valid(self, inputs: list[Any], *, running: bool) -> Any:
+        system = self._system
+        derived = [pair for pair in system.derived if not running or isinstance(pair[0], Parameter)]
+        required = [node for _, _, node in system.requirements if node.depends < TIME]
+        values = evaluate_arrays([*[node for _, node in derived], *required], 0.0, (), inputs)
+        valid: Any = np.True_
+        for (block, _), value in zip(derived, values, strict=False):
+            low, high = (
+                block.bounds
+                if isinstance(block, Parameter)
+                else UNBOUNDED
+                if block.signed
+                else NON_NEGATIVE
+            )
+            valid = valid & (low <= value) & (value <= high) & (abs(value) < math.inf)
+        for holds in values[len(derived) :]:
+            valid = valid & (holds != 0)
+        return valid
+
+
+def _stacked(rows: list[Any], count: int) -> Array:
+    table = np.empty((len(rows), count))
+    for at, row in enumerate(rows):
+        table[at] = row
+    return table

@@ -1,0 +1,116 @@
+"""The tape's operations in machine code, with the functions that must stay in vector registers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+
+from compartmental.assembly.tape import Node
+from compartmental.engine.compiled.emitter import Code, Mask, Real, polynomial, total
+from compartmental.engine.stepping import HAIR
+
+_SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
+_INTRINSICS = ("log", "floor", "tan", "asin", "acos", "atan", "tanh")
+_ROUNDER = 1.5 * 2**52  # adding this leaves the nearest whole number in the low bits
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
+_PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
+UNSUPPORTED = ("factorial", "steps")
+
+
+def evaluate(code: Code, nodes: Iterable[Node], known: Mapping[Node, Real]) -> dict[Node, Real]:
+    """The values of nodes that are listed after their operands."""
+    values = dict(known)
+    for node in nodes:
+        values[node] = apply(code, node.op, [values[arg] for arg in node.args])
+    return values
+
+
+def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
+    """A truth is held as 1 or 0, which LLVM turns back into a mask where it is used."""
+    x, y = args[0], args[-1]
+    match op:
+        case "add":
+            return total(args)
+        case "mul":
+            return reduce(Real.__mul__, args)
+        case "neg":
+            return -x
+        case "abs":
+            return abs(x)
+        case "div":
+            return x / y
+        case "ratio":
+            return y.compare("==", 0).select(0, x / y)
+        case "min" | "max":
+            return ((x <= y if op == "min" else x >= y) | ~x.compare("==", x)).select(x, y)
+        case "where":
+            return _truth(x).select(args[1], y)
+        case "and" | "or":
+            return (_truth(x) & _truth(y) if op == "and" else _truth(x) | _truth(y)).select(1, 0)
+        case "not":
+            return _truth(x).select(0, 1)
+        case "exp":
+            return exp(x)
+        case "sin" | "cos":
+            return _sine(x, quarter_turns=op == "cos")
+        case "sqrt" | "pow":
+            # As on the SciPy engine, a trial step that dips a hair below zero counts as zero.
+            plain = code.intrinsic(op, *args)
+            hair = (
+                ~plain.compare("==", plain)
+                & (x < 0)
+                & (x > -HAIR)
+                & ((y > 0) | (y.compare("==", x)))
+            )
+            return hair.select(0, plain)
+        case _ if op in _SIGNS:
+            return x.compare(_SIGNS[op], y).select(1, 0)
+    return code.intrinsic(_INTRINSICS[_INTRINSICS.index(op)], *args)
+
+
+def exp(x: Real) -> Real:
+    """2ᵏ times a Taylor series on what is left, right to about one unit in the last place."""
+    code = x.code
+    inside = x.at_least(-708).at_most(709)
+    shifted = inside * (1 / math.log(2)) + _ROUNDER
+    k = shifted - _ROUNDER
+    rest = inside - k * _LOG_2[0] - k * _LOG_2[1]
+    bits = code.builder.shl(code.builder.add(_bits(shifted), _whole(code, 1023)), _whole(code, 52))
+    power = Real(code, code.builder.bitcast(bits, code.kind))
+    terms = [1 / math.factorial(n) for n in range(14)]
+    square = rest * rest  # two half-length chains finish sooner than one
+    series = polynomial(terms[::2], square) + rest * polynomial(terms[1::2], square)
+    return (x < -708).select(0, (x <= 709).select(series * power, x * math.inf))
+
+
+def rough_power(x: Real, exponent: float) -> Real:
+    """Within a few percent, which is enough for a step size: a float's bits are its logarithm."""
+    code = x.code
+    logarithm = Real(code, code.builder.sitofp(_bits(x), code.kind))
+    scaled = exponent * logarithm + (1 - exponent) * (1022.95 * 2**52)
+    return Real(code, code.builder.bitcast(code.builder.fptosi(scaled.ref, code.whole), code.kind))
+
+
+def _sine(x: Real, quarter_turns: int) -> Real:
+    half_turns = (x * (1 / math.pi) + quarter_turns / 2 + _ROUNDER) - _ROUNDER
+    rest = x
+    for part in _PI:
+        rest = rest - (half_turns - quarter_turns / 2) * part
+    series = rest * polynomial(
+        [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)], rest * rest
+    )
+    is_even = ((half_turns * 0.5 + _ROUNDER) - _ROUNDER).compare("==", half_turns * 0.5)
+    return (abs(x) < 1e9).select(is_even.select(series, -series), math.nan)
+
+
+def _truth(x: Real) -> Mask:
+    return x.compare("!=", 0)
+
+
+def _bits(x: Real) -> object:
+    return x.code.builder.bitcast(x.ref, x.code.whole)
+
+
+def _whole(code: Code, value: int) -> object:
+    return code.whole(value if code.width == 1 else [value] * code.width)

@@ -1,0 +1,174 @@
+"""Compiled code for one set of equations, and the memory in which one run of it keeps its place."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array, point_function
+from compartmental.assembly.system import Given
+from compartmental.assembly.tape import STATE, TIME, Node, ordered
+from compartmental.engine.compiled import large_kernel as large
+from compartmental.engine.compiled.control import Row
+from compartmental.engine.compiled.elementary import UNSUPPORTED
+from compartmental.engine.compiled.native import lane_width
+from compartmental.engine.compiled.packing import Packing
+from compartmental.engine.compiled.program import Program
+from compartmental.engine.compiled.small_kernel import rows_of, small_kernel
+from compartmental.engine.fields import Field
+from compartmental.engine.stepping import Tolerances
+from compartmental.errors import ModelError
+from compartmental.memory import collector_paused
+
+LARGEST_UNROLLED = 4000
+"""Above this many operations, unrolled code takes longer to compile than it is likely to save."""
+FLOOR = 1e-3
+TINY = 1e-60
+
+
+class Declined(ModelError):
+    """The compiled engine does not take this model."""
+
+
+class Control(NamedTuple):
+    """The error allowed in a step is `atol + rtol * max(size, floor * peak so far)`."""
+
+    rtol: float
+    atol: float
+    floor: float
+    adjustable: bool
+
+    @classmethod
+    def first(cls, asked: Tolerances, scale: float, default_rtol: float) -> Control:
+        rtol = asked.rtol or default_rtol
+        if asked.atol is not None:
+            return cls(rtol, asked.atol, 0.0, False)
+        return cls(rtol, 0.1 * FLOOR * rtol * scale, FLOOR, True)
+
+    def tighter(self, regrew: float, faintest: float) -> Control | None:
+        """What to try again with, if a run shows that these hid something that mattered."""
+        if not self.adjustable:
+            return None
+        if regrew:
+            return Control(self.rtol, TINY * min(faintest, 1.0), 0.0, False)
+        if self.is_too_coarse_for(faintest):
+            return self._replace(atol=max(0.1 * FLOOR * self.rtol * faintest, TINY))
+        return None
+
+    def is_too_coarse_for(self, faintest: Any) -> Any:
+        return (self.atol > 10 * FLOOR * self.rtol * faintest) & (self.atol > TINY)
+
+
+class Machine:
+    """Rodas5P written out for a small model, or Tsit5 over the layers of a large one."""
+
+    def __init__(self, field: Field) -> None:
+        refuse_unsupported(field.outputs)
+        self.size = len(field.states)
+        self._field = field
+        self.program = None if field.large else Program(field.outputs, field.states, ())
+        if self.program is not None and self.program.cost > LARGEST_UNROLLED:
+            self.program = None
+        if self.program is not None:
+            self.method, self.length, self.state_row = "Rodas5P", self.size, len(Row)
+            self._rows = rows_of(self.program)
+            self._coefficients = point_function(self.program.inputs)
+            self._kernel = small_kernel(self.program, (), 1)
+        else:
+            self._packing = Packing(field.layers, lane_width())
+            self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
+            self._kernel = large.large_kernel(self._packing)
+            self._places = self._packing.places.ctypes.data
+        self.budget = max(
+            16, 2_000_000 // (self.program.cost if self.program else 3 * self._packing.slots)
+        )
+        """Tries per call, few enough that an interrupt is soon heard."""
+
+
+class Runner:
+    """One run in progress. It may pass from machine to machine as the equations switch."""
+
+    def __init__(self, control: Control, longest: float) -> None:
+        self._control, self._longest = control, longest
+        self._machine: Machine | None = None
+        self.memory: Array = np.empty(0)
+
+    def begin(
+        self, machine: Machine, inputs: Given, start: float, end: float, state: Any = None
+    ) -> None:
+        """Start a stretch, from `state` or from where the last one ended."""
+        if machine is not self._machine:
+            self._move_to(machine, state, end - start)
+        memory = self.memory
+        if state is not None:
+            memory[machine.state_row : machine.state_row + machine.size] = state
+        if machine.program is not None:
+            memory[machine._rows.coefficient :] = machine._coefficients(0.0, (), inputs)
+        else:
+            self._weights = machine._packing.weights(machine._field.layer_coefficients(inputs))
+            self._first = self._weights.ctypes.data, machine._places
+        memory[: Row.STEP] = start, end - start, 0.0, 0.0
+
+    def advance(self, tries: int, record: int, times: int, count: int, output: int) -> int:
+        """The other arguments are addresses, and are those of the kernels."""
+        recorded: int = self._kernel(
+            self._address, *self._first, tries, record, times, count, output
+        )
+        return recorded
+
+    def part(self, which: int) -> Array:
+        """The state (0), the peaks (1) or the troughs (2)."""
+        assert self._machine is not None
+        first = self._machine.state_row + which * self._machine.length
+        return self.memory[first : first + self._machine.size]
+
+    def tighter(self) -> Control | None:
+        if self._machine is None:
+            return None
+        if self._machine.program is None:  # among many strata, a faint one is no surprise
+            return self._control.tighter(self.memory[Row.REGREW], 1.0)
+        return self._control.tighter(*self.memory[Row.REGREW : Row.FAINTEST + 1 : 2].tolist())
+
+    def _move_to(self, machine: Machine, state: Any, span: float) -> None:
+        rtol, atol, floor, adjustable = self._control
+        if machine.program is None and adjustable:
+            atol *= 1e-6
+        carried = (
+            None if self._machine is None else (self.memory[: len(Row)], self.part(1), self.part(2))
+        )
+        size = (
+            machine._rows.end
+            if machine.program is not None
+            else large.memory_size(machine._packing)
+        )
+        self._machine, self._kernel, self._first = machine, machine._kernel, (1, 1)
+        self.memory = memory = _aligned_zeros(size) if machine.program is None else np.zeros(size)
+        self._address = memory.ctypes.data
+        if carried is None:
+            memory[Row.STEP : Row.REGREW] = 1e-4 * span, self._longest, rtol, atol, floor
+            self.part(1)[:], self.part(2)[:] = np.abs(state), math.inf
+        else:
+            memory[: len(Row)], self.part(1)[:], self.part(2)[:] = carried
+
+
+@collector_paused()
+def machine_for(field: Field) -> Machine:
+    if field.machine is None:
+        field.machine = Machine(field)
+    machine: Machine = field.machine
+    return machine
+
+
+def refuse_unsupported(nodes: Sequence[Node]) -> None:
+    for node in ordered(nodes, mask=STATE | TIME):
+        if node.op in UNSUPPORTED:
+            raise Declined(f"The compiled engine has no {node.op} function. Use engine='scipy'.")
+
+
+def _aligned_zeros(size: int) -> Array:
+    """Starting on a cache line, so that no vector straddles two."""
+    block = np.zeros(size + 8)
+    return block[(-block.ctypes.data // 8) % 8 :][:size]

@@ -1,0 +1,128 @@
+"""A small model as straight-line code: its rates, its Jacobian, and how to factor that."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from compartmental.assembly.calculus import derivative_along, gradients
+from compartmental.assembly.tape import TIME, Node, Tape
+from compartmental.engine.layers import Terms
+
+Cell = tuple[int, int]
+_LARGEST_POWER = 6
+
+
+class Program:
+    """Lists of nodes in an order that the structure alone decides, so that code can be cached."""
+
+    def __init__(
+        self, rates: Sequence[Node], states: Sequence[Node], outputs: Sequence[Node]
+    ) -> None:
+        tape = states[0].tape
+        self.tape, self.states = tape, states
+        tidy = _Tidier([*rates, *outputs])
+        self.rates, self.outputs = [tidy(node) for node in rates], [tidy(node) for node in outputs]
+        partials = gradients(self.rates, states)
+        slopes = [entry for row in partials for entry in row.values()]
+        slopes += derivative_along(self.rates, {tape.time: tape.one})
+        tidy = _Tidier(slopes)
+        cells = [(row, column) for row, entries in enumerate(partials) for column in entries]
+        self.jacobian = {cell: tidy(slope) for cell, slope in zip(cells, slopes, strict=False)}
+        self.by_time = [tidy(slope) for slope in slopes[len(cells) :]]
+        self.pivots, self.cost = elimination_order(len(states), cells)
+
+        roots = [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs]
+        nodes = post_order(roots)
+        self.inputs = [n for n in nodes if n.depends < TIME and n not in (tape.zero, tape.one)]
+        """Static values, which the code reads as coefficients."""
+        self.cost += len(nodes)
+        self.operations = {node.op for node in nodes if node.depends >= TIME}
+        place = {node: at for at, node in enumerate(nodes)}
+        listing = [
+            (node.op, node.value, *[place[arg] for arg in node.args])
+            if node.depends >= TIME or node in (tape.zero, tape.one)
+            else ()
+            for node in nodes
+        ]
+        self.structure = listing, [place[node] for node in roots], cells, len(states)
+
+
+def post_order(roots: Iterable[Node]) -> list[Node]:
+    """Each node after its operands. Static nodes are not opened."""
+    done: dict[Node, None] = {}
+    pending = [(node, False) for node in list(roots)[::-1]]
+    while pending:
+        node, opened = pending.pop()
+        if node not in done:
+            if opened or node.depends < TIME:
+                done[node] = None
+            else:
+                pending += [(node, True), *[(arg, False) for arg in node.args[::-1]]]
+    return list(done)
+
+
+def steps_for(roots: Iterable[Node]) -> list[Node]:
+    return [node for node in post_order(roots) if node.depends >= TIME and node.args]
+
+
+class _Tidier:
+    """Less work per step: like terms gathered, constants hoisted, and divisions shared."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        self._tape: Tape = roots[0].tape
+        self._terms = Terms(roots)
+        self._done: dict[Node, Node] = {}
+
+    def __call__(self, node: Node) -> Node:
+        if node.depends < TIME or not node.args:
+            return node
+        if node not in self._done:
+            self._done[node] = self._tidy(node)
+        return self._done[node]
+
+    def _tidy(self, node: Node) -> Node:
+        tape = self._tape
+        if node.op == "add" or self._terms.peel(node).base is not node:
+            weights: dict[Node, list[Node]] = {}
+            for base, sign, weight in self._terms.of(node):
+                weights.setdefault(base, []).append(weight if sign > 0 else -weight)
+            return tape.sum(
+                self._scaled(tape.sum(parts), self(base)) for base, parts in weights.items()
+            )
+        args = [self(arg) for arg in node.args]
+        if node.op in ("div", "ratio") and args[0] is not tape.one:
+            return args[0] * tape.apply(node.op, tape.one, args[1])
+        if (
+            node.op == "pow"
+            and not args[1].depends
+            and args[1].value in range(1, _LARGEST_POWER + 1)
+        ):
+            return tape.product(args[:1] * int(args[1].value))
+        return tape.apply(node.op, *args)
+
+    def _scaled(self, weight: Node, base: Node) -> Node:
+        if weight is self._tape.constant(-1.0):
+            return -base
+        # A weight of zero must not hide that its term is undefined.
+        return self._tape.apply("mul", weight, base) if weight is self._tape.zero else weight * base
+
+
+def elimination_order(size: int, cells: Iterable[Cell]) -> tuple[list[int], int]:
+    """Diagonal pivots in Markowitz's order, which keeps the factors sparse, and the work they take."""
+    right: dict[int, set[int]] = {at: set() for at in range(size)}
+    below: dict[int, set[int]] = {at: set() for at in range(size)}
+    for row, column in cells:
+        if row != column:
+            right[row].add(column)
+            below[column].add(row)
+    order, work = [], 0
+    while right:
+        pivot = min(right, key=lambda at: len(right[at]) * len(below[at]))
+        rows, columns = below.pop(pivot), right.pop(pivot)
+        order.append(pivot)
+        work += (len(rows) + 1) * (len(columns) + 1) + len(rows) + len(columns)
+        for row in rows:
+            right[row] = (right[row] | columns) - {row, pivot}
+        for column in columns:
+            below[column] = (below[column] | rows) - {column, pivot}
+    return order, work

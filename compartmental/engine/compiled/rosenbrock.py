@@ -1,0 +1,138 @@
+"""One step of Rodas5P, with the model, its Jacobian and a sparse LU written out in line."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from compartmental.assembly.tape import Node
+from compartmental.engine.compiled.elementary import evaluate
+from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable, dot
+from compartmental.engine.compiled.program import Cell, Program, steps_for
+from compartmental.engine.compiled.tableaus import (
+    RODAS_A,
+    RODAS_C,
+    RODAS_D,
+    RODAS_DENSE,
+    RODAS_GAMMA,
+    RODAS_TIMES,
+)
+
+STAGES = len(RODAS_TIMES)
+_SMALLEST_PIVOT = 0.05
+
+
+class Formulas:
+    """A program's nodes at any time and state."""
+
+    def __init__(self, code: Code, program: Program, coefficient: Callable[[int], Real]) -> None:
+        self.code, self.program, self._coefficient = code, program, coefficient
+
+    def at(self, t: Real, y: Sequence[Real], nodes: Sequence[Node]) -> list[Real]:
+        code, program, tape = self.code, self.program, self.program.tape
+        steps = steps_for(nodes)
+        used = {*nodes, *(arg for node in steps for arg in node.args)}
+        known = {tape.zero: code.real(0), tape.one: code.real(1), tape.time: t}
+        known |= {
+            node: self._coefficient(at) for at, node in enumerate(program.inputs) if node in used
+        }
+        values = evaluate(code, steps, known | dict(zip(program.states, y, strict=True)))
+        return [values[node] for node in nodes]
+
+
+class Factors:
+    """LU without pivoting, of I/(γh) - J. The diagonal holds the reciprocals of the pivots.
+
+    A pivot that is small or negative marks the step as too long: it would lose digits, or jump
+    over the growth of something that is still tiny, as an implicit method otherwise would.
+    """
+
+    def __init__(self, jacobian: dict[Cell, Real], shift: Real, order: list[int]) -> None:
+        self._order, self._rank = order, {at: rank for rank, at in enumerate(order)}
+        rows: dict[int, dict[int, Real]] = {at: {at: shift} for at in order}
+        for (row, column), slope in jacobian.items():
+            rows[row][column] = shift - slope if row == column else -slope
+        self.sound: Mask = shift > 0
+        for rank, pivot in enumerate(order):
+            self.sound &= rows[pivot][pivot] > _SMALLEST_PIVOT * shift
+            rows[pivot][pivot] = 1 / rows[pivot][pivot]
+            for row in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
+                row[pivot] = row[pivot] * rows[pivot][pivot]
+                for column, entry in rows[pivot].items():
+                    if self._rank[column] > rank:
+                        change = row[pivot] * entry
+                        row[column] = row[column] - change if column in row else -change
+        self._rows = rows
+
+    def solve(self, right: Sequence[Real]) -> list[Real]:
+        x, rank = list(right), self._rank
+        for at in self._order:
+            for column in sorted(self._rows[at], key=rank.__getitem__):
+                if rank[column] < rank[at]:
+                    x[at] = x[at] - self._rows[at][column] * x[column]
+        for at in reversed(self._order):
+            for column in sorted(self._rows[at], key=rank.__getitem__, reverse=True):
+                if rank[column] > rank[at]:
+                    x[at] = x[at] - self._rows[at][column] * x[column]
+            x[at] = x[at] * self._rows[at][at]
+        return x
+
+
+class Step(NamedTuple):
+    state: list[Real]
+    error: list[Real]
+    sound: Mask
+    dense: Callable[[int], list[Real]]
+    """For one compartment, its polynomial in the fraction of the step."""
+
+
+def rodas_step(formulas: Formulas, t: Real, y: Sequence[Real], h: Real) -> Step:
+    """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages."""
+    code, program, n = formulas.code, formulas.program, len(y)
+    timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
+    slopes = formulas.at(t, y, [*program.jacobian.values(), *[program.by_time[at] for at in timed]])
+    if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero
+        slopes = [(abs(slope) < math.inf).select(slope, 0) for slope in slopes]
+    by_time = {
+        at: h * slope for at, slope in zip(timed, slopes[len(program.jacobian) :], strict=True)
+    }
+    per_h = 1 / h
+    factors = Factors(
+        dict(zip(program.jacobian, slopes, strict=False)), per_h * (1 / RODAS_GAMMA), program.pivots
+    )
+
+    # The stages are a loop over a table, which makes the code an eighth as long to compile.
+    A, C = (
+        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
+        for rows in (RODAS_A, RODAS_C)
+    )
+    c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
+    stride = n * code.width
+    k = code.scratch(STAGES * n)
+    argument, carried = [Variable(x) for x in y], [Variable(x) for x in y]
+    with code.each(0, STAGES) as i:
+        for at in range(n):
+            argument[at].value, carried[at].value = y[at], code.real(0)
+        with code.each(0, i) as j:
+            a_ij, c_ij = A.one(i * STAGES + j), C.one(i * STAGES + j)
+            for at in range(n):
+                k_j = (k + j * stride)[at * code.width]
+                argument[at].value += a_ij * k_j
+                carried[at].value += c_ij * k_j
+        rates = formulas.at(t + c.one(i) * h, [x.value for x in argument], program.rates)
+        right = [rate + per_h * earlier.value for rate, earlier in zip(rates, carried, strict=True)]
+        for at, slope in by_time.items():
+            right[at] = right[at] + d.one(i) * slope
+        for at, k_i in enumerate(factors.solve(right)):
+            (k + i * stride)[at * code.width] = k_i
+
+    last = [k[(STAGES - 1) * stride + at * code.width] for at in range(n)]
+    new = [x.value + k_last for x, k_last in zip(argument, last, strict=True)]
+
+    def dense(at: int) -> list[Real]:
+        stages = [k[i * stride + at * code.width] for i in range(STAGES)]
+        q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
+        return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
+
+    return Step(new, last, factors.sound, dense)

@@ -1,0 +1,104 @@
+"""The compiled engine, as the driver uses it, and a shorter way for runs that need no driver."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from compartmental.assembly.evaluation import Array
+from compartmental.assembly.system import Given, System
+from compartmental.engine.compiled.control import DONE, POWERS, RUNNING, STIFF, Row
+from compartmental.engine.compiled.machines import Control, Runner, machine_for
+from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.schedule import Scheduler
+from compartmental.engine.scipy_stepper import SciPyStepper
+from compartmental.engine.solution import Steps
+from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Tolerances
+
+_LARGEST_RECORD = 2**21  # numbers per call
+_NO_TIMES = np.array([math.inf])
+
+
+class CompiledStepper:
+    def __init__(self, control: Control, scale: float) -> None:
+        self._control, self._scale = control, scale
+        self.runner: Runner | None = None
+        self.methods: dict[str, None] = {}
+        self._tries = 0
+
+    def steps(self, stretch: Stretch) -> Iterator[Steps]:
+        machine = machine_for(stretch.regime.field)
+        runner = self.runner = self.runner or Runner(self._control, stretch.longest_step)
+        runner.begin(machine, stretch.inputs, stretch.start, stretch.end, stretch.state)
+        self.methods[machine.method] = None
+        entry = 1 + POWERS * machine.length
+        tries = max(4, min(stretch.batch, machine.budget, _LARGEST_RECORD // entry, 512))
+        status, time, most = RUNNING, stretch.start, self._tries + MOST_STEPS
+        while status == RUNNING and self._tries < most:
+            record = np.empty((tries, entry))
+            count = runner.advance(tries, record.ctypes.data, _NO_TIMES.ctypes.data, -1, 0)
+            self._tries += tries
+            status = runner.memory[Row.STATUS]
+            time = stretch.end if status == DONE else stretch.start + runner.memory[Row.ELAPSED]
+            if count:
+                polynomials = record[:count, 1:].reshape(count, POWERS, -1)[:, :, : machine.size]
+                edges = np.minimum(np.append(record[:count, 0], time), stretch.end)
+                yield Steps(edges, polynomials.copy(), runner.part(0).copy())
+        if status == STIFF:
+            self.methods["BDF"] = None
+            rest = stretch._replace(start=float(time), state=runner.part(0).copy())
+            tolerances = Tolerances(
+                max(self._control.rtol / 30, 1e-13),
+                None if self._control.adjustable else self._control.atol,
+            )
+            yield from SciPyStepper(tolerances, self._scale, stiff=True).steps(rest)
+        elif status != DONE:
+            raise Stalled(float(time), runner.part(0).copy())
+
+
+class Shortcut:
+    """Runs with no event and no condition to watch write their output straight from the kernel."""
+
+    def __init__(self, system: System) -> None:
+        self._dynamics = system.cached(Dynamics)
+        self._scheduler = system.cached(Scheduler)
+        self.applies = not (system.blueprint.events or self._dynamics.surfaces)
+        if self.applies:
+            self.machine = machine_for(self._dynamics.regime().field)
+
+    def run(
+        self,
+        given: Given,
+        state: list[float],
+        start: float,
+        end: float,
+        times: Array,
+        control: Control,
+    ) -> tuple[Runner, Array | None]:
+        """The states at the times, or None if the driver must take over."""
+        machine = self.machine
+        runner = Runner(control, self._dynamics.longest_step(end - start))
+        count = len(times)
+        block = np.empty(count + 1 + count * machine.length)
+        block[:count] = times
+        listed = block.ctypes.data
+        inputs, first, tries = [*given, 0.0], state, 0
+        stops = self._scheduler.plan(given, start, end).stops
+        for low, high in pairwise(stops):
+            inputs[-1] = (low + high) / 2
+            runner.begin(machine, inputs, low, high, first)
+            due = count if high == end else bisect_left(times, high)
+            first, status = None, RUNNING  # type: ignore[assignment]
+            while status == RUNNING and tries < MOST_STEPS:
+                runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
+                status = runner.memory[Row.STATUS]
+                tries += machine.budget * (status == RUNNING)
+            if status != DONE:
+                return runner, None
+        return runner, block[count + 1 :].reshape(count, -1)[
+            :, : machine.size
+        ] if start < end else None
