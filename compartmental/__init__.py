@@ -47,12 +47,16 @@ if _TYPE_CHECKING:
     from compartmental.blocks.quantities import parameters as parameters
     from compartmental.errors import CompartmentalError as CompartmentalError
     from compartmental.errors import DataError as DataError
+    from compartmental.errors import DataWarning as DataWarning
+    from compartmental.errors import FitWarning as FitWarning
     from compartmental.errors import ModelError as ModelError
     from compartmental.errors import RunWarning as RunWarning
     from compartmental.errors import SolverError as SolverError
+    from compartmental.formats.tables.reader import read_table as read_table
     from compartmental.intervention import Intervention as Intervention
     from compartmental.measures import R0 as R0
     from compartmental.measures import Final as Final
+    from compartmental.measures import Incidence as Incidence
     from compartmental.measures import Integral as Integral
     from compartmental.measures import Measure as Measure
     from compartmental.measures import Peak as Peak
@@ -70,6 +74,8 @@ if _TYPE_CHECKING:
     from compartmental.results.elasticities import Elasticities as Elasticities
     from compartmental.results.equilibria import Equilibria as Equilibria
     from compartmental.results.equilibria import Equilibrium as Equilibrium
+    from compartmental.results.fit import Fit as Fit
+    from compartmental.results.fit import Projection as Projection
     from compartmental.results.next_generation import NextGeneration as NextGeneration
     from compartmental.results.overview import Analysis as Analysis
     from compartmental.results.run import Run as Run
@@ -87,9 +93,12 @@ _HOMES = {
     "blocks.forcing": "ExponentialDecay Forcing Interpolated Piecewise Pulse Ramp Seasonal Step",
     "blocks.functions": "cos exp floor log maximum minimum sin sqrt where",
     "blocks.quantities": "Compartment Observable Parameter parameters",
-    "errors": "CompartmentalError DataError ModelError RunWarning SolverError",
+    "errors": (
+        "CompartmentalError DataError ModelError RunWarning SolverError DataWarning FitWarning"
+    ),
+    "formats.tables.reader": "read_table",
     "intervention": "Intervention",
-    "measures": "Final Integral Measure Peak R0",
+    "measures": "Final Integral Measure Peak R0 Incidence",
     "model": "Model",
     "registry": "load registered_interventions registered_models load_intervention",
     "render.diagram": "Diagram",
@@ -100,6 +109,7 @@ _HOMES = {
     "results.difference": "Difference",
     "results.elasticities": "Elasticities",
     "results.equilibria": "Equilibria Equilibrium",
+    "results.fit": "Fit Projection",
     "results.next_generation": "NextGeneration",
     "results.overview": "Analysis",
     "results.run": "Run",

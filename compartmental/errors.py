@@ -26,6 +26,14 @@ class RunWarning(UserWarning):
     """A result was computed, but something about it should not be taken on trust."""
 
 
+class DataWarning(UserWarning):
+    """A file was read, with a guess or an omission that should be looked at."""
+
+
+class FitWarning(UserWarning):
+    """A fit was made, but the data do not bear all of it out."""
+
+
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [repr(name) for name in names]

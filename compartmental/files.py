@@ -1,4 +1,4 @@
-"""Writing files whole or not at all."""
+"""Reading files up to a limit, and writing them whole or not at all."""
 
 import os
 import shutil
@@ -8,6 +8,24 @@ from pathlib import Path
 from compartmental.errors import DataError
 
 PathLike = str | os.PathLike[str]
+
+
+def read_file(path: PathLike, most: int) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Expected the path of a file, but got {path!r}.")
+    try:
+        with open(path, "rb") as file:
+            data = b"" if os.fstat(file.fileno()).st_size > most else file.read(most + 1)
+            too_large = len(data) > most or os.fstat(file.fileno()).st_size > most
+    except FileNotFoundError:
+        raise DataError(f"The file {str(path)[:200]!r} does not exist.") from None
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"Cannot read {str(path)[:200]!r}: {getattr(error, 'strerror', error)}."
+        ) from None
+    if too_large:
+        raise DataError(f"Cannot read {str(path)!r}: it is over the limit of {most // 10**6} MB.")
+    return data
 
 
 def write_file(path: PathLike, content: str | bytes) -> Path:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from compartmental.blocks.block import Block
+from compartmental.blocks.expressions import as_number
 from compartmental.errors import ModelError
 
 if TYPE_CHECKING:
@@ -98,6 +99,22 @@ class R0(Measure):
 
     def of_model(self, model: Model) -> float:
         return model.r0(infected=self.infected, new=self.new, at=self.at, time=self.time)
+
+
+@attrs.frozen
+class Incidence:
+    """For `Model.fit`: how much of a flow, or of a rate, falls in each interval of the data.
+
+    Args:
+        interval: How long before its time each count begins. By default, at the row before.
+    """
+
+    name: str = attrs.field(converter=_name)
+    interval: float | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.interval is not None and as_number(self.interval, "The interval") <= 0:
+            raise ModelError(f"The interval of a count must be positive, but got {self.interval}.")
 
 
 def as_measure(measure: object) -> Measure:

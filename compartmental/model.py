@@ -48,12 +48,13 @@ from compartmental.results.run import Run
 
 if TYPE_CHECKING:
     from compartmental.engine.workers import Progress
-    from compartmental.measures import Measure
+    from compartmental.measures import Incidence, Measure
     from compartmental.render.diagram import Diagram
     from compartmental.results.bifurcation import Bifurcation
     from compartmental.results.checks import CheckReport, Outcome
     from compartmental.results.elasticities import Elasticities
     from compartmental.results.equilibria import Equilibria
+    from compartmental.results.fit import Fit
     from compartmental.results.next_generation import NextGeneration
     from compartmental.results.overview import Analysis
     from compartmental.results.sensitivity import Sensitivity
@@ -523,6 +524,47 @@ class Model:
         from compartmental.analysis.sensitivity import sensitivity
 
         return sensitivity(self, measure, method, samples, seed, parameters, options)
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        time: str,
+        observe: Mapping[str, str | Block | Incidence],
+        free: Names | Mapping[Any, Any],
+        noise: str | Mapping[str, str] = "normal",
+        start: Any = None,
+        bounds: Mapping[Any, Any] | None = None,
+        log: bool | Names = True,
+        starts: int = 8,
+        seed: int | None = 0,
+        profile: bool = False,
+        max_steps: int = 200,
+        progress: Progress = None,
+    ) -> Fit:
+        """Fit parameters and initial values to data, by maximum likelihood.
+
+        Args:
+            data: A DataFrame, a mapping of columns, or a path for `read_table`.
+            time: The column of times: numbers, calendar years or dates.
+            observe: `{column: name}`. A quantity is compared at each time. A flow, or an
+                `Incidence`, is counted over the interval that ends at each time.
+            free: What to fit, or `{name: (low, high)}` to give `bounds` too.
+            noise: `"normal"`, `"relative"`, `"poisson"` or `"negative_binomial"`; or one by column.
+            start: The data's time at which the model starts, at its own time 0. By default it is 0
+                for times that count from there, and the first time for years and dates.
+            log: Whether, or which, positive values are fitted on a logarithmic scale.
+            starts: How many starting points: the model's values, and others drawn by `seed`.
+            profile: Whether `intervals` come from the profile likelihood.
+        """
+        from compartmental.analysis.fitting.fit import fit
+        from compartmental.analysis.fitting.unknowns import Unknowns
+
+        return fit(
+            self, data, time=time, observe=observe, unknowns=Unknowns(self, free, bounds, log),
+            noise=noise, start=start, starts=starts, seed=seed, profile=profile, patience=max_steps,
+            progress=progress,
+        )  # fmt: skip
 
     # Being a value
 

@@ -140,7 +140,7 @@ def _morris(evaluate: Evaluate, size: int, samples: int, seed: int | None) -> In
 
 
 def _prcc(evaluate: Evaluate, size: int, samples: int, seed: int | None) -> Indices:
-    """Partial rank correlations on a Latin hypercube, with intervals from Fisher's transformation."""
+    """Partial rank correlations on a Latin hypercube, with Fisher's intervals."""
     from scipy.stats import qmc, rankdata
 
     if samples < 2 * size + 8:

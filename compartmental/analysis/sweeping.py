@@ -236,8 +236,9 @@ def _read_points(system: System, points: Any) -> tuple[dict[str, Array], bool]:
     if not hasattr(points, "items") or not len(points.keys()):
         raise ModelError(f"Sweep over {{name: values}}, or over a table, but not over {points!r}.")
     axes = {}
+    written = getattr(points, "attrs", {}).get("written", {})  # read_table lowers the case
     for key, entries in points.items():
-        [name] = names_in(key)
+        [name] = names_in(written.get(key, key))
         blocks = system.blueprint.select(name, "parameter or compartment", Parameter, Compartment)
         column = np.asarray(entries)
         if column.ndim != 1 or column.dtype.kind not in "iuf":

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import attrs
 
@@ -187,6 +187,32 @@ class Interpolated(Forcing):
 
     times: Iterable[Value] = _argument(as_static, many=True)
     values: Iterable[Value] = _argument(as_value, many=True)
+
+    @classmethod
+    def from_table(
+        cls,
+        name: str,
+        data: Any,
+        *,
+        time: str,
+        value: str,
+        start: Any = None,
+        time_unit: str = "days",
+    ) -> Self:
+        """From two columns of a DataFrame, or of a file for `read_table`. Gaps are bridged.
+
+        Args:
+            start: The data's time at which the model starts, as for `Model.fit`.
+            time_unit: The model's, if the times are dates.
+        """
+        from compartmental.formats.tables.reader import Clock, as_table, numbers_in
+
+        table = as_table(data)
+        rows = zip(
+            Clock(table, time, start, time_unit).times, numbers_in(table, value), strict=True
+        )
+        points = sorted(row for row in rows if not math.isnan(row[1]))
+        return cls(name, [at for at, _ in points], [level for _, level in points])
 
     def expression(self, t: Expression) -> Value:
         return apply("linear", t, *self.times, *self.values)

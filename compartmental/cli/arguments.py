@@ -54,7 +54,7 @@ def executor_at(address: str | None) -> Iterator[Any]:
 
 
 def find_model(name: str, settings: list[str] | None, options: list[str] | None) -> cm.Model:
-    keywords = {key: _literal(text) for key, text in pairs(options, "--option")}
+    keywords = {key: literal(text) for key, text in pairs(options, "--option")}
     path, _, variable = name.rpartition(":")
     if name.endswith(".py") or path.endswith(".py"):
         model = _from_script(*((name, "") if name.endswith(".py") else (path, variable)), keywords)
@@ -108,7 +108,7 @@ def output_folder(output: Path | None) -> Path:
     return folder
 
 
-def _literal(text: str) -> object:
+def literal(text: str) -> object:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)

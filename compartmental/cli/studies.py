@@ -101,9 +101,9 @@ def sweep(
             points,
             measures if len(measures) > 1 else measures[0],
             until=until,
-            engine=engine,
+            engine=engine,  # type: ignore[arg-type]
             executor=executor,
-        )  # type: ignore[arg-type]
+        )
     if output is not None:
         complain(f"Wrote {result.save(output_file(output, model, '.csv'), level=level)}")
     if json:
@@ -120,7 +120,8 @@ def sweep(
         print(result.to_frame().to_string(index=False, max_rows=60))
     if result.failures:
         complain(
-            f"{len(result.failures)} points failed. The first: {next(iter(result.failures.values()))}"
+            f"{len(result.failures)} points failed. The first: "
+            f"{next(iter(result.failures.values()))}"
         )
         raise typer.Exit(FAILED)
 

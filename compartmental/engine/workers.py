@@ -38,6 +38,7 @@ def share_out(
     if executor is None and threads == 1:
         yield from ((piece, work(piece, stop)) for piece in pieces)
         return
+    submit: Callable[[Piece], Future[Result]]
     with ExitStack() as stack:
         if executor is None:
             pool = stack.enter_context(ThreadPoolExecutor(threads))
@@ -78,7 +79,7 @@ def _as_executor(executor: Any) -> Any:
 
 @contextmanager
 def tracking(progress: Progress, total: int, label: str) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with each amount done. By default, slow work on a terminal has a bar."""
+    """Gives a function to call with each amount done. Slow work on a terminal has a bar."""
     began, done = time.monotonic(), 0
     shown = progress is True or (
         progress is None and sys.stderr is not None and sys.stderr.isatty()

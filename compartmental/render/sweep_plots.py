@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
+from matplotlib.patheffects import AbstractPathEffect, withStroke
 
 from compartmental.assembly.evaluation import Array
 from compartmental.render.figures import add_legend, panels, plain, with_unit
@@ -90,7 +90,7 @@ def plot_contours(
             if inside := [
                 level for level in levels if table.count() and table.min() < level < table.max()
             ]:
-                outline = [withStroke(linewidth=3, foreground="black")]
+                outline: list[AbstractPathEffect] = [withStroke(linewidth=3, foreground="black")]
                 marked = panel.contour(*grid, levels=inside, colors="white", linewidths=1.5)
                 marked.set_path_effects(outline)
                 for text in panel.clabel(marked, fmt="%g", fontsize=10):

@@ -135,4 +135,5 @@ class Sweep:
     def __repr__(self) -> str:
         size = " × ".join(map(str, self._shape))
         failed = f", {len(self.failures)} failed" if self.failures else ""
-        return f"<Sweep of {', '.join(self._labels)} over {', '.join(self.axes)}: {size} points{failed}>"
+        measures, names = ", ".join(self._labels), ", ".join(self.axes)
+        return f"<Sweep of {measures} over {names}: {size} points{failed}>"

@@ -1,4 +1,7 @@
-"""The cost of analysis. Run: python tests/benchmarks/analysis.py"""
+"""The cost of analysis. Run: python tests/benchmarks/analysis.py [DEATHS.csv]
+
+Without a file, the fit is to synthetic data.
+"""
 
 import subprocess
 import sys
@@ -26,6 +29,15 @@ def main():
     each = [seconds(lambda b=b: model.with_values(b=b).r0()) for b in np.linspace(0.1, 5, 200)]
     print(f"| `r0()` of `transmission_blocking` at new values | {1e3 * np.median(each):.2f} ms |")
     print(f"| The first `r0()` at 3,200 states | {seconds(metapopulation().r0):.1f} s |")
+    printed = cm.load("transmission_blocking", setting="fitted").with_values(p_e=0.55)
+    truth = printed.with_values(delta_h=0.003, nu_h=0.2, gamma_h=0.07).simulate(times=range(20))
+    noisy = truth["deaths"] * np.random.default_rng(0).normal(1, 0.015, 20)
+    data = sys.argv[1] if sys.argv[1:] else {"year": range(1998, 2018), "deaths": noisy}
+    options = {"time": "year", "observe": {"deaths": "deaths"}, "noise": "relative", "start": 1998}
+    taken = seconds(
+        lambda: printed.fit(data, free=["delta_h", "nu_h", "gamma_h"], starts=8, **options)
+    )
+    print(f"| The first fit of malaria deaths, from 8 starts | {taken:.1f} s |")
 
 
 if __name__ == "__main__":

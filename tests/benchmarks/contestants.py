@@ -14,8 +14,8 @@ import workloads as w
 
 THREADS = 2
 A = SimpleNamespace(
-    name="A", times=np.linspace(0, 28, 281), point=(0.08, 300.0), column=6, breaks=[10 - 1e-5, 10 + 1e-5],
-    grid=(np.linspace(0.01, 0.2, 50), np.linspace(100, 1000, 50)),
+    name="A", times=np.linspace(0, 28, 281), point=(0.08, 300.0), column=6,
+    breaks=[10 - 1e-5, 10 + 1e-5], grid=(np.linspace(0.01, 0.2, 50), np.linspace(100, 1000, 50)),
 )  # fmt: skip
 B = SimpleNamespace(
     name="B", times=np.linspace(0, 3650, 366), point=(0.05, 0.97), column=2, breaks=[],
@@ -303,8 +303,8 @@ def diffrax(work, tolerance):
 
     def run(first, second, saveat):
         return dx.diffeqsolve(
-            dx.ODETerm(field), dx.Kvaerno5() if work is A else dx.Tsit5(), 0.0, work.times[-1], None,
-            jnp.array(initial(work, second), dtype=float), (first, second),
+            dx.ODETerm(field), dx.Kvaerno5() if work is A else dx.Tsit5(), 0.0, work.times[-1],
+            None, jnp.array(initial(work, second), dtype=float), (first, second),
             saveat=saveat, stepsize_controller=control, max_steps=10**5,
         ).ys  # fmt: skip
 

@@ -147,9 +147,7 @@ def main():
     own, theirs = (
         least(lambda s=script: new_process(s), 5) for script in (OUR_SCRIPT, SCIPY_SCRIPT)
     )
-    print(
-        f"\nA new process to the first result of A: {own:.2f} s, against {theirs:.2f} s for a SciPy script."
-    )
+    print(f"\nNew process to the result of A: {own:.2f} s; a SciPy script: {theirs:.2f} s.")
 
 
 if __name__ == "__main__":

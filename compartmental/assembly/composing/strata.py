@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -141,6 +142,10 @@ class _Reader:
         return row
 
     def matrix(self, given: Any) -> tuple[Row, ...]:
+        if isinstance(given, str | os.PathLike):
+            from compartmental.formats.tables.reader import read_table
+
+            given = read_table(given)
         if hasattr(given, "columns"):
             given = self._aligned(given)
         rows = as_sequence(given, f"The mixing matrix {self._of}")
@@ -168,7 +173,12 @@ class _Reader:
         """A table's numbers, put in the order of the labels if it has the same ones."""
         if table.shape[1] == table.shape[0] + 1:
             table = table.set_index(table.columns[0])
-        table = table.rename(index=str, columns=str)
+        spelling = {label.lower(): label for label in self.labels} | {x: x for x in self.labels}
+
+        def as_label(heading: object) -> str:
+            return spelling.get(str(heading)) or spelling.get(str(heading).lower(), str(heading))
+
+        table = table.rename(index=as_label, columns=as_label)
         order = list(self.labels)
         if sorted(table.columns) == sorted(order):
             if sorted(table.index) != sorted(order) and len(table) == len(order):

@@ -82,7 +82,7 @@ class Batch:
         with np.errstate(all="ignore"):
             initial = _stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
             scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
-            control: Any = Control.first(asked, scale, DEFAULT_RTOL)  # type: ignore[arg-type]
+            control: Any = Control.first(asked, scale, DEFAULT_RTOL)
             outcome, memory = self._attempt(given, initial, span, control, stop)
             if control.adjustable:
                 regrew, faintest = memory[Row.REGREW] != 0, memory[Row.FAINTEST]

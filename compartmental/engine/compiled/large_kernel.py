@@ -60,25 +60,25 @@ def large_kernel(packing: Packing) -> Any:
     return native.load(structure, SIGNATURE, lambda module: _Writer(module, packing))
 
 
+def memories(code: Code) -> list[Memory]:
+    return code.arguments
+
+
 def _write_rates(module: Any, packing: Packing) -> Code:
     """`rates(slots, weights, places, output)`, with the state and time already in the slots."""
     code = Code(module, "rates", "mmmm", packing.width)
-    slots, weights, places, output = code.arguments
+    slots, weights, places, output = memories(code)
     place, weight = Variable(code.count(0)), Variable(code.count(0))
 
     def read() -> Count:
         place.value += 1
-        entry: Count = places.count(place.value + -1)
-        return entry
+        return places.count(place.value + -1)
 
     def fetch(kind: Fetch) -> Real:
-        value: Real
-        if kind == Fetch.SCATTERED:
-            value = slots.gather(places, place.value)
-            place.value += code.width
-        else:
-            value = slots[read()] if kind == Fetch.ADJACENT else slots.one(read())
-        return value
+        if kind != Fetch.SCATTERED:
+            return slots[read()] if kind == Fetch.ADJACENT else slots.one(read())
+        place.value += code.width
+        return slots.gather(places, place.value + -code.width)
 
     for loop in packing.loops:
         with code.each(0, read()):
@@ -103,6 +103,7 @@ class _Writer:
     def __init__(self, module: Any, packing: Packing) -> None:
         self._packing, self._rates = packing, _write_rates(module, packing)
         self._code = code = Code(module, native.ENTRY, SIGNATURE, packing.width)
+        self._memory: Memory
         self._memory, self._weights, self._places, budget, *self._outputs = code.arguments
         self._y, self._peak, self._trough, self._earlier, *rest = (
             self._memory + (HEADER + at * packing.length) for at in range(STAGE + STAGES + 1)

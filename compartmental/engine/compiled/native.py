@@ -77,7 +77,9 @@ def _processor() -> tuple[str, str]:
 def _generator() -> str:
     """Changes with the code that writes code, so that nothing stale is ever loaded."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return f"{hashlib.sha256(sources).hexdigest()} {llvm.llvm_version_info} {llvm.get_process_triple()}"
+    return repr(
+        (hashlib.sha256(sources).digest(), llvm.llvm_version_info, llvm.get_process_triple())
+    )
 
 
 def _machine() -> Any:

@@ -62,7 +62,7 @@ class Packing:
 
     def weights(self, coefficients: Array) -> Array:
         """In the order in which the loops read them."""
-        return np.append(coefficients, 0.0)[self._weight_order]
+        return np.append(coefficients, 0.0).take(self._weight_order)
 
     def _padded(self, size: int) -> int:
         return -(-size // self.width) * self.width

@@ -108,7 +108,7 @@ class _Tidier:
 
 
 def elimination_order(size: int, cells: Iterable[Cell]) -> tuple[list[int], int]:
-    """Diagonal pivots in Markowitz's order, which keeps the factors sparse, and the work they take."""
+    """Diagonal pivots in Markowitz's order, which keeps the factors sparse; and their cost."""
     right: dict[int, set[int]] = {at: set() for at in range(size)}
     below: dict[int, set[int]] = {at: set() for at in range(size)}
     for row, column in cells:

@@ -57,12 +57,12 @@ class Factors:
         for rank, pivot in enumerate(order):
             self.sound &= rows[pivot][pivot] > _SMALLEST_PIVOT * shift
             rows[pivot][pivot] = 1 / rows[pivot][pivot]
-            for row in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
-                row[pivot] = row[pivot] * rows[pivot][pivot]
+            for below in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
+                below[pivot] = below[pivot] * rows[pivot][pivot]
                 for column, entry in rows[pivot].items():
                     if self._rank[column] > rank:
-                        change = row[pivot] * entry
-                        row[column] = row[column] - change if column in row else -change
+                        change = below[pivot] * entry
+                        below[column] = below[column] - change if column in below else -change
         self._rows = rows
 
     def solve(self, right: Sequence[Real]) -> list[Real]:

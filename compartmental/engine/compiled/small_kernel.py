@@ -26,7 +26,15 @@ from compartmental.engine.compiled.control import (
     next_step,
     remember,
 )
-from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable, dot, polynomial, total
+from compartmental.engine.compiled.emitter import (
+    Code,
+    Mask,
+    Real,
+    Variable,
+    dot,
+    polynomial,
+    total,
+)
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rosenbrock import Formulas, Step, rodas_step
 
@@ -169,7 +177,8 @@ class _Writer:
         end = done.select(math.inf, t + h)
 
         def is_due() -> Mask:  # `times` has one entry more than `count`, so this read is safe
-            return (written.value < count) & (times[written.value] < end)
+            reached: Mask = times[written.value] < end
+            return (written.value < count) & reached
 
         with code.when(is_due()):
             polynomials = [step.dense(at) for at in range(n)]

@@ -1,0 +1,1 @@
+"""Fitting a model to data, and saying how far the fit can be trusted."""

@@ -1,0 +1,128 @@
+"""Models of observation error, each as residuals whose squares add up to a deviance."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, special
+
+from compartmental.assembly.evaluation import Array
+
+_LEAST_MEAN = 1e-9
+
+
+class Noise:
+    """Normal errors. `spread` is the one number that each series' noise has of its own."""
+
+    has_spread = True
+    is_gaussian = True
+    first_spread = 1.0
+
+    def objection(self, data: Array) -> str | None:
+        return None
+
+    def deviation(self, mean: Array, data: Array, spread: float) -> Array:
+        return np.full_like(mean, spread)
+
+    def residuals(self, mean: Array, data: Array, spread: float) -> Array:
+        return (mean - data) / self.deviation(mean, data, spread)
+
+    def best_spread(self, mean: Array, data: Array) -> float:
+        """The most likely one, but no less than the solver's own error."""
+        floor = 1e-9 * np.abs(data / self.deviation(mean, data, 1.0)).max()
+        return float(max(np.sqrt(np.mean(self.residuals(mean, data, 1.0) ** 2)), floor, 1e-150))
+
+    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+        scale = self.deviation(mean, data, spread)
+        return float(
+            -(np.log(scale) + np.log(2 * np.pi) / 2 + ((mean - data) / scale) ** 2 / 2).sum()
+        )
+
+    def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
+        return mean + random.normal(size=len(mean)) * self.deviation(mean, data, spread)
+
+
+class Relative(Noise):
+    """Normal errors in proportion to each observation."""
+
+    def objection(self, data: Array) -> str | None:
+        return "holds a zero, which has no relative error" if (data == 0).any() else None
+
+    def deviation(self, mean: Array, data: Array, spread: float) -> Array:
+        return spread * np.abs(data)
+
+
+class Poisson(Noise):
+    has_spread = is_gaussian = False
+
+    def objection(self, data: Array) -> str | None:
+        return "holds a negative value, which is no count" if (data < 0).any() else None
+
+    def deviation(self, mean: Array, data: Array, spread: float) -> Array:
+        return np.sqrt(_positive(mean))
+
+    def residuals(self, mean: Array, data: Array, spread: float) -> Array:
+        mean = _positive(mean)
+        return np.asarray(
+            np.sign(mean - data) * np.sqrt(2 * self._deviance(mean, data, spread).clip(0))
+        )
+
+    def _deviance(self, mean: Array, data: Array, spread: float) -> Array:
+        return np.asarray(special.xlog1py(data, (data - mean) / mean) - (data - mean))
+
+    def best_spread(self, mean: Array, data: Array) -> float:
+        return 1.0
+
+    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+        mean = _positive(mean)
+        return float((special.xlogy(data, mean) - mean - special.gammaln(data + 1)).sum())
+
+    def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
+        return np.asarray(random.poisson(_positive(mean)), dtype=float)
+
+
+class NegativeBinomial(Poisson):
+    """Counts whose variance is mean + mean² / spread."""
+
+    has_spread = True
+    first_spread = 10.0
+
+    def deviation(self, mean: Array, data: Array, spread: float) -> Array:
+        return np.sqrt(_positive(mean) * (1 + _positive(mean) / spread))
+
+    def _deviance(self, mean: Array, data: Array, spread: float) -> Array:
+        gap = data - mean
+        return np.asarray(
+            special.xlog1py(data, gap / mean) - (data + spread) * np.log1p(gap / (mean + spread))
+        )
+
+    def best_spread(self, mean: Array, data: Array) -> float:
+        found = optimize.minimize_scalar(
+            lambda size: -self.log_likelihood(mean, data, np.exp(size)),
+            bounds=(-5, 16),
+            options={"xatol": 1e-6},
+        )
+        return float(np.exp(found.x))
+
+    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+        mean = _positive(mean)
+        ways = -special.betaln(spread, data + 1) - np.log(data + spread)
+        return float(
+            (ways - spread * np.log1p(mean / spread) - special.xlog1py(data, spread / mean)).sum()
+        )
+
+    def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
+        return np.asarray(
+            random.poisson(random.gamma(spread, _positive(mean) / spread)), dtype=float
+        )
+
+
+def _positive(mean: Array) -> Array:
+    return np.maximum(mean, _LEAST_MEAN)
+
+
+NOISES = {
+    "normal": Noise(),
+    "relative": Relative(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+}

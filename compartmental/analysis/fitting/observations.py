@@ -1,0 +1,122 @@
+"""The observed series, and what a model predicts for them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from compartmental.assembly.blueprint import Blueprint
+from compartmental.assembly.evaluation import Array
+from compartmental.blocks.block import Block, Quantity
+from compartmental.blocks.expressions import total
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.quantities import Compartment
+from compartmental.engine.trajectory import make_request
+from compartmental.errors import DataError, ModelError
+from compartmental.formats.tables.reader import Clock, numbers_in
+from compartmental.measures import Incidence
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+
+RTOL = 1e-9
+
+
+class Series(NamedTuple):
+    """One column: a quantity at `times`, or a count from each of `since` to each of `times`."""
+
+    column: str
+    name: str
+    times: Array
+    since: Array | None
+    data: Array
+
+
+def read_series(
+    model: Model, table: Any, clock: Clock, observe: object
+) -> tuple[list[Series], list[str]]:
+    """The series, and notes on the rows that are left out."""
+    if not isinstance(observe, Mapping) or not observe:
+        raise ModelError(
+            f'observe maps columns to the model, as in {{"cases": "I"}}, but got {observe!r}.'
+        )
+    order = np.argsort(clock.times, kind="stable")
+    times = clock.times[order]
+    notes = []
+    if early := int((times < 0).sum()):
+        notes.append(f"{early} of {len(times)} rows are before the start, and are left out.")
+    found = []
+    for column, target in observe.items():
+        name = target.name if isinstance(target, Block | Incidence) else target
+        blocks = model._system.blueprint.select(name, "quantity or flow", Quantity, Flow)
+        data, since = numbers_in(table, column)[order], None
+        used = ~np.isnan(data) & (times >= 0)
+        if isinstance(target, Incidence) or isinstance(blocks[0], Flow):
+            since = _interval_starts(times, getattr(target, "interval", None))
+            if (cut := used & ((since < 0) | (since >= times))).any():
+                notes.append(
+                    f"The first count in {column!r} is of a time before the start, and is left out."
+                )
+            used &= ~cut
+            widths = (times - since)[used]
+            if len(widths) > 1 and since[used][0] == 0 and widths[0] > 1.5 * widths[1:].max():
+                notes.append(
+                    f"The first count in {column!r} is taken to cover all {widths[0]:g} time units "
+                    "since the start. If it does not, use cm.Incidence(name, interval=...)."
+                )
+        if not used.any():
+            raise DataError(f"Column {column!r} has no values from the start on.")
+        found.append(
+            Series(column, name, times[used], None if since is None else since[used], data[used])
+        )
+    return found, notes
+
+
+def _interval_starts(times: Array, interval: float | None) -> Array:
+    """Each count runs from the row before it, whether or not that row has a value."""
+    if interval is not None:
+        return np.where(np.abs(times - interval) < 1e-9 * interval, 0.0, times - interval)
+    distinct = np.unique(times)
+    return np.append(0.0, distinct)[np.searchsorted(distinct, times)]
+
+
+class Observer:
+    """A model with a running total for each counted series, so that one solve gives all."""
+
+    def __init__(self, model: Model, series: list[Series]) -> None:
+        blueprint = model._written.blueprint
+        self._series, self._outputs = series, []
+        counters = []
+        for at, each in enumerate(series):
+            self._outputs.append(
+                each.name if each.since is None else blueprint.unused_name(f"count {at}")
+            )
+            if each.since is not None:
+                blocks = blueprint.select(each.name)
+                is_flow = isinstance(blocks[0], Flow)
+                rate = total(
+                    [flow.flux for flow in blueprint.passing(each.name)] if is_flow else blocks
+                )
+                counters.append(Flow({}, {Compartment(self._outputs[-1], signed=True): 1}, rate))
+        self.model = (
+            model._edited(Blueprint([*blueprint.blocks.values(), *counters])) if counters else model
+        )
+        moments = [s.times for s in series] + [s.since for s in series if s.since is not None]
+        self.times = np.unique(np.concatenate([[0.0], *moments]))
+        self.request = make_request(None, self.times, rtol=RTOL)
+
+    def __call__(self, model: Model) -> list[Array]:
+        """The prediction for each series, from a model made from `self.model`."""
+        run = model._run(self.request)
+        predictions = []
+        for each, output in zip(self._series, self._outputs, strict=True):
+            values = run[output]
+            at_end = values[self.times.searchsorted(each.times)]
+            predictions.append(
+                at_end
+                if each.since is None
+                else at_end - values[self.times.searchsorted(each.since)]
+            )
+        return predictions

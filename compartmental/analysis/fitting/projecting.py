@@ -1,0 +1,176 @@
+"""Running a fitted model on, with bands from the values that the data allow."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmental.analysis.fitting.likelihood import differences
+from compartmental.analysis.fitting.observations import Observer, Series
+from compartmental.analysis.fitting.uncertainty import Uncertainty
+from compartmental.analysis.fitting.unknowns import Unknowns
+from compartmental.assembly.composing.strata import names_in
+from compartmental.assembly.evaluation import Array
+from compartmental.assembly.names import base_of
+from compartmental.blocks.expressions import as_count, as_number
+from compartmental.blocks.flows import Flow
+from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
+from compartmental.formats.tables.reader import Clock
+from compartmental.intervention import Intervention
+from compartmental.results.fit import Projection
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+
+_WIDER, _MOST_ASSUMED = 5.0, 100
+
+
+class Projector:
+    def __init__(self, uncertainty: Uncertainty, clock: Clock, seed: int | None) -> None:
+        self._uncertainty, self._clock, self._seed = uncertainty, clock, seed
+        self._draws: dict[int, list[Array]] = {}
+
+    def __call__(
+        self,
+        until: Any,
+        times: Iterable[Any] | None,
+        scenario: Any,
+        show: Any,
+        samples: object,
+        level: object,
+    ) -> Projection:
+        problem, clock = self._uncertainty.problem, self._clock
+        if not 0 < (share := as_number(level, "level")) < 1:
+            raise ModelError(f"level must lie between 0 and 1, but got {share:g}.")
+        if times is not None:
+            grid = np.array([clock.to_model(time) for time in times])
+        else:
+            grid = np.linspace(
+                0, clock.times.max() if until is None else clock.to_model(until), 201
+            )
+        if not len(grid) or grid.min() < 0 or grid.max() <= 0:
+            raise ModelError(
+                f"A projection must run on from the start, {clock.start}, in the data's time."
+            )
+        model = _under(problem.model, scenario, grid.max())
+        shown = self._series(model, grid, show)
+        observer = Observer(model, shown)
+
+        if lost := [name for name in problem.unknowns.names if name not in model]:
+            raise ModelError(f"The scenario removes {listed(lost)}, and with it what was fitted.")
+
+        def predict(values: Array) -> list[Array]:
+            return observer(problem.unknowns.applied(observer.model, values))
+
+        # Scenarios share their draws, so that a difference between two is not noise.
+        if (count := as_count(samples, "samples", least=10)) not in self._draws:
+            self._draws[count] = self._uncertainty.draws(count, np.random.default_rng(self._seed))
+        paths = []
+        for values in self._draws[count]:
+            with suppress(CompartmentalError):
+                paths.append(predict(values))
+        if 2 * len(paths) < count:
+            raise SolverError(
+                f"Only {len(paths)} of {count} draws could be run, too few for a band."
+            )
+        columns = [each.column for each in shown]
+        warnings = self._uncertainty.warnings()
+        if not self._uncertainty.vague.any() and (loose := self._assumed(observer)):
+            warnings.append(
+                f"The band takes the fixed values as known, but the data do not pin down "
+                f"{listed(loose, 6)}. Freeing any one of them would fit as well and make the band "
+                f"over {_WIDER:g} times as wide."
+            )
+        return Projection(
+            t=clock.to_data(grid),
+            best=dict(zip(columns, predict(self._uncertainty.best.values), strict=True)),
+            draws=dict(zip(columns, np.array(paths).swapaxes(0, 1), strict=True)),
+            level=share,
+            warnings=warnings
+            + [f"{count - len(paths)} of {count} draws failed."] * (len(paths) < count),
+            observed={
+                each.column: (clock.to_data(each.times), each.data) for each in problem.series
+            },
+            time_name=clock.name,
+        )
+
+    def _assumed(self, observer: Observer) -> list[str]:
+        """The fixed parameters that the projection rests on and the data cannot vouch for.
+
+        Each is freed in turn, to first order, and the end of the projection's variance compared.
+        """
+        problem, best = self._uncertainty.problem, self._uncertainty.best
+        present = problem.unknowns.applied(problem.model, best.values).values
+        fixed = [n for n, p in problem.model.parameters.items() if isinstance(p.value, float)]
+        fixed = [
+            n
+            for n in fixed
+            if n not in problem.unknowns.names and base_of(n) not in problem.unknowns.names
+        ]
+        if not fixed or len(fixed) > _MOST_ASSUMED:
+            return []
+        wider = Unknowns(problem.model, [*problem.unknowns.names, *fixed], None, log=False)
+        values = np.append(best.values, [present[name] for name in fixed])
+        # A value at or near zero is moved as far as the others are, or it would seem to do nothing.
+        wider.size = np.maximum(np.abs(values), 0.1 * np.median(np.abs(best.values)) or 1.0)
+        twin = copy.copy(problem)
+        twin.unknowns = wider
+        slopes = twin.sensitivities(best._replace(values=values))
+
+        def ends(point: Array) -> Array:
+            varied = wider.applied(observer.model, wider.values(point), where_present=True)
+            return np.array([path[-1] for path in observer(varied)])
+
+        effects = differences(ends, wider.point(values), wider.limits, 2)
+
+        def spread(columns: list[int]) -> Array:
+            sizes = np.linalg.norm(slopes[:, columns], axis=0).clip(1e-6)
+            _, singular, axes = np.linalg.svd(slopes[:, columns] / sizes, full_matrices=False)
+            return np.asarray(
+                np.linalg.norm(effects[:, columns] / sizes @ axes.T / singular.clip(1e-4), axis=1)
+            )
+
+        free = list(range(len(best.values)))
+        base = spread(free).clip(1e-300)
+        ratios = {
+            name: (spread([*free, at]) / base).max() for at, name in enumerate(fixed, len(free))
+        }
+        return sorted((name for name in fixed if ratios[name] > _WIDER), key=lambda n: -ratios[n])
+
+    def _series(self, model: Model, grid: Array, show: Any) -> list[Series]:
+        """A count is projected over its usual interval, ending at each time."""
+        fitted = {each.column: each for each in self._uncertainty.problem.series}
+        series = []
+        for name in fitted if show is None else names_in(show):
+            each, width = fitted.get(name), None
+            if each is not None and each.since is not None:
+                width = float(np.median(each.times - each.since))
+            elif each is None and isinstance(model.select(name)[0], Flow):
+                width = np.inf  # a flow that was not observed is shown as its running total
+            since = None if width is None else np.maximum(grid - width, 0)
+            series.append(Series(name, name if each is None else each.name, grid, since, grid))
+        return series
+
+
+def _under(model: Model, scenario: Any, end: float) -> Model:
+    for change in (
+        scenario if isinstance(scenario, list | tuple) else [] if scenario is None else [scenario]
+    ):
+        if not isinstance(change, Intervention):
+            if not callable(change):
+                raise ModelError(
+                    f"A scenario is an intervention or a function of a model, not {change!r}."
+                )
+            model = change(model)
+        elif isinstance(change.start, float) and change.start > end:
+            raise ModelError(
+                f"{type(change).__name__} starts at {change.start:g}, after the projection ends at "
+                f"{end:g} in the model's time, which counts from the start. Use fit.model_time."
+            )
+        else:
+            model = model.apply(change)
+    return model

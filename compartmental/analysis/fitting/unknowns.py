@@ -1,0 +1,119 @@
+"""The values that a fit is free to change, and the scales on which it moves them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmental.assembly.composing.strata import names_in
+from compartmental.assembly.evaluation import Array
+from compartmental.blocks.quantities import (
+    NON_NEGATIVE,
+    UNBOUNDED,
+    Compartment,
+    Parameter,
+    as_range,
+)
+from compartmental.errors import ModelError, listed, unknown_name
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+
+_REACH = 40.0  # how far a logarithm may stray, which keeps its exponential finite
+
+
+class Unknowns:
+    """A point holds each value's logarithm, or else the value as a multiple of its usual size."""
+
+    def __init__(self, model: Model, free: Any, bounds: Mapping[Any, Any] | None, log: Any) -> None:
+        given = {**(free if isinstance(free, Mapping) else {}), **(bounds or {})}
+        limits = {names_in(key)[0]: pair for key, pair in given.items() if pair is not None}
+        self.names = list(names_in(list(free) if isinstance(free, Mapping) else free))
+        if not self.names or len(set(self.names)) < len(self.names):
+            raise ModelError(
+                f"free must name one or more values, each once, but got {listed(self.names)}."
+            )
+        logged = set(self.names if log else ()) if isinstance(log, bool) else set(names_in(log))
+        for name in (limits.keys() | logged) - set(self.names):
+            raise ModelError(unknown_name("free value", name, self.names))
+        present = model.values | model.initial
+        rows, self.is_initial = [], []
+        for name in self.names:
+            blocks = model._system.blueprint.select(
+                name, "parameter or compartment", Parameter, Compartment
+            )
+            first, amounts = blocks[0], [present[block.name] for block in blocks]
+            self.is_initial.append(isinstance(first, Compartment))
+            hard = (
+                first.bounds
+                if isinstance(first, Parameter)
+                else UNBOUNDED
+                if first.signed
+                else NON_NEGATIVE
+            )
+            low, high = as_range(limits.get(name, hard), f"The bounds of {name!r}")
+            low, high = max(low, hard[0]), min(high, hard[1])
+            if not low < high:
+                raise ModelError(f"The bounds of {name!r} leave it no room within its own, {hard}.")
+            value = min(max(sum(amounts) / (1 if self.is_initial[-1] else len(amounts)), low), high)
+            likely = (
+                (low, high)
+                if name in limits and math.isfinite(high - low)
+                else getattr(first, "typical", None)
+            )
+            size = abs(value) or max(map(abs, likely or [0])) or 1.0
+            if likely is None:
+                likely = (
+                    (size / 10, size * 10) if low >= 0 else (value - 3 * size, value + 3 * size)
+                )
+            rows.append((value, low, high, size, *np.clip(likely, low, high)))
+        self.guess, self.low, self.high, self.size, self._likely_low, self._likely_high = np.array(
+            rows
+        ).T
+        self.logged = (
+            np.array([name in logged for name in self.names]) & (self.low >= 0) & (self.guess > 0)
+        )
+
+    def point(self, values: Array) -> Array:
+        ratios = values / self.size
+        with np.errstate(all="ignore"):
+            return np.asarray(np.where(self.logged, np.log(ratios).clip(-_REACH, _REACH), ratios))
+
+    def values(self, point: Array) -> Array:
+        ratios = np.where(self.logged, np.exp(point.clip(-700, 700)), point)
+        return np.asarray((ratios * self.size).clip(self.low, self.high))
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.point(self.low), self.point(self.high)
+
+    def scattered(self, count: int, random: np.random.Generator) -> list[Array]:
+        """Values to start from, spread over the bounds given, the typical range, or two decades."""
+        from scipy.stats import qmc
+
+        low, high = (
+            np.minimum(self._likely_low, self.guess),
+            np.maximum(self._likely_high, self.guess),
+        )
+        shares = qmc.LatinHypercube(len(low), rng=random).random(count) if count else []
+        floor = np.where(
+            self.logged, np.where(low > 0, low, np.minimum(self.size, high / 100)), 1.0
+        )
+        ratio = np.where(self.logged, high / floor, 1.0)
+        return [
+            np.where(self.logged, floor * ratio**share, low + share * (high - low))
+            for share in shares
+        ]
+
+    def applied(self, model: Model, values: Array, *, where_present: bool = False) -> Model:
+        settings: tuple[dict[str, float], dict[str, float]] = {}, {}
+        for name, is_initial, value in zip(
+            self.names, self.is_initial, values.tolist(), strict=True
+        ):
+            if not where_present or name in model:
+                settings[is_initial][name] = value
+        model = model.with_values(settings[0]) if settings[0] else model
+        return model.with_initial(settings[1]) if settings[1] else model

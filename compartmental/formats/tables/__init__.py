@@ -1,0 +1,1 @@
+"""Reading tables as people really save them, and never misreading one in silence."""

@@ -1,0 +1,127 @@
+"""Deciding what a column holds, and how its numbers or dates are written."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartmental.errors import DataError
+from compartmental.formats.tables.cells import date_readings, number_readings
+
+_EXCEL_EPOCH = dt.datetime(1899, 12, 30)
+_PLAIN = re.compile(r"-?\d{1,15}|-?(0|\d{4,})\.\d+|-?\d+\.(\d{1,2}|\d{4,})", re.ASCII)
+_RANGE = re.compile(r"\d+ ?([-–] ?\d+|\+)")
+
+
+class Column:
+    """Its readings are, for each distinct cell, its value under each convention that allows it."""
+
+    def __init__(
+        self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: frozenset[str]
+    ):
+        self.name, self._cells, self._lines = name, cells, lines
+        self._present = [c for c in dict.fromkeys(cells) if str(c).casefold() not in missing]
+        self.kind, self._readings = "number", {cell: _as_number(cell) for cell in self._present}
+        if not all(self._readings.values()):
+            dates = {cell: date_readings(cell) for cell in self._present}
+            if sum(map(bool, dates.values())) >= sum(map(bool, self._readings.values())):
+                self.kind, self._readings = "date", dates
+            if 2 * sum(map(bool, self._readings.values())) < len(self._present) or any(
+                _RANGE.fullmatch(str(cell)) for cell in self._present if self.kind == "number"
+            ):
+                self.kind, self._readings = "text", {}
+
+    @property
+    def conventions(self) -> set[Any]:
+        """Those under which every cell that is a value can be read."""
+        possible: set[Any] = {".", ","} if self.kind == "number" else {True, False}
+        return possible.intersection(*[each for each in self._readings.values() if each])
+
+    def holds(self, mark: str) -> bool:
+        return any(mark in str(cell) for cell in self._present)
+
+    def as_text(self) -> Any:
+        present = set(self._present)
+        return pd.Series([str(cell) if cell in present else np.nan for cell in self._cells])
+
+    def values(self, chosen: Any, hints: set[Any]) -> Any:
+        """By the convention that was `chosen`, the only one it allows, or the file's."""
+        if self.kind == "text":
+            return self.as_text()
+        option = (
+            "decimal='.' or decimal=','"
+            if self.kind == "number"
+            else "dayfirst=True or dayfirst=False"
+        )
+        for cell, readings in self._readings.items():
+            if not readings:
+                fix = (
+                    f"If it marks a missing value, pass missing=[{cell!r}]; if the column holds "
+                    f"labels, pass text=[{self.name!r}]"
+                )
+                raise DataError(f"{self._where(cell)} is not a {self.kind} like the rest. {fix}")
+        possible = self.conventions if chosen is None else {chosen}
+        if len(possible) > 1 and len(hints) == 1:
+            possible = hints
+        by_cell = {}
+        first = next(iter(possible or next(r for r in self._readings.values() if len(r) == 1)))
+        for cell, readings in self._readings.items():
+            if first not in readings:
+                clash = (
+                    "the other values in its column"
+                    if chosen is None
+                    else f"the option given ({chosen!r})"
+                )
+                raise DataError(
+                    f"{self._where(cell)} is written in a way that disagrees with {clash}"
+                )
+            if len(meanings := {readings[each] for each in possible or [first]}) > 1:
+                either = " or ".join(
+                    f"{x:%d %B %Y}" if self.kind == "date" else f"{x:.12g}"
+                    for x in sorted(meanings)
+                )
+                raise DataError(
+                    f"{self._where(cell)} is ambiguous: it could be {either}. "
+                    f"Settle it with {option}"
+                )
+            by_cell[cell] = meanings.pop()
+        return self._series(by_cell)
+
+    def _series(self, by_cell: Mapping[Any, Any]) -> Any:
+        if (
+            self.kind == "number"
+            and by_cell
+            and re.search(r"(?i)(?<![a-z])date(?![a-z])", self.name)
+        ):
+            by_cell = _as_dates(by_cell) or by_cell
+        if any(isinstance(value, dt.datetime) for value in by_cell.values()):
+            return pd.Series([by_cell.get(cell) for cell in self._cells], dtype="datetime64[us]")
+        numbers = np.array([by_cell.get(cell, np.nan) for cell in self._cells], dtype=float)
+        is_whole = bool(((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)).all())
+        return pd.Series(numbers.astype(np.int64) if is_whole else numbers)
+
+    def _where(self, cell: Any) -> str:
+        return f"line {self._lines[self._cells.index(cell)]}, column {self.name!r}: {cell!r}"
+
+
+def _as_number(cell: Any) -> dict[Any, Any]:
+    if isinstance(cell, str) and _PLAIN.fullmatch(cell):  # most cells, and much quicker
+        return dict.fromkeys("." if "." in cell else ".,", float(cell))
+    return number_readings(cell)
+
+
+def _as_dates(numbers: Mapping[Any, float]) -> dict[Any, dt.datetime] | None:
+    """A column that is called a date may hold 20200403, or a spreadsheet's count of days."""
+    if all(20_000 < value < 80_000 for value in numbers.values()):
+        return {cell: _EXCEL_EPOCH + dt.timedelta(days=value) for cell, value in numbers.items()}
+    try:
+        if all(1.8e7 < value < 2.2e7 for value in numbers.values()):
+            return {cell: dt.datetime.strptime(f"{x:.0f}", "%Y%m%d") for cell, x in numbers.items()}
+    except ValueError:
+        pass
+    return None

@@ -1,0 +1,220 @@
+"""`read_table`, and finding a table's columns and times."""
+
+from __future__ import annotations
+
+import datetime as dt
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartmental.errors import DataError, listed, unknown_name
+from compartmental.files import PathLike, read_file
+from compartmental.formats.tables.cells import MISSING, date_readings
+from compartmental.formats.tables.columns import Column
+from compartmental.formats.tables.layout import find_table
+from compartmental.formats.tables.sources import MOST_BYTES, text_rows, workbook_rows
+
+_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+class Table(pd.DataFrame):  # type: ignore[misc]
+    """A DataFrame whose columns can be asked for in any letter case."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(
+            [*map(self._known, key)] if isinstance(key, list) else self._known(key)
+        )
+
+    def __contains__(self, key: Any) -> bool:
+        return self._known(key) in self.columns
+
+    def _known(self, key: Any) -> Any:
+        differs = isinstance(key, str) and key not in self.columns and _folded(key) in self.columns
+        return _folded(key) if differs else key
+
+
+def read_table(
+    path: PathLike,
+    *,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    missing: Iterable[str | float] = (),
+    text: Iterable[str] = (),
+    keep_case: bool = False,
+) -> pd.DataFrame:
+    """Read a CSV, TSV or xlsx file of up to 50 MB and 5 million cells, however it was saved.
+
+    Whatever the file itself settles is worked out. Where it could be read in two ways, a
+    `DataError` names the line and the option that settles it.
+
+    Args:
+        decimal: `"."` or `","`.
+        dayfirst: Whether 03/04/2020 is in April.
+        header: The line number of the column names, or 0 if there are none.
+        sheet: A workbook's sheet, by name or from 0.
+        missing: More marks of a missing value, such as -999.
+        text: Columns to keep as text.
+        keep_case: Column names are put in lower case, and found in any, unless this is true.
+    """
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', but got {decimal!r}.")
+    data = read_file(path, MOST_BYTES)
+    try:
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise DataError("it is an old .xls workbook, or has a password. Save it as xlsx or CSV")
+        if data.startswith(b"PK\x03\x04"):
+            rows, separator = workbook_rows(data, sheet), ""
+        else:
+            rows, separator = text_rows(data, encoding, separator)
+        written, body = find_table(rows, header)
+        written = [name or (f"column {at + 1}") for at, name in enumerate(written)]
+        if repeated := [name for name, count in Counter(written).items() if count > 1]:
+            raise DataError(f"more than one column is called {listed(repeated)}. Rename one")
+        absent = MISSING | {str(mark).casefold() for mark in _several(missing)}
+        lines, by_column = (
+            [row.line for row in body],
+            zip(*[row.cells for row in body], strict=True),
+        )
+        columns = [
+            Column(n, cells, lines, absent) for n, cells in zip(written, by_column, strict=True)
+        ]
+        series = _interpret(
+            columns, {_folded(n) for n in _several(text)}, decimal, dayfirst, separator
+        )
+    except DataError as error:
+        raise DataError(f"Cannot read {str(path)!r}: {error}.") from None
+    uses = Counter(map(_folded, written))
+    names = [name if keep_case or uses[_folded(name)] > 1 else _folded(name) for name in written]
+    table = Table(dict(zip(names, series, strict=True)))
+    table.attrs["written"] = dict(zip(names, written, strict=True))
+    return table
+
+
+def _interpret(
+    columns: list[Column],
+    text: set[str],
+    decimal: str | None,
+    dayfirst: bool | None,
+    separator: str,
+) -> list[Any]:
+    hints: dict[str, set[Any]] = {"number": set(), "date": set(), "text": set()}
+    for column in columns:
+        if _folded(column.name) not in text and len(allowed := column.conventions) == 1:
+            hints[column.kind] |= allowed
+    series = []
+    for column in columns:
+        hint = hints[column.kind]
+        if separator == "," and not hint and column.kind == "number" and not column.holds(","):
+            hint = {"."}  # where commas separate cells, a lone point is a decimal point
+        chosen = decimal if column.kind == "number" else dayfirst
+        series.append(
+            column.as_text() if _folded(column.name) in text else column.values(chosen, hint)
+        )
+    return series
+
+
+def _several(items: Any) -> list[Any]:
+    return [items] if isinstance(items, str | int | float) else list(items)
+
+
+def _folded(name: object) -> str:
+    return unicodedata.normalize("NFC", " ".join(str(name).split())).lower()
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A DataFrame, from one, from a mapping of columns, or from a file."""
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        return read_table(data)
+    try:
+        table = pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The data must be a DataFrame, a mapping of columns or a path: {error}"
+        ) from None
+    return table.reset_index() if table.index.name and table.index.name not in table else table
+
+
+def column_of(table: pd.DataFrame, name: str) -> Any:
+    """By its name, in any letter case and with spaces for underscores."""
+    key = _folded(name).replace(" ", "_")
+    loose = [each for each in table.columns if _folded(each).replace(" ", "_") == key]
+    if name not in table.columns and len(loose) != 1:
+        raise DataError(unknown_name("column", name, map(str, table.columns)))
+    column = table[name if name in table.columns else loose[0]]
+    if column.ndim > 1:
+        raise DataError(f"More than one column is called {name!r}.")
+    return column
+
+
+def numbers_in(table: pd.DataFrame, name: str) -> Any:
+    column = column_of(table, name)
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    wrong = (column.notna().to_numpy() & ~np.isfinite(numbers)) | (column.dtype.kind == "M")
+    if wrong.any():
+        at = int(wrong.argmax())
+        raise DataError(
+            f"Column {name!r} must hold numbers, but row {at + 1} has {column.iloc[at]!r}."
+        )
+    return numbers
+
+
+class Clock:
+    """Turns the data's times, which may be calendar years or dates, into the model's and back.
+
+    Attributes:
+        start: The data's time at which the model's is 0.
+    """
+
+    def __init__(self, table: pd.DataFrame, name: str, start: Any, time_unit: str | None) -> None:
+        column = column_of(table, name)
+        if column.isna().any() or not len(column):
+            row = int(column.isna().to_numpy().argmax()) + 1 if len(column) else 1
+            raise DataError(f"Column {name!r} holds the times, but has none in row {row}.")
+        self.name = name
+        self.has_dates = column.dtype.kind == "M" or bool(date_readings(column.iloc[0]))
+        days = _DAYS_IN.get((time_unit or "day").lower().removesuffix("s"))
+        if self.has_dates and days is None:
+            raise DataError(f"Dates cannot be turned into the model's unit of time, {time_unit!r}.")
+        self._unit = pd.Timedelta(days=days or 1)
+        moments = (
+            [self._moment(x) for x in column]
+            if self.has_dates
+            else numbers_in(table, name).tolist()
+        )
+        if start is None:
+            counts_from_zero = not self.has_dates and 0 <= min(moments) <= max(moments) - min(
+                moments
+            )
+            start = 0.0 if counts_from_zero else min(moments)
+        self.start = self._moment(start)
+        self.times = np.array([self.to_model(moment) for moment in moments])
+
+    def to_model(self, moment: Any) -> float:
+        elapsed = self._moment(moment) - self.start
+        return float(elapsed / self._unit if self.has_dates else elapsed)
+
+    def to_data(self, times: Any) -> Any:
+        return self.start + (pd.to_timedelta(times * self._unit) if self.has_dates else times)
+
+    def _moment(self, value: Any) -> Any:
+        if not self.has_dates:
+            if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+                raise DataError(
+                    f"The times in {self.name!r} are numbers, so {value!r} must be one too."
+                )
+            return float(value)
+        if isinstance(value, dt.date | np.datetime64):
+            return pd.Timestamp(value).tz_localize(None)
+        if len(readings := set(date_readings(value).values())) != 1:
+            raise DataError(
+                f"The times in {self.name!r} are dates, so write {value!r} as one: 2020-04-03."
+            )
+        return pd.Timestamp(readings.pop())

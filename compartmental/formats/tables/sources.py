@@ -1,0 +1,195 @@
+"""From a file's bytes to rows of cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from itertools import islice
+from typing import Any, NamedTuple
+
+from compartmental.errors import DataError, DataWarning, listed, require
+
+MOST_BYTES, MOST_CELLS = 50_000_000, 5_000_000
+_SEPARATORS = "\t;|,"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What Western European text does not hold, and other code pages turn into when read as if it were.
+_NOT_WESTERN = re.compile(
+    r"[À-ÿ]{3}|[^\W\d_][¡-¬®-³¶-¹¼-¿‡ˆ‰ƒ˜™¤][^\W\d_]|[a-z][À-ÞŠŽŒŸ]|[ðþÐÞ‡ˆ˜¤¦¨¬¯¸]"
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Any]
+
+
+def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple[list[Row], str]:
+    """The rows of a text file, and what separates their cells."""
+    text = _decode(data, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise DataError("it is not text. If it is in an unusual encoding, name that with encoding=")
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() :]
+    if separator is not None and len(separator) != 1:
+        raise DataError(f"separator must be one character, but got {separator!r}")
+    separator = separator or _separator(text[:200_000])
+    _check_cells(text.count(separator) + max(text.count("\n"), text.count("\r")))
+    reader = _reader(text, separator)
+    rows: list[Row] = []
+    line = 1
+    try:
+        for cells in reader:
+            if any("\n" in cell for cell in cells) and text.count('"') % 2:
+                raise csv.Error("a quotation mark is never closed")
+            rows.append(Row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(f"line {line} cannot be split into cells: {error}") from None
+    return rows, separator
+
+
+def _reader(text: str, separator: str) -> Any:
+    if separator == " ":
+        text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
+    return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+
+
+def _separator(sample: str) -> str:
+    """The one that gives the most rows of one width; of equals, the rarest inside a value."""
+
+    def widths(separator: str) -> list[int]:
+        try:
+            return [len(row) for row in islice(_reader(sample, separator), 200) if any(row)]
+        except csv.Error:
+            return []
+
+    def agreement(separator: str) -> int:
+        return max(Counter(w for w in widths(separator) if w > 1).values(), default=0)
+
+    best, lines = max(_SEPARATORS, key=agreement), len(widths("\t"))
+    if best == ",":
+        # Decimal commas can be more regular than the real separator, if there is a title.
+        best = next((s for s in _SEPARATORS if 2 * agreement(s) > lines), best)
+    if best == "," and widths(",")[:1] == [1] and max(widths(",")) > 1:
+        body = sample.strip().splitlines()[1:200]
+        if all(re.fullmatch(r"\s*([-+]?[\d.' ]+(,\d+)*)?\s*", line) for line in body):
+            return "\v"  # one column of numbers, whose commas are their own
+    if agreement(best) <= (lines > 2):
+        spaced = agreement(" ") == lines > 1
+        return " " if spaced and _is_aligned(sample) else ","
+    return best
+
+
+def _is_aligned(sample: str) -> bool:
+    """Whether spaces separate columns, and are not those of one heading and its thousands."""
+    body = sample.strip().splitlines()[1:200]
+    return not all(re.fullmatch(r"\s*\d{1,3}( \d{3})*\s*", line) for line in body)
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and b"\0" in (start := data[:400]):
+        even, odd = start[::2].count(0), start[1::2].count(0)
+        if max(even, odd) > len(start) / 8:
+            encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"there is no encoding called {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        if encoding is not None:
+            raise DataError(
+                f"line {line} is not valid {encoding}. Name the right one with encoding="
+            ) from None
+    text = data.decode("cp1252", errors="replace")
+    if "\ufffd" in text or _NOT_WESTERN.search(text):
+        raise DataError(
+            f"line {line} is neither UTF-8 nor Western European text, and a file does not say "
+            'which code page it uses. Name it, as in encoding="cp1250" or encoding="cp1251"'
+        )
+    if word := re.search(r"\w*[^\W\x00-\x7f]\w*", text):
+        message = f"The file is not UTF-8, and was read as Windows-1252, which gives {word[0]!r}."
+        warnings.warn(f"{message} If that is wrong, pass encoding=.", DataWarning, stacklevel=5)
+    return text
+
+
+def workbook_rows(data: bytes, sheet: str | int | None) -> list[Row]:
+    openpyxl = require("openpyxl", "excel")
+    try:
+        if (
+            sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > 4 * MOST_BYTES
+        ):
+            raise DataError(f"it unpacks to more than the limit of {4 * MOST_BYTES // 10**6} MB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and other parts that are not read
+            books = [
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=v)
+                for v in (True, False)
+            ]
+            title = _choose_sheet(books[0], sheet)
+            rows = _sheet_rows(books[0][title])
+            has_gaps = any(None in row.cells for row in rows)
+            formulas = _sheet_rows(books[1][title]) if has_gaps else []
+    except DataError:
+        raise
+    except Exception as error:  # a damaged workbook can fail in any of openpyxl's parsers
+        raise DataError(
+            f"it is not a workbook that can be read ({error}). Save it as xlsx or CSV"
+        ) from None
+    for row, written in zip(rows, formulas, strict=False):
+        if lost := [
+            w for value, w in zip(row.cells, written.cells, strict=False) if value is None and w
+        ]:
+            raise DataError(
+                f"line {row.line} has the formula {lost[0]} with no stored "
+                "result. Open the workbook "
+                "in a spreadsheet program and save it again"
+            )
+    return rows
+
+
+def _choose_sheet(book: Any, sheet: str | int | None) -> str:
+    titles: list[str] = [each.title for each in book.worksheets]
+    if sheet is not None:
+        by_key = dict(enumerate(titles)) | {title.casefold(): title for title in titles}
+        if (key := sheet.casefold() if isinstance(sheet, str) else sheet) not in by_key:
+            raise DataError(f"it has no sheet {sheet!r}. Its sheets are {listed(titles)}")
+        return by_key[key]
+
+    def filled_rows(title: str) -> int:
+        book[title].reset_dimensions()
+        rows = islice(book[title].iter_rows(values_only=True), 100)
+        return sum(any(re.fullmatch(r"[-+\d.,' e]+", str(cell)) for cell in row) for row in rows)
+
+    with_data = [title for title in titles if filled_rows(title) > 1] or titles[:1]
+    if len(with_data) > 1:
+        raise DataError(f"several sheets hold data ({listed(with_data)}). Choose one with sheet=")
+    return with_data[0]
+
+
+def _sheet_rows(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # some programs write them wrongly
+    rows, count = [], 0
+    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        _check_cells(count := count + len(cells) + 1)
+        rows.append(Row(line, list(cells)))
+    return rows
+
+
+def _check_cells(count: int) -> None:
+    if count > MOST_CELLS:
+        raise DataError(f"it has more than the limit of {MOST_CELLS:,} cells")

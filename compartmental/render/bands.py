@@ -1,0 +1,78 @@
+"""Curves with bands of uncertainty, with or without their data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from compartmental.assembly.evaluation import Array
+from compartmental.errors import ModelError
+from compartmental.render.figures import add_legend, panels, plain
+
+
+class Band(NamedTuple):
+    name: str
+    middle: Array
+    low: Array
+    high: Array
+    observed: tuple[Any, Array] | None = None
+
+
+def plot_bands(
+    times: Any, bands: Sequence[Band], time_label: str, label: str, ax: Axes | None
+) -> Figure:
+    if ax is not None and len(bands) > 1:
+        raise ModelError("To draw on given axes, show one quantity.")
+    with panels(len(bands), ax) as (figure, axes):
+        for panel, band in zip(axes, bands, strict=True):
+            _draw(panel, times, band, label)
+            panel.set_xlabel(plain(time_label))
+        add_legend(axes[0])
+    return figure
+
+
+def plot_fit(
+    times: Any, bands: Sequence[Band], residuals: Sequence[Array], time_label: str
+) -> Figure:
+    with panels(1, size=(1.2 + 4.6 * len(bands), 4.8)) as (figure, [placeholder]):
+        placeholder.remove()
+        grid = figure.subplots(2, len(bands), sharex=True, squeeze=False, height_ratios=[3, 1])
+        for (top, bottom), band, misses in zip(grid.T, bands, residuals, strict=True):
+            _draw(top, times, band, "fit, 95% band")
+            bottom.axhline(0, color="grey", linewidth=0.8)
+            bottom.plot(
+                band.observed[0] if band.observed else [],
+                misses,
+                "o",
+                color="black",
+                markersize=3.5,
+            )
+            bottom.set(xlabel=plain(time_label), ylabel="residual (s.d.)")
+        add_legend(grid[0, 0])
+    return figure
+
+
+def _draw(panel: Axes, times: Any, band: Band, label: str) -> None:
+    if band.observed is not None and not any(line.get_label() == "data" for line in panel.lines):
+        panel.plot(
+            *band.observed,
+            "o",
+            color="black",
+            linestyle="none",
+            markersize=3.5,
+            label="data",
+            zorder=3,
+        )
+    [line] = panel.plot(times, band.middle, label=plain(label))
+    panel.fill_between(times, band.low, band.high, color=line.get_color(), alpha=0.22, linewidth=0)
+    panel.set_ylabel(plain(band.name))
+    if np.asarray(times).dtype.kind == "M":
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
+    elif np.ptp(times) > 5:
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

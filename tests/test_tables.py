@@ -1,0 +1,193 @@
+import datetime as dt
+import io
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+from support import shared, sir
+
+import compartmental as cm
+
+HEAD = ["date", "in_bed", "rate"]
+DAYS = [dt.datetime(2020, 1, day) for day in (5, 12, 19)]
+EXPECTED = pd.DataFrame({"date": DAYS, "in_bed": [3, 1234, None], "rate": [0.5, 1234.25, -2]})
+CLEAN = "date,in_bed,rate\n2020-01-05,3,0.5\n2020-01-12,1234,1234.25\n2020-01-19,,-2\n"
+GERMAN = "date;in_bed;rate\n05.01.2020;3;0,5\n12.01.2020;1.234;1.234,25\n19.01.2020;;-2\n"
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "table"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return cm.read_table(path, **options)
+
+
+def dated(form):
+    text = CLEAN
+    for day in DAYS:
+        text = text.replace(f"{day:%Y-%m-%d}", day.strftime(form))
+    return text
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+ROWS = [HEAD, [DAYS[0], 3, 0.5], [DAYS[1], "1234", 1234.25], [DAYS[2], None, -2]]
+VARIANTS = {
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "code page": GERMAN.replace("1.234", "1\xa0234").encode("cp1252"),
+    "line ends": CLEAN.replace("\n", "\r\n"),
+    "old line ends": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   "),
+    "decimal commas": GERMAN,
+    "declared separator": "sep=;\n" + GERMAN,
+    "thousands": CLEAN.replace("1234,", '"1,234",').replace("1234.25", '"1,234.25"'),
+    "apostrophes": CLEAN.replace("1234", "1'234"),
+    "title": "Cases in a school, 2020\n\n" + CLEAN,
+    "padded title": "Cases;;\nSource: the school;;\n;;\n" + GERMAN,
+    "footer": CLEAN + "\nSource: the school, 2020\n",
+    "units": CLEAN.replace("rate\n", "rate\n-,-,-\n"),
+    "full-width digits": CLEAN.replace("1234,", "１２３４,"),
+    "comments": "# made by a script\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n", "\n,,\n\n"),
+    "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "stray spaces": CLEAN.replace(",", " , ").replace("\n", " \n"),
+    "letter case": CLEAN.replace("date,in_bed,rate", "DATE,In_Bed,Rate"),
+    "signs": CLEAN.replace(",-2", ",−2").replace("0.5", "50%").replace(",3,", ",+3E0,"),
+    **{
+        f"missing {mark}": CLEAN.replace(",,", f",{mark},")
+        for mark in ("NA", "n/a", "#N/A", "-", "NULL")
+    },
+    **{
+        form: dated(form)
+        for form in ("%d/%m/%Y", "%m/%d/%y", "%Y/%m/%d", "%d-%b-%y", '"%B %d, %Y"')
+    },
+    **{
+        form: dated(form)
+        for form in ("%Y%m%d", "%Y-%m-%dT00:00:00Z", "%d %B %Y", "%m/%d/%Y 12:00 AM")
+    },
+    "workbook": workbook(ROWS),
+    "workbook with a title and notes": workbook([["Read me"]], [["Cases"], [], *ROWS]),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_each_way_of_saving_gives_the_same_table(variant, tmp_path):
+    pd.testing.assert_frame_equal(read(tmp_path, VARIANTS[variant]), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "value"),
+    [
+        (
+            "a,b\n1,03/04/2020\n",
+            "line 2.*03 April 2020.*dayfirst=",
+            {"dayfirst": True},
+            dt.datetime(2020, 4, 3),
+        ),
+        ('a,b\n1,"1,234"\n', "1.234 or 1234.*decimal=", {"decimal": "."}, 1234),
+        ("a;b\n1;1,234\n", "decimal=", {"decimal": ","}, 1.234),
+        ("a;b\n1;1.234\n", "decimal=", {"decimal": ","}, 1234),
+        ("b\n1,234\n", "decimal=", {"decimal": "."}, 1234),
+        ("a,b\n1,7\n2,8\n3,lost\n", "line 4.*'lost'.*missing=", {"missing": "lost"}, 7),
+        ("a,b\n1,7\n2,8\n3,9x\n", "text=", {"text": ["b"]}, "7"),
+        ("x,y\na,b\n1,2\n3,4\n", "header=", {"header": 2}, 2),
+        ("a,b\n1,Москва\n".encode("cp1251"), "encoding=", {"encoding": "cp1251"}, "Москва"),
+        (
+            workbook(*[[["a", "b"], [1, n], [2, 0]] for n in (5, 6)]),
+            "sheet=",
+            {"sheet": "Sheet2"},
+            6,
+        ),
+    ],
+    ids=range(10),
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(
+    content, message, options, value, tmp_path
+):
+    with pytest.raises(cm.DataError, match=message):
+        read(tmp_path, content)
+    assert read(tmp_path, content, **options)["b"][0] == value
+
+
+def bomb():
+    with zipfile.ZipFile(
+        packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", b" " * 210_000_000)
+    return packed.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: "", "empty"),
+        (lambda: "a,b\n", "no rows"),
+        (lambda: "a,a\n1,2\n", "more than one column"),
+        (lambda: "a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
+        (lambda: 'a,b\n1,"2\n3,4\n', "never closed"),
+        (lambda: "a;b\n1;1,5\n2;2.5\n", "disagrees"),
+        (lambda: "a,b\n13/01/2020,1\n01/13/2020,2\n", "disagrees"),
+        (lambda: "a,b\n2020-02-28,1\n2020-02-30,2\n", "not a date"),
+        (lambda: bytes(range(256)), "Cannot read"),
+        (lambda: workbook(ROWS)[:900], "not a workbook"),
+        (lambda: workbook([["a", "b"], [1, "=A2*2"], [2, 4]]), "no stored result"),
+        (lambda: "1," * 30_000_000, "limit"),
+        (lambda: "1," * 6_000_000, "limit"),
+        (bomb, "limit"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(content, message, tmp_path):
+    with pytest.raises(cm.DataError, match=message):
+        read(tmp_path, content())
+
+
+def test_guesses_are_announced_and_names_are_found_in_any_case(tmp_path):
+    with pytest.warns(cm.DataWarning, match="Fälle"):
+        table = read(tmp_path, "Tag;Fälle\n1;2\n".encode("cp1252"))
+    assert table["Fälle"].tolist() == table["fälle"].tolist() == [2]
+    with pytest.warns(cm.DataWarning, match="Total"):
+        assert len(read(tmp_path, "day,n\n1,2\n2,3\nTotal,5\n")) == 2
+    with pytest.raises(cm.DataError, match="does not exist"):
+        cm.read_table(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["3,1\n0.5,2\n", ";Old;Young\nOld;2;0,5\nYoung;1;3\n", "Young,Old\nYoung,3,1\nOld,0.5,2\n"],
+)
+def test_contact_matrices_are_read_through_it(text, tmp_path):
+    (path := tmp_path / "contacts.csv").write_text(text)
+    for mixing in (path, cm.read_table(path)):
+        assert cm.Strata("age", ["Young", "Old"], mixing=mixing).mixing == ((3, 1), (0.5, 2))
+
+
+def test_interpolated_forcing_is_read_through_it(tmp_path):
+    (path := tmp_path / "rain.csv").write_text(GERMAN)
+    rain = cm.Interpolated.from_table("rain", path, time="Date", value="In_bed", start="2020-01-04")
+    assert (rain.times, rain.values) == ((1, 8), (3, 1234))
+
+
+def test_what_we_write_reads_back(tmp_path):
+    run = sir().rename(S="=S").simulate(10)
+    assert cm.read_table(run.to_csv(tmp_path / "run.csv"))["=S"].tolist() == run["=S"].tolist()
+
+
+@pytest.mark.parametrize(
+    "name", ["boarding_school", "chitnis2008", "contacts_kenya", "malaria_deaths"]
+)
+def test_real_files_read_as_pandas_reads_them(name):
+    path = shared(f"data/{name}.csv")
+    expected = pd.read_csv(path, parse_dates=["date"] * (name == "boarding_school"))
+    pd.testing.assert_frame_equal(cm.read_table(path), expected)
