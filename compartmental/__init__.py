@@ -61,6 +61,7 @@ if _TYPE_CHECKING:
     from compartmental.measures import Measure as Measure
     from compartmental.measures import Peak as Peak
     from compartmental.model import Model as Model
+    from compartmental.model import read_sbml as read_sbml
     from compartmental.registry import load as load
     from compartmental.registry import load_intervention as load_intervention
     from compartmental.registry import registered_interventions as registered_interventions
@@ -72,6 +73,7 @@ if _TYPE_CHECKING:
     from compartmental.results.comparison import Comparison as Comparison
     from compartmental.results.difference import Difference as Difference
     from compartmental.results.elasticities import Elasticities as Elasticities
+    from compartmental.results.ensemble import Ensemble as Ensemble
     from compartmental.results.equilibria import Equilibria as Equilibria
     from compartmental.results.equilibria import Equilibrium as Equilibrium
     from compartmental.results.fit import Fit as Fit
@@ -99,7 +101,7 @@ _HOMES = {
     "formats.tables.reader": "read_table",
     "intervention": "Intervention",
     "measures": "Final Integral Measure Peak R0 Incidence",
-    "model": "Model",
+    "model": "Model read_sbml",
     "registry": "load registered_interventions registered_models load_intervention",
     "render.diagram": "Diagram",
     "render.layout": "Layout",
@@ -108,6 +110,7 @@ _HOMES = {
     "results.comparison": "Comparison",
     "results.difference": "Difference",
     "results.elasticities": "Elasticities",
+    "results.ensemble": "Ensemble",
     "results.equilibria": "Equilibria Equilibrium",
     "results.fit": "Fit Projection",
     "results.next_generation": "NextGeneration",

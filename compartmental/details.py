@@ -44,6 +44,15 @@ class Details:
             raise ModelError(unknown_name("detail", name, known))
         return attrs.evolve(self, **changes)
 
+    def stored(self) -> dict[str, Any]:
+        """As plain data."""
+        return attrs.asdict(self)
+
+    @staticmethod
+    def restored(stored: dict[str, Any]) -> dict[str, Any]:
+        """The keywords for `Model`, from some or all of what `stored` gave."""
+        return stored | {"layout": Layout().updated(stored.get("layout", {}))}
+
     def following(self, blueprint: Blueprint, renamed: Mapping[str, str]) -> Details:
         """For an edited model. One that has outgrown its grid is laid out automatically."""
         if self.layout == Layout():

@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from compartmental.results.bifurcation import Bifurcation
     from compartmental.results.checks import CheckReport, Outcome
     from compartmental.results.elasticities import Elasticities
+    from compartmental.results.ensemble import Ensemble
     from compartmental.results.equilibria import Equilibria
     from compartmental.results.fit import Fit
     from compartmental.results.next_generation import NextGeneration
@@ -349,6 +350,12 @@ class Model:
 
         return write_file(path, report_page(self, self._written, until))
 
+    def to_sbml(self, path: PathLike) -> Path:
+        """Store the model as SBML Level 3 Version 2, which `read_sbml` and other tools open."""
+        from compartmental.formats.sbml.writer import to_sbml
+
+        return write_file(path, to_sbml(self._written.blueprint, self._details.stored()))
+
     # Answers
 
     def simulate(
@@ -377,6 +384,39 @@ class Model:
         for message in run.warnings:
             warnings.warn(message, RunWarning, stacklevel=2)
         return run
+
+    def sample(
+        self,
+        replicates: int,
+        until: float | None = None,
+        *,
+        times: Iterable[float] | None = None,
+        points: int = 101,
+        start: float = 0.0,
+        seed: int | None = None,
+        method: str = "exact",
+        keep: Names | None = None,
+        executor: Any = None,
+        threads: int | None = None,
+        progress: Progress = None,
+    ) -> Ensemble:
+        """Run the model stochastically, with each flux as the rate of its jumps.
+
+        Times are as for `simulate`, and `executor`, `threads` and `progress` as for `sweep`.
+
+        Args:
+            method: `"exact"`, or `"tau"` for tau-leaping, which is quicker with large counts.
+            keep: The quantities that will be asked for, to save memory. By default, all.
+        """
+        from compartmental.analysis.sampling import sample
+
+        until = self.horizon if until is None and times is None else until
+        request = make_request(until, times, start, points=points)
+        return sample(
+            self._system, self._given, request, replicates, method=method, seed=seed, keep=keep,
+            executor=executor, threads=threads, progress=progress,
+            labels=(self.name, self.time_unit),
+        )  # fmt: skip
 
     def check(self) -> CheckReport:
         """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
@@ -624,6 +664,18 @@ class Model:
         model = object.__new__(type(self))
         vars(model).update(_system=system, _given=given, _details=details or self._details)
         return model
+
+
+def read_sbml(path: PathLike) -> Model:
+    """Read SBML Level 2 or 3 into ordinary blocks. Needs the `sbml` extra.
+
+    A species becomes a compartment that holds its amount. A feature that cannot be simulated
+    rightly raises a `ModelError` that names it.
+    """
+    from compartmental.formats.sbml.reader import read_blocks
+
+    blocks, details = read_blocks(path)
+    return Model(blocks=blocks, **Details.restored(details))
 
 
 def _assembled(blueprint: Blueprint) -> System:

@@ -22,7 +22,7 @@ from compartmental.blocks.expressions import as_number
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.machines import Declined
-from compartmental.engine.compiled.native import lane_width
+from compartmental.engine.compiled.native import batch_width
 from compartmental.engine.trajectory import Request, make_request
 from compartmental.engine.workers import Progress, share_out, thread_count, tracking
 from compartmental.errors import CompartmentalError, ModelError, RunWarning
@@ -197,9 +197,7 @@ def _batch(model: Model, measures: tuple[Measure, ...], request: Request | None)
     system = model._system
     outputs: list[Output] = [(_KINDS[type(m)], system.observed(m.name)) for m in measures]  # type: ignore[attr-defined]
     try:
-        # Two registers to a number, so that one can work while the other waits for a result.
-        width = lane_width()
-        return system.cached(batch_for, tuple(outputs), width if width == 1 else 2 * width)
+        return system.cached(batch_for, tuple(outputs), batch_width())
     except Declined:
         return None
 

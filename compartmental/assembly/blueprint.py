@@ -97,6 +97,19 @@ class Blueprint:
         known = [each for each, block in self.blocks.items() if isinstance(block, wanted)]
         raise ModelError(unknown_name(kind, name, NameIndex(known).selectors()))
 
+    def summed(self, names: Iterable[str]) -> list[str]:
+        """The names, with one for each compartment of which all the strata are among them."""
+        given = dict.fromkeys(names)
+        families = self.names.families
+        whole = {
+            b
+            for b, f in families.items()
+            if b not in self.blocks and set(f.values()) <= given.keys()
+        }
+        return list(
+            dict.fromkeys(base_of(name) if base_of(name) in whole else name for name in given)
+        )
+
     def passing(self, selector: object) -> list[Flow]:
         """The flows that a selector counts: with stages, only the one out of the last."""
         flows = self.select(selector, "flow", Flow)

@@ -66,6 +66,38 @@ class Event(Block):
             as_text(description),
         )
 
+    @property
+    def values_at_trigger(self) -> bool:
+        """Whether its values are worked out before other events of the same moment act."""
+        return False
+
+    @property
+    def persistent(self) -> bool:
+        """Whether it still acts if another event of the same moment undoes its condition."""
+        return True
+
+
+@attrs.frozen
+class TriggeredEvent(Event):
+    """An event with SBML's further choices about events that fall together."""
+
+    early: bool = True
+    lasting: bool = True
+
+    @classmethod
+    def like(cls, event: Event, values_at_trigger: bool, persistent: bool) -> TriggeredEvent:
+        return cls(
+            **attrs.asdict(event, recurse=False), early=values_at_trigger, lasting=persistent
+        )
+
+    @property
+    def values_at_trigger(self) -> bool:
+        return self.early
+
+    @property
+    def persistent(self) -> bool:
+        return self.lasting
+
 
 @attrs.frozen(init=False)
 class Conserved(Block):

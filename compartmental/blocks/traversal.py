@@ -23,6 +23,17 @@ def leaves(expressions: Iterable[Value], seen: set[int] | None = None) -> Iterat
                 yield item
 
 
+def operations(expressions: Iterable[Value]) -> Iterator[Operation]:
+    """Every operation that is written in the expressions, once each."""
+    seen: set[int] = set()
+    pending = list(expressions)
+    while pending:
+        if isinstance(item := pending.pop(), Operation) and id(item) not in seen:
+            seen.add(id(item))
+            pending.extend(item.args)
+            yield item
+
+
 def quantities(expressions: Iterable[Value]) -> dict[str, Quantity]:
     """The named blocks that are written in the expressions."""
     return {leaf.name: leaf for leaf in leaves(expressions) if isinstance(leaf, Quantity)}

@@ -18,7 +18,8 @@ from compartmental.cli.console import complain
 from compartmental.errors import require
 
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A registered name, or file.py:variable.")
+    str,
+    typer.Argument(metavar="MODEL", help="A registered name, file.py:variable or an SBML file."),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -58,6 +59,10 @@ def find_model(name: str, settings: list[str] | None, options: list[str] | None)
     path, _, variable = name.rpartition(":")
     if name.endswith(".py") or path.endswith(".py"):
         model = _from_script(*((name, "") if name.endswith(".py") else (path, variable)), keywords)
+    elif name.lower().endswith((".xml", ".sbml")) or (Path(name).suffix and Path(name).is_file()):
+        if keywords:
+            raise cm.ModelError("--option is for a model's builder, and an SBML file has none.")
+        model = cm.read_sbml(name)
     else:
         model = cm.load(name, **keywords)
     changes = {key: number(text, f"--set {key}") for key, text in pairs(settings, "--set")}

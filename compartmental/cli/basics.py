@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -13,8 +14,10 @@ from compartmental.cli.arguments import (
     ModelName,
     Options,
     Output,
+    Scheduler,
     Settings,
     Until,
+    executor_at,
     find_model,
     output_file,
 )
@@ -72,11 +75,28 @@ def run(
     until: Until = None,
     points: Annotated[int, typer.Option(min=2, max=10**7, help="How many output times.")] = 501,
     engine: Engine = "auto",
+    replicates: Annotated[
+        int | None, typer.Option(help="Run stochastically, this many times.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="With --replicates: exact or tau.")] = "exact",
+    seed: Annotated[int | None, typer.Option(help="With --replicates.")] = None,
+    scheduler: Scheduler = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
     """Simulate a model. --output takes a .csv table, or a .png, .svg or .pdf plot."""
     model = find_model(name, settings, options)
+    if replicates is not None:
+        with executor_at(scheduler) as executor:
+            ensemble = model.sample(
+                replicates, until, points=points, seed=seed, method=method, executor=executor
+            )
+        _print_ensemble(ensemble, model, output, json)
+        return
+    if seed is not None or scheduler or method != "exact":
+        raise cm.ModelError(
+            "--seed, --method and --scheduler are for stochastic runs: add --replicates."
+        )
     result = model.simulate(until, points=points, engine=engine)  # type: ignore[arg-type]
     summary = result.summary()
     written = None if output is None else result.save(output_file(output, model, ".csv"))
@@ -136,6 +156,31 @@ def report(
     """Write one self-contained HTML page about a model."""
     model = find_model(name, settings, options)
     _announce(model.report(output_file(output, model, ".html"), until=until), json)
+
+
+def _print_ensemble(
+    ensemble: cm.Ensemble, model: cm.Model, output: Path | None, json: bool
+) -> None:
+    written = None if output is None else ensemble.save(output_file(output, model, ".csv"))
+    has_disease = any(block.infected for block in model.compartments.values())
+    extinction = ensemble.extinction_probability() if has_disease else None
+    if json:
+        about = {name: getattr(ensemble, name) for name in ("replicates", "seed", "method", "t")}
+        print_json(
+            about
+            | {"extinction_probability": extinction, "summary": ensemble.summary().to_dict("list")}
+        )
+        return
+    print(f"{ensemble.replicates} replicates with seed {ensemble.seed}, at t = {ensemble.t[-1]:g}")
+    rows = [
+        [name, ensemble.mean(name)[-1], *ensemble.quantile(name, [0.025, 0.5, 0.975])[:, -1]]
+        for name in ensemble
+    ]
+    print_table(["Compartment", "Mean", "2.5%", "Median", "97.5%"], rows)
+    if has_disease:
+        print(f"The infection has died out in {extinction:.1%} of them.")
+    if written:
+        print(f"Wrote {written}")
 
 
 def _announce(path: object, json: bool) -> None:

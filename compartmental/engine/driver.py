@@ -37,12 +37,16 @@ class Course:
         self._schedule = system.cached(Scheduler).plan(given, start, end)
         self._holding = [not event.at_start for event in self.dynamics.triggered]
         self._handled = -math.inf
+        self.events_applied = 0
 
-    def restart(self) -> float:
-        """Apply whatever happens at this moment. Returns when the next planned stop is."""
+    def arrive(self) -> None:
+        """Apply what happens at this very moment."""
         if self.time > self._handled:
             self._handled = self.time
             self._respond(self.time, self._schedule.events.get(self.time, []))
+
+    def depart(self) -> float:
+        """Apply what happens just after it, as on `t > 5`. Returns the next planned stop."""
         for _ in range(_MOST_CASCADES):
             stops = self._schedule.stops
             stop = stops[min(bisect_right(stops, self.time), len(stops) - 1)]
@@ -53,17 +57,40 @@ class Course:
         self.switches.depart(self.time, self.state)
         return stop
 
+    def standing(self) -> Segment:
+        steps = standing(self.time, self.time, self.state.copy())
+        return Segment(steps, self.time, self.switches.regime, self.inputs.copy())
+
     def _respond(self, epoch: float, due: list[Event]) -> None:
         self.inputs[self.dynamics.epoch_slot] = epoch
-        queue = [*due, *self._newly_triggered()]
-        for count, event in enumerate(queue):
-            if count > _MOST_CASCADES + 10 * len(self.system.blueprint.events):
-                names = listed(dict.fromkeys(each.name for each in queue[-20:]))
-                raise SolverError(
-                    f"Events keep triggering each other at t = {self.time:.6g}: {names}."
-                )
-            self._apply(event)
-            queue += self._newly_triggered()
+        queue = [self._queued(event) for event in (*due, *self._newly_triggered())]
+        for _ in range(_MOST_CASCADES + 10 * len(self.system.blueprint.events)):
+            if not queue:
+                return
+            event, values = queue.pop(0)
+            self._apply(event, values or self._values(event))
+            queue += map(self._queued, self._newly_triggered())
+            undone = {
+                e.name
+                for e, holds in zip(self.dynamics.triggered, self._holding, strict=True)
+                if not holds
+            }
+            queue = [entry for entry in queue if entry[0].persistent or entry[0].name not in undone]
+        names = listed(dict.fromkeys([event.name, *[entry[0].name for entry in queue]]))
+        raise SolverError(f"Events keep triggering each other at t = {self.time:.6g}: {names}.")
+
+    def _queued(self, event: Event) -> tuple[Event, list[float] | None]:
+        return event, self._values(event) if event.values_at_trigger else None
+
+    def _values(self, event: Event) -> list[float]:
+        system = self.system
+        values = system.cached(assignments, event.name)(self.time, self.state.tolist(), self.inputs)
+        if not all(map(math.isfinite, values)):
+            probe = Probe(system, self.inputs, self.time, self.state)
+            raise SolverError(
+                f"Event {event.name!r} {probe.fault(*map(as_expression, event.set.values()))}"
+            )
+        return values
 
     def _newly_triggered(self) -> list[Event]:
         self.switches.settle(self.time, self.state)
@@ -77,13 +104,9 @@ class Course:
         changes = zip(self.dynamics.triggered, held, self._holding, strict=True)
         return [event for event, before, now in changes if now and not before]
 
-    def _apply(self, event: Event) -> None:
+    def _apply(self, event: Event, values: list[float]) -> None:
         system = self.system
-        values = system.cached(assignments, event.name)(self.time, self.state.tolist(), self.inputs)
-        if not all(map(math.isfinite, values)):
-            probe = Probe(system, self.inputs, self.time, self.state)
-            fault = probe.fault(*map(as_expression, event.set.values()))
-            raise SolverError(f"Event {event.name!r} {fault}")
+        self.events_applied += 1
         try:
             for target, value in zip(event.set, values, strict=True):
                 if isinstance(target, Compartment):
@@ -110,11 +133,14 @@ def solve(system: System, given: Given, start: float, end: float, stepper: Stepp
     segments: list[Segment] = []
     crossings = futile = 0
     while True:
-        stop = course.restart()
+        course.arrive()
+        at_the_moment, applied = course.standing(), course.events_applied
+        if course.time >= end:
+            return Solution([*segments, at_the_moment])
+        stop = course.depart()
+        if course.events_applied > applied:
+            segments.append(at_the_moment._replace(owns_its_time=True))
         regime, inputs, began = switches.regime, course.inputs.copy(), course.time
-        if began >= end:
-            segments.append(Segment(standing(end, end, course.state), end, regime, inputs))
-            return Solution(segments)
         crossed: list[int] = []
         stretch = Stretch(regime, inputs, began, stop, course.state, longest, batch)
         try:

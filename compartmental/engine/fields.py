@@ -120,7 +120,7 @@ class _Layered:
         return self._slots(t, y)[self._plan.layers[-1].first :]
 
     def _slots(self, t: float, y: Array) -> Array:
-        slots = np.empty(self._plan.slots)
+        slots = np.empty((self._plan.slots, *y.shape[1:]))  # a column each, for several states
         slots[: len(y)], slots[len(y)], slots[len(y) + 1] = y, t, 1.0
         with np.errstate(all="ignore"):
             for layer in self._plan.layers:

@@ -46,6 +46,8 @@ class Segment(NamedTuple):
     end: float
     regime: Regime
     inputs: list[float]
+    owns_its_time: bool = False
+    """For one of no length: a result at its time comes from it, and not from what follows."""
 
     @property
     def edges(self) -> Array:
@@ -131,7 +133,10 @@ class Solution:
         return np.unique(np.append(inside, edges[-1]))
 
     def _split(self, times: Array) -> Iterator[tuple[Segment, slice]]:
-        cuts = [*np.searchsorted(times, self._starts).tolist(), len(times)]
+        starts = self._starts.copy()
+        following = 1 + np.flatnonzero([segment.owns_its_time for segment in self.segments])
+        starts[following] = np.nextafter(starts[following], np.inf)
+        cuts = [*np.searchsorted(times, np.maximum.accumulate(starts)).tolist(), len(times)]
         for segment, first, last in zip(self.segments, cuts, cuts[1:], strict=False):
             if first < last:
                 yield segment, slice(first, last)

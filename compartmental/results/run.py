@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import numpy as np
 
 from compartmental.assembly.evaluation import Array
-from compartmental.assembly.names import split_name
 from compartmental.blocks.block import Block, Quantity
+from compartmental.blocks.expressions import Constant
 from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
@@ -38,6 +38,8 @@ class Maximum(NamedTuple):
 
 class Run:
     """A solution. `run["I"]` gives any compartment, observable, forcing function or parameter.
+
+    A flow's name gives its flux.
 
     Attributes:
         warnings: What went wrong without stopping the run: a compartment that went negative, or
@@ -82,8 +84,9 @@ class Run:
     def __getitem__(self, name: Name) -> Array:
         if isinstance(name, str) and name in self._system.position:
             return self._trajectory.states[:, self._system.position[name]].copy()
-        values = self._trajectory.values(self._system.output(name))
-        return self._defined(name, values)
+        values = self._trajectory.values(self._system.observed(name))
+        stated = isinstance(self._system.blueprint.definitions.get(str(name)), Constant)
+        return values if stated else self._defined(name, values)  # SBML can state infinity or NaN
 
     def __iter__(self) -> Iterator[str]:
         blueprint = self._system.blueprint
@@ -116,10 +119,6 @@ class Run:
             name, self._trajectory.solution.integrals(self._system.observed(name), times)
         )
 
-    def flux(self, flow: Name) -> Array:
-        """A flow's count per unit time, at each output time."""
-        return self._defined(flow, self._trajectory.values(self._system.throughput(flow)))
-
     def reproduction_number(
         self, *, infected: Iterable[Name] | None = None, new: Iterable[Name] | None = None
     ) -> Array:
@@ -145,7 +144,7 @@ class Run:
         import pandas as pd
 
         rows = {}
-        for name in self._families():
+        for name in self._system.blueprint.summed(self._system.states):
             peak, final = self.peak(name), self[name][-1]
             rows[name] = (*peak, final if abs(final) > 1e-12 * abs(peak.value) else 0.0)
         return pd.DataFrame.from_dict(rows, orient="index", columns=["peak", "peak_time", "final"])
@@ -170,7 +169,9 @@ class Run:
         """
         from compartmental.render.curves import Curve, plot_curves
 
-        chosen = [text for name in names for text in _texts(name)] or self._families()
+        chosen = [text for name in names for text in _texts(name)] or self._system.blueprint.summed(
+            self._system.states
+        )
         solution = self._trajectory.solution
         request = self._trajectory.request
         times = np.union1d(solution.sample_times(3), np.linspace(request.start, request.end, 600))
@@ -200,11 +201,6 @@ class Run:
         node = self._system.tape.sum(map(self._system.observed, names))
         areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(_SUM, areas)
-
-    def _families(self) -> list[str]:
-        blocks = self._system.blueprint.blocks
-        bases = {name: split_name(name)[0] for name in self._system.states}
-        return list(dict.fromkeys(name if base in blocks else base for name, base in bases.items()))
 
     def _defined(self, name: Name, values: Array) -> Array:
         if not (finite := np.isfinite(values)).all():

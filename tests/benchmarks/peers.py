@@ -115,6 +115,30 @@ def sweep_times(work, tools):
     return found
 
 
+def stochastic_times():
+    """Workload D on one core. Each tool's mean final size is checked against the closed form."""
+    import roadrunner
+
+    import compartmental as cm
+
+    model = cm.load("sir").with_values(beta=0.2).with_initial(S=9990, I=10)
+    with tempfile.TemporaryDirectory() as folder:
+        runner = roadrunner.RoadRunner(str(model.to_sbml(Path(folder) / "sir.xml")))
+    runner.integrator = "gillespie"
+    runner.integrator.variable_step_size, runner.timeCourseSelections = False, ["R"]
+
+    def theirs():
+        return np.array(
+            [(runner.reset(), runner.simulate(0, 300, 101)[-1, 0])[1] for _ in range(1000)]
+        )
+
+    def ours():
+        return model.sample(1000, 300, seed=0, threads=1)["R"][:, -1]
+
+    assert all(abs(np.mean(tool()) / 7971 - 1) < 0.01 for tool in (ours, theirs))
+    return least(ours), least(theirs)
+
+
 def main():
     tools = ["compartmental", *(sys.argv[1:] or list(TOOLS)[1:])]
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
@@ -144,6 +168,9 @@ def main():
         "C, first result",
         {n: (min(float(new_process(s)) for _ in range(2)), warm[n][1]) for n, s in scripts.items()},
     )
+    if "libroadrunner" in tools:
+        own, theirs = stochastic_times()
+        print(f"\nD: {own:.3f} s; libroadrunner: {theirs:.2f} s, {theirs / own:.1f}×.")
     own, theirs = (
         least(lambda s=script: new_process(s), 5) for script in (OUR_SCRIPT, SCIPY_SCRIPT)
     )

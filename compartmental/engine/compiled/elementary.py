@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 from compartmental.assembly.tape import Node
 from compartmental.engine.compiled.emitter import Code, Mask, Real, polynomial, total
+from compartmental.engine.compiled.program import Listing, steps_for
 from compartmental.engine.stepping import HAIR
 
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
@@ -18,12 +19,24 @@ _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 UNSUPPORTED = ("factorial", "steps")
 
 
-def evaluate(code: Code, nodes: Iterable[Node], known: Mapping[Node, Real]) -> dict[Node, Real]:
-    """The values of nodes that are listed after their operands."""
-    values = dict(known)
-    for node in nodes:
-        values[node] = apply(code, node.op, [values[arg] for arg in node.args])
-    return values
+class Formulas:
+    """A program's nodes at any time and state."""
+
+    def __init__(self, code: Code, program: Listing, coefficient: Callable[[int], Real]) -> None:
+        self.code, self.program, self._coefficient = code, program, coefficient
+
+    def at(self, t: Real, y: Sequence[Real], nodes: Sequence[Node]) -> list[Real]:
+        code, program, tape = self.code, self.program, self.program.tape
+        steps = steps_for(nodes)
+        used = {*nodes, *(arg for node in steps for arg in node.args)}
+        known = {tape.zero: code.real(0), tape.one: code.real(1), tape.time: t}
+        known |= {
+            node: self._coefficient(at) for at, node in enumerate(program.inputs) if node in used
+        }
+        known |= zip(program.states, y, strict=True)
+        for node in steps:
+            known[node] = apply(code, node.op, [known[arg] for arg in node.args])
+        return [known[node] for node in nodes]
 
 
 def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
@@ -76,8 +89,8 @@ def exp(x: Real) -> Real:
     shifted = inside * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
     rest = inside - k * _LOG_2[0] - k * _LOG_2[1]
-    bits = code.builder.shl(code.builder.add(_bits(shifted), _whole(code, 1023)), _whole(code, 52))
-    power = Real(code, code.builder.bitcast(bits, code.kind))
+    bits = code.builder.shl(code.builder.add(shifted.bits(), code.integer(1023)), code.integer(52))
+    power = code.from_bits(bits)
     terms = [1 / math.factorial(n) for n in range(14)]
     square = rest * rest  # two half-length chains finish sooner than one
     series = polynomial(terms[::2], square) + rest * polynomial(terms[1::2], square)
@@ -87,9 +100,9 @@ def exp(x: Real) -> Real:
 def rough_power(x: Real, exponent: float) -> Real:
     """Within a few percent, which is enough for a step size: a float's bits are its logarithm."""
     code = x.code
-    logarithm = Real(code, code.builder.sitofp(_bits(x), code.kind))
+    logarithm = Real(code, code.builder.sitofp(x.bits(), code.kind))
     scaled = exponent * logarithm + (1 - exponent) * (1022.95 * 2**52)
-    return Real(code, code.builder.bitcast(code.builder.fptosi(scaled.ref, code.whole), code.kind))
+    return code.from_bits(code.builder.fptosi(scaled.ref, code.whole))
 
 
 def _sine(x: Real, quarter_turns: int) -> Real:
@@ -106,11 +119,3 @@ def _sine(x: Real, quarter_turns: int) -> Real:
 
 def _truth(x: Real) -> Mask:
     return x.compare("!=", 0)
-
-
-def _bits(x: Real) -> object:
-    return x.code.builder.bitcast(x.ref, x.code.whole)
-
-
-def _whole(code: Code, value: int) -> object:
-    return code.whole(value if code.width == 1 else [value] * code.width)

@@ -102,6 +102,9 @@ class Real(Value):
     def at_most(self, other: Real | float) -> Real:
         return (self < other).select(self, other)
 
+    def bits(self) -> Any:
+        return self.code.builder.bitcast(self.ref, self.code.whole)
+
     def lanes(self) -> list[Any]:
         if self.code.width == 1:
             return [self.ref]
@@ -222,6 +225,13 @@ class Code:
 
     def count(self, value: int) -> Count:
         return Count(self, INTEGER(value))
+
+    def integer(self, value: int) -> Any:
+        """The same 64 bits in every lane."""
+        return self.whole(value if self.width == 1 else [value] * self.width)
+
+    def from_bits(self, bits: Any) -> Real:
+        return Real(self, self.builder.bitcast(bits, self.kind))
 
     def rounded(self, value: Real) -> Count:
         return Count(self, self.builder.fptosi(value.lanes()[0], INTEGER))

@@ -34,6 +34,11 @@ def lane_width() -> int:
     return next((width for name, width in widths.items() if name in features), fallback)
 
 
+def batch_width() -> int:
+    """Two registers to a number, so that one can work while the other waits for a result."""
+    return 1 if (width := lane_width()) == 1 else 2 * width
+
+
 def cache_folder() -> Path:
     from platformdirs import user_cache_path
 
@@ -76,7 +81,9 @@ def _processor() -> tuple[str, str]:
 @cache
 def _generator() -> str:
     """Changes with the code that writes code, so that nothing stale is ever loaded."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(
+        path.read_bytes() for path in sorted(Path(__file__).parent.parent.glob("*/*.py"))
+    )
     return repr(
         (hashlib.sha256(sources).digest(), llvm.llvm_version_info, llvm.get_process_triple())
     )

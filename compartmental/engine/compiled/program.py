@@ -12,14 +12,33 @@ Cell = tuple[int, int]
 _LARGEST_POWER = 6
 
 
-class Program:
-    """Lists of nodes in an order that the structure alone decides, so that code can be cached."""
+class Listing:
+    """Formulas in an order that their structure alone decides, so that their code can be cached."""
+
+    def __init__(self, tape: Tape, states: Sequence[Node], roots: Sequence[Node]) -> None:
+        self.tape, self.states = tape, states
+        nodes = post_order(roots)
+        self.inputs = [n for n in nodes if n.depends < TIME and n not in (tape.zero, tape.one)]
+        """Static values, which the code reads as coefficients."""
+        self.cost = len(nodes)
+        self.operations = {node.op for node in nodes if node.depends >= TIME}
+        place = {node: at for at, node in enumerate(nodes)}
+        lines = [
+            (node.op, node.value, *[place[arg] for arg in node.args])
+            if node.depends >= TIME or node in (tape.zero, tape.one)
+            else ()
+            for node in nodes
+        ]
+        self.structure: object = lines, [place[node] for node in roots], len(states)
+
+
+class Program(Listing):
+    """What Rodas5P needs of a model, and any outputs to be reduced along the way."""
 
     def __init__(
         self, rates: Sequence[Node], states: Sequence[Node], outputs: Sequence[Node]
     ) -> None:
         tape = states[0].tape
-        self.tape, self.states = tape, states
         tidy = _Tidier([*rates, *outputs])
         self.rates, self.outputs = [tidy(node) for node in rates], [tidy(node) for node in outputs]
         partials = gradients(self.rates, states)
@@ -29,22 +48,12 @@ class Program:
         cells = [(row, column) for row, entries in enumerate(partials) for column in entries]
         self.jacobian = {cell: tidy(slope) for cell, slope in zip(cells, slopes, strict=False)}
         self.by_time = [tidy(slope) for slope in slopes[len(cells) :]]
-        self.pivots, self.cost = elimination_order(len(states), cells)
-
-        roots = [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs]
-        nodes = post_order(roots)
-        self.inputs = [n for n in nodes if n.depends < TIME and n not in (tape.zero, tape.one)]
-        """Static values, which the code reads as coefficients."""
-        self.cost += len(nodes)
-        self.operations = {node.op for node in nodes if node.depends >= TIME}
-        place = {node: at for at, node in enumerate(nodes)}
-        listing = [
-            (node.op, node.value, *[place[arg] for arg in node.args])
-            if node.depends >= TIME or node in (tape.zero, tape.one)
-            else ()
-            for node in nodes
-        ]
-        self.structure = listing, [place[node] for node in roots], cells, len(states)
+        super().__init__(
+            tape, states, [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs]
+        )
+        self.pivots, factoring = elimination_order(len(states), cells)
+        self.cost += factoring
+        self.structure = self.structure, cells
 
 
 def post_order(roots: Iterable[Node]) -> list[Node]:

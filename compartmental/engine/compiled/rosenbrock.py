@@ -6,10 +6,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from compartmental.assembly.tape import Node
-from compartmental.engine.compiled.elementary import evaluate
-from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable, dot
-from compartmental.engine.compiled.program import Cell, Program, steps_for
+from compartmental.engine.compiled.elementary import Formulas
+from compartmental.engine.compiled.emitter import Mask, Real, Variable, dot
+from compartmental.engine.compiled.program import Cell, Program
 from compartmental.engine.compiled.tableaus import (
     RODAS_A,
     RODAS_C,
@@ -21,24 +20,6 @@ from compartmental.engine.compiled.tableaus import (
 
 STAGES = len(RODAS_TIMES)
 _SMALLEST_PIVOT = 0.05
-
-
-class Formulas:
-    """A program's nodes at any time and state."""
-
-    def __init__(self, code: Code, program: Program, coefficient: Callable[[int], Real]) -> None:
-        self.code, self.program, self._coefficient = code, program, coefficient
-
-    def at(self, t: Real, y: Sequence[Real], nodes: Sequence[Node]) -> list[Real]:
-        code, program, tape = self.code, self.program, self.program.tape
-        steps = steps_for(nodes)
-        used = {*nodes, *(arg for node in steps for arg in node.args)}
-        known = {tape.zero: code.real(0), tape.one: code.real(1), tape.time: t}
-        known |= {
-            node: self._coefficient(at) for at, node in enumerate(program.inputs) if node in used
-        }
-        values = evaluate(code, steps, known | dict(zip(program.states, y, strict=True)))
-        return [values[node] for node in nodes]
 
 
 class Factors:
@@ -87,9 +68,9 @@ class Step(NamedTuple):
     """For one compartment, its polynomial in the fraction of the step."""
 
 
-def rodas_step(formulas: Formulas, t: Real, y: Sequence[Real], h: Real) -> Step:
+def rodas_step(program: Program, formulas: Formulas, t: Real, y: Sequence[Real], h: Real) -> Step:
     """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages."""
-    code, program, n = formulas.code, formulas.program, len(y)
+    code, n = formulas.code, len(y)
     timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
     slopes = formulas.at(t, y, [*program.jacobian.values(), *[program.by_time[at] for at in timed]])
     if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero

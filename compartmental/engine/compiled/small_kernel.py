@@ -26,6 +26,7 @@ from compartmental.engine.compiled.control import (
     next_step,
     remember,
 )
+from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.emitter import (
     Code,
     Mask,
@@ -36,7 +37,7 @@ from compartmental.engine.compiled.emitter import (
     total,
 )
 from compartmental.engine.compiled.program import Program
-from compartmental.engine.compiled.rosenbrock import Formulas, Step, rodas_step
+from compartmental.engine.compiled.rosenbrock import Step, rodas_step
 
 SIGNATURE = "mcccmmcm"
 _LOBATTO = np.array([0, (1 - math.sqrt(3 / 7)) / 2, 0.5, (1 + math.sqrt(3 / 7)) / 2, 1])
@@ -117,7 +118,7 @@ class _Writer:
         h = running.select(final.select(span - elapsed, wanted), 1)
         t, y = get(Row.START) + elapsed, [get(rows.state + at) for at in states]
 
-        step = rodas_step(self._formulas, t, y, h)
+        step = rodas_step(self._program, self._formulas, t, y, h)
         tolerances = get(Row.RTOL), get(Row.ATOL), get(Row.FLOOR)
         error = total(
             error_ratio(y[at], step.state[at], step.error[at], get(rows.peak + at), *tolerances)
@@ -178,7 +179,8 @@ class _Writer:
 
         def is_due() -> Mask:  # `times` has one entry more than `count`, so this read is safe
             reached: Mask = times[written.value] < end
-            return (written.value < count) & reached
+            listed: Mask = written.value < count
+            return reached & listed
 
         with code.when(is_due()):
             polynomials = [step.dense(at) for at in range(n)]

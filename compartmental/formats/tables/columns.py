@@ -40,7 +40,7 @@ class Column:
     def conventions(self) -> set[Any]:
         """Those under which every cell that is a value can be read."""
         possible: set[Any] = {".", ","} if self.kind == "number" else {True, False}
-        return possible.intersection(*[each for each in self._readings.values() if each])
+        return possible.intersection(*[set(each) for each in self._readings.values() if each])
 
     def holds(self, mark: str) -> bool:
         return any(mark in str(cell) for cell in self._present)
@@ -69,7 +69,7 @@ class Column:
         if len(possible) > 1 and len(hints) == 1:
             possible = hints
         by_cell = {}
-        first = next(iter(possible or next(r for r in self._readings.values() if len(r) == 1)))
+        first = next(iter(possible or next(set(r) for r in self._readings.values() if len(r) == 1)))
         for cell, readings in self._readings.items():
             if first not in readings:
                 clash = (

@@ -1,0 +1,1 @@
+"""Stochastic runs: the same flows, read as jumps."""

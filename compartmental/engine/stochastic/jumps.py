@@ -1,0 +1,156 @@
+"""A model read as jumps: channels, each with a propensity and with what one firing does."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.assembly.evaluation import evaluate_arrays
+from compartmental.assembly.system import Given, System
+from compartmental.assembly.tape import REGIME, STATE, TIME, Node, ordered, substitute
+from compartmental.blocks.expressions import Value
+from compartmental.blocks.flows import Flow
+from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.schedule import Scheduler
+from compartmental.engine.stochastic.envelopes import envelopes
+from compartmental.errors import ModelError
+
+_ROUNDING = 1e-9
+
+
+class Channel(NamedTuple):
+    flow: str
+    propensity: Node
+    consumes: dict[int, float]
+    produces: dict[int, float | Node]
+    """A whole number, or a node whose value is rounded at random at each firing."""
+
+
+class Jumps:
+    """`lows` and `highs` bound each propensity over a window of time that ends at node `until`."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.dynamics = system, system.cached(Dynamics)
+        blueprint = system.blueprint
+        for name, block in blueprint.compartments.items():
+            if block.signed:
+                raise refusal(f"{name!r} is a signed quantity, or has a rate rule, and is no count")
+        timing = set(system.cached(Scheduler).slots)
+        for name in sorted(name for name in blueprint.reassigned if system.slot[name] in timing):
+            raise refusal(f"an event sets {name!r}, which says when something switches")
+        self.channels = [
+            channel for flow in blueprint.flows.values() for channel in self._channels(flow)
+        ]
+        self.triggers = self.held(
+            system.lower(e.when for e in self.dynamics.triggered if e.when is not None)
+        )
+        for event, trigger in zip(self.dynamics.triggered, self.triggers, strict=True):
+            if trigger.depends & TIME:
+                raise refusal(
+                    f"event {event.name!r} compares time with something that "
+                    "changes, or is not linear in time"
+                )
+        self.propensities = [channel.propensity for channel in self.channels]
+        self.is_timed = any(node.depends & TIME for node in self.propensities)
+        self.until = system.tape.state(len(system.states))
+        bounds = envelopes(self.propensities, self.until)
+        self.lows, self.highs = [low for low, _ in bounds], [high for _, high in bounds]
+        self.yields = list(
+            dict.fromkeys(
+                x for c in self.channels for x in c.produces.values() if isinstance(x, Node)
+            )
+        )
+
+    def held(self, nodes: list[Node]) -> list[Node]:
+        """With switches in time held through each stretch. The state changes only at jumps."""
+        tape = self.system.tape
+        sides: dict[Node, Node] = {}
+        for left, right, side in self.dynamics.surfaces:
+            [gap] = substitute([left - right], sides) if sides else [left - right]
+            below = tape.apply("where", tape.apply("lt", gap, tape.zero), -tape.one, tape.zero)
+            sides[side] = tape.apply("where", tape.apply("gt", gap, tape.zero), tape.one, below)
+        frozen = self.dynamics.freeze(nodes)
+        return (
+            substitute(frozen, sides)
+            if sides and any(n.depends & REGIME for n in frozen)
+            else frozen
+        )
+
+    def check(self, given: Given, start: float, end: float) -> None:
+        """Refuse a flow that acts with nobody to act on, as a fixed or reversible flux does."""
+        system = self.system
+        random = np.random.default_rng(0)
+        typical = np.array(system.initial_state(given)).round()[:, None] + random.integers(
+            1, 9, (len(system.states), 16)
+        )
+        times = np.linspace(start, end, 16)
+        for name, flow in system.blueprint.flows.items():
+            for source in flow.consumes.keys() - set(flow.heads):
+                state = list(typical)
+                state[system.position[source.name]] = 0 * times
+                [flux] = evaluate_arrays([system.fluxes[name]], times, state, given)
+                if (np.abs(flux) > 0).any():
+                    raise refusal(
+                        f"flow {name!r} goes on when {source.name!r} is empty. Give it a rate per "
+                        "head, and write a reversible flow as two"
+                    )
+
+    def explain(self, given: Any, time: float, state: Any) -> ModelError:
+        """Why a run stopped at a point where a propensity or a yield is not valid."""
+        for channel in self.channels:
+            nodes = [
+                channel.propensity,
+                *[x for x in channel.produces.values() if isinstance(x, Node)],
+            ]
+            for value in evaluate_arrays(nodes, np.float64(time), state, given):
+                if not 0 <= value < np.inf:
+                    return refusal(
+                        f"at t = {time:.6g}, a rate, chance or yield of flow "
+                        f"{channel.flow!r} is {value:.6g}"
+                    )
+        return refusal(f"near t = {time:.6g}, a rate grows without bound")
+
+    def _channels(self, flow: Flow) -> Iterator[Channel]:
+        system, tape = self.system, self.system.tape
+        [flux] = self.held([system.fluxes[flow.name]])
+        consumes = {}
+        for source, amount in flow.consumes.items():
+            if not (isinstance(amount, float) and amount.is_integer()):
+                raise refusal(
+                    f"flow {flow.name!r} consumes {amount} of {source.name!r}, "
+                    "which is no whole number"
+                )
+            consumes[at := system.position[source.name]] = amount
+            if amount > 1 or source not in flow.heads:
+                flux = tape.apply(
+                    "where",
+                    tape.apply("ge", tape.state(at), tape.constant(amount)),
+                    flux,
+                    tape.zero,
+                )
+        produces = {system.position[c.name]: self._amount(n) for c, n in flow.produces.items()}
+        if not flow.branches:
+            yield Channel(flow.name, flux, consumes, produces)
+            return
+        for target, chance in produces.items():
+            yield Channel(flow.name, flux * chance, consumes, {target: 1.0})
+        rest = 1 - tape.sum(map(tape.node, produces.values()))
+        is_none = tape.apply("lt", tape.apply("abs", rest), tape.constant(_ROUNDING))
+        if (lost := tape.apply("where", is_none, tape.zero, rest)) is not tape.zero:
+            yield Channel(flow.name, flux * lost, consumes, {})
+
+    def _amount(self, amount: Value) -> float | Node:
+        if isinstance(amount, float) and amount.is_integer():
+            return amount
+        return self.held([self.system.node(amount)])[0]
+
+    @property
+    def drivers(self) -> list[int]:
+        """The compartments on which some propensity depends."""
+        return [int(n.value) for n in ordered(self.propensities, mask=STATE) if n.op == "state"]
+
+
+def refusal(reason: str) -> ModelError:
+    return ModelError(f"The model cannot be read as jumps: {reason}.")

@@ -1,0 +1,95 @@
+"""Expressions as content MathML, with every digit of every number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from xml.etree.ElementTree import Element
+
+from compartmental.blocks.block import Quantity
+from compartmental.blocks.expressions import (
+    ZERO,
+    Condition,
+    Constant,
+    Expression,
+    Operation,
+    Value,
+    is_operation,
+)
+from compartmental.blocks.printing import as_cases
+
+MATHML = "http://www.w3.org/1998/Math/MathML"
+_TAGS = {
+    "add": "plus", "mul": "times", "neg": "minus", "div": "divide", "pow": "power", "log": "ln",
+    "sqrt": "root", "le": "leq", "ge": "geq", "asin": "arcsin", "acos": "arccos", "atan": "arctan",
+}  # fmt: skip
+
+
+def element(tag: str, *children: Element, text: str | None = None, **attributes: object) -> Element:
+    written = {
+        name: str(x).lower() if isinstance(x, bool) else str(x)
+        for name, x in attributes.items()
+        if x is not None
+    }
+    made = Element(tag, written)
+    made.extend(children)
+    made.text = text
+    return made
+
+
+class MathWriter:
+    """`identify` gives a name's id. `shared` gives that of a part written elsewhere, or None."""
+
+    def __init__(
+        self,
+        identify: Callable[[str], str],
+        shared: Callable[[Expression], str | None] = lambda _: None,
+    ) -> None:
+        self._identify, self._shared = identify, shared
+
+    def math(self, value: Value) -> Element:
+        return element("math", self.write(value, whole=True), xmlns=MATHML)
+
+    def write(self, value: Value, *, whole: bool = False) -> Element:
+        if isinstance(value, Quantity):
+            return element("ci", text=self._identify(value.name))
+        if isinstance(value, Constant | float | int):
+            return _number(float(value))
+        if not isinstance(value, Operation):
+            url = "http://www.sbml.org/sbml/symbols/time"
+            return element("csymbol", text="time", encoding="text", definitionURL=url)
+        if not whole and (identifier := self._shared(value)):
+            return element("ci", text=identifier)
+        if value.op == "ratio":
+            is_empty = Condition("eq", (value.args[1], ZERO))
+            return self._piecewise([(is_empty, ZERO)], Operation("div", value.args))
+        if value.op in ("where", "steps", "linear"):
+            return self._piecewise(*as_cases(value))
+        return element(
+            "apply", element(_TAGS.get(value.op, value.op)), *map(self.write, self._operands(value))
+        )
+
+    def _operands(self, operation: Operation) -> list[Expression]:
+        flat: list[Expression] = []
+        for arg in operation.args:
+            nested = operation.op in ("add", "mul") and is_operation(arg, operation.op)
+            flat += self._operands(arg) if nested and not self._shared(arg) else [arg]  # type: ignore[arg-type]
+        return flat
+
+    def _piecewise(
+        self, branches: list[tuple[Expression, Expression]], otherwise: Expression
+    ) -> Element:
+        pieces = [element("piece", self.write(value), self.write(test)) for test, value in branches]
+        return element("piecewise", *pieces, element("otherwise", self.write(otherwise)))
+
+
+def _number(value: float) -> Element:
+    if not math.isfinite(value):
+        symbol = element("notanumber" if math.isnan(value) else "infinity")
+        return element("apply", element("minus"), symbol) if value < 0 else symbol
+    mantissa, _, exponent = repr(value).partition("e")
+    if not exponent:
+        return element("cn", text=mantissa)
+    separator = element("sep")
+    separator.tail = str(int(exponent))
+    return element("cn", separator, text=mantissa, type="e-notation")

@@ -1,0 +1,251 @@
+"""SBML Levels 2 and 3 as ordinary blocks. What cannot be simulated rightly is refused by name."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from compartmental.blocks.block import Block
+from compartmental.blocks.events import Conserved, Event, TriggeredEvent
+from compartmental.blocks.expressions import (
+    Constant,
+    Expression,
+    Value,
+    as_expression,
+    as_value,
+    is_operation,
+    product,
+)
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.errors import DataError, ModelError, require
+from compartmental.files import PathLike, read_file
+from compartmental.formats.sbml.annotations import FLOWS, VERSION, note_on
+from compartmental.formats.sbml.math_reader import truth
+from compartmental.formats.sbml.screening import MOST_BYTES, screened, unsupported
+from compartmental.formats.sbml.symbols import Symbols
+
+Sides = tuple[dict[Compartment, Value], dict[Compartment, Value]]
+_DETAILS = ("name", "horizon", "time_unit", "description", "source", "notes", "layout")
+
+
+def read_blocks(path: PathLike) -> tuple[list[Block], dict[str, Any]]:
+    """The blocks, and the keywords for `Model`."""
+    libsbml = require("libsbml", "sbml")
+    data = read_file(path, MOST_BYTES)
+    try:
+        document = libsbml.readSBMLFromString(screened(data))
+        reader = _Reader(libsbml, _checked(document))
+        return reader.blocks(), reader.details(Path(path).stem)
+    except (DataError, ModelError) as error:
+        raise type(error)(f"Cannot read {str(path)!r}: {str(error).rstrip('.')}.") from None
+    except RecursionError:
+        raise DataError(
+            f"Cannot read {str(path)!r}: its definitions are nested too deeply."
+        ) from None
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise DataError(
+            f"Cannot read {str(path)!r}: an annotation is damaged ({error!r})."
+        ) from error
+
+
+def _checked(document: Any) -> Any:
+    if document.getLevel() == 1:
+        raise unsupported("SBML Level 1")
+    for error in map(document.getError, range(document.getNumErrors())):
+        about_notes = 10400 < error.getErrorId() < 10405 or 10800 < error.getErrorId() < 10806
+        if (error.isError() or error.isFatal()) and not about_notes:
+            detail = " ".join(error.getMessage().split())[-300:]
+            raise DataError(
+                f"line {error.getLine()} is not valid SBML ({error.getShortMessage()}): {detail}"
+            )
+    if document.getModel() is None:
+        raise DataError("it holds no model")
+    return document.getModel()
+
+
+class _Reader:
+    def __init__(self, libsbml: Any, model: Any) -> None:
+        self._model, self._note = model, note_on(model)
+        if self._note.get("version", VERSION) > VERSION:
+            raise DataError(
+                f"it was stored in format {self._note['version']} by a later release, and this one "
+                f"reads up to {VERSION}. Upgrade the package"
+            )
+        self._symbols = Symbols(libsbml, model)
+
+    def details(self, stem: str) -> dict[str, Any]:
+        model = self._model
+        details = {"name": " ".join(model.getName().split()) or model.getId() or stem}
+        if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):
+            details["notes"] = "The file's constraints are not tested."
+        return details | {key: self._note[key] for key in _DETAILS if key in self._note}
+
+    def blocks(self) -> list[Block]:
+        symbols = self._symbols
+        blocks = [
+            symbols.block(i)
+            for i, each in symbols.elements.items()
+            if not note_on(each).get("helper")
+        ]
+        blocks += [*self._flows(), *self._rate_rules(), *self._events()]
+        for claim in self._note.get("claims", ()):
+            weights = {symbols.block(identifier): w for identifier, w in claim["weights"].items()}
+            blocks.append(Conserved(claim["name"], weights, description=claim["description"]))
+        if not any(isinstance(block, Compartment) for block in blocks):
+            # Rules and events alone: a model still needs one state to carry them through time.
+            blocks.append(
+                Compartment(symbols.fresh("nothing"), description="the file has no states")
+            )
+        order = {name: at for at, name in enumerate(self._note.get("order", ()))}
+        return sorted(blocks, key=lambda block: order.get(block.name, len(order)))
+
+    def _flows(self) -> Iterator[Block]:
+        symbols = self._symbols
+        sides = {
+            identifier: self._sides(reaction) for identifier, reaction in symbols.reactions.items()
+        }
+        for identifier, reaction in symbols.reactions.items():
+            if reaction.isSetFast() and reaction.getFast():
+                raise unsupported("a fast reaction")
+            if (whole := note_on(reaction).get("part_of", "")) in sides and self._rejoin(
+                reaction, whole, sides
+            ):
+                del sides[identifier]
+        for identifier, (consumes, produces) in sides.items():
+            reaction = symbols.reactions[identifier]
+            note, law = note_on(reaction), reaction.getKineticLaw()
+            name, label = note.get("name", identifier), "" if note else reaction.getName()
+            description = note.get("description", label if label != identifier else "")
+            if not (consumes or produces):
+                if law is not None and law.isSetMath():
+                    yield Observable(name, symbols.meaning(identifier), description=description)
+                continue
+            flow = object.__new__(FLOWS[note.get("kind", "Flow")])
+            Flow.__init__(
+                flow,
+                consumes,
+                produces,
+                symbols.meaning(identifier),
+                name=name,
+                description=description,
+            )
+            yield flow
+
+    def _rejoin(self, part: Any, whole: str, sides: dict[str, Sides]) -> bool:
+        """Put an amount that was written as a reaction of its own back into its flow."""
+        law = part.getKineticLaw().getMath()
+        if not (
+            law.getOperatorName() == "times"
+            and law.getNumChildren() == 2
+            and law.getChild(1).getName() == whole
+        ):
+            return False
+        amount = self._symbols.formula(law.getChild(0))
+        for own, joined in zip(sides[part.getId()], sides[whole], strict=True):
+            joined.update({compartment: count * amount for compartment, count in own.items()})
+        return True
+
+    def _sides(self, reaction: Any) -> Sides:
+        symbols = self._symbols
+        sides: Sides = {}, {}
+        for side, references in enumerate(
+            (reaction.getListOfReactants(), reaction.getListOfProducts())
+        ):
+            for reference in references:
+                block, species = (
+                    symbols.block(reference.getSpecies()),
+                    symbols.elements[reference.getSpecies()],
+                )
+                if species.getElementName() != "species":
+                    raise ModelError(
+                        f"the reaction {reaction.getId()!r} uses {block.name!r} as a species"
+                    )
+                if species.getBoundaryCondition():
+                    continue
+                if species.getConstant() or species.getId() in symbols.assigned | symbols.rates:
+                    raise ModelError(
+                        f"a reaction changes {block.name!r}, which is constant or has a rule"
+                    )
+                amount = self._stoichiometry(reference)
+                if factor := species.getConversionFactor() or self._model.getConversionFactor():
+                    amount = amount * symbols.meaning(factor)
+                backwards = isinstance(amount, float) and amount < 0
+                amounts, amount = sides[side != backwards], -amount if backwards else amount
+                amounts[block] = amounts[block] + amount if block in amounts else amount
+        return sides
+
+    def _stoichiometry(self, reference: Any) -> Value:
+        if reference.getId() in self._symbols.elements:
+            return self._symbols.meaning(reference.getId())
+        if reference.isSetStoichiometryMath():
+            return self._symbols.formula(reference.getStoichiometryMath().getMath())
+        return as_value(
+            reference.getStoichiometry(), f"the stoichiometry of {reference.getSpecies()!r}"
+        )
+
+    def _rate_rules(self) -> Iterator[Flow]:
+        symbols = self._symbols
+        for identifier, formula in symbols.rates.items():
+            size = symbols.size(identifier)
+            if symbols.size_follows(identifier):
+                raise unsupported("a rate rule for a concentration in a non-constant compartment")
+            flux = product([symbols.formula(formula), size])
+            yield Flow(
+                {},
+                {symbols.block(identifier): 1},
+                flux,
+                name=symbols.fresh(f"rate of {identifier}"),
+            )
+
+    def _events(self) -> Iterator[Event]:
+        symbols = self._symbols
+        timed: dict[str, Event] = {}
+        for number, event in enumerate(self._model.getListOfEvents(), 1):
+            note, trigger = note_on(event), event.getTrigger()
+            if note.get("helper") or trigger is None or not trigger.isSetMath():
+                continue
+            delay = (
+                event.getDelay() if event.isSetDelay() and event.getDelay().isSetMath() else None
+            )
+            if delay is not None and symbols.formula(delay.getMath()) != Constant(0.0):
+                raise unsupported("an event with a delay")
+            if not note and event.isSetPriority() and event.getPriority().isSetMath():
+                raise unsupported("an event priority")
+            if not (changes := self._assignments(event)):
+                continue
+            name = note.get("name") or symbols.fresh(event.getId() or f"event {number}")
+            when = truth(symbols.formula(trigger.getMath()))
+            description = note.get("description", "" if note else event.getName())
+            if note.get("timed") and is_operation(when, "and") and is_operation(when.args[0], "ge"):
+                earlier = timed[name].at if name in timed else ()
+                timed[name] = Event(
+                    name, at=[*earlier, when.args[0].args[1]], set=changes, description=description
+                )
+                continue
+            made = Event(
+                name,
+                when=when,
+                set=changes,
+                at_start=not trigger.getInitialValue(),
+                description=description,
+            )
+            early, persistent = event.getUseValuesFromTriggerTime(), trigger.getPersistent()
+            yield TriggeredEvent.like(made, early, persistent) if early or not persistent else made
+        yield from timed.values()
+
+    def _assignments(self, event: Any) -> dict[Compartment | Parameter, Expression]:
+        symbols = self._symbols
+        formulas = {
+            a.getVariable(): a.getMath() for a in event.getListOfEventAssignments() if a.isSetMath()
+        }
+        changes = {}
+        for identifier, formula in formulas.items():
+            size = symbols.size(identifier)
+            if symbols.size_follows(identifier) & formulas.keys():
+                raise unsupported(
+                    "an event that sets a concentration and its non-constant compartment"
+                )
+            changes[symbols.block(identifier)] = as_expression(symbols.formula(formula)) * size
+        return changes

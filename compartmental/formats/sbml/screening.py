@@ -1,0 +1,80 @@
+"""A first look at the XML, so that libSBML never meets what could hang or crash it."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+from xml.parsers import expat
+
+from compartmental.errors import DataError, ModelError
+
+MOST_BYTES = 100_000_000
+_DEEPEST, _MOST_OPERANDS = 150, 10_000
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
+_COSMETIC = ("layout", "render", "groups")
+_MEANINGS = {"comp": "hierarchical models", "fbc": "flux balance", "qual": "qualitative models"}
+_DECLARATION = re.compile(r"<\?xml[^>]*\?>")
+
+
+def screened(data: bytes) -> str:
+    """The document as text that declares UTF-8. With no DTD, nothing outside it can be named."""
+    text = _decode(data).lstrip("\ufeff").lstrip()
+    if declaration := _DECLARATION.match(text):
+        text = text[declaration.end() :]
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{text}'
+    parser = expat.ParserCreate(namespace_separator=" ")
+    open_elements: list[list[Any]] = []
+    packages = set()
+
+    def refuse_dtd(*_: object) -> None:
+        raise DataError("it has a DOCTYPE, which SBML never needs and which could name other files")
+
+    def start(name: str, attributes: object) -> None:
+        space, _, tag = name.rpartition(" ")
+        if not open_elements and tag != "sbml":
+            raise DataError(f"it is not SBML: its first element is <{tag}>")
+        if open_elements:
+            open_elements[-1][1] += 1
+        open_elements.append([tag, 0])
+        # libSBML nests a long sum as deeply as it is long.
+        operands = sum(count for kind, count in open_elements if kind == "apply")
+        if len(open_elements) > _DEEPEST or operands > _MOST_OPERANDS:
+            raise DataError(
+                f"line {parser.CurrentLineNumber} is nested more than {_DEEPEST} deep, or has more "
+                f"than {_MOST_OPERANDS:,} operands"
+            )
+        if (package := _PACKAGE.match(space)) and all(e[0] != "annotation" for e in open_elements):
+            packages.add(package[1])
+
+    parser.StartDoctypeDeclHandler = refuse_dtd
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: open_elements.pop()
+    try:
+        parser.Parse(text.encode(), True)
+    except expat.ExpatError as error:
+        ending = ", as if it were cut short" if open_elements and error.code in (3, 5) else ""
+        raise DataError(f"it is not well-formed XML{ending}: {error}") from None
+    for package in sorted(packages - set(_COSMETIC)):
+        raise unsupported(
+            f"the SBML package {package!r} ({_MEANINGS.get(package, 'an extension')})"
+        )
+    return text
+
+
+def unsupported(feature: str) -> ModelError:
+    return ModelError(f"it uses {feature}, which is not supported")
+
+
+def _decode(data: bytes) -> str:
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data[:200])
+        encoding = declared[1].decode() if declared else "utf-8"
+        encoding = "utf-8" if encoding.lower().startswith("utf") else encoding
+    try:
+        return data.decode(encoding)
+    except (UnicodeError, LookupError):
+        raise DataError(f"it is not valid {encoding} text. Save it as UTF-8") from None
