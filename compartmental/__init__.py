@@ -66,6 +66,8 @@ if _TYPE_CHECKING:
     from compartmental.registry import load_intervention as load_intervention
     from compartmental.registry import registered_interventions as registered_interventions
     from compartmental.registry import registered_models as registered_models
+    from compartmental.registry import registered_studies as registered_studies
+    from compartmental.registry import reproduce as reproduce
     from compartmental.render.diagram import Diagram as Diagram
     from compartmental.render.layout import Layout as Layout
     from compartmental.results.bifurcation import Bifurcation as Bifurcation
@@ -83,6 +85,7 @@ if _TYPE_CHECKING:
     from compartmental.results.run import Run as Run
     from compartmental.results.sensitivity import Sensitivity as Sensitivity
     from compartmental.results.sweep import Sweep as Sweep
+    from compartmental.study import Study as Study
 
 # Each name is imported on first use, so that the command line starts without NumPy.
 _HOMES = {
@@ -102,7 +105,10 @@ _HOMES = {
     "intervention": "Intervention",
     "measures": "Final Integral Measure Peak R0 Incidence",
     "model": "Model read_sbml",
-    "registry": "load registered_interventions registered_models load_intervention",
+    "registry": (
+        "load registered_interventions registered_models load_intervention "
+        "registered_studies reproduce"
+    ),
     "render.diagram": "Diagram",
     "render.layout": "Layout",
     "results.bifurcation": "Bifurcation",
@@ -118,6 +124,7 @@ _HOMES = {
     "results.run": "Run",
     "results.sensitivity": "Sensitivity",
     "results.sweep": "Sweep",
+    "study": "Study",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

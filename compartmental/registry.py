@@ -1,4 +1,4 @@
-"""Models and interventions that installed packages register through entry points."""
+"""Models, interventions and studies that installed packages register through entry points."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from compartmental.errors import CompartmentalError, ModelError, unknown_name
 
 if TYPE_CHECKING:
+    from compartmental.files import PathLike
     from compartmental.intervention import Intervention
     from compartmental.model import Model
+    from compartmental.study import Study
 
 _MODELS, _INTERVENTIONS = "compartmental.models", "compartmental.interventions"
+_STUDIES = "compartmental.studies"
 _OWN_DISTRIBUTION = "compartmental-framework"
 
 
@@ -70,6 +73,18 @@ def load_intervention(name: str, /, *settings: Any, **named: Any) -> Interventio
     except TypeError as error:
         raise ModelError(f"Cannot set up {name!r}: {error}.") from None
     return intervention
+
+
+def registered_studies() -> list[str]:
+    """The names that `reproduce` knows."""
+    return list(dict.fromkeys(point.name for point in _points(_STUDIES)))
+
+
+def reproduce(name: str, data: PathLike | None = None) -> Study:
+    """Run the registered study of a paper. `data` is a file, for a study that takes one."""
+    make = _target(_STUDIES, "registered study", name)
+    study: Study = make(data=data) if "data" in inspect.signature(make).parameters else make()
+    return study
 
 
 def _points(group: str) -> list[metadata.EntryPoint]:

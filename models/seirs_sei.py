@@ -44,7 +44,7 @@ def build() -> cm.Model:
             cm.Infection(Sv, Ev, beta_hv * b * (zeta_e * Eh + zeta_r * Rh + Ih) / Nh),
             cm.Transition(Ev, Iv, nu_v),
             [cm.Outflow(each, mu_v) for each in (Sv, Ev, Iv)],
-            cm.Observable("deaths", delta_h * Ih, unit="people per day", description="of malaria"),
+            cm.Observable("deaths", delta_h * Ih, unit="people per day", description="deaths"),
         ],
         horizon=3650,
         time_unit="days",

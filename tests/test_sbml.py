@@ -215,9 +215,11 @@ def doubling_functions():
         call = f"<apply><ci>f{at - 1}</ci><ci>x</ci></apply>" if at else "<ci>x</ci>"
         body = f"<lambda><bvar><ci>x</ci></bvar><apply><plus/>{call}{call}</apply></lambda>"
         space = "http://www.w3.org/1998/Math/MathML"
-        return f'<functionDefinition id="f{at}"><math xmlns="{space}">{body}</math></functionDefinition>'
+        math = f'<math xmlns="{space}">{body}</math>'
+        return f'<functionDefinition id="f{at}">{math}</functionDefinition>'
 
-    return f"<listOfFunctionDefinitions>{''.join(map(function, range(60)))}</listOfFunctionDefinitions>"
+    functions = "".join(map(function, range(60)))
+    return f"<listOfFunctionDefinitions>{functions}</listOfFunctionDefinitions>"
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ for command in (basics.show, basics.run, basics.check, basics.diagram, basics.re
 app.command()(studies.analyse)
 app.command()(studies.sweep)
 app.command()(fitting.fit)
+app.command()(studies.reproduce)
 app.command("analyze", hidden=True)(studies.analyse)
 
 

@@ -156,3 +156,34 @@ def _measure(text: str) -> cm.Measure:
         )
     measure: cm.Measure = kinds[kind.lower()](name)
     return measure
+
+
+def reproduce(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A paper's model, or all.")],
+    data: Annotated[
+        Path | None, typer.Option(help="Real data, for a study that fits them.")
+    ] = None,
+    output: Output = None,
+    json: Json = False,
+) -> None:
+    """Write a page with a paper's figures, and its printed numbers beside ours."""
+    names = cm.registered_studies() if name == "all" else [name]
+    if data is not None:
+        cm.read_table(data)  # a bad file is refused now, and not after the other papers
+    if len(names) > 1 and output is not None and output.suffix and not output.is_dir():
+        raise cm.DataError(
+            f"There is a page for each paper, so --output must be a folder: {output}."
+        )
+    pages = {}
+    for each in names:
+        study = cm.reproduce(each, data)
+        path = study.save(output_file(output, study.model, "_reproduced.html"))
+        pages[each] = {"output": str(path), "numbers": [row._asdict() for row in study.numbers]}
+        if not json:
+            verdicts = [row.verdict for row in study.numbers]
+            print(
+                f"Wrote {path}: {verdicts.count('agrees')} agree, "
+                f"{verdicts.count('differs')} differ"
+            )
+    if json:
+        print_json(pages)

@@ -32,10 +32,12 @@ class Page:
     def items(self, title: str, verdict: str, lines: Sequence[str]) -> None:
         self._parts.append(("items", {"title": title, "verdict": verdict, "lines": lines}))
 
-    def table(self, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    def table(
+        self, columns: Sequence[str], rows: Sequence[Sequence[object]], digits: int = 6
+    ) -> None:
         """Columns with nothing in them are left out."""
         kept = [at for at in range(len(columns)) if any(row[at] not in ("", None) for row in rows)]
-        cells = [[_cell(row[at]) for at in kept] for row in rows[:MOST_ROWS]]
+        cells = [[_cell(row[at], digits) for at in kept] for row in rows[:MOST_ROWS]]
         self._parts.append(("table", {"columns": [columns[at] for at in kept], "rows": cells}))
         if len(rows) > MOST_ROWS:
             self.paragraph(f"The first {MOST_ROWS} of {len(rows):,} rows are shown.")
@@ -52,6 +54,9 @@ class Page:
 
         data = base64.b64encode(to_bytes(figure, "svg")).decode()
         self._parts.append(("figure", {"data": data, "caption": caption}))
+
+    def extend(self, other: Page) -> None:
+        self._parts += other._parts
 
     def html(self) -> str:
         environment = jinja2.Environment(
@@ -70,7 +75,7 @@ def math(mathml: str) -> Markup:
     return Markup(f'<math displaystyle="true">{mathml}</math>')
 
 
-def _cell(value: object) -> tuple[object, bool]:
+def _cell(value: object, digits: int) -> tuple[object, bool]:
     if isinstance(value, float):
-        return f"{value:.6g}", True
+        return f"{value:.{digits}g}", True
     return "" if value is None else value, False

@@ -5,6 +5,7 @@ Without a file, the fit is to synthetic data.
 
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -38,6 +39,11 @@ def main():
         lambda: printed.fit(data, free=["delta_h", "nu_h", "gamma_h"], starts=8, **options)
     )
     print(f"| The first fit of malaria deaths, from 8 starts | {taken:.1f} s |")
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "compartmental", "reproduce", "all", "--output", folder]
+        command += ["--data", data] if sys.argv[1:] else []
+        taken = seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+    print(f"| `compartmental reproduce all` | {taken:.0f} s |")
 
 
 if __name__ == "__main__":
