@@ -242,3 +242,44 @@ def test_the_example_runs_on_synthetic_data(tmp_path, monkeypatch, capsys):
     low, high = runpy.run_path(ROOT / "docs/examples/fit_deaths.py")["fit"].intervals["nu_h"]
     assert low < 0.2 < high
     assert "synthetic" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        lambda m: m.with_values(beta=0.05),
+        lambda m: m.with_values(beta=m.values["beta"] / 2),
+        lambda m: m.replace("beta", cm.Step("beta", 10, 0.3, 0.05)),
+        lambda m: m.stratify(cm.Strata("s", ["a", "b"], values={"gamma": [0.5, 0.01]})),
+    ],
+)
+def test_a_scenario_may_change_what_was_fitted(scenario):
+    fit = fitted(TRUTH["I"] * (1 + 0.01 * np.cos(DAYS)))
+    expected = scenario(fit.model).simulate(31)["I"][-1]
+    assert fit.project(31, scenario=scenario, samples=10)["y"][-1] == pytest.approx(
+        expected, rel=1e-5
+    )
+
+
+def test_day_numbers_count_from_zero_however_late_they_begin():
+    late = {"day": DAYS[8:], "y": TRUTH["I"][8:] * (1 + 1e-4 * np.cos(DAYS[8:]))}
+    with pytest.warns(cm.FitWarning, match="pass start=36"):
+        fit = GUESS.fit(late, time="day", observe={"y": "I"}, free=["beta", "gamma"])
+    assert fit.values["beta"] == pytest.approx(0.3, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        ([20200228, 20200229, 20200301], "look like dates"),
+        (pd.to_timedelta([1, 2, 3], "D"), "durations"),
+    ],
+)
+def test_times_that_are_no_plain_numbers_are_refused(times, message):
+    with pytest.raises(cm.DataError, match=message):
+        GUESS.fit({"day": times, "y": [1, 2, 3]}, time="day", observe={"y": "I"}, free=["beta"])
+
+
+def test_counts_with_blank_rows_between_them_are_questioned():
+    with pytest.warns(cm.FitWarning, match="blank row"):
+        fitted(np.where(DAYS % 8, np.nan, CASES * (1 + 0.01 * np.cos(DAYS))), "S->I")

@@ -191,3 +191,43 @@ def test_real_files_read_as_pandas_reads_them(name):
     path = shared(f"data/{name}.csv")
     expected = pd.read_csv(path, parse_dates=["date"] * (name == "boarding_school"))
     pd.testing.assert_frame_equal(cm.read_table(path), expected)
+
+
+def march(*days):
+    return [dt.datetime(2020, 3, day) for day in days]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "column", "expected"),
+    [
+        ("day,cases to date\n1,25000\n2,26000", {}, "cases to date", [25000, 26000]),
+        ("date,n\n03.04.2020,5\n03.05.2020,6", {"dayfirst": False}, "date", march(4, 5)),
+        ("date,n\n04.03.2020,5\n05.03.2020,6", {}, "date", march(4, 5)),
+        ("date,n\n03.12.2020,5\n03.13.2020,6", {}, "date", march(12, 13)),
+        ("date;n\n03.2020;5\n3.2020;6", {}, "date", march(1, 1)),
+        ("day,n\n1,-999.0\n2,7.5", {"missing": [-999]}, "n", [None, 7.5]),
+        ("Rainfall in mm\nrain\n1,5\n2,25\n3,75", {}, "rain", [1.5, 2.25, 3.75]),
+        ("1,,,\n2,,,\n3,1,2,3\n4,1,2,3\n5,1,2,3", {}, "column 1", [1, 2, 3, 4, 5]),
+        ("# of cases,day\n4,5\n2,6\n3,7", {}, "# of cases", [4, 2, 3]),
+        ("Updated,2020-04-01\n\nday,cases\n1,5\n2,6\n3,7", {}, "cases", [5, 6, 7]),
+    ],
+)
+def test_what_could_be_misread_in_silence(tmp_path, content, options, column, expected):
+    got = read(tmp_path, content, **options)[column]
+    assert [None if pd.isna(cell) else cell for cell in got] == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("district,number of new cases\nA,<5\nB,5\nC,7\nD,9", "line 2.*not a number"),
+        ("district,number of new cases\nA,*\nB,5\nC,7\nD,9", "line 2.*not a number"),
+        ("day cases\n1 500\n2 600\n3 700", "separator="),
+        ('day,n,notes\n1,5,"approx\n2,6,x\n3,7,"approx\n4,8,y', "line 2.*never closed"),
+        ("day,cases,deaths\n1,1,234,\n2,999,3\n3,998,4", "line 2 has 4 cells"),
+        ("date,n\n20/03/01,1\n20/03/02,1\n20/03/03,1", "year could be first or last"),
+    ],
+)
+def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
+    with pytest.raises(cm.DataError, match=message):
+        read(tmp_path, content)

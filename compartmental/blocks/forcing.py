@@ -205,7 +205,8 @@ class Interpolated(Forcing):
             start: The data's time at which the model starts, as for `Model.fit`.
             time_unit: The model's, if the times are dates.
         """
-        from compartmental.formats.tables.reader import Clock, as_table, numbers_in
+        from compartmental.formats.tables.clock import Clock
+        from compartmental.formats.tables.reader import as_table, numbers_in
 
         table = as_table(data)
         rows = zip(

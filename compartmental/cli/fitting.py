@@ -71,7 +71,7 @@ def fit(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cm.FitWarning)  # the result lists them
         result = model.fit(
-            table, time=time, observe=dict(pairs(observe, "--observe")), free=unknowns, noise=noise,
+            table, time=time, observe=_by_column(observe), free=unknowns, noise=noise,
             start=None if start is None else literal(start), starts=starts, seed=seed,
             profile=profile,
         )  # fmt: skip
@@ -85,3 +85,11 @@ def fit(
         print(result)
     if not result.converged:
         raise typer.Exit(FAILED)
+
+
+def _by_column(observe: list[str]) -> dict[str, str]:
+    targets: dict[str, str] = {}
+    for column, name in pairs(observe, "--observe"):
+        if targets.setdefault(column, name) != name:
+            raise cm.ModelError(f"--observe gives the column {column!r} two meanings.")
+    return targets

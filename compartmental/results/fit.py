@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartmental.formats.tables.reader import Clock
+    from compartmental.formats.tables.clock import Clock
     from compartmental.model import Model
 
 

@@ -25,7 +25,8 @@ from compartmental.errors import (
     SolverError,
     unknown_name,
 )
-from compartmental.formats.tables.reader import Clock, as_table
+from compartmental.formats.tables.clock import Clock
+from compartmental.formats.tables.reader import as_table
 from compartmental.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -47,9 +48,10 @@ def fit(
     patience: object,
     progress: Progress,
 ) -> Fit:
+    seed = None if seed is None else as_count(seed, "The seed", least=0)
     table = as_table(data)
     clock = Clock(table, time, start, model.time_unit)
-    series, notes = read_series(model, table, clock, observe)
+    series, notes, assumed = read_series(model, table, clock, observe)
     noises = [_noise_of(each, noise) for each in series]
     problem = Problem(model, series, noises, unknowns, as_count(patience, "max_steps"))
     if problem.freedom < 1:
@@ -97,7 +99,7 @@ def fit(
             f"skipped. The first: {failures[0]}"
         )
     fitted = unknowns.applied(model, best.values)
-    doubts += fitted._run(problem.request).warnings
+    doubts += assumed + fitted._run(problem.request).warnings
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=3)
     names = unknowns.names

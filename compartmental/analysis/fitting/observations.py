@@ -15,7 +15,8 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
 from compartmental.engine.trajectory import make_request
 from compartmental.errors import DataError, ModelError
-from compartmental.formats.tables.reader import Clock, numbers_in
+from compartmental.formats.tables.clock import Clock
+from compartmental.formats.tables.reader import numbers_in
 from compartmental.measures import Incidence
 
 if TYPE_CHECKING:
@@ -36,15 +37,15 @@ class Series(NamedTuple):
 
 def read_series(
     model: Model, table: Any, clock: Clock, observe: object
-) -> tuple[list[Series], list[str]]:
-    """The series, and notes on the rows that are left out."""
+) -> tuple[list[Series], list[str], list[str]]:
+    """The series, notes on the rows that are left out, and doubts about what was assumed."""
     if not isinstance(observe, Mapping) or not observe:
         raise ModelError(
             f'observe maps columns to the model, as in {{"cases": "I"}}, but got {observe!r}.'
         )
     order = np.argsort(clock.times, kind="stable")
     times = clock.times[order]
-    notes = []
+    notes, doubts = [], list(clock.notes)
     if early := int((times < 0).sum()):
         notes.append(f"{early} of {len(times)} rows are before the start, and are left out.")
     found = []
@@ -61,8 +62,17 @@ def read_series(
                 )
             used &= ~cut
             widths = (times - since)[used]
+            if (
+                len(widths) > 2
+                and (np.diff(times[used]) > 1.5 * widths[1:]).all()
+                and getattr(target, "interval", None) is None
+            ):
+                doubts.append(
+                    f"Each count in {column!r} is taken to begin at the blank row before it. If it "
+                    "runs from the last count, use cm.Incidence(name, interval=...)."
+                )
             if len(widths) > 1 and since[used][0] == 0 and widths[0] > 1.5 * widths[1:].max():
-                notes.append(
+                doubts.append(
                     f"The first count in {column!r} is taken to cover all {widths[0]:g} time units "
                     "since the start. If it does not, use cm.Incidence(name, interval=...)."
                 )
@@ -71,7 +81,7 @@ def read_series(
         found.append(
             Series(column, name, times[used], None if since is None else since[used], data[used])
         )
-    return found, notes
+    return found, notes, doubts
 
 
 def _interval_starts(times: Array, interval: float | None) -> Array:

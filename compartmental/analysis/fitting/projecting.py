@@ -16,10 +16,11 @@ from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.names import base_of
+from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.blocks.flows import Flow
 from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
-from compartmental.formats.tables.reader import Clock
+from compartmental.formats.tables.clock import Clock
 from compartmental.intervention import Intervention
 from compartmental.results.fit import Projection
 
@@ -47,7 +48,7 @@ class Projector:
         if not 0 < (share := as_number(level, "level")) < 1:
             raise ModelError(f"level must lie between 0 and 1, but got {share:g}.")
         if times is not None:
-            grid = np.array([clock.to_model(time) for time in times])
+            grid = np.array([clock.to_model(time) for time in as_sequence(times, "times")])
         else:
             grid = np.linspace(
                 0, clock.times.max() if until is None else clock.to_model(until), 201
@@ -56,15 +57,23 @@ class Projector:
             raise ModelError(
                 f"A projection must run on from the start, {clock.start}, in the data's time."
             )
-        model = _under(problem.model, scenario, grid.max())
+        fitted = problem.unknowns.applied(problem.model, self._uncertainty.best.values)
+        model = _under(fitted, scenario, grid.max())
         shown = self._series(model, grid, show)
         observer = Observer(model, shown)
 
         if lost := [name for name in problem.unknowns.names if name not in model]:
             raise ModelError(f"The scenario removes {listed(lost)}, and with it what was fitted.")
+        # Values are put into a model that the scenario has changed only if that comes to the same.
+        commutes = self._commutes(scenario, model, grid.max())
 
         def predict(values: Array) -> list[Array]:
-            return observer(problem.unknowns.applied(observer.model, values))
+            if commutes:
+                return observer(problem.unknowns.applied(observer.model, values))
+            own = Observer(
+                _under(problem.unknowns.applied(problem.model, values), scenario, grid.max()), shown
+            )
+            return own(own.model)
 
         # Scenarios share their draws, so that a difference between two is not noise.
         if (count := as_count(samples, "samples", least=10)) not in self._draws:
@@ -79,7 +88,7 @@ class Projector:
             )
         columns = [each.column for each in shown]
         warnings = self._uncertainty.warnings()
-        if not self._uncertainty.vague.any() and (loose := self._assumed(observer)):
+        if commutes and not self._uncertainty.vague.any() and (loose := self._assumed(observer)):
             warnings.append(
                 f"The band takes the fixed values as known, but the data do not pin down "
                 f"{listed(loose, 6)}. Freeing any one of them would fit as well and make the band "
@@ -97,6 +106,21 @@ class Projector:
             },
             time_name=clock.name,
         )
+
+    def _commutes(self, scenario: Any, changed: Model, end: float) -> bool:
+        problem, best = self._uncertainty.problem, self._uncertainty.best.values
+        unknowns = problem.unknowns
+        try:
+            return scenario is None or all(
+                unknowns.applied(changed, values)
+                == _under(unknowns.applied(problem.model, values), scenario, end)
+                for values in (
+                    best,
+                    (best + self._uncertainty.draws(1, np.random.default_rng(0))[0]) / 2,
+                )
+            )
+        except CompartmentalError:
+            return False
 
     def _assumed(self, observer: Observer) -> list[str]:
         """The fixed parameters that the projection rests on and the data cannot vouch for.
@@ -165,7 +189,8 @@ def _under(model: Model, scenario: Any, end: float) -> Model:
                 raise ModelError(
                     f"A scenario is an intervention or a function of a model, not {change!r}."
                 )
-            model = change(model)
+            if not hasattr(model := change(model), "simulate"):
+                raise ModelError(f"A scenario must return the changed model, but gave {model!r}.")
         elif isinstance(change.start, float) and change.start > end:
             raise ModelError(
                 f"{type(change).__name__} starts at {change.start:g}, after the projection ends at "

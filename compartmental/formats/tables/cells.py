@@ -83,8 +83,6 @@ def date_readings(cell: Any) -> dict[bool, dt.datetime]:
         orders = dict.fromkeys((True, False), match.group(1, 3, 4))
     elif match := _YEAR_LAST.fullmatch(cell):
         orders = {True: match.group(4, 3, 1), False: match.group(4, 1, 3)}
-        if match[2] == "." and int(match[3]) <= 12:  # nobody puts the month first with dots
-            orders[False] = orders[True]
     elif _NAMED.search(cell):
         return _with_month_name(cell)
     readings = {}
@@ -95,6 +93,14 @@ def date_readings(cell: Any) -> dict[bool, dt.datetime]:
             clock = match["clock"] if match else None
             readings[day_first] = _parse(clock, date) if clock else date
     return readings
+
+
+def month_readings(cell: Any) -> dict[bool, dt.datetime]:
+    """For a column of dates: 01.2020 and 1/2020 are the first of that month."""
+    match = re.fullmatch(r"(0?[1-9]|1[0-2])[-/.]((?:19|20)\d\d)", str(cell), re.ASCII)
+    return (
+        dict.fromkeys((True, False), dt.datetime(int(match[2]), int(match[1]), 1)) if match else {}
+    )
 
 
 def _with_month_name(cell: str) -> dict[bool, dt.datetime]:

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from compartmental.errors import DataError
-from compartmental.formats.tables.cells import date_readings, number_readings
+from compartmental.formats.tables.cells import date_readings, month_readings, number_readings
 
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _PLAIN = re.compile(r"-?\d{1,15}|-?(0|\d{4,})\.\d+|-?\d+\.(\d{1,2}|\d{4,})", re.ASCII)
+_NAMES_A_DATE = re.compile(r"(?i)(?<![a-z])(?<!to[ _-])(?<!by[ _-])date(?![a-z])")
 _RANGE = re.compile(r"\d+ ?([-–] ?\d+|\+)")
 
 
@@ -25,8 +26,17 @@ class Column:
         self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: frozenset[str]
     ):
         self.name, self._cells, self._lines = name, cells, lines
-        self._present = [c for c in dict.fromkeys(cells) if str(c).casefold() not in missing]
+        codes = {value for mark in missing for value in number_readings(mark).values()}
+        self._present = [
+            cell
+            for cell in dict.fromkeys(cells)
+            if str(cell).casefold() not in missing and not _is_code(cell, codes)
+        ]
         self.kind, self._readings = "number", {cell: _as_number(cell) for cell in self._present}
+        if _NAMES_A_DATE.search(name) or name.casefold() == "month":
+            months = {cell: month_readings(cell) for cell in self._present}
+            if months and all(months.values()):
+                self.kind, self._readings = "date", months
         if not all(self._readings.values()):
             dates = {cell: date_readings(cell) for cell in self._present}
             if sum(map(bool, dates.values())) >= sum(map(bool, self._readings.values())):
@@ -68,6 +78,13 @@ class Column:
         possible = self.conventions if chosen is None else {chosen}
         if len(possible) > 1 and len(hints) == 1:
             possible = hints
+        elif len(possible) > 1 and self.kind == "date" and all(map(_is_dotted, self._present)):
+            possible = {True}  # with dots, the day is nearly always first
+        if self.kind == "date" and chosen is None and (cell := _year_may_lead(self._present)):
+            raise DataError(
+                f"{self._where(cell)} is ambiguous: its year could be first or last. Write years "
+                f"with four digits or, if they are last, settle it with {option}"
+            )
         by_cell = {}
         first = next(iter(possible or next(set(r) for r in self._readings.values() if len(r) == 1)))
         for cell, readings in self._readings.items():
@@ -93,11 +110,7 @@ class Column:
         return self._series(by_cell)
 
     def _series(self, by_cell: Mapping[Any, Any]) -> Any:
-        if (
-            self.kind == "number"
-            and by_cell
-            and re.search(r"(?i)(?<![a-z])date(?![a-z])", self.name)
-        ):
+        if self.kind == "number" and by_cell and _NAMES_A_DATE.search(self.name):
             by_cell = _as_dates(by_cell) or by_cell
         if any(isinstance(value, dt.datetime) for value in by_cell.values()):
             return pd.Series([by_cell.get(cell) for cell in self._cells], dtype="datetime64[us]")
@@ -109,10 +122,32 @@ class Column:
         return f"line {self._lines[self._cells.index(cell)]}, column {self.name!r}: {cell!r}"
 
 
+def _is_code(cell: Any, codes: set[float]) -> bool:
+    """Whether it is one of the numbers that mark a missing value, however it is written."""
+    return bool(codes) and bool(values := set(_as_number(cell).values())) and values <= codes
+
+
 def _as_number(cell: Any) -> dict[Any, Any]:
     if isinstance(cell, str) and _PLAIN.fullmatch(cell):  # most cells, and much quicker
         return dict.fromkeys("." if "." in cell else ".,", float(cell))
     return number_readings(cell)
+
+
+def _is_dotted(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(re.match(r"\d\d?\. ?\d\d?\.", cell))
+
+
+def _year_may_lead(cells: Sequence[Any]) -> Any:
+    """The first cell, if as in 20/03/01, 20/03/02 the last field moves and the first does not."""
+    fields = [
+        re.match(r"(\d\d)([-/.])(?:0\d|1[0-2])\2([0-2]\d|3[01])(?!\d)", str(cell)) for cell in cells
+    ]
+    found = [match for match in fields if match]
+    if len(found) < len(cells) or len({match[1] for match in found}) >= len(
+        {match[3] for match in found}
+    ):
+        return None
+    return cells[0] if min(match[1] for match in found) > "12" else None
 
 
 def _as_dates(numbers: Mapping[Any, float]) -> dict[Any, dt.datetime] | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 from compartmental.errors import DataError, DataWarning
@@ -17,7 +18,7 @@ _SAMPLE = 200
 def find_table(raw: list[Row], header: int | None) -> tuple[list[str], list[Row]]:
     """The columns' names, which are empty where there are none, and the rows below them."""
     rows = [Row(line, [tidy(cell) for cell in cells]) for line, cells in raw]
-    rows = [row for row in rows if _filled(row) and not (_is_comment(row) and row.line != header)]
+    rows = [row for row in rows if _filled(row) and (row.line == header or not _is_comment(row))]
     if not rows:
         raise DataError("it is empty")
     if header is None:
@@ -47,8 +48,11 @@ def find_table(raw: list[Row], header: int | None) -> tuple[list[str], list[Row]
         len(row.cells) == width + 1 and row.cells[0] and not is_value(row.cells[0]) for row in body
     ):
         names, width = ["", *names], width + 1  # R writes no heading over its row names
+    exact = 2 * sum(len(row.cells) == width for row in body) > len(body)
     for line, cells in body:
-        if any(cell != "" for cell in cells[width:]):
+        # An extra cell that is empty is harmless, unless a separator in a number pushed it there.
+        shifted = exact and len(cells) > width and _is_shifted(cells)
+        if shifted or any(cell != "" for cell in cells[width:]):
             raise DataError(
                 f"line {line} has {len(cells)} cells, but the table has {width} columns. Put "
                 "quotes round values that hold the separator, or set separator= or header="
@@ -66,9 +70,10 @@ def _filled(row: Row) -> list[int]:
 
 
 def _is_comment(row: Row) -> bool:
-    return str(row.cells[0]).startswith(("# ", "##", "//", "```")) and not any(
-        map(is_value, row.cells[1:2])
-    )
+    opening = str(row.cells[0])
+    if opening.casefold().startswith("# of "):  # a count's heading
+        return False
+    return opening.startswith(("# ", "##", "//", "```")) and not any(map(is_value, row.cells[1:2]))
 
 
 def _as_name(cell: Any) -> str:
@@ -109,8 +114,14 @@ def _find_header(rows: list[Row]) -> tuple[int, bool]:
     ]
     if not above:
         first = wide[0] if body is None else body
-        cells = sample[first].cells
-        unnamed = bool(numeric) and not words and all(not _is_word(cell) for cell in cells)
+        while first and _continues_upwards(sample[first - 1], sample[first]):
+            first -= 1
+        has_words = any(map(_is_word, sample[first].cells))
+        after_gaps = [b for a, b in pairwise(sample[first : first + 6]) if b.line > a.line + 1]
+        headings = [r for r in after_gaps if is_wide(r) and all(map(_is_word, r.cells))]
+        if has_words and headings and numeric and any(map(is_value, sample[first].cells)):
+            return sample.index(headings[0]), True  # below details such as "Updated, 2020-04-01"
+        unnamed = bool(numeric) and not words and not has_words
         return first, not (unnamed and _filled(sample[first])[0] == _filled(later[-1])[0])
     last = above[-1]
     rival = sample[last - 1] if last - 1 in above else None
@@ -125,7 +136,7 @@ def _find_header(rows: list[Row]) -> tuple[int, bool]:
             > sum(str(cell).count(" ") for cell in sample[last].cells) + 1
         )
         spoilt = [str(sample[last].cells[at]) for at in numeric if at < len(sample[last].cells)]
-        if (
+        if any(re.fullmatch(r"[<>≤≥~]=? ?[\d.,]+|[*†x]+", cell) for cell in spoilt) or (
             any(re.search(r"^#|^-?inf$|\d$", cell, re.IGNORECASE) for cell in spoilt)
             and not is_prose
         ):
@@ -136,6 +147,17 @@ def _find_header(rows: list[Row]) -> tuple[int, bool]:
                 "give its line number with header="
             )
     return last, True
+
+
+def _continues_upwards(above: Row, row: Row) -> bool:
+    """Whether the line above the first full row is data with gaps."""
+    return len(above.cells) == len(row.cells) and not any(map(_is_word, above.cells + row.cells))
+
+
+def _is_shifted(cells: list[Any]) -> bool:
+    """Whether two cells could be one number, cut at its thousands."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    return any(re.fullmatch(r"\d{1,3} \d{3}", f"{a} {b}") for a, b in pairwise(texts))
 
 
 def _has_values(row: Row, numeric: list[int]) -> bool:

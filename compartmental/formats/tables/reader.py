@@ -1,8 +1,7 @@
-"""`read_table`, and finding a table's columns and times."""
+"""`read_table`, and finding a table's columns."""
 
 from __future__ import annotations
 
-import datetime as dt
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -13,12 +12,10 @@ import pandas as pd
 
 from compartmental.errors import DataError, listed, unknown_name
 from compartmental.files import PathLike, read_file
-from compartmental.formats.tables.cells import MISSING, date_readings
+from compartmental.formats.tables.cells import MISSING
 from compartmental.formats.tables.columns import Column
 from compartmental.formats.tables.layout import find_table
 from compartmental.formats.tables.sources import MOST_BYTES, text_rows, workbook_rows
-
-_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
 class Table(pd.DataFrame):  # type: ignore[misc]
@@ -66,6 +63,8 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', but got {decimal!r}.")
+    if header is not None and (type(header) is not int or header < 0):
+        raise DataError(f"header must be a line number, or 0 for none, but got {header!r}.")
     data = read_file(path, MOST_BYTES)
     try:
         if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -157,64 +156,10 @@ def column_of(table: pd.DataFrame, name: str) -> Any:
 def numbers_in(table: pd.DataFrame, name: str) -> Any:
     column = column_of(table, name)
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    wrong = (column.notna().to_numpy() & ~np.isfinite(numbers)) | (column.dtype.kind == "M")
+    wrong = (column.notna().to_numpy() & ~np.isfinite(numbers)) | (column.dtype.kind in "mM")
     if wrong.any():
         at = int(wrong.argmax())
         raise DataError(
             f"Column {name!r} must hold numbers, but row {at + 1} has {column.iloc[at]!r}."
         )
     return numbers
-
-
-class Clock:
-    """Turns the data's times, which may be calendar years or dates, into the model's and back.
-
-    Attributes:
-        start: The data's time at which the model's is 0.
-    """
-
-    def __init__(self, table: pd.DataFrame, name: str, start: Any, time_unit: str | None) -> None:
-        column = column_of(table, name)
-        if column.isna().any() or not len(column):
-            row = int(column.isna().to_numpy().argmax()) + 1 if len(column) else 1
-            raise DataError(f"Column {name!r} holds the times, but has none in row {row}.")
-        self.name = name
-        self.has_dates = column.dtype.kind == "M" or bool(date_readings(column.iloc[0]))
-        days = _DAYS_IN.get((time_unit or "day").lower().removesuffix("s"))
-        if self.has_dates and days is None:
-            raise DataError(f"Dates cannot be turned into the model's unit of time, {time_unit!r}.")
-        self._unit = pd.Timedelta(days=days or 1)
-        moments = (
-            [self._moment(x) for x in column]
-            if self.has_dates
-            else numbers_in(table, name).tolist()
-        )
-        if start is None:
-            counts_from_zero = not self.has_dates and 0 <= min(moments) <= max(moments) - min(
-                moments
-            )
-            start = 0.0 if counts_from_zero else min(moments)
-        self.start = self._moment(start)
-        self.times = np.array([self.to_model(moment) for moment in moments])
-
-    def to_model(self, moment: Any) -> float:
-        elapsed = self._moment(moment) - self.start
-        return float(elapsed / self._unit if self.has_dates else elapsed)
-
-    def to_data(self, times: Any) -> Any:
-        return self.start + (pd.to_timedelta(times * self._unit) if self.has_dates else times)
-
-    def _moment(self, value: Any) -> Any:
-        if not self.has_dates:
-            if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-                raise DataError(
-                    f"The times in {self.name!r} are numbers, so {value!r} must be one too."
-                )
-            return float(value)
-        if isinstance(value, dt.date | np.datetime64):
-            return pd.Timestamp(value).tz_localize(None)
-        if len(readings := set(date_readings(value).values())) != 1:
-            raise DataError(
-                f"The times in {self.name!r} are dates, so write {value!r} as one: 2020-04-03."
-            )
-        return pd.Timestamp(readings.pop())

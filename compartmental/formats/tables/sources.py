@@ -9,7 +9,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from itertools import islice
+from itertools import dropwhile, islice
 from typing import Any, NamedTuple
 
 from compartmental.errors import DataError, DataWarning, listed, require
@@ -50,13 +50,23 @@ def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple
     line = 1
     try:
         for cells in reader:
-            if any("\n" in cell for cell in cells) and text.count('"') % 2:
+            spread = [cell.split("\n") for cell in cells if "\n" in cell]
+            if spread and (
+                text.count('"') % 2 or any(_holds_rows(x, separator, len(cells)) for x in spread)
+            ):
                 raise csv.Error("a quotation mark is never closed")
             rows.append(Row(line, cells))
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"line {line} cannot be split into cells: {error}") from None
     return rows, separator
+
+
+def _holds_rows(lines: list[str], separator: str, width: int) -> bool:
+    """Whether the later lines of a quoted cell are themselves rows that begin with a number."""
+    return width > 1 and all(
+        line.count(separator) == width - 1 and line[:1].isdigit() for line in lines[1:]
+    )
 
 
 def _reader(text: str, separator: str) -> Any:
@@ -82,13 +92,22 @@ def _separator(sample: str) -> str:
         # Decimal commas can be more regular than the real separator, if there is a title.
         best = next((s for s in _SEPARATORS if 2 * agreement(s) > lines), best)
     if best == "," and widths(",")[:1] == [1] and max(widths(",")) > 1:
-        body = sample.strip().splitlines()[1:200]
+        body = dropwhile(_is_title, sample.strip().splitlines()[1:200])
         if all(re.fullmatch(r"\s*([-+]?[\d.' ]+(,\d+)*)?\s*", line) for line in body):
             return "\v"  # one column of numbers, whose commas are their own
     if agreement(best) <= (lines > 2):
         spaced = agreement(" ") == lines > 1
-        return " " if spaced and _is_aligned(sample) else ","
+        if spaced and not _is_aligned(sample):
+            raise DataError(
+                "its spaces are ambiguous: they could separate columns or thousands. Pass "
+                "separator=' ' for columns, or separator=',' for one column"
+            )
+        return " " if spaced else ","
     return best
+
+
+def _is_title(line: str) -> bool:
+    return "," not in line and any(map(str.isalpha, line))
 
 
 def _is_aligned(sample: str) -> bool:
