@@ -33,6 +33,9 @@ class Vaccination(cm.Intervention):
     def apply(self, model: cm.Model) -> cm.Model:
         new = cm.Compartment(model.unused_name(self.vaccinated), description="vaccinated")
         model = model.with_compartment(new, like=self.susceptible)
-        S, V = model[self.susceptible], model[new.name]
-        doses = cm.Transition(S, V, self.rate * self.efficacy * self.active)
-        return model + ([doses] if self.waning == 0 else [doses, cm.Transition(V, S, self.waning)])
+        everyone, bracket, strata = self.susceptible.partition("[")
+        doses = self.rate * self.efficacy * self.active
+        flows = [cm.Transition(model[self.susceptible], model[new.name + bracket + strata], doses)]
+        if self.waning != 0:
+            flows.append(cm.Transition(model[new.name], model[everyone], self.waning))
+        return model + flows

@@ -85,7 +85,8 @@ class Larvicide(cm.Intervention):
     def apply(self, model: cm.Model) -> cm.Model:
         killed = self.coverage * self.efficacy * self.active
         stem = model.unused_name("larvicide")
-        from_larvae = [f for name in self.emergence for f in model.select(name) if f.consumes]
+        flows = [flow for name in self.emergence for flow in _last_stages(model.select(name))]
+        from_larvae = [flow for flow in flows if flow.consumes]
         # Overlapping treatments kill survivors of each other, so the dead still leave the water.
         deaths = [
             cm.Flow(flow.consumes, {}, killed * flow.flux, name=f"{stem}[{number}]")
@@ -93,4 +94,10 @@ class Larvicide(cm.Intervention):
         ]
         if len(deaths) == 1:
             deaths = [cm.Flow(deaths[0].consumes, {}, deaths[0].flux, name=stem)]
-        return model.scale(self.emergence, 1 - killed) + deaths
+        return model.scale(flows, 1 - killed) + deaths
+
+
+def _last_stages(flows: list[cm.Flow]) -> list[cm.Flow]:
+    """Without those that only lead to the next stage of the same compartment."""
+    stages = {source.name for flow in flows for source in flow.consumes}
+    return [flow for flow in flows if not any(end.name in stages for end in flow.produces)] or flows

@@ -198,3 +198,47 @@ def test_a_comparison_counts_what_is_averted():
     run = malaria.simulate()
     assert table.loc["harmless", "deaths_averted"] == pytest.approx(run.integral("disease death"))
     assert table.loc["as is", "cases"] == pytest.approx(run.integral("Sh->Eh"))
+
+
+@pytest.mark.parametrize("extra", [[], [cm.Flow({I: 1}, {I: 1, cm.Compartment("W"): 1}, 5 * I)]])
+def test_an_infector_keeps_its_stage(extra):
+    reactions = model_of(
+        cm.Flow({S: 1, I: 1}, {I: 2}, beta * S * I / N), cm.Transition(I, R, gamma), extra
+    )
+    got, expected = (m.with_stages("I", 3).simulate(times=TIMES) for m in (reactions, sir()))
+    assert error(states(got, "SIR"), states(expected, "SIR")) < 1e-6
+
+
+def test_scaling_reaches_a_parameter_that_a_forcing_uses_outside_its_fields():
+    @attrs.frozen
+    class Growing(cm.Forcing):
+        def expression(self, t):
+            return mu * t
+
+    assert model_of(cm.Inflow(R, Growing("f"))).scale("mu", 3).simulate(2)["R"][
+        -1
+    ] == pytest.approx(0.06)
+
+
+def test_two_targets_of_one_flow_cannot_be_made_one():
+    with pytest.raises(cm.ModelError, match="cannot become one"):
+        model_of(cm.Branch(I, {S: 0.3, R: 0.7}, 1)).replace("R", S)
+
+
+def test_a_new_compartment_gives_birth_and_is_counted_dead_as_its_peer_is():
+    V, D = cm.Compartment("V", 500), cm.Compartment("D")
+    births = cm.Inflow(S, mu * S + mu * I + mu * R)
+    model = sir(births, [cm.Transition(c, D, mu) for c in (S, I, R)]).with_compartment(V, like=S)
+    run = model.simulate(100)
+    assert (sum(run[c][-1] for c in "SIRV"), run["D"][-1]) == pytest.approx((1500, 1500))
+
+
+def test_mistakes_in_writing_blocks_are_named():
+    class Forgetful(cm.Flow):
+        def __init__(self):
+            pass
+
+    with pytest.raises(cm.ModelError, match="must call super"):
+        model_of(Forgetful())
+    with pytest.raises(cm.ModelError, match="use at="):
+        cm.Event("e", when=cm.t == 5, set={S: 0})

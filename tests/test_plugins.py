@@ -197,3 +197,16 @@ def test_joining_two_papers_leaves_the_human_side_as_it_was(tmp_path, monkeypatc
     joined, cycle = scope["joined"].simulate(), scope["cycle"].simulate()
     assert error(joined["Gb"], cycle["Gb"]) < 1e-6
     assert joined["S"][-1] == pytest.approx(600 * 0.6 * joined["T"][-1] * 6, rel=1e-3)
+
+
+def test_larvicide_acts_once_on_larvae_with_stages():
+    model = cm.Model("m", [cm.Transition(cm.Compartment("L", 100), cm.Compartment("A"), 0.1)])
+    treated = model.with_stages("L", 3).apply(plugins.Larvicide(0.5, emergence="L->A"))
+    assert treated.simulate(500)["A"][-1] == pytest.approx(50)
+
+
+def test_those_vaccinated_in_one_stratum_age_into_the_next():
+    model = cm.load("sir").with_initial(S=200, I=0, R=1)
+    model = model.stratify(cm.Strata("age", ["a", "b"], moves={("a", "b"): 0.1}))
+    run = model.apply(plugins.Vaccination(0.3, susceptible="S[a]")).simulate(400)
+    assert (run["V[a]"][-1], run["V[b]"][-1]) == pytest.approx((0, 75), abs=1e-5)

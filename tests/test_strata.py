@@ -205,3 +205,27 @@ def test_kenyan_contacts_match_hand_written_equations(engine):
 
     got = states(model.simulate(times=TIMES, engine=engine), list(model.compartments)[:32])
     assert error(got, reference(rates, [*990 * shares, *10 * shares], TIMES)) < 1e-6
+
+
+def test_what_repeats_an_infections_flux_follows_the_mixing():
+    incidence = cm.Observable("incidence", 0.5 * S * I * sir()["beta"] / N)
+    counted = sir(incidence, cm.Inflow(cm.Compartment("C"), sir()["S->I"].flux))
+    mixed = counted.stratify(ages(mixing=[[3, 1], [1, 2]], shares=[0.3, 0.7]))
+    for model in (mixed, mixed.stratify(cm.Strata("p", ["n", "s"], mixing=[[1, 0], [1, 1]]))):
+        run = model.simulate(20)
+        for strata in ("", "[old]"):
+            cases = run.cumulative(f"S->I{strata}")[-1]
+            assert run[f"C{strata}"][-1] == pytest.approx(cases, rel=1e-6)
+            assert run.integral(f"incidence{strata}") == pytest.approx(cases / 2, rel=1e-6)
+
+
+def test_an_infection_added_later_may_not_ignore_the_mixing():
+    again = cm.Infection(R, I, 0.1 * I / N)
+    assert_adds_up(sir(again), sir().stratify(AGE) + again, until=60)
+    with pytest.raises(cm.ModelError, match="before stratify"):
+        sir().stratify(ages(mixing=[[1, 0], [0, 1]])) + again
+
+
+def test_a_matrix_with_other_labels_has_its_rows_and_columns_in_one_order():
+    table = pd.DataFrame([[1, 2], [3, 4]], index=["a", "b"], columns=["b", "a"])
+    assert ages(mixing=table).mixing == ((2, 1), (4, 3))

@@ -260,6 +260,8 @@ def flatten(blocks: object) -> list[Block]:
 
     def gather(item: object) -> None:
         if isinstance(item, Block):
+            if not hasattr(item, "name"):
+                raise ModelError(f"{type(item).__name__}.__init__ must call super().__init__.")
             found.append(item)
         elif isinstance(item, Iterable) and not isinstance(item, str | Mapping):
             for each in item:

@@ -1,33 +1,32 @@
 """Keeping blocks consistent after some of them change. Every rewrite of a model ends here."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 
 from compartmental.assembly.blueprint import Blueprint, circular, definition_of
 from compartmental.assembly.system import Given, System
 from compartmental.blocks.block import B, Block, Quantity, altered, rewritten
-from compartmental.blocks.expressions import Constant, Expression, Value
+from compartmental.blocks.expressions import ZERO, Constant, Expression, Value
 from compartmental.blocks.forcing import Forcing, Formula
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.blocks.traversal import by_name, quantities
+
+_BLANK = Parameter("blank", 1.0)
 
 
 def transform(block: B, change: Callable[[Expression], Expression]) -> B:
     """The block with `change` applied to every expression that it uses."""
     result = rewritten(block, change)
-    if isinstance(block, Forcing) and (old := definition_of(block)) is not None:
-        wanted = change(old)
-        if _stale(result, wanted):
-            # It uses blocks that are not in its fields, so only its formula can be rewritten.
-            formula = Formula(
-                block.name,
-                old,
-                tuple(block.breakpoints()),
-                block.domain(),
-                unit=block.unit,
-                description=block.description,
-            )
-            return rewritten(formula, change)  # type: ignore[return-value]
+    if isinstance(block, Forcing) and any(change(x) is not x for x in _outside_fields(block)):
+        # Only its formula can be rewritten.
+        formula = Formula(
+            block.name,
+            definition_of(block) or ZERO,
+            tuple(block.breakpoints()),
+            block.domain(),
+            unit=block.unit,
+            description=block.description,
+        )
+        return rewritten(formula, change)  # type: ignore[return-value]
     if isinstance(result, Parameter) and isinstance(result.value, Constant):
         return altered(result, value=result.value.value)
     if isinstance(result, Compartment) and isinstance(result.initial, Constant):
@@ -35,19 +34,10 @@ def transform(block: B, change: Callable[[Expression], Expression]) -> B:
     return result
 
 
-def _stale(forcing: Block, wanted: Expression) -> bool:
-    written = definition_of(forcing) or 0.0
-    used, needed = quantities([written]), quantities([wanted])
-    if any(used.get(name) is not block for name, block in needed.items()):
-        return True
-    return _shape(written) != _shape(wanted)
-
-
-def _shape(value: Value) -> Counter[str]:
-    """How often each name is written, which no regrouping of sums and products changes."""
-    if isinstance(value, Quantity):
-        return Counter([value.name])
-    return sum(map(_shape, value.args if isinstance(value, Expression) else ()), Counter())
+def _outside_fields(forcing: Forcing) -> list[Quantity]:
+    """The blocks that its formula uses whatever its fields hold."""
+    blank = rewritten(forcing, lambda _: _BLANK)
+    return [q for q in quantities([definition_of(blank) or 0.0]).values() if q is not _BLANK]
 
 
 def link(blocks: Mapping[str, Block]) -> Blueprint:

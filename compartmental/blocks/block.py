@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import attrs
 
 from compartmental.blocks.expressions import Condition, Expression
-from compartmental.errors import ModelError
+from compartmental.errors import ModelError, listed
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -138,7 +138,14 @@ def _mapped(value: Any, change: Callable[[Expression], Expression]) -> Any:
     if isinstance(value, dict):
         pairs = tuple(value.items())
         new_pairs = _mapped(pairs, change)
-        return value if new_pairs is pairs else FrozenMap(new_pairs)
+        if new_pairs is pairs:
+            return value
+        if len(changed := FrozenMap(new_pairs)) < len(pairs):
+            raise ModelError(
+                f"{listed(map(str, value))} are named together in one block, so two of them cannot "
+                "become one. Replace that block first."
+            )
+        return changed
     if isinstance(value, tuple | list):
         items = tuple([_mapped(item, change) for item in value])
         return value if all(a is b for a, b in zip(items, value, strict=True)) else items

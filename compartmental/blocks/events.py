@@ -56,6 +56,11 @@ class Event(Block):
                 raise ModelError(
                     f"Only a Compartment or Parameter can be set by {what}: {target!r}."
                 )
+        if isinstance(when, bool):
+            raise ModelError(
+                f"The condition of {what} is plain {when}. == and != compare how expressions are "
+                "written: use at= for a time, and >= or <= for a level."
+            )
         times = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
         self.__attrs_init__(
             name,

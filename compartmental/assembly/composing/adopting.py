@@ -4,14 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from compartmental.assembly.blueprint import Blueprint, infects
+from compartmental.assembly.blueprint import Blueprint, infects, is_internal
 from compartmental.assembly.composing.joining import Joiner
 from compartmental.assembly.composing.splitting import in_numerators
 from compartmental.assembly.linking import link, transform
 from compartmental.assembly.names import base_of, is_later_stage, join_name, split_name, strata_of
 from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Expression, Operation, Value, as_value, is_operation
+from compartmental.blocks.expressions import (
+    Expression,
+    Operation,
+    Value,
+    as_value,
+    factors,
+    is_operation,
+    product,
+)
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
 from compartmental.blocks.traversal import Substitution, quantities
@@ -26,7 +34,7 @@ def with_compartment(
         raise ModelError(f"with_compartment takes a Compartment, but got {new!r}.")
     if new.name != blueprint.unused_name(new.name):
         raise ModelError(f"The name {new.name!r} is taken. model.unused_name finds a free one.")
-    peers = blueprint.select(like, "compartment", Compartment)
+    peers = _with_destinations(blueprint, blueprint.select(like, "compartment", Compartment))
     new = joiner.adopt(
         altered(
             new, population=new.population or peers[0].population, unit=new.unit or peers[0].unit
@@ -40,7 +48,7 @@ def with_compartment(
         return {name: members[strata_of(name)] for name in firsts if strata_of(name) in members}
 
     twins = twins_of(peers)
-    count = _Counting(twins, base_of(peers[0].name))
+    count = _Counting(blueprint, twins, base_of(peers[0].name))
     blocks: dict[str, Block] = {}
     for block in (
         *blueprint.blocks.values(),
@@ -64,6 +72,21 @@ def with_compartment(
     return link(blocks)
 
 
+def _with_destinations(blueprint: Blueprint, peers: list[Compartment]) -> list[Compartment]:
+    """With every stratum that they can age or migrate into."""
+    moves = [flow for flow in blueprint.flows.values() if is_internal(flow)]
+    reached = dict.fromkeys(peers)
+    while further := [
+        end
+        for move in moves
+        if move.consumes.keys() <= reached.keys()
+        for end in move.produces
+        if end not in reached
+    ]:
+        reached |= dict.fromkeys(further)
+    return list(reached)
+
+
 def _spread_infection(
     linked: Blueprint, blocks: dict[str, Block], extra: dict[str, Expression]
 ) -> None:
@@ -85,7 +108,9 @@ def _demography(blueprint: Blueprint, twins: dict[str, Compartment]) -> Iterator
     """The new compartment dies, and gives birth, as its peer does."""
     for flow in blueprint.flows.values():
         heads = flow.heads
-        if len(heads) != 1 or heads[0].name not in twins or (flow.consumes and flow.produces):
+        if len(heads) != 1 or heads[0].name not in twins:
+            continue
+        if flow.consumes and flow.produces and not _is_counted_death(blueprint, flow):
             continue
         twin, old = twins[heads[0].name], base_of(heads[0].name)
         base, labels = split_name(flow.name)
@@ -96,12 +121,26 @@ def _demography(blueprint: Blueprint, twins: dict[str, Compartment]) -> Iterator
         yield flow._rebuilt(consumes, flow.produces, flux, join_name(name, labels))
 
 
+def _is_counted_death(blueprint: Blueprint, flow: Flow) -> bool:
+    """Whether it leads to a mere tally, which another compartment enters at the same rate."""
+    if infects(flow) or is_internal(flow):
+        return False
+    flows, source = blueprint.flows.values(), base_of(flow.heads[0].name)
+    return any(
+        other.produces == flow.produces
+        and other.heads
+        and other.rate == flow.rate
+        and base_of(other.heads[0].name) != source
+        for other in flows
+    ) and not any(end.name in blueprint.depends_on(f.flux for f in flows) for end in flow.produces)
+
+
 class _Counting(Substitution):
     """Adds the new compartment to each sum that adds its peer to other compartments."""
 
-    def __init__(self, twins: dict[str, Compartment], family: str) -> None:
+    def __init__(self, blueprint: Blueprint, twins: dict[str, Compartment], family: str) -> None:
         super().__init__(lambda leaf: leaf)
-        self._twins, self._family = twins, family
+        self._blueprint, self._twins, self._family = blueprint, twins, family
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         if operation.op == "add" and (extra := self._twins_in(operation)):
@@ -112,14 +151,26 @@ class _Counting(Substitution):
                 return Operation("add", (*args, *extra))
         return super().rebuild(operation, args)
 
-    def _twins_in(self, total: Expression) -> list[Compartment]:
-        found = []
+    def _twins_in(self, total: Expression) -> list[Expression]:
+        found: list[Expression] = []
         for term in total.args:
             if isinstance(term, Compartment) and term.name in self._twins:
                 found.append(self._twins[term.name])
             elif is_operation(term, "add") and self._is_all_peers(term):
                 found += self._twins_in(term)
+            elif is_operation(term, "mul"):
+                weights = [x for x in factors(term) if not self._is_all_peers(x)]
+                if len(weights) == len(factors(term)) - 1 and self._is_weight(weights):
+                    peers = Operation("add", tuple(filter(self._is_all_peers, factors(term))))
+                    found += [product([*weights, twin]) for twin in self._twins_in(peers)]
         return found
+
+    def _is_weight(self, parts: list[Expression]) -> bool:
+        known = all(name in self._blueprint.blocks for name in quantities(parts))
+        return (
+            known
+            and not self._blueprint.depends_on(parts).keys() & self._blueprint.compartments.keys()
+        )
 
     def _is_all_peers(self, term: Expression) -> bool:
         if is_operation(term, "add"):

@@ -9,9 +9,11 @@ from compartmental.assembly.blueprint import (
     Blueprint,
     conflict,
     expressions_of,
+    infects,
     is_internal,
     same_block,
 )
+from compartmental.assembly.composing.contacts import refuse_unmixed
 from compartmental.assembly.composing.splitting import Splitter, split_event
 from compartmental.assembly.linking import transform
 from compartmental.assembly.names import (
@@ -152,6 +154,11 @@ class Joiner:
             if anchor and all(source.name != anchor for source in block.consumes):
                 cells = [name for name in cells if not is_later_stage(name)] or cells
             split = self._splitter(held, cells, ends)
+            if block.consumes and infects(block) and any(map(strata_of, cells)):
+                drivers = self._families_in([block.rate])
+                refuse_unmixed(
+                    self.blueprint, block, set(drivers) & self.blueprint.names.families.keys()
+                )
             if anchor is None and split_name(ends[0])[1]:
                 return [transform(block, lambda x: split.seen(x, 0))]  # type: ignore[arg-type, return-value]
             return list(split.flows(block))

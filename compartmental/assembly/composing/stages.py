@@ -10,7 +10,7 @@ from compartmental.assembly.composing.splitting import Splitter, split_claim, sp
 from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.linking import transform
 from compartmental.assembly.names import is_stage, split_name, stage_label, with_labels
-from compartmental.blocks.block import Block, altered
+from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Operation, as_count
 from compartmental.blocks.flows import Flow, Transition
@@ -54,7 +54,7 @@ def _exits(blueprint: Blueprint, chosen: dict[str, Compartment], named: object) 
     """The flows that end a stay: those that lead somewhere, or else all that leave."""
     leaving: dict[str, list[Flow]] = {name: [] for name in chosen}
     for flow in blueprint.flows.values():
-        if len(flow.consumes) == 1 and flow.heads and not is_internal(flow):
+        if len(flow.consumes) == 1 and flow.heads and not (is_internal(flow) or _survivors(flow)):
             leaving.get(flow.heads[0].name, []).append(flow)
     if named is not None:
         exits = {f.name for name in names_in(named) for f in blueprint.select(name, "flow", Flow)}
@@ -67,6 +67,24 @@ def _exits(blueprint: Blueprint, chosen: dict[str, Compartment], named: object) 
                 f"Nothing leaves {name!r} at a rate per head, so it has no dwell time."
             )
     return {f.name for flows in leaving.values() for f in [f for f in flows if f.produces] or flows}
+
+
+def _survivors(flow: Flow) -> list[str]:
+    """The sources that come out again, as the infector does in S + I -> 2 I. They keep their stage.
+
+    One that only multiplies, as in X -> 2 X, has ended its stay.
+    """
+    return [
+        source.name
+        for source, amount in flow.consumes.items()
+        if (back := flow.produces.get(source)) == amount
+        or (
+            len(flow.consumes) > 1
+            and isinstance(back, float)
+            and isinstance(amount, float)
+            and back > amount
+        )
+    ]
 
 
 def _chain(flow: Flow, split: Splitter) -> Iterator[Flow]:
@@ -88,9 +106,15 @@ def _alongside(flow: Flow, split: Splitter) -> Iterator[Flow]:
         if end.name in split.members and not is_internal(flow)
         for stage in split.members[end.name]
     }
+    survivors = {stage.name for name in _survivors(flow) for stage in split.members.get(name, ())}
     parts = list(split.flows(flow))
     for part in parts:
         produces = transform(
             altered(part, consumes={}, flux=0.0), lambda x: first.get(getattr(x, "name", ""), x)
         ).produces
+        for stage, amount in part.consumes.items():
+            if stage.name in survivors and (start := first[stage.name]) != stage:
+                extra = {start: produces[start] - amount} if produces[start] != amount else {}
+                others = {end: n for end, n in produces.items() if end != start}
+                produces = FrozenMap(others | extra | {stage: amount})
         yield altered(part, produces=produces, name=part.name if len(parts) > 1 else flow.name)

@@ -180,6 +180,12 @@ class _Reader:
 
         table = table.rename(index=as_label, columns=as_label)
         order = list(self.labels)
+        if (
+            set(table.index) == set(table.columns)
+            and table.columns.is_unique
+            and table.index.is_unique
+        ):
+            table = table[list(table.index)]  # whatever their labels, both in one order
         if sorted(table.columns) == sorted(order):
             if sorted(table.index) != sorted(order) and len(table) == len(order):
                 table.index = table.columns  # unlabelled rows are in the order of the columns

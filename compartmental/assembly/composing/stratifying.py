@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from compartmental.assembly.blueprint import Blueprint, definition_of
+from compartmental.assembly.composing.contacts import mark_incidence
 from compartmental.assembly.composing.joining import Joiner
 from compartmental.assembly.composing.splitting import (
     AMOUNT,
@@ -19,7 +20,7 @@ from compartmental.assembly.linking import transform
 from compartmental.assembly.names import join_name, split_name, with_labels
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Operation, Value, as_expression, as_value
+from compartmental.blocks.expressions import Operation, Value, as_expression, as_value, total
 from compartmental.blocks.flows import Flow, Transition
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, present_value
 from compartmental.blocks.traversal import quantities
@@ -47,8 +48,12 @@ class _Stratifier:
             strata.infectiousness,
         )
         self._divided = self._chosen()
+        self._incidence: dict[str, Flow] = {}
+        if strata.mixing or strata.infectiousness:
+            blueprint, self._incidence = mark_incidence(blueprint, self._divided)
+            self._blueprint = blueprint
         # What is divided must be known before any expression is looked at.
-        split.totals.update(dict.fromkeys(self._divided, as_expression(0.0)))
+        split.totals.update(dict.fromkeys([*self._divided, *self._incidence], as_expression(0.0)))
         for selector, row in strata.values.items():
             for parameter in blueprint.select(selector, "parameter", Parameter):
                 split.varied[parameter.name] = [
@@ -64,6 +69,11 @@ class _Stratifier:
             split.totals[name] = (
                 Operation("add", tuple(members)) if len(members) > 1 else members[0]
             )
+        for token, infection in self._incidence.items():
+            for driver in quantities([infection.flux]).values():
+                self._follow(driver)
+            split.parts[token] = [part.flux for part in split.flows(infection)]
+            split.totals[token] = total(split.parts[token])
         for other in (*blueprint.forcings.values(), *blueprint.observables.values()):
             self._follow(other)
 
@@ -78,7 +88,7 @@ class _Stratifier:
                 yield split_claim(block, split)
             elif name in split.members or name in split.varied:
                 yield from split.members.get(name) or split.varied[name]  # type: ignore[misc]
-            elif isinstance(block, Quantity):
+            elif isinstance(block, Quantity) and name not in self._incidence:
                 if name not in split.locals:
                     yield split.shared(block)
                     continue
