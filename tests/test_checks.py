@@ -230,3 +230,10 @@ def test_the_layered_form_of_a_large_model_has_the_same_rates_and_jacobian():
     assert large.derivatives_at(time=2)[:3] == pytest.approx(small.derivatives_at(time=2))
     assert small.jacobian_at(time=2) == pytest.approx(finite_differences(small, 2), abs=1e-6)
     assert large.jacobian_at(time=2)[:3, :3] == pytest.approx(small.jacobian_at(time=2))
+
+
+def test_a_saturating_rate_is_refuted_once_its_half_saturation_is_zero():
+    model = model_of(cm.Transition(X, Y, 1 / (k + X)))
+    assert model.check().positivity.verdict == "proved"
+    [finding] = model.with_values(k=0).check().positivity.findings
+    assert (finding.flow, finding.compartment) == ("X->Y", "X")

@@ -283,3 +283,41 @@ def test_analyse_leaves_out_what_does_not_apply(tmp_path):
     assert linear["equilibria"][0]["globally_stable"]
     assert "0.385496" in cm.load("parasite_cycle").report(tmp_path / "a.html").read_text("utf-8")
     assert "Reproduction" not in cm.load("midgut").report(tmp_path / "b.html").read_text("utf-8")
+
+
+V = cm.Compartment("V")
+b, phi = cm.parameters(b=0.3, phi=0.1)
+
+
+@pytest.mark.parametrize("top", [0.1, 1, 1000])
+def test_a_branch_that_fills_little_of_the_range_is_found_from_its_onset(top):
+    flows = [cm.Infection(S, I, b * I / (N + V)), cm.Transition(I, R, 0.1), cm.Inflow(S, 10)]
+    model = model_of(flows, cm.Transition(S, V, phi), [cm.Outflow(c, 0.01) for c in (S, I, R, V)])
+    diagram = model.bifurcation("phi", between=(0, top))
+    assert [p.value for p in diagram.points] == pytest.approx([0.01 * (0.3 / 0.11 - 1)])
+    assert diagram.direction == "forward"
+    assert sum(not branch.disease_free for branch in diagram.branches) == 1
+
+
+@pytest.mark.parametrize("top", [1000, 3000, 1e4])
+def test_a_wide_range_keeps_its_fold_and_its_direction(top):
+    force = b * I / (S + I + V)
+    model = model_of(
+        cm.Infection(S, I, force),
+        cm.Infection(V, I, 0.02 * force),
+        cm.Transition(I, S, 1),
+        cm.Transition(S, V, 0.1),
+        cm.Transition(V, S, 0.001),
+    )
+    # Per susceptible, at a force of infection f.
+    f = np.geomspace(0.01, 10, 200_001)
+    vaccinated = 0.1 / (0.02 * f + 0.001)
+    infected = f * (1 + 0.02 * vaccinated)
+    fold = (f * (1 + infected + vaccinated) / infected).min()
+    diagram = model.bifurcation("b", between=(1, top))
+    assert diagram.direction == "backward"
+    assert [p.value for p in diagram.points] == pytest.approx([fold, 101 / 3])
+
+
+def test_a_range_of_many_decades_has_a_direction():
+    assert SIRS.bifurcation("beta", between=(1e-3, 1e6)).direction == "forward"

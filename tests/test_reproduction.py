@@ -203,3 +203,56 @@ def test_r0_with_kenyan_contacts():
     people = pd.read_csv(shared("data/population_kenya.csv"))["population"]
     strata = cm.Strata("age", table.index, shares=people / people.sum(), mixing=table)
     assert sir().stratify(strata).r0() == pytest.approx(16.249915 * 3, abs=2e-6)
+
+
+OPEN = sir(cm.Inflow(S, 1000 * mu), *DEATHS)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        cm.maximum(0, beta * I / N),
+        cm.maximum(beta * I / N, 0),
+        cm.where(I > 0, beta * I / N, 0),
+        beta * abs(-I) / N,
+    ],
+)
+def test_a_guard_at_zero_is_read_from_the_side_with_infection(force):
+    model = OPEN.replace("S->I", cm.Infection(S, I, force))
+    assert model.r0() == pytest.approx(0.3 / 0.12)
+    assert [each.stable for each in model.equilibria()] == [False, True]
+
+
+def test_a_guarded_treatment_shortens_the_infectious_period():
+    treated = OPEN + cm.Flow({I: 1}, {R: 1}, cm.where(I > 0, 0.2 * I, 0), name="treatment")
+    assert treated.r0() == pytest.approx(0.3 / 0.32)
+
+
+def test_infection_that_passes_through_an_unmarked_compartment_is_refused():
+    W, E = cm.Compartment("W"), cm.Compartment("E", 5)
+    relapse = OPEN + cm.Transition(R, I, 0.05)
+    reservoir = OPEN.replace("S->I", cm.Infection(S, I, beta * W / N))
+    reservoir += [cm.Production(I, W, 2), cm.Outflow(W, 0.5)]
+    latent = OPEN.replace("S->I", [cm.Infection(S, E, beta * I / N), cm.Transition(E, I, 0.2)])
+    for model, name in ((relapse, "R"), (reservoir, "W"), (latent, "E")):
+        with pytest.raises(cm.ModelError, match=f"passes through '{name}'"):
+            model.r0()
+    assert reservoir.r0(infected=["I", "W"]) == pytest.approx(0.3 * 2 / 0.5 / 0.12)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        beta * I ** cm.Parameter("q", 1) / N,
+        beta * cm.maximum(I, 0) / N,
+        -cm.log(cm.exp(-beta * I / N)),
+    ],
+)
+def test_reproduction_number_is_one_at_the_endemic_state_however_incidence_is_written(force):
+    sis = model_of(cm.Infection(S, I, force), cm.Transition(I, S, gamma))
+    assert sis.simulate(times=[0, 5000]).reproduction_number() == pytest.approx([2.97, 1])
+
+
+def test_an_empty_stratum_does_not_stop_the_analysis():
+    model = sir().stratify(cm.Strata("a", ["y", "o"], shares=[1, 0], mixing=[[1, 1], [1, 5]]))
+    assert "R0 = 3" in str(model.analyse())

@@ -254,3 +254,20 @@ def test_a_bad_file_gets_a_clear_error(old, new, message, tmp_path):
 def test_the_command_line_takes_an_sbml_file():
     assert "Positivity: proved" in command("check", STORED).stdout
     assert command("run", "absent.xml").returncode == 2
+
+
+def test_an_initial_value_follows_a_derived_parameter_that_an_event_moves(tmp_path):
+    Y = cm.Compartment("Y", 100 * cm.Parameter("d", 2 * beta))
+    model = model_of(cm.Outflow(Y, 0.01), cm.Event("e", at=10, set={beta: 0.5}))
+    back = cm.read_sbml(model.to_sbml(tmp_path / "m.xml"))
+    assert back.with_values(beta=0.01).initial == {"Y": 2}
+
+
+def test_another_solver_sees_a_short_pulse_in_a_trigger(tmp_path):
+    roadrunner = pytest.importorskip("roadrunner")
+    model = model_of(
+        cm.Outflow(X, 0),
+        cm.Event("e", when=cm.Pulse("p", 15, 0.5, 1, every=30) > 0, set={X: X + 1}),
+    )
+    runner = roadrunner.RoadRunner(str(model.to_sbml(tmp_path / "m.xml")))
+    assert runner.simulate(0, 100, 11, ["X"])[-1, 0] == 3

@@ -258,3 +258,28 @@ def test_models_and_runs_cross_to_a_spawned_process(engine):
         peak = pool.submit(methodcaller("peak", "S"), here).result()
     assert there["S"].tolist() == here["S"].tolist()
     assert peak == there.peak("S") == here.peak("S")
+
+
+@pytest.mark.parametrize(("cut", "periods"), [(0, 100), (0.5, 300), (0.99, 100)])
+def test_no_crest_of_a_clipped_wave_is_stepped_over(engine, cut, periods):
+    model = model_of(cm.Inflow(X, cm.maximum(0, cm.sin(t) - cut)))
+    crest = 2 * math.sqrt(1 - cut**2) - 2 * cut * math.acos(cut)
+    run = model.simulate(math.tau * periods, engine=engine)
+    assert run["X"][-1] == pytest.approx(periods * crest, rel=1e-6)
+
+
+def test_a_window_in_the_state_is_not_stepped_over(engine):
+    model = model_of(cm.Inflow(X, 1), cm.Inflow(Y, cm.maximum(0, 10 - abs(X - 500))))
+    assert model.simulate(1000, engine=engine)["Y"][-1] == pytest.approx(100, rel=1e-6)
+
+
+def test_timed_and_triggered_events_of_one_moment_act_in_the_models_order(engine):
+    add, halve = (
+        cm.Event("add", when=t >= 20, set={X: X + 100}),
+        cm.Event("halve", at=20, set={X: X / 2}),
+    )
+    ends = [
+        model_of(cm.Outflow(X, 0), order).simulate(30, engine=engine)["X"][-1]
+        for order in ([add, halve], [halve, add])
+    ]
+    assert ends == [50, 100]

@@ -195,3 +195,22 @@ def test_the_example_of_no_oocyst(tmp_path, monkeypatch):
     # Oocysts are rare survivors among many gametes, so their number is nearly Poisson.
     assert scope["clear"][16] == pytest.approx(math.exp(-0.383), abs=0.03)
     assert scope["at_threshold"] == pytest.approx(1 / math.e, abs=0.03)
+
+
+@pytest.mark.parametrize(("start", "end", "area"), [(10, 40, 7.5), (0, 30, 4.5)])
+def test_a_rate_may_fall_to_zero(method, start, end, area):
+    model = model_of(cm.Inflow(X, cm.Ramp("r", start, end, 0.3, 0)))
+    counts = model.sample(RUNS, times=[60], seed=1, method=method)["X"][:, 0]
+    assert_follows(counts, stats.poisson(area))
+
+
+def test_a_leap_is_short_beside_changes_in_yields_and_triggers():
+    k = cm.Parameter("k", 1000)
+    models = {
+        1000: [cm.Flow({}, {Y: cm.exp(-cm.t)}, 1000)],
+        50_000: [cm.Inflow(X, 100), cm.Flow({}, {Y: X}, 10)],
+        500: [cm.Inflow(Y, k), cm.Event("e", when=Y >= 500, set={k: 0})],
+    }
+    for mean, blocks in models.items():
+        counts = model_of(blocks).sample(200, times=[10], seed=1, method="tau")["Y"]
+        assert counts.mean() == pytest.approx(mean, rel=0.04)

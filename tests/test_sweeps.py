@@ -215,3 +215,46 @@ def test_morris_and_prcc_on_functions_with_known_answers():
     assert table["prcc_low"]["idle"] < 0 < table["prcc_high"]["idle"]
     with pytest.raises(cm.ModelError, match="no typical range"):
         sir().sensitivity(cm.R0())
+
+
+def test_a_sharp_observable_is_measured_as_in_a_single_run():
+    model = sir(cm.Observable("spike", cm.exp(-(((S - 500) / 5) ** 2))))
+    peak, area = model.sweep(
+        {"beta": [0.3]}, [cm.Peak("spike"), cm.Integral("spike")], until=400
+    ).values[0]
+    run = model.simulate(400, times=np.linspace(0, 400, 400_001), engine="scipy")
+    assert (peak, area) == pytest.approx((1, np.trapezoid(run["spike"], run.t)), rel=1e-5)
+
+
+def test_a_swept_period_is_resolved_at_every_point():
+    model = model_of(cm.Inflow(X, cm.maximum(0, cm.sin(math.tau * cm.t / day) - 0.5)))
+    grid = model.sweep({"day": [1, 8, 100]}, cm.Final("X"), until=400)
+    assert grid.values == pytest.approx(1 + 400 * (math.sqrt(3) - math.pi / 3) / math.tau, rel=1e-5)
+
+
+def test_a_measure_that_finds_nothing_fails_at_that_point_alone():
+    class FirstAbove(cm.Measure):
+        def of_run(self, run):
+            return run.t[np.flatnonzero(run["I"] > 100)[0]]
+
+    grid = sir().sweep({"beta": [0.05, 0.3]}, FirstAbove(), until=160)
+    assert np.isnan(grid.values).tolist() == [True, False]
+    assert "IndexError" in grid.failures[0,]
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(cm.ModelError, match="top level"),
+    ):
+        sir().sweep({"beta": [0.3]}, FirstAbove(), until=160, executor=pool)
+
+
+def test_measures_with_one_label_keep_a_column_each():
+    half = cm.R0(at={"S": 500, "R": 500})
+    grid = sir().sweep({"beta": [0.2]}, [cm.R0(), half])
+    assert grid.to_frame().to_dict("list") == {"beta": [0.2], "R0": [2], "R0 (2)": [1]}
+    assert grid[half] == [1]
+
+
+@pytest.mark.parametrize("seed", [-1, 1.5])
+def test_a_bad_seed_is_named(seed):
+    with pytest.raises(cm.ModelError, match="seed"):
+        sir().sensitivity(cm.R0(), "prcc", parameters={"beta": (0.1, 1)}, seed=seed)

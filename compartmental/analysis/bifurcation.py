@@ -10,8 +10,15 @@ import numpy as np
 
 from compartmental.analysis.continuation import Point, Tracer
 from compartmental.analysis.equilibria import LARGEST_SEARCH, steady_states
+from compartmental.analysis.onset import offshoot
 from compartmental.analysis.reproduction import frozen_notes, marked_infected, next_generation
-from compartmental.analysis.steady import Steady, conserved_weights, growing_modes, stability_of
+from compartmental.analysis.steady import (
+    ZERO_RATE,
+    Steady,
+    conserved_weights,
+    growing_modes,
+    stability_of,
+)
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.values import assign, slots_of
@@ -22,6 +29,7 @@ from compartmental.errors import CompartmentalError, ModelError
 from compartmental.results.bifurcation import Bifurcation, BifurcationPoint, EquilibriumBranch
 
 _SEEDS = (1.0, 0.0, 0.5137, 0.2371, 0.7703, 0.0613)  # unlikely to fall on a special value
+_MOST_BRANCHES = 64
 
 
 def bifurcation(
@@ -54,20 +62,39 @@ def bifurcation(
             seeds += [np.append(state, value) for state in (states[:1] if continuum else states)]
     sizes = np.abs([seed[:-1] for seed in seeds]).max(axis=0) if seeds else np.empty(0)
     traced: list[tuple[Tracer, list[Point]]] = []
-    for seed in seeds:
-        if not any(tracer.passes_through(points, seed) for tracer, points in traced):
-            tracer = Tracer(
-                steady_at, (low, high), seed, np.where(seed[:-1] != 0, np.abs(seed[:-1]), sizes)
-            )
-            if len(points := tracer.trace()) > 1:
-                traced.append((tracer, points))
+    special: list[tuple[str, Point]] = []
+    onsets: list[tuple[float, float]] = []
+    infected = [system.position[each] for each in marked_infected(system)]
+    pending = [(seed, np.where(seed[:-1] != 0, np.abs(seed[:-1]), sizes)) for seed in seeds]
+    while pending and len(traced) < _MOST_BRANCHES:
+        seed, scale = pending.pop(0)
+        if any(tracer.passes_through(points, seed) for tracer, points in traced):
+            continue
+        tracer = Tracer(steady_at, (low, high), seed, scale)
+        if len(points := tracer.trace()) < 2:
+            continue
+        traced.append((tracer, points))
+        # From a continuum of equilibria there is no one branch to step onto.
+        rates = np.abs([point.eigenvalues for point in points])
+        isolated = rates.size and (rates.min(axis=1) > ZERO_RATE * rates.max(axis=1)).any()
+        for kind, point in list(_special_points(tracer, points)):
+            special.append((kind, point))
+            if (
+                kind == "transcritical"
+                and isolated
+                and (new := offshoot(steady_at, (low, high), point))
+            ):
+                if low < new.seed[-1] < high:
+                    pending.append((new.seed, new.sizes))
+                if new.seed[infected].any() and not point.state[infected].any():
+                    onsets.append((point.value, new.heading * _invasion(point, points)))
+    # Backward if the endemic branch leaves the onset on the side where there is no invasion.
+    directions = ["forward" if lean > 0 else "backward" for _, lean in sorted(onsets) if lean]
     notes.append("Branches are followed from equilibria found by a search, so one may be missing.")
-    if not all(tracer.complete for tracer, _ in traced):
+    if pending or not all(tracer.complete for tracer, _ in traced):
         notes.append("A branch could not be followed to its end.")
 
     r0_at = partial(_r0, system, with_value, moment)
-    infected = [system.position[each] for each in marked_infected(system)]
-    special = [found for tracer, points in traced for found in _special_points(tracer, points)]
     distinct: list[tuple[str, Point]] = []
     for kind, point in sorted(special, key=lambda found: found[1].value):
         if not any(k == kind and _coincide(point, p, high - low, sizes) for k, p in distinct):
@@ -94,7 +121,7 @@ def bifurcation(
             )
             for _, points in traced
         ],
-        direction=_direction(distinct, [points for _, points in traced], infected, high - low),
+        direction=directions[0] if directions else None,
         notes=notes,
         shown=list(marked_infected(system)) or list(system.states[:1]),
         unit=getattr(system.blueprint.select(name)[0], "unit", None),
@@ -152,34 +179,9 @@ def _coincide(a: Point, b: Point, span: float, sizes: Array) -> bool:
     )
 
 
-def _direction(
-    special: list[tuple[str, Point]], branches: list[list[Point]], infected: list[int], span: float
-) -> str | None:
-    """Backward if the endemic branch leaves the onset on the side where there is no invasion."""
-    for kind, onset in special:
-        if kind != "transcritical" or onset.state[infected].any():
-            continue
-        home = next(points for points in branches if any(point is onset for point in points))
-        at = next(at for at, point in enumerate(home) if point is onset)
-        sides = home[max(at - 2, 0)], home[min(at + 1, len(home) - 1)]
-        if min(growing_modes(side.eigenvalues) for side in sides):
-            continue  # the state was unstable already
-        invasion = (
-            max(sides, key=lambda side: growing_modes(side.eigenvalues)).value
-            - min(sides, key=lambda side: growing_modes(side.eigenvalues)).value
-        )
-        for points in branches:
-            for ordered in (points, points[::-1]):
-                if (
-                    ordered[0].state[infected].any()
-                    and abs(ordered[0].value - onset.value) < 1e-4 * span
-                ):
-                    away = next(
-                        (p for p in ordered if abs(p.value - onset.value) > 1e-7 * span), None
-                    )
-                    most = max(point.state[infected].sum() for point in points)
-                    if away is not None and ordered[0].state[infected].sum() < 1e-3 * most:
-                        return (
-                            "forward" if (away.value - onset.value) * invasion > 0 else "backward"
-                        )
-    return None
+def _invasion(onset: Point, home: list[Point]) -> float:
+    """Positive if stability is lost as the parameter grows, and 0 if there was none to lose."""
+    at = next(at for at, point in enumerate(home) if point is onset)
+    sides = home[max(at - 2, 0)], home[min(at + 1, len(home) - 1)]
+    stable, unstable = sorted(sides, key=lambda side: growing_modes(side.eigenvalues))
+    return 0.0 if growing_modes(stable.eigenvalues) else unstable.value - stable.value

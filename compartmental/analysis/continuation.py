@@ -39,10 +39,12 @@ class Tracer:
     ) -> None:
         self._at, (self._low, self._high) = at, between
         self._seed = seed
+        self._finest = self._low if self._low > 0 else abs(seed[-1]) or self._high - self._low
         blocks = at(seed[-1]).system.blueprint.compartments.values()
         self._signed = np.array([block.signed for block in blocks])
         self._moving = np.flatnonzero(np.append((seed[:-1] != 0) | self._signed, True))
         self._floor = 0.05 * np.where(sizes > 0, sizes, 1.0)
+        self._ceiling = 1e6 * max(20 * self._floor.max(), np.abs(at(seed[-1]).initial).max())
         self.complete = True
         """False unless it stopped at the range's end, at an empty compartment or in a loop."""
 
@@ -69,6 +71,10 @@ class Tracer:
                 break
             first, second = (first, middle) if changed(middle) else (middle, second)
         return first, second
+
+    def land(self, guess: Array, across: Array) -> Array | None:
+        """The equilibrium near a guess, at right angles to `across`."""
+        return self._correct(guess, across, self._scale(guess))
 
     def passes_through(self, points: list[Point], other: Array) -> bool:
         """Whether an equilibrium lies on the branch that these points were traced along."""
@@ -109,7 +115,7 @@ class Tracer:
                 yield start
                 return
             yield (point := following)
-            if np.abs(point.state / self._floor).max() > 1e7:
+            if np.abs(point.state).max() > self._ceiling:
                 return  # it runs off to infinity
             step = min(1.5 * step, _LONGEST_STEP)
         self.complete = False
@@ -175,7 +181,7 @@ class Tracer:
     def _scale(self, where: Array) -> Array:
         span = self._high - self._low
         # A range of several decades is crossed in proportion, so that its low end is not rushed.
-        reach = min(span / _SPAN, max(abs(where[-1]), 1e-4 * span) if self._low > 0 else span)
+        reach = min(span / _SPAN, max(abs(where[-1]), self._finest))
         return np.append(np.maximum(np.abs(where[:-1]), self._floor), reach)
 
     def _length(self, change: Array, where: Array) -> float:

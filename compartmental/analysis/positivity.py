@@ -5,6 +5,7 @@ from __future__ import annotations
 from compartmental.analysis.signs import Prover
 from compartmental.analysis.witnesses import find_witness
 from compartmental.assembly.system import Given, System
+from compartmental.assembly.tape import ordered
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import Expression, Value, as_expression, total
 from compartmental.blocks.quantities import Compartment
@@ -16,10 +17,10 @@ _ENOUGH_FINDINGS = 50
 def check_positivity(system: System, given: Given) -> Outcome:
     blueprint = system.blueprint
     prover = Prover(blueprint)
-    findings = []
+    findings, bare = [], _bare_divisors(system, given)
     for name, row in system.stoichiometry.items():
         if not blueprint.compartments[name].signed:
-            findings += _check_compartment(system, given, prover, name, row)
+            findings += _check_compartment(system, given, prover, name, row, name in bare)
         if len(findings) >= _ENOUGH_FINDINGS and Outcome(findings).verdict == "violated":
             break
     for event in blueprint.events.values():
@@ -33,16 +34,36 @@ def contribution(amount: Value, flux: Expression) -> Expression:
     return -flux if amount == -1.0 else amount * flux
 
 
+def _bare_divisors(system: System, given: Given) -> set[str]:
+    """The compartments in a divisor beside a parameter that is now zero, as X is in K + X.
+
+    A proof holds where the rates are defined, so for these the limit must be looked at too.
+    """
+    zeros = {system.tape.given(slot) for slot, value in enumerate(given) if value == 0}
+    touched, divisors = set(zeros), []
+    for node in ordered(system.derivatives):
+        if not touched.isdisjoint(node.args):
+            touched.add(node)
+            if node.op in ("div", "ratio") and node.args[1] in touched:
+                divisors.append(node.args[1])
+    return {system.states[int(n.value)] for n in ordered(divisors) if n.op == "state"}
+
+
 def _check_compartment(
-    system: System, given: Given, prover: Prover, name: str, row: dict[str, Value]
+    system: System, given: Given, prover: Prover, name: str, row: dict[str, Value], bare: bool
 ) -> list[Finding]:
     terms = {flow: contribution(n, system.blueprint.flows[flow].flux) for flow, n in row.items()}
     doubtful = [flow for flow, term in terms.items() if not prover.non_negative(term, empty=name)]
-    if not doubtful or (len(terms) > 1 and prover.non_negative(total(terms.values()), empty=name)):
+    proved = not doubtful or (
+        len(terms) > 1 and prover.non_negative(total(terms.values()), empty=name)
+    )
+    if proved and not bare:
         return []
     nodes = system.lower(terms.values())
-    witness = find_witness(system, given, nodes, lambda rate: rate < 0, empty=name)
+    witness = find_witness(system, given, nodes, lambda rate: rate < 0, empty=name, plain=proved)
     if witness is None:
+        if proved:
+            return []
         message = (
             f"Flow {doubtful[0]!r} could not be shown to leave {name!r} alone once it is empty, "
             f"and no counterexample was found. It contributes {terms[doubtful[0]]}."

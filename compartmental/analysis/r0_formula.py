@@ -43,7 +43,10 @@ def closed_form(
     # At special values, such as a rate of zero, the general disease-free state may be another.
     for levels in (algebra.disease_free_levels() if settled else {}, {}):
         formula = _spectral_radius(_at(F, levels), _at(V, levels), len(transmission.infected))
-        value = sympy.N(formula.xreplace({s: sympy.Float(x) for s, x in numbers.items()}))
+        try:
+            value = sympy.N(formula.xreplace({s: sympy.Float(x) for s, x in numbers.items()}))
+        except (ValueError, TypeError):  # SymPy cannot order the 0/0 of an empty population
+            continue
         if value.is_real and math.isclose(float(value), r0, rel_tol=1e-7, abs_tol=1e-10):
             return formula
     raise _no_formula("its rates are singular at the disease-free state")

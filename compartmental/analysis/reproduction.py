@@ -65,6 +65,12 @@ def next_generation(
             Probe(system, given, moment, state).undefined_flow() or "A rate has no finite slope."
         )
         raise SolverError(f"R0 is undefined at the disease-free state. {cause}")
+    if carriers := transmission.unmarked_carriers(given, moment, state):
+        raise ModelError(
+            f"The next-generation method does not apply, because infection passes through "
+            f"{listed(carriers)} and back, outside the infected compartments. Mark what carries it "
+            "with Compartment(..., infected=True), or name it in infected=[...]."
+        )
     rows, K = generation_matrix(transmission.infected, F, V)
     r0 = spectral_radius(K)
     return NextGeneration(

@@ -64,6 +64,7 @@ def sensitivity(
             )
         return result.values
 
+    seed = None if seed is None else as_count(seed, "The seed", least=0)
     indices = _METHODS[method](evaluate, len(ranges), as_count(samples, "samples", least=4), seed)
     columns = {
         f"{kind}{suffix}": column

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from compartmental.analysis.conservation import invariants
+from compartmental.analysis.linearising import jacobian_from_inside
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import Given, System
 from compartmental.engine.fields import dense, right_hand_side
@@ -39,6 +40,14 @@ class Steady:
     def slopes(self, state: Array) -> Array:
         return np.vstack([dense(self.field.jacobian(self.time, state)), self.weights])
 
+    def jacobian(self, state: Array) -> Array:
+        """As a few more of the infected would find it, or a few more of anything if none are."""
+        blocks = self.system.blueprint.compartments.values()
+        rows = [at for at, block in enumerate(blocks) if block.infected]
+        rows = rows or [at for at, block in enumerate(blocks) if not block.signed]
+        field = self.system.cached(right_hand_side)
+        return dense(jacobian_from_inside(field, self.given, self.time, state, rows))
+
     def holds(self, state: Array, tolerance: float = 1e-9) -> bool:
         """Whether every rate is rounding, beside the flows that make it up."""
         with np.errstate(all="ignore"):
@@ -68,7 +77,7 @@ class Steady:
         """
         from scipy.linalg import qr
 
-        matrix = dense(self.field.jacobian(self.time, state))
+        matrix = self.jacobian(state)
         if not len(self.weights):
             return matrix
         fullness = np.abs(state) + 1e-6 * (np.abs(state).max() or 1.0)

@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing
+from itertools import count as counting
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -117,16 +118,17 @@ def sweep(
         *(axis.tolist() for axis in np.unravel_index(np.array(sorted(failures), dtype=int), shape)),
         strict=True,
     )
-    blueprint = model._system.blueprint
+    blueprint, labels = model._system.blueprint, _labels(chosen, axes)
     return Sweep(
         axes=axes,
         values=values.reshape(*shape, -1) if several else values.reshape(shape),
         failures=dict(zip(places, map(failures.get, sorted(failures)), strict=True)),  # type: ignore[arg-type]
         warnings=notes,
-        labels=[measure.label for measure in chosen],
+        labels=labels,
+        measures=chosen,
         is_grid=is_grid,
         units={name: blueprint.select(name)[0].unit for name in axes}
-        | {m.label: _unit(m, model) for m in chosen},
+        | {label: _unit(m, model) for label, m in zip(labels, chosen, strict=True)},
     )
 
 
@@ -179,7 +181,7 @@ def _measure_alone(
                     run = varied._run(make_request(end, None, start, *tolerances, engine))
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
             values.append(value)
-        except (CompartmentalError, ArithmeticError, ValueError) as error:
+        except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:
             if isinstance(error, Declined):
                 raise
             values.append(math.nan)
@@ -212,6 +214,15 @@ def _check(measure: Measure, model: Model) -> None:
         transmission_of(model._system, measure.infected, measure.new)
     elif reads_a_run(measure) and type(measure).of_run is Measure.of_run:
         measure.of_run(None)  # type: ignore[arg-type]
+
+
+def _labels(measures: tuple[Measure, ...], axes: Mapping[str, Array]) -> list[str]:
+    """Each names a column, so a repeat is numbered."""
+    labels = list(axes)
+    for measure in measures:
+        candidates = (f"{measure.label} ({n})" if n > 1 else measure.label for n in counting(1))
+        labels.append(next(label for label in candidates if label not in labels))
+    return labels[len(axes) :]
 
 
 def _unit(measure: Measure, model: Model) -> str | None:

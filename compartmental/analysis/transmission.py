@@ -9,15 +9,15 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from compartmental.analysis.linearising import jacobian_from_inside, per_infected, values_without
 from compartmental.analysis.settling import settle, without_dust
 from compartmental.assembly.blueprint import is_internal
-from compartmental.assembly.calculus import chain_rule
-from compartmental.assembly.evaluation import Array, PointFunction, point_function
+from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.tape import STATE, Node, ordered, substitute
 from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
-from compartmental.engine.fields import Field
+from compartmental.engine.fields import Field, right_hand_side
 from compartmental.errors import ModelError, SolverError
 
 Changes = list[tuple[str, Value]]
@@ -61,13 +61,14 @@ class Transmission:
         tracers = [system.tape.state(len(system.states) + at) for at in range(len(self.rows))]
         direction = {system.state_nodes[row]: z for row, z in zip(self.rows, tracers, strict=True)}
         rates = [system.net_rate(changes) for changes in (*self.gains, *self.others)]
-        return Field(_per_infected(rates, direction), [*system.state_nodes, *tracers])
+        return Field(per_infected(rates, direction), [*system.state_nodes, *tracers])
 
     def matrices(self, given: Given, time: float, state: Array) -> tuple[Any, Any]:
         """F and V: arrays for a small model, and sparse for a large one."""
         count = len(self.rows)
         extended = np.concatenate([state, np.zeros(count)])
-        both = self.linearised.bind(given).jacobian(time, extended)[:, len(state) :]
+        slopes = jacobian_from_inside(self.linearised, given, time, extended, self.rows)
+        both = slopes[:, len(state) :]
         return both[:count], -both[count:]
 
     @cached_property
@@ -152,26 +153,57 @@ class Transmission:
 
     def imports(self, given: Given, time: float, state: Array) -> list[str]:
         """The flows that would bring infection in even if nobody were infected."""
-        names, function = self._arrivals
-        clean = state.copy()
-        clean[self.rows] = 0.0
-        rates = function(time, clean.tolist(), given)
+        names, field = self._arrivals
+        rates = field.bind(given)(time, self._clean(state)) if names else np.empty(0)
         return list(
             dict.fromkeys(name for name, rate in zip(names, rates, strict=True) if rate > 0)
         )
 
+    def unmarked_carriers(self, given: Given, time: float, state: Array) -> list[str]:
+        """Uninfected compartments that the infected fill, and that bring infection back alone.
+
+        An import is not that: it acts on those who could also catch the infection.
+        """
+        names, field = self._arrivals
+        if not any(node.depends & STATE for node in field.outputs):
+            return []
+        system, flows, clean = self.system, self.system.blueprint.flows, self._clean(state)
+        exposed = {
+            source.name for f in flows.values() if self._is_contact(f) for source in f.consumes
+        }
+        suspects = set()
+        for row, column in zip(
+            *(field.bind(given).jacobian(time, clean) > 0).nonzero(), strict=True
+        ):
+            flow, name = flows[names[row]], system.states[column]
+            caught = flow.infects and any(source.name == name for source in flow.consumes)
+            if not (name in self._is_infected or caught or (name in exposed and clean[column])):
+                suspects.add(column)
+        if not suspects:
+            return []
+        slopes = jacobian_from_inside(system.cached(right_hand_side), given, time, clean, self.rows)
+        feeds = nx.DiGraph(list(zip(*(slopes > 0).T.nonzero(), strict=True)))
+        feeds.add_edges_from(("infected", row) for row in self.rows)
+        return [system.states[at] for at in sorted(suspects & nx.descendants(feeds, "infected"))]
+
+    def _is_contact(self, flow: Flow) -> bool:
+        parts = ordered(self.system.lower([flow.flux]), mask=STATE)
+        return flow.infects or any(p.op == "state" and p.value in self.rows for p in parts)
+
+    def _clean(self, state: Array) -> Array:
+        clean = state.copy()
+        clean[self.rows] = 0.0
+        return clean
+
     @cached_property
-    def _arrivals(self) -> tuple[list[str], PointFunction]:
-        flows = self.system.blueprint.flows
-        pairs = [
-            pair
-            for changes in (*self.gains, *self.others)
-            for pair in changes
-            if not any(head.name in self._is_infected for head in flows[pair[0]].heads)
-        ]
-        return [flow for flow, _ in pairs], point_function(
-            [self.system.net_rate([p]) for p in pairs]
-        )
+    def _arrivals(self) -> tuple[list[str], Field]:
+        """The flows that may change the infected when there are none, with their rates."""
+        system = self.system
+        pairs = [pair for changes in (*self.gains, *self.others) for pair in changes]
+        rates = [system.net_rate([pair]) for pair in pairs]
+        known = values_without(rates, [system.state_nodes[row] for row in self.rows])
+        kept = [at for at, rate in enumerate(rates) if known.get(rate) != 0]
+        return [pairs[at][0] for at in kept], Field([rates[at] for at in kept], system.state_nodes)
 
 
 def is_linear(outputs: Sequence[Node]) -> bool:
@@ -186,23 +218,3 @@ def is_linear(outputs: Sequence[Node]) -> bool:
         ):
             return False
     return True
-
-
-def _per_infected(rates: Sequence[Node], direction: dict[Node, Node]) -> list[Node]:
-    """The derivative along the infected, taken only in the factor that makes a flux vanish.
-
-    With nobody infected this is the plain derivative. Along a run it holds totals such as N
-    still, so that it gives the rate at which each of the infected infects others.
-    """
-    zero = rates[0].tape.zero
-    slopes, vanishing = dict(direction), set(direction)
-    for node in ordered(rates, mask=STATE, stop=direction):
-        parts = [slopes.get(arg, zero) for arg in node.args]
-        on_top = node.args if node.op == "mul" else node.args[:1] * (node.op in ("div", "ratio"))
-        if carriers := [at for at, arg in enumerate(on_top) if arg in vanishing]:
-            parts = [part if at == carriers[-1] else zero for at, part in enumerate(parts)]
-        terms = node.args[1:] if node.op == "where" else node.args * (node.op in ("add", "neg"))
-        if carriers or (terms and all(term in vanishing or term is zero for term in terms)):
-            vanishing.add(node)
-        slopes[node] = chain_rule(node, parts)
-    return [slopes.get(rate, zero) for rate in rates]

@@ -39,14 +39,20 @@ def find_witness(
     *,
     empty: str | None = None,
     within: Node | None = None,
+    plain: bool = False,
 ) -> Witness | None:
-    """A point at which the sum of `terms` `fails` by more than rounding, simplest points first."""
+    """A point at which the sum of `terms` `fails` by more than rounding, simplest points first.
+
+    With `plain`, the parameters keep their values, and no other compartment is empty.
+    """
     nodes = [within or system.tape.one, _magnitude(system.tape.sum(terms)), *terms]
     used = ordered(nodes)
     states = [int(node.value) for node in used if node.op == "state"]
     slots = [int(n.value) for n in used if n.op == "given" and not math.isnan(given[int(n.value)])]
     timed = any(node.depends & TIME for node in nodes)
-    for time, state, values in _trials(system, given, states, slots):
+    for time, state, values in _trials(system, given, states, [] if plain else slots):
+        if plain:
+            state = {at: np.where(column == 0, 1.0, column) for at, column in state.items()}
         # A rate that is undefined at zero itself is judged by its limit.
         for edge in (0.0, _NEARLY_EMPTY) if empty else (0.0,):
             if empty:

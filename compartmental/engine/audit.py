@@ -35,7 +35,7 @@ def _negatives(system: System, times: Array, states: Array) -> list[str]:
     limits = -NOTICEABLE * np.maximum(highest, 1e-6 * min(1.0, highest.max()))
     found = [
         f"{system.states[at]!r} went negative by t = {times[states[:, at] < limits[at]].min():.6g} "
-        f"and fell to {lowest[at]:.6g}. model.check() names the flow to blame."
+        f"and fell to {lowest[at]:.6g}. model.check() looks for the flow to blame."
         for at in np.flatnonzero(lowest < limits)
         if not system.blueprint.compartments[system.states[at]].signed
     ]

@@ -63,7 +63,10 @@ class Course:
 
     def _respond(self, epoch: float, due: list[Event]) -> None:
         self.inputs[self.dynamics.epoch_slot] = epoch
-        queue = [self._queued(event) for event in (*due, *self._newly_triggered())]
+        if (triggered := self._newly_triggered()) and due:
+            order = list(self.system.blueprint.events)
+            due, triggered = sorted([*due, *triggered], key=lambda e: order.index(e.name)), []
+        queue = [self._queued(event) for event in (*due, *triggered)]
         for _ in range(_MOST_CASCADES + 10 * len(self.system.blueprint.events)):
             if not queue:
                 return
@@ -128,7 +131,7 @@ def assignments(system: System, event: str) -> PointFunction:
 def solve(system: System, given: Given, start: float, end: float, stepper: Stepper) -> Solution:
     course = Course(system, given, start, end)
     dynamics, switches = course.dynamics, course.switches
-    longest = dynamics.longest_step(end - start)
+    longest = dynamics.longest_step(given, start, end)
     batch = 48 if dynamics.surfaces else 4096
     segments: list[Segment] = []
     crossings = futile = 0

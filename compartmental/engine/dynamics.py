@@ -13,17 +13,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from compartmental.assembly.calculus import derivative_along
-from compartmental.assembly.evaluation import PointFunction, point_function
+from compartmental.assembly.evaluation import PointFunction, evaluate_arrays, point_function
 from compartmental.assembly.system import System
 from compartmental.assembly.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
-from compartmental.engine.fields import Field
+from compartmental.engine.fields import COMPARISONS, CORNERS, Field
 from compartmental.memory import collector_paused
 
-COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
-_STEPS_ACROSS_FEATURES = 1000
+_STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
 
 
@@ -91,12 +92,33 @@ class Dynamics:
     def conditions(self) -> PointFunction:
         return point_function(self.triggers)
 
-    def longest_step(self, span: float) -> float:
-        return span / _STEPS_ACROSS_FEATURES if self._may_hide_features else math.inf
+    def longest_step(self, given: Sequence[Any], start: float, end: float) -> Any:
+        """Short enough to notice a bump in time. Any of `given` may be an array, as in a batch."""
+        longest: Any = (
+            (end - start) / _STEPS_ACROSS_FEATURES if self._may_hide_features else math.inf
+        )
+        if self._frequencies:
+            with np.errstate(all="ignore"):
+                for turn in evaluate_arrays(self._frequencies, start, (), [*given, start]):
+                    longest = np.fmin(longest, math.tau / _STEPS_PER_PERIOD / np.abs(turn))
+        return longest
+
+    @cached_property
+    def _frequencies(self) -> list[Node]:
+        """Of the waves that may be clipped or sharpened, so that error control cannot see them."""
+        tape = self.system.tape
+        clipped = self.derivatives if self._may_hide_features else []
+        watched = [side for surface in self.surfaces for side in (surface.left, surface.right)]
+        angles = [
+            node.args[0]
+            for node in ordered([*clipped, *watched], mask=TIME)
+            if node.op in ("sin", "cos") and self._is_linear(node.args[0])
+        ]
+        return derivative_along(angles, {tape.time: tape.one})
 
     @cached_property
     def _may_hide_features(self) -> bool:
-        """Whether time enters in a way that could hold a narrow bump between two long steps."""
+        """Whether time, or a corner in a rate, could hide a bump between two long steps."""
 
         def could_bump(part: Node) -> bool:
             if part.op == "exp":  # a logistic step has its time inside the exponent
@@ -110,8 +132,10 @@ class Dynamics:
                 return not any(map(could_bump, ordered(node.args[1:], mask=TIME)))
             return node.op in LINEAR_OPS
 
-        timed = ordered(self.derivatives, mask=TIME)
-        return not all(is_plain(node) for node in timed if not node.depends & STATE)
+        return not all(
+            node.op not in CORNERS if node.depends & STATE else is_plain(node)
+            for node in ordered(self.derivatives, mask=TIME | STATE)
+        )
 
     def _hold(self, node: Node, args: tuple[Node, ...]) -> Node | None:
         tape, op = node.tape, node.op

@@ -21,6 +21,8 @@ from compartmental.assembly.tape import STATE, TIME, Node, Tape, ordered, static
 from compartmental.engine.layers import Layers, Map, Sums
 
 LARGE_STATES, LARGE_NODES = 150, 3000
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
+CORNERS = COMPARISONS | {"min", "max", "abs", "floor"}
 
 
 class BoundField(Protocol):
@@ -44,6 +46,10 @@ class Field:
 
     def bind(self, given: Given) -> BoundField:
         return _Layered(self, given) if self.large else _Unrolled(self, given)
+
+    @cached_property
+    def has_corners(self) -> bool:
+        return any(node.op in CORNERS for node in ordered(self.outputs, mask=STATE | TIME))
 
     @cached_property
     def partials(self) -> list[dict[int, Node]]:

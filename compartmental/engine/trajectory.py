@@ -154,7 +154,8 @@ class Trajectory:
         """Solve, and solve again more strictly if the first try shows that it must."""
         start, end, times, tolerances, _ = self.request
         shortcut = self.system.cached(Shortcut)
-        control: Control | None = Control.first(tolerances, self.scale, COMPILED_RTOL)
+        field = self.system.cached(Dynamics).regime().field
+        control: Control | None = Control.first(tolerances, self.scale, COMPILED_RTOL, field)
         while control is not None:
             self._control, self._solution, states = control, None, None
             if shortcut.applies:

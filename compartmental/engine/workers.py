@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from itertools import islice
+from pickle import PicklingError
 from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import as_count
@@ -56,6 +57,13 @@ def share_out(
         except BrokenExecutor as error:
             raise SolverError(
                 f"The executor's workers stopped before the work was done: {error}"
+            ) from error
+        except (PicklingError, AttributeError, TypeError) as error:
+            if executor is None or "pickle" not in str(error):
+                raise
+            raise ModelError(
+                f"The work cannot be sent to the executor: {error}. Define your own classes at the "
+                "top level of a module, or leave out executor= to use threads."
             ) from error
         finally:
             stop.set()

@@ -40,11 +40,12 @@ class Sweep:
     failures: dict[tuple[int, ...], str]
     warnings: list[str]
     _labels: list[str]
+    _measures: tuple[Measure, ...]
     _is_grid: bool
     _units: dict[str, str | None]
 
     def __getitem__(self, measure: Measure | str) -> Array:
-        label = measure.label if isinstance(measure, Measure) else measure
+        label = self._label_of(measure)
         if label not in self._labels:
             raise ModelError(unknown_name("measure in this sweep", label, self._labels))
         return self._by_measure()[self._labels.index(label)]  # type: ignore[no-any-return]
@@ -95,7 +96,7 @@ class Sweep:
         """
         from compartmental.render.sweep_plots import Axis, plot_contours, plot_lines, plot_scatters
 
-        labels = self._labels if measure is None else [getattr(measure, "label", str(measure))]
+        labels = self._labels if measure is None else [self._label_of(measure)]
         axes = [Axis(name, values, self._units[name]) for name, values in self.axes.items()]
         heights = [Axis(label, self[label], self._units[label]) for label in labels]
         levels = (
@@ -128,6 +129,11 @@ class Sweep:
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))[: None if self._is_grid else 1]
+
+    def _label_of(self, measure: Measure | str) -> str:
+        if measure in self._measures:
+            return self._labels[self._measures.index(measure)]
+        return measure.label if isinstance(measure, Measure) else measure
 
     def _by_measure(self) -> Array:
         return np.moveaxis(self.values.reshape(*self._shape, -1), -1, 0)

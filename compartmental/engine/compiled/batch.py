@@ -23,7 +23,7 @@ from compartmental.engine.compiled.machines import (
 )
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.small_kernel import rows_of, small_kernel
-from compartmental.engine.dynamics import COMPARISONS, Dynamics
+from compartmental.engine.dynamics import Dynamics
 from compartmental.engine.schedule import Schedule, Scheduler
 from compartmental.engine.stepping import Tolerances
 from compartmental.errors import ModelError
@@ -32,7 +32,6 @@ Output = tuple[str, Node]
 """What to keep of a node: its "peak", its "integral" or its "final" value."""
 DEFAULT_RTOL = 1e-7
 _TRIES_PER_CALL, _MOST_CALLS = 1000, 50
-_CORNERS = COMPARISONS | {"min", "max", "abs", "floor"}
 
 
 class Outcome(NamedTuple):
@@ -52,12 +51,24 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
         return None
     reduced = regime.convert([node for kind, node in outputs if kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
-    for node in ordered(reduced, mask=STATE | TIME, stop=set(ordered(regime.field.outputs))):
-        if node.op in _CORNERS or not (node.depends & STATE or node.op in ("time", "add", "mul")):
-            return None
+    followed = set(ordered(regime.field.outputs))
+    if not all(map(_is_gentle, ordered(reduced, mask=STATE | TIME, stop=followed))):
+        return None
     refuse_unsupported([*regime.field.outputs, *reduced])
     program = Program(regime.field.outputs, system.state_nodes, reduced)
     return Batch(system, outputs, program, width) if program.cost <= LARGEST_UNROLLED else None
+
+
+def _is_gentle(node: Node) -> bool:
+    """Whether it varies no faster than its operands: it can neither spike nor turn a corner."""
+    if node.op in ("div", "ratio") and node.args[1].depends >= TIME:
+        below = ordered(node.args[1:])
+        return not any(part.op == "neg" or part.value < 0 for part in below)
+    if node.op == "pow":
+        return node.args[1].op == "constant" and node.args[1].value in (2, 3)
+    if node.op == "where":
+        return node.args[0].depends < TIME
+    return node.op in ("state", "time", "add", "neg", "mul", "div", "ratio")
 
 
 class Batch:
@@ -82,7 +93,8 @@ class Batch:
         with np.errstate(all="ignore"):
             initial = _stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
             scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
-            control: Any = Control.first(asked, scale, DEFAULT_RTOL)
+            field = self._system.cached(Dynamics).regime().field
+            control: Any = Control.first(asked, scale, DEFAULT_RTOL, field)
             outcome, memory = self._attempt(given, initial, span, control, stop)
             if control.adjustable:
                 regrew, faintest = memory[Row.REGREW] != 0, memory[Row.FAINTEST]
@@ -119,10 +131,8 @@ class Batch:
             np.abs(initial),
             np.inf,
         )
-        memory[Row.STEP], memory[Row.LONGEST] = (
-            1e-4 * (end - start),
-            system.cached(Dynamics).longest_step(end - start),
-        )
+        memory[Row.STEP] = 1e-4 * (end - start)
+        memory[Row.LONGEST] = system.cached(Dynamics).longest_step(given, start, end)
         memory[Row.RTOL], memory[Row.ATOL], memory[Row.FLOOR] = control[:3]
         for at, kind in enumerate(self._kinds):
             memory[rows.result + at] = -np.inf if kind == "peak" else 0.0

@@ -42,8 +42,9 @@ class Control(NamedTuple):
     adjustable: bool
 
     @classmethod
-    def first(cls, asked: Tolerances, scale: float, default_rtol: float) -> Control:
-        rtol = asked.rtol or default_rtol
+    def first(cls, asked: Tolerances, scale: float, default_rtol: float, field: Field) -> Control:
+        # A step across a corner is wrong by more than its estimate says.
+        rtol = asked.rtol or default_rtol / (100 if field.has_corners else 1)
         if asked.atol is not None:
             return cls(rtol, asked.atol, 0.0, False)
         return cls(rtol, 0.1 * FLOOR * rtol * scale, FLOOR, True)

@@ -81,7 +81,7 @@ class Shortcut:
     ) -> tuple[Runner, Array | None]:
         """The states at the times, or None if the driver must take over."""
         machine = self.machine
-        runner = Runner(control, self._dynamics.longest_step(end - start))
+        runner = Runner(control, self._dynamics.longest_step(given, start, end))
         count = len(times)
         block = np.empty(count + 1 + count * machine.length)
         block[:count] = times

@@ -23,7 +23,7 @@ from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable, to
 from compartmental.engine.compiled.program import Listing
 from compartmental.engine.compiled.randomness import STATE_WORDS, Stream
 from compartmental.engine.stochastic.herd import Herd
-from compartmental.engine.stochastic.jumps import Jumps
+from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
 
 TIME, END, STATUS, WINDOW, SEED = range(5)
 STATE = SEED + STATE_WORDS
@@ -142,7 +142,9 @@ class _Writer:
         values = self._at(moment, until, [*jumps.propensities, *jumps.yields])
         rates, yields = values[: len(highs)], values[len(highs) :]
         valid = total(values) < math.inf
-        for value in values:
+        for rate, high in zip(rates, highs, strict=True):
+            valid &= rate >= -ROUNDING * high  # one that falls to zero may be rounded below it
+        for value in yields:
             valid &= value >= 0
         mark, sums = random.uniform() * ceiling, list(accumulate(rates))
         self._fire(

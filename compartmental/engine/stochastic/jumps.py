@@ -17,7 +17,7 @@ from compartmental.engine.schedule import Scheduler
 from compartmental.engine.stochastic.envelopes import envelopes
 from compartmental.errors import ModelError
 
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
 class Channel(NamedTuple):
@@ -53,7 +53,6 @@ class Jumps:
                     "changes, or is not linear in time"
                 )
         self.propensities = [channel.propensity for channel in self.channels]
-        self.is_timed = any(node.depends & TIME for node in self.propensities)
         self.until = system.tape.state(len(system.states))
         bounds = envelopes(self.propensities, self.until)
         self.lows, self.highs = [low for low, _ in bounds], [high for _, high in bounds]
@@ -62,6 +61,8 @@ class Jumps:
                 x for c in self.channels for x in c.produces.values() if isinstance(x, Node)
             )
         )
+        self.has_timed_yields = any(node.depends & TIME for node in self.yields)
+        self.is_timed = any(node.depends & TIME for node in self.propensities)
 
     def held(self, nodes: list[Node]) -> list[Node]:
         """With switches in time held through each stretch. The state changes only at jumps."""
@@ -137,7 +138,7 @@ class Jumps:
         for target, chance in produces.items():
             yield Channel(flow.name, flux * chance, consumes, {target: 1.0})
         rest = 1 - tape.sum(map(tape.node, produces.values()))
-        is_none = tape.apply("lt", tape.apply("abs", rest), tape.constant(_ROUNDING))
+        is_none = tape.apply("lt", tape.apply("abs", rest), tape.constant(ROUNDING))
         if (lost := tape.apply("where", is_none, tape.zero, rest)) is not tape.zero:
             yield Channel(flow.name, flux * lost, consumes, {})
 
@@ -148,8 +149,9 @@ class Jumps:
 
     @property
     def drivers(self) -> list[int]:
-        """The compartments on which some propensity depends."""
-        return [int(n.value) for n in ordered(self.propensities, mask=STATE) if n.op == "state"]
+        """The compartments on which some propensity, yield or trigger depends."""
+        used = ordered([*self.propensities, *self.yields, *self.triggers], mask=STATE)
+        return [int(node.value) for node in used if node.op == "state"]
 
 
 def refusal(reason: str) -> ModelError:

@@ -18,7 +18,7 @@ from compartmental.assembly.system import System
 from compartmental.assembly.tape import Node
 from compartmental.engine.fields import Field
 from compartmental.engine.stochastic.herd import Herd
-from compartmental.engine.stochastic.jumps import Jumps
+from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
 from compartmental.errors import SolverError
 
 _CHANGE = 0.03
@@ -80,7 +80,7 @@ class _Table:
 
 class Leaper:
     def __init__(self, herd: Herd, *, exact: bool) -> None:
-        self._herd, self._exact = herd, exact
+        self._herd, self._exact = herd, exact or herd.jumps.has_timed_yields  # a leap has one yield
         self._tables = herd.jumps.system.cached(Tables)
         self._longest = np.full(herd.count, np.inf)
         self._bound: dict[object, Any] = {}
@@ -97,11 +97,11 @@ class Leaper:
         def at(table: _Table, time: Array, state: Array, until: Array = t) -> Array:
             return table(time, np.vstack([state, until]), inputs, self._bound)
 
-        def checked(values: Array, time: Array) -> Array:
-            if not (valid := ((values >= 0) & (values < np.inf)).all(axis=0)).all():
+        def checked(values: Array, time: Array, sizes: Array | float = 0.0) -> Array:
+            if not (valid := ((values >= -ROUNDING * sizes) & (values < np.inf)).all(axis=0)).all():
                 herd.time[who] = time
                 raise herd.failure(who[valid.argmin()])
-            return values
+            return values.clip(0)
 
         with np.errstate(all="ignore"):
             rates, yields = checked(at(tables.rates, t, x), t), checked(at(tables.yields, t, x), t)
@@ -135,11 +135,9 @@ class Leaper:
                 if leaping.any()
                 else np.zeros(rates.shape, dtype=np.int64)
             )
-            if herd.jumps.is_timed:
-                rates, yields = (
-                    checked(at(each, t + step, x), t + step)
-                    for each in (tables.rates, tables.yields)
-                )
+            if herd.jumps.is_timed or herd.jumps.has_timed_yields:
+                rates = checked(at(tables.rates, t + step, x), t + step, ceiling)
+                yields = checked(at(tables.yields, t + step, x), t + step)
             # Thinning: the mark may fall past every channel, and then nothing happens.
             chosen = (
                 np.where(critical, rates, 0.0).cumsum(axis=0) <= random.random(len(who)) * waiting

@@ -233,6 +233,10 @@ class Symbols:
             and self._element(identifier).getElementName() == "parameter"
         ):
             return self.meaning(identifier)
+        if identifier in self.assigned and isinstance(
+            derived := self.meaning(identifier), Parameter
+        ):
+            return derived
         return self._at_start(identifier)
 
     def _make(self, identifier: str) -> Any:

@@ -315,6 +315,8 @@ class _Writer:
         """Whole numbers that change wherever a function of time alone jumps or bends."""
         blueprint = self._blueprint
         rates = [e for flow in blueprint.flows.values() for e in flow.expressions()]
+        triggers = [event.when for event in blueprint.events.values() if event.when is not None]
+        rates += [side for trigger in triggers for side in trigger.args]
         used = blueprint.depends_on(rates)
         for part in operations(
             [*rates, *[blueprint.definitions[n] for n in used if n in blueprint.definitions]]
