@@ -51,7 +51,7 @@ class Details:
     @staticmethod
     def restored(stored: dict[str, Any]) -> dict[str, Any]:
         """The keywords for `Model`, from some or all of what `stored` gave."""
-        return stored | {"layout": Layout().updated(stored.get("layout", {}))}
+        return stored | {"layout": Layout()._updated(stored.get("layout", {}))}
 
     def following(self, blueprint: Blueprint, renamed: Mapping[str, str]) -> Details:
         """For an edited model. One that has outgrown its grid is laid out automatically."""

@@ -342,7 +342,7 @@ class Model:
         """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`."""
         from compartmental.render.diagram import draw
 
-        return draw(self._written, self.layout.updated(layout))
+        return draw(self._written, self.layout._updated(layout))
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
         """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""

@@ -40,7 +40,7 @@ def report_page(model: Model, system: System, until: float | None) -> str:
     _add_events(page, model)
     _add_tables(page, model, MathML(system.blueprint))
     page.heading("Checks")
-    for section in model.check().sections():
+    for section in model.check()._sections():
         page.items(*section)
     _add_analysis(page, model.analyse())
     page.heading("Simulation")
@@ -95,15 +95,15 @@ def _add_analysis(page: Page, analysis: Analysis) -> None:
             rows.append((symbol, [formula_mathml(short)]))
             rows += [(formula_mathml(name), [formula_mathml(sum_)]) for name, sum_ in meanings]
         page.equations(rows)
-    for note in analysis.r0_notes():
+    for note in analysis._r0_notes():
         page.paragraph(note)
     if analysis.elasticities:
         caption = "The percentage by which R0 changes when a parameter rises by 1%."
         page.figure(analysis.elasticities.plot(), caption)
     if (found := analysis.equilibria) is not None:
         page.heading("Equilibria")
-        titles = [f"{at}: {title}" for at, title in enumerate(analysis.equilibrium_titles(), 1)]
-        page.items("Found", str(len(found)), [*titles, *analysis.equilibrium_notes()])
+        titles = [f"{at}: {title}" for at, title in enumerate(analysis._equilibrium_titles(), 1)]
+        page.items("Found", str(len(found)), [*titles, *analysis._equilibrium_notes()])
         if found:
             levels = [[name, *[each.state[name] for each in found]] for name in found[0].state]
             page.table(["Compartment", *[str(at + 1) for at in range(len(found))]], levels)

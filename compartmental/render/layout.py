@@ -61,7 +61,7 @@ class Layout:
     hide: tuple[str, ...] = attrs.field(default=(), converter=_names)
     folded: bool = True
 
-    def updated(self, changes: Mapping[str, Any]) -> Layout:
+    def _updated(self, changes: Mapping[str, Any]) -> Layout:
         """With some fields changed. Asking for a direction or alignment drops the positions."""
         known = attrs.fields_dict(Layout)
         for name in changes.keys() - known:

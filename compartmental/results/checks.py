@@ -94,7 +94,7 @@ class CheckReport:
             "warnings": self.warnings,
         }
 
-    def sections(self) -> list[tuple[str, str, list[str]]]:
+    def _sections(self) -> list[tuple[str, str, list[str]]]:
         """The report in words, as (heading, verdict or summary, lines)."""
         claims = self._system.blueprint.claims
         balances = []
@@ -118,7 +118,7 @@ class CheckReport:
     def __repr__(self) -> str:
         return "\n".join(
             "\n  ".join([f"{heading}: {summary}".rstrip(), *lines])
-            for heading, summary, lines in self.sections()
+            for heading, summary, lines in self._sections()
         )
 
 

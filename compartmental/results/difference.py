@@ -54,7 +54,7 @@ class Difference:
         }
         marks = dict.fromkeys(changed, "changed") | dict.fromkeys(self.added, "added")
         marks |= dict.fromkeys(self.removed, "removed")
-        return draw_difference(self._before, self._after, marks, self._layout.updated(layout))
+        return draw_difference(self._before, self._after, marks, self._layout._updated(layout))
 
     def __repr__(self) -> str:
         lines = [f"+ {_describe(self._after.blocks[name])}" for name in self.added]

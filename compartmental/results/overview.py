@@ -59,9 +59,9 @@ class Analysis:
             data["equilibria_complete"] = self.equilibria.complete
         if self.cooperativity is not None:
             data["cooperative"] = self.cooperativity.verdict
-        return data | {"notes": list(dict.fromkeys(self.r0_notes() + self.equilibrium_notes()))}
+        return data | {"notes": list(dict.fromkeys(self._r0_notes() + self.equilibrium_notes()))}
 
-    def r0_notes(self) -> list[str]:
+    def _r0_notes(self) -> list[str]:
         notes = list(self.notes)
         if (generation := self.next_generation) is not None:
             notes += generation.notes
@@ -76,12 +76,12 @@ class Analysis:
         failures = self.elasticities.failures if self.elasticities is not None else {}
         return notes + [f"No elasticity to {name}: {why}" for name, why in failures.items()]
 
-    def equilibrium_notes(self) -> list[str]:
+    def _equilibrium_notes(self) -> list[str]:
         verdict = self.cooperativity.verdict if self.cooperativity else ""
         notes = self.equilibria.notes if self.equilibria is not None else []
         return notes + ([_COOPERATIVE[verdict]] if verdict in _COOPERATIVE else [])
 
-    def equilibrium_titles(self) -> list[str]:
+    def _equilibrium_titles(self) -> list[str]:
         return [_title(each, self.next_generation is not None) for each in self.equilibria or ()]
 
     def __repr__(self) -> str:
@@ -93,16 +93,16 @@ class Analysis:
 
             short, meanings = abbreviated(self.formula)
             lines += [f"   = {short}", *[f"  {name} = {meaning}" for name, meaning in meanings]]
-        lines += [f"  {note}" for note in self.r0_notes()]
+        lines += [f"  {note}" for note in self._r0_notes()]
         if self.elasticities is not None:
             lines.append("Elasticities of R0")
             lines += [f"  {x:+.5f}  {name}" for name, x in self.elasticities.ranked().items()]
         if self.equilibria is not None:
             lines.append("Equilibria" if self.equilibria else "No equilibrium was found.")
-            for title, each in zip(self.equilibrium_titles(), self.equilibria, strict=True):
+            for title, each in zip(self._equilibrium_titles(), self.equilibria, strict=True):
                 levels = ", ".join(f"{name} = {x:.7g}" for name, x in each.state.items() if x)
                 lines += [f"  {title}", f"    {levels or 'all empty'}"]
-            lines += [f"  {note}" for note in self.equilibrium_notes()]
+            lines += [f"  {note}" for note in self._equilibrium_notes()]
         return "\n".join(lines)
 
 
