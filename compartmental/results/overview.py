@@ -59,7 +59,7 @@ class Analysis:
             data["equilibria_complete"] = self.equilibria.complete
         if self.cooperativity is not None:
             data["cooperative"] = self.cooperativity.verdict
-        return data | {"notes": list(dict.fromkeys(self._r0_notes() + self.equilibrium_notes()))}
+        return data | {"notes": list(dict.fromkeys(self._r0_notes() + self._equilibrium_notes()))}
 
     def _r0_notes(self) -> list[str]:
         notes = list(self.notes)

@@ -129,6 +129,11 @@ class Joiner:
 
     def _is_known(self, block: Block) -> bool:
         versions = (self.blueprint.blocks.get(block.name), self._declared.blocks.get(block.name))
+        if isinstance(block, Compartment) and isinstance(own := versions[0], Compartment):
+            # with_compartment fills these in, and the block that it was given still counts.
+            block = altered(
+                block, population=block.population or own.population, unit=block.unit or own.unit
+            )
         return any(version is not None and same_block(version, block) for version in versions)
 
     def _spread_new_compartments(self, flows: list[Flow]) -> Iterator[Flow]:

@@ -1,0 +1,64 @@
+site_name: compartmental
+strict: true
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+validation:
+  anchors: warn
+  omitted_files: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - guides/blocks.md
+      - guides/composing.md
+      - guides/diagrams.md
+      - guides/interventions.md
+      - guides/analysis.md
+      - guides/sweeps.md
+      - guides/fitting.md
+      - guides/stochastic.md
+      - guides/sbml.md
+      - guides/command-line.md
+      - subclassing.md
+  - Models:
+      - models/sporogony.md
+      - models/midgut.md
+      - models/parasite_cycle.md
+      - models/gonotrophic.md
+      - models/transmission_blocking.md
+      - models/textbook.md
+  - About:
+      - methods.md
+      - benchmark.md
+      - reference.md
+      - architecture.md
