@@ -75,9 +75,9 @@ def load_intervention(name: str, /, *settings: Any, **named: Any) -> Interventio
     return intervention
 
 
-def registered_studies() -> list[str]:
-    """The names that `reproduce` knows."""
-    return list(dict.fromkeys(point.name for point in _points(_STUDIES)))
+def registered_studies() -> list[Entry]:
+    """Every study that `reproduce` knows."""
+    return _entries(_STUDIES)
 
 
 def reproduce(name: str, data: PathLike | None = None) -> Study:

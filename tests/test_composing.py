@@ -242,3 +242,5 @@ def test_mistakes_in_writing_blocks_are_named():
         model_of(Forgetful())
     with pytest.raises(cm.ModelError, match="use at="):
         cm.Event("e", when=cm.t == 5, set={S: 0})
+    with pytest.warns(UserWarning, match="plain False"):
+        cm.where(mu == 0.01, 1, 0)

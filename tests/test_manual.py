@@ -50,4 +50,4 @@ def test_the_reference_lists_every_public_name():
 
 def test_every_registered_model_has_a_page():
     marks = re.findall(r"<!-- (?:model|diagram): (\w+) -->", "".join(TEXTS.values()))
-    assert set(marks) == set(cm.registered_models())
+    assert set(marks) == {entry.name for entry in cm.registered_models()}

@@ -209,6 +209,7 @@ def march(*days):
         ("Rainfall in mm\nrain\n1,5\n2,25\n3,75", {}, "rain", [1.5, 2.25, 3.75]),
         ("1,,,\n2,,,\n3,1,2,3\n4,1,2,3\n5,1,2,3", {}, "column 1", [1, 2, 3, 4, 5]),
         ("# of cases,day\n4,5\n2,6\n3,7", {}, "# of cases", [4, 2, 3]),
+        (",day,n\n,1,5\n,2,6\n,Source: WHO,", {}, "n", [5, 6]),
         ("Updated,2020-04-01\n\nday,cases\n1,5\n2,6\n3,7", {}, "cases", [5, 6, 7]),
     ],
 )

@@ -1,5 +1,6 @@
 """Mathematical functions of expressions."""
 
+import warnings
 from functools import reduce
 
 from compartmental.blocks.expressions import (
@@ -55,5 +56,12 @@ def maximum(first: Value, *others: Value) -> Expression:
 
 def where(condition: Condition | bool, a: Value, b: Value) -> Expression:
     """`a` while the condition holds, otherwise `b`. Solvers stop exactly where it switches."""
+    if isinstance(condition, bool):
+        warnings.warn(
+            f"The condition of where is plain {condition}, and will never "
+            "change. == and != compare "
+            "how expressions are written: use <, >, <= or >=, or Python's if for a fixed choice.",
+            stacklevel=2,
+        )
     test = as_condition(condition, "The first argument of where")
     return Operation("where", (test, as_expression(a), as_expression(b)))

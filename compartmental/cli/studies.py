@@ -167,7 +167,7 @@ def reproduce(
     json: Json = False,
 ) -> None:
     """Write a page with a paper's figures, and its printed numbers beside ours."""
-    names = cm.registered_studies() if name == "all" else [name]
+    names = dict.fromkeys(e.name for e in cm.registered_studies()) if name == "all" else [name]
     if data is not None:
         cm.read_table(data)  # a bad file is refused now, and not after the other papers
     if len(names) > 1 and output is not None and output.suffix and not output.is_dir():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
@@ -16,7 +16,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.trajectory import Trajectory
-from compartmental.errors import SolverError
+from compartmental.errors import SolverError, listed
 from compartmental.files import PathLike
 from compartmental.results.saving import save_result
 
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Name = str | Block
-_SUM = "the sum"
 
 
 class Maximum(NamedTuple):
@@ -190,30 +189,30 @@ class Run:
             f"{len(request.times)} times, {self.engine} engine>"
         )
 
-    def _total(self, names: Iterable[Name]) -> tuple[Array, float]:
+    def _total(self, names: Sequence[Name]) -> tuple[Array, float]:
         """The sum of several quantities at the output times, and its peak."""
         node = self._system.tape.sum(map(self._system.observed, names))
-        return self._defined(_SUM, self._trajectory.values(node)), self._trajectory.solution.peak(
-            node
-        )[0]
+        values = self._defined(names, self._trajectory.values(node))
+        return values, self._trajectory.solution.peak(node)[0]
 
-    def _running_total(self, names: Iterable[Name]) -> Array:
+    def _running_total(self, names: Sequence[Name]) -> Array:
         node = self._system.tape.sum(map(self._system.observed, names))
         areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
-        return self._defined(_SUM, areas)
+        return self._defined(names, areas)
 
-    def _defined(self, name: Name, values: Array) -> Array:
+    def _defined(self, names: Name | Sequence[Name], values: Array) -> Array:
         if not (finite := np.isfinite(values)).all():
-            self._undefined(name, float(self._trajectory.request.times[np.argmin(finite)]))
+            self._undefined(names, float(self._trajectory.request.times[np.argmin(finite)]))
         return values
 
-    def _undefined(self, name: Name, time: float) -> NoReturn:
+    def _undefined(self, names: Name | Sequence[Name], time: float) -> NoReturn:
         [state] = self._trajectory.solution.states(np.array([time]))
-        blueprint = self._system.blueprint
-        blocks = blueprint.select(name) if name != _SUM else [*blueprint.observables.values()]
+        blocks = [block for name in _texts(names) for block in self._system.blueprint.select(name)]
         probe = Probe(self._system, self._trajectory.given, time, state)
         fault = probe.fault(*[block.flux if isinstance(block, Flow) else block for block in blocks])
-        raise SolverError(f"{_texts(name)[0]!r} {fault or f'is undefined near t = {time:.6g}.'}")
+        raise SolverError(
+            f"{listed(_texts(names))} {fault or f'is undefined near t = {time:.6g}.'}"
+        )
 
 
 def _texts(names: Name | Iterable[Name]) -> list[str]:

@@ -169,11 +169,12 @@ def _has_values(row: Row, numeric: list[int]) -> bool:
 
 def _without_footer(body: list[Row]) -> list[Row]:
     """Notes and totals below the data are words in a first column that holds none."""
-    top = [row.cells[0] for row in body[: min(_SAMPLE, (len(body) + 1) // 2)]]
+    left = min(_filled(row)[0] for row in body) if body else 0
+    top = [row.cells[left] for row in body[: min(_SAMPLE, (len(body) + 1) // 2)]]
     wordless = any(map(is_value, top)) and not any(map(_is_word, top))
     end = len(body)
-    while end > 1 and _is_word((row := body[end - 1]).cells[0]):
-        opening = row.cells[0].casefold()
+    while end > 1 and _is_word((row := body[end - 1]).cells[left]):
+        opening = row.cells[left].casefold()
         is_total = opening.rstrip(":") in ("total", "totals", "sum")
         lone = len(_filled(row)) == 1 < len(_filled(body[0])) and (
             wordless or row.line > body[end - 2].line + 1
@@ -182,7 +183,7 @@ def _without_footer(body: list[Row]) -> list[Row]:
             break
         if is_total or " " not in opening:
             warnings.warn(
-                f"Line {row.line}, {row.cells[0]!r}, is left out.", DataWarning, stacklevel=5
+                f"Line {row.line}, {row.cells[left]!r}, is left out.", DataWarning, stacklevel=5
             )
         end -= 1
     return body[:end]
