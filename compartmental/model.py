@@ -40,7 +40,7 @@ from compartmental.engine.trajectory import (
 )
 from compartmental.errors import ModelError, RunWarning
 from compartmental.files import PathLike, write_file
-from compartmental.intervention import Intervention
+from compartmental.intervention import Intervention, warn_of_unused_window
 from compartmental.memory import collector_paused
 from compartmental.render.layout import Layout
 from compartmental.results.difference import Difference
@@ -289,7 +289,10 @@ class Model:
                 model = model.apply(*each)
             elif not isinstance(each, Intervention):
                 raise ModelError(f"apply takes instances of Intervention, but got {each!r}.")
-            elif not isinstance(model := each.apply(model), Model):
+            elif isinstance(changed := each.apply(model), Model):
+                warn_of_unused_window(each, model, changed)
+                model = changed
+            else:
                 raise ModelError(f"{type(each).__name__}.apply must return the new model.")
         return cast(Self, model)
 

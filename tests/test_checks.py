@@ -237,3 +237,8 @@ def test_a_saturating_rate_is_refuted_once_its_half_saturation_is_zero():
     assert model.check().positivity.verdict == "proved"
     [finding] = model.with_values(k=0).check().positivity.findings
     assert (finding.flow, finding.compartment) == ("X->Y", "X")
+
+
+def test_a_flux_given_as_an_infections_rate_is_pointed_out():
+    [warning] = model_of(cm.Infection(S, I, k * S * I / 1000)).check().warnings
+    assert "factor twice" in warning

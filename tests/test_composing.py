@@ -244,3 +244,26 @@ def test_mistakes_in_writing_blocks_are_named():
         cm.Event("e", when=cm.t == 5, set={S: 0})
     with pytest.warns(UserWarning, match="plain False"):
         cm.where(mu == 0.01, 1, 0)
+
+
+def test_an_intervention_that_ignores_its_window_is_pointed_out(recwarn):
+    class Always(cm.Intervention):
+        def apply(self, model):
+            return model.scale("S->I", 0.5)
+
+    sir().apply(Always(), Masks(0.3, start=10))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="self.active"):
+        sir().apply(Always(start=100))
+
+
+def test_what_hosts_shed_is_not_counted_among_the_infected():
+    W = cm.Compartment("W", infected=True)
+    model = sir(cm.Production(I, W, 100), cm.Outflow(W, 1), horizon=100)
+    peak = cm.compare({"only": model}).table["peak_infected"].iloc[0]
+    assert peak == pytest.approx(1000 - 1000 / 3 * (1 + math.log(2.97)))
+
+
+def test_a_flow_with_a_name_of_its_own_is_suggested_by_its_ends():
+    with pytest.raises(cm.ModelError, match="Did you mean 'waning'"):
+        sir(cm.Transition(R, S, 1, name="waning"), cm.Outflow(R, 1)).without("R->S")

@@ -1,5 +1,7 @@
 import os
 import re
+import subprocess
+import sys
 import xml.etree.ElementTree as ET
 
 import pygraphviz
@@ -99,3 +101,21 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
         sir().diagram().save(tmp_path / "missing" / "a.svg")
     with pytest.raises(cm.DataError, match=r"\.svg, \.png"):
         sir().diagram().save(tmp_path / "a.bmp")
+
+
+def test_a_first_plot_leaves_the_backends_own_settings_in_place(tmp_path):
+    # As Jupyter's backend does, this one turns on interactive mode when it is loaded.
+    (tmp_path / "live.py").write_text(
+        "import matplotlib\n"
+        "from matplotlib.backends.backend_agg import FigureCanvas\n"
+        "matplotlib.interactive(True)\n"
+    )
+    script = (
+        "import compartmental as cm, matplotlib; cm.load('sir').simulate().plot(); "
+        "print(matplotlib.is_interactive())"
+    )
+    env = os.environ | {"MPLBACKEND": "module://live"}
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=env).strip()
+        == b"True"
+    )

@@ -258,3 +258,9 @@ def test_measures_with_one_label_keep_a_column_each():
 def test_a_bad_seed_is_named(seed):
     with pytest.raises(cm.ModelError, match="seed"):
         sir().sensitivity(cm.R0(), "prcc", parameters={"beta": (0.1, 1)}, seed=seed)
+
+
+def test_r0_is_swept_at_a_later_time_from_the_command_line(tmp_path):
+    sir().scale("beta", cm.Step("cut", 10, 1, 0.5)).to_sbml(path := tmp_path / "m.xml")
+    result = command("sweep", path, "--vary", "beta=0.2,0.4", "--measure", "r0:20", "--json")
+    assert json.loads(result.stdout)["values"] == pytest.approx([1, 2])

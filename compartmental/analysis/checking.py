@@ -7,6 +7,7 @@ from compartmental.analysis.conservation import check_claims, conserved_sums, ju
 from compartmental.analysis.positivity import check_positivity
 from compartmental.assembly.system import Given, System
 from compartmental.blocks.block import kind_of
+from compartmental.blocks.flows import without_factor
 from compartmental.memory import collector_paused
 from compartmental.results.checks import CheckReport
 
@@ -25,6 +26,12 @@ def check(system: System, given: Given) -> CheckReport:
     warnings += [
         f"The {kind_of(system.blueprint.blocks[name])} {name!r} is unused: nothing depends on it."
         for name in system.blueprint.idle()
+    ]
+    warnings += [
+        f"The rate of {name!r} is itself proportional to {flow.heads[0].name!r}. A rate is per "
+        "head, so the flux has that factor twice."
+        for name, flow in system.blueprint.flows.items()
+        if flow.infects and len(flow.heads) == 1 and without_factor(flow.rate, flow.heads[0].name)
     ]
     return CheckReport(
         positivity=check_positivity(system, given),

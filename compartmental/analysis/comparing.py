@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import networkx as nx
+
 from compartmental.assembly.blueprint import infects
 from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.evaluation import Array
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from compartmental.model import Model
 
 Names = str | Iterable[str]
+_HOSTS = object()
 
 
 def compare(
@@ -86,13 +89,25 @@ def compare(
 
 
 def _infection_in(model: Model, population: str | None) -> tuple[list[str], list[str]]:
-    """A population's infected compartments, and the flows that infect it."""
-    infected = [
-        n for n, c in model.compartments.items() if c.infected and c.population == population
-    ]
-    flows = [
-        name
+    """A population's infected hosts, and the flows that infect it.
+
+    What hosts only shed, such as bacteria in water, is not counted among them.
+    """
+    infections = {
+        name: flow
         for name, flow in model.flows.items()
         if infects(flow) and any(target.population == population for target in flow.produces)
-    ]
-    return infected, flows
+    }
+    moves = nx.Graph()
+    moves.add_node(_HOSTS)
+    moves.add_edges_from((_HOSTS, end.name) for f in infections.values() for end in f.produces)
+    moves.add_edges_from(
+        (source.name, target.name)
+        for flow in model.flows.values()
+        for source in flow.consumes
+        for target in flow.produces
+        if flow.branches or flow.produces == {target: flow.consumes[source]}
+    )
+    hosts = nx.node_connected_component(moves, _HOSTS) if infections else model.compartments
+    marked = [n for n, c in model.compartments.items() if c.infected and c.population == population]
+    return [name for name in marked if name in hosts] or marked, list(infections)

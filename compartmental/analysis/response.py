@@ -11,7 +11,7 @@ from compartmental.assembly.composing.strata import names_in
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.quantities import Compartment, Parameter, as_interval
 from compartmental.errors import CompartmentalError, ModelError, RunWarning, SolverError, listed
-from compartmental.measures import Measure, as_measure
+from compartmental.measures import R0, Measure, as_measure
 from compartmental.results.elasticities import Elasticities
 
 if TYPE_CHECKING:
@@ -123,10 +123,13 @@ def threshold(
 
     ends = {low: gap(low), high: gap(high)}
     if ends[low] * ends[high] > 0:
+        fix = "Widen the range, or split it if the measure turns inside."
+        if ends[low] == ends[high] and isinstance(measure, R0):
+            fix = f"R0 is taken at t = {measure.time:g}. For what acts later, use cm.R0(time=...)."
         raise ModelError(
             f"The range does not bracket {measure.label} = {level:g}: it is "
             f"{ends[low] + level:.7g} at {name} = {low:g}, and {ends[high] + level:.7g} at "
-            f"{name} = {high:g}. Widen the range, or split it if the measure turns inside."
+            f"{name} = {high:g}. {fix}"
         )
     tolerances = {"xtol": 1e-15 * (high - low), "rtol": 1e-11, "maxiter": 300}
     root = float(brentq(lambda x: ends[x] if x in ends else gap(x), low, high, **tolerances))

@@ -17,7 +17,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves
-from compartmental.errors import ModelError, unknown_name
+from compartmental.errors import ModelError, listed, unknown_name
 
 B = TypeVar("B", bound=Block)
 
@@ -94,6 +94,8 @@ class Blueprint:
                 return found
             if found:
                 raise ModelError(f"Expected a {kind}, but {name!r} is a {kind_of(found[0])}.")
+        if isinstance(name, str) and issubclass(Flow, wanted) and (named := self._joining(name)):
+            raise ModelError(f"There is no {kind} called {name!r}. Did you mean {listed(named)}?")
         known = [each for each, block in self.blocks.items() if isinstance(block, wanted)]
         raise ModelError(unknown_name(kind, name, NameIndex(known).selectors()))
 
@@ -114,6 +116,16 @@ class Blueprint:
         """The flows that a selector counts: with stages, only the one out of the last."""
         flows = self.select(selector, "flow", Flow)
         return [flow for flow in flows if not is_internal(flow)] or flows
+
+    def _joining(self, arrow: str) -> list[str]:
+        """The flows that have these ends, whatever they are called."""
+        source, _, target = arrow.partition("->")
+        return [
+            name
+            for name, flow in self.flows.items()
+            if any(c.name == source for c in flow.consumes)
+            and any(c.name == target for c in flow.produces)
+        ]
 
     def _matching(self, selector: str) -> list[str]:
         """A flow in some strata may also be written by its ends, as in "S[young]->I[young]"."""

@@ -136,8 +136,9 @@ def _from_script(path: str, variable: str, keywords: dict[str, object]) -> cm.Mo
         line = f", line {frames[-1].lineno}" if frames else ""
         raise cm.ModelError(f"{path}{line}: {type(error).__name__}: {error}") from None
     if not isinstance(found, cm.Model):
+        fault = f"has no model called {variable!r}" if variable else "does not hold just one model"
         raise cm.ModelError(
-            f"{path} has no model called {variable!r}. Write {path}:VARIABLE. The models in it "
+            f"{path} {fault}. Write {path}:VARIABLE. The models in it "
             f"are: {', '.join(models) or 'none'}."
         )
     if keywords:

@@ -71,7 +71,10 @@ def sweep(
     ] = None,
     measure: Annotated[
         list[str] | None,
-        typer.Option(metavar="KIND:NAME", help="peak:NAME, final:NAME, integral:NAME or r0."),
+        typer.Option(
+            metavar="KIND:NAME",
+            help="peak:NAME, final:NAME, integral:NAME, r0 (at time 0) or r0:TIME.",
+        ),
     ] = None,
     level: Annotated[
         float | None, typer.Option(help="A value of the measure to mark on a plot.")
@@ -148,8 +151,8 @@ def _values(name: str, text: str) -> list[float]:
 def _measure(text: str) -> cm.Measure:
     kind, _, name = text.partition(":")
     kinds = {"peak": cm.Peak, "final": cm.Final, "integral": cm.Integral}
-    if text.lower() == "r0":
-        return cm.R0()
+    if kind.lower() == "r0":
+        return cm.R0(time=number(name or "0", "--measure r0:TIME"))
     if kind.lower() not in kinds or not name:
         raise cm.ModelError(
             f"--measure takes peak:NAME, final:NAME, integral:NAME or r0, but got {text!r}."

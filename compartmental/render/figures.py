@@ -46,6 +46,9 @@ def panels(
     count: int = 1, ax: Axes | None = None, size: tuple[float, float] | None = None
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure with `count` panels to draw in, or the user's own axes."""
+    if ax is None:
+        # Load the backend now, or leaving the context would undo the settings that it makes.
+        plt.draw_if_interactive()  # type: ignore[no-untyped-call]
     with plt.rc_context(_STYLE):
         if ax is not None:
             yield cast(Figure, ax.figure), [ax]

@@ -69,7 +69,7 @@ class Projection:
         }
         return pd.DataFrame(columns, pd.Index(self.t, name=self._time_name))
 
-    def plot(self, *, ax: Axes | None = None, label: str = "fit") -> Figure:
+    def plot(self, *, ax: Axes | None = None, label: str = "projection") -> Figure:
         """Each quantity with its band and data. Draw several scenarios on one `ax` by `label`."""
         from compartmental.render.bands import Band, plot_bands
 

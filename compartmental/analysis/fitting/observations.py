@@ -50,6 +50,13 @@ def read_series(
         notes.append(f"{early} of {len(times)} rows are before the start, and are left out.")
     found = []
     for column, target in observe.items():
+        if not isinstance(target, str | Block | Incidence):
+            raise ModelError(
+                f"Column {column!r} must be matched with one name, but got "
+                f"{target!r}. For a sum or "
+                "a share of flows, add an Observable of their fluxes and "
+                "observe cm.Incidence(name)."
+            )
         name = target.name if isinstance(target, Block | Incidence) else target
         blocks = model._system.blueprint.select(name, "quantity or flow", Quantity, Flow)
         data, since = numbers_in(table, column)[order], None

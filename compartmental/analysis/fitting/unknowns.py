@@ -84,7 +84,8 @@ class Unknowns:
 
     def values(self, point: Array) -> Array:
         ratios = np.where(self.logged, np.exp(point.clip(-700, 700)), point)
-        return np.asarray((ratios * self.size).clip(self.low, self.high))
+        with np.errstate(over="ignore"):
+            return np.asarray((ratios * self.size).clip(self.low, self.high))
 
     @property
     def limits(self) -> tuple[Array, Array]:
