@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
+from matplotlib.ticker import LogLocator
 
 from compartmental.assembly.evaluation import Array
 from compartmental.render.figures import add_legend, panels, plain, with_unit
@@ -83,10 +84,14 @@ def plot_contours(
             table = np.ma.masked_less_equal(table, 0) if log else table
             grid = x.values[across], y.values[up], table
             if table.count():
+                # On a logarithmic scale, matplotlib's own bands are each a whole decade.
+                bands = np.geomspace(0.99 * table.min(), 1.01 * table.max(), 21) if log else 14
                 filled = panel.contourf(
-                    *grid, levels=14, norm=LogNorm() if log else None, cmap="viridis"
+                    *grid, levels=bands, norm=LogNorm() if log else None, cmap="viridis"
                 )
-                figure.colorbar(filled, ax=panel, label=height.label)
+                wide = log and table.max() > 100 * table.min()
+                scale: Any = {"ticks": LogLocator()} if wide else {"format": "%.3g"} if log else {}
+                figure.colorbar(filled, ax=panel, label=height.label, **scale)
             if inside := [
                 level for level in levels if table.count() and table.min() < level < table.max()
             ]:
