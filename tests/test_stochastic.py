@@ -214,3 +214,11 @@ def test_a_leap_is_short_beside_changes_in_yields_and_triggers():
     for mean, blocks in models.items():
         counts = model_of(blocks).sample(200, times=[10], seed=1, method="tau")["Y"]
         assert counts.mean() == pytest.approx(mean, rel=0.04)
+
+
+def test_timed_and_triggered_events_of_one_moment_act_in_the_models_order(method):
+    add = cm.Event("add", when=cm.t >= 20, set={X: X + 100})
+    halve = cm.Event("halve", at=20, set={X: X / 2})
+    for events, expected in (([add, halve], 50), ([halve, add], 100)):
+        ensemble = model_of(cm.Outflow(X, 0), events).sample(3, times=[30], method=method)
+        assert (ensemble["X"] == expected).all()

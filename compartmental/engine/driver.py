@@ -13,14 +13,13 @@ from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import as_expression
 from compartmental.blocks.quantities import Compartment, check_bounds
 from compartmental.engine.diagnosis import Probe, explain
-from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.dynamics import MOST_CASCADES, Dynamics
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.solution import Segment, Solution, standing
 from compartmental.engine.stepping import Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
 from compartmental.errors import ModelError, SolverError, listed
 
-_MOST_CASCADES = 1000
 _MOST_CROSSINGS, _MOST_FUTILE_CROSSINGS = 100_000, 200
 
 
@@ -47,7 +46,7 @@ class Course:
 
     def depart(self) -> float:
         """Apply what happens just after it, as on `t > 5`. Returns the next planned stop."""
-        for _ in range(_MOST_CASCADES):
+        for _ in range(MOST_CASCADES):
             stops = self._schedule.stops
             stop = stops[min(bisect_right(stops, self.time), len(stops) - 1)]
             schedule = self._schedule
@@ -63,11 +62,9 @@ class Course:
 
     def _respond(self, epoch: float, due: list[Event]) -> None:
         self.inputs[self.dynamics.epoch_slot] = epoch
-        if (triggered := self._newly_triggered()) and due:
-            order = list(self.system.blueprint.events)
-            due, triggered = sorted([*due, *triggered], key=lambda e: order.index(e.name)), []
-        queue = [self._queued(event) for event in (*due, *triggered)]
-        for _ in range(_MOST_CASCADES + 10 * len(self.system.blueprint.events)):
+        acting = sorted([*due, *self._newly_triggered()], key=lambda e: self.dynamics.turn[e.name])
+        queue = [self._queued(event) for event in acting]
+        for _ in range(MOST_CASCADES + 10 * len(self.system.blueprint.events)):
             if not queue:
                 return
             event, values = queue.pop(0)

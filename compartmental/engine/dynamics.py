@@ -24,6 +24,7 @@ from compartmental.assembly.tape import REGIME, STATE, TIME, Node, ordered, rewr
 from compartmental.engine.fields import COMPARISONS, CORNERS, Field
 from compartmental.memory import collector_paused
 
+MOST_CASCADES = 1000
 _STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
 
@@ -63,6 +64,9 @@ class Dynamics:
         self._frozen: dict[Node, Node] = {}
         self._regimes: dict[tuple[int, ...], Regime] = {}
         blueprint = system.blueprint
+
+        self.turn = {name: at for at, name in enumerate(blueprint.events)}
+        """The order in which events of one moment act, however each is set off."""
 
         self._watching = True
         self.derivatives = self.freeze(system.derivatives)

@@ -13,12 +13,12 @@ from compartmental.assembly.system import Given
 from compartmental.assembly.tape import Node
 from compartmental.blocks.events import Event
 from compartmental.blocks.quantities import Compartment
+from compartmental.engine.dynamics import MOST_CASCADES
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.stochastic.jumps import Jumps, refusal
 from compartmental.errors import SolverError
 
 MOST_JUMPS = 1e10
-_MOST_CASCADES = 1000
 
 
 class Mover(Protocol):
@@ -115,12 +115,11 @@ class Herd:
     def _respond(self, due: list[Event]) -> bool:
         """Apply the events that are due, and those that are set off. Says if there were any."""
         everyone = np.ones(self.count, dtype=bool)
-        queue = [
-            self._queued(event, who)
-            for event, who in (*[(e, everyone) for e in due], *self._set_off())
-        ]
+        acting = [*[(event, everyone) for event in due], *self._set_off()]
+        acting.sort(key=lambda pair: self.jumps.dynamics.turn[pair[0].name])
+        queue = [self._queued(event, who) for event, who in acting]
         any_event = bool(queue)
-        for _ in range(_MOST_CASCADES + len(queue)):
+        for _ in range(MOST_CASCADES + len(queue)):
             if not queue:
                 return any_event
             event, who, values = queue.pop(0)
