@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from compartmental.blocks.block import Block
+from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import as_number
 from compartmental.errors import ModelError
 
@@ -42,15 +42,11 @@ class Measure:
         return type(self).__name__
 
 
-def _name(name: str | Block) -> str:
-    return name.name if isinstance(name, Block) else name
-
-
 @attrs.frozen
 class Peak(Measure):
     """The greatest value that a quantity, or a flow's flux, takes in a run."""
 
-    name: str = attrs.field(converter=_name)
+    name: str = attrs.field(converter=name_of)
 
     def of_run(self, run: Run) -> float:
         return run.peak(self.name).value
@@ -64,7 +60,7 @@ class Peak(Measure):
 class Final(Measure):
     """The value of a quantity at the end of a run."""
 
-    name: str = attrs.field(converter=_name)
+    name: str = attrs.field(converter=name_of)
 
     def of_run(self, run: Run) -> float:
         return float(run[self.name][-1])
@@ -78,7 +74,7 @@ class Final(Measure):
 class Integral(Measure):
     """The area under a quantity in a run, or how much passes through a flow."""
 
-    name: str = attrs.field(converter=_name)
+    name: str = attrs.field(converter=name_of)
 
     def of_run(self, run: Run) -> float:
         return run.integral(self.name)
@@ -109,7 +105,7 @@ class Incidence:
         interval: How long before its time each count begins. By default, at the row before.
     """
 
-    name: str = attrs.field(converter=_name)
+    name: str = attrs.field(converter=name_of)
     interval: float | None = None
 
     def __attrs_post_init__(self) -> None:

@@ -24,7 +24,7 @@ from compartmental.assembly.evaluation import Array
 from compartmental.assembly.linking import with_given
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.values import assign
-from compartmental.blocks.block import Block, FrozenMap
+from compartmental.blocks.block import Block, FrozenMap, name_of
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
@@ -194,7 +194,7 @@ class Model:
 
     def __contains__(self, name: str | Block) -> bool:
         blueprint = self._system.blueprint
-        text = name.name if isinstance(name, Block) else name
+        text = name_of(name)
         return text in blueprint.blocks or bool(blueprint.names.matching(text))
 
     __iter__ = None  # or Python would try to iterate through __getitem__

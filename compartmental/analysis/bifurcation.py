@@ -22,7 +22,7 @@ from compartmental.analysis.steady import (
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.values import assign, slots_of
-from compartmental.blocks.block import Block
+from compartmental.blocks.block import Block, name_of
 from compartmental.blocks.quantities import Parameter, as_interval
 from compartmental.engine.points import as_moment
 from compartmental.errors import CompartmentalError, ModelError
@@ -35,7 +35,7 @@ _MOST_BRANCHES = 64
 def bifurcation(
     system: System, given: Given, parameter: str | Block, between: object, time: object
 ) -> Bifurcation:
-    name = parameter.name if isinstance(parameter, Block) else parameter
+    name = name_of(parameter)
     low, high = as_interval(between, f"The range of {name!r}")
     for end in (low, high):
         assign(system, given, Parameter, {name: end})

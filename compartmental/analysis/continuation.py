@@ -40,8 +40,7 @@ class Tracer:
         self._at, (self._low, self._high) = at, between
         self._seed = seed
         self._finest = self._low if self._low > 0 else abs(seed[-1]) or self._high - self._low
-        blocks = at(seed[-1]).system.blueprint.compartments.values()
-        self._signed = np.array([block.signed for block in blocks])
+        self._signed = at(seed[-1]).signed
         self._moving = np.flatnonzero(np.append((seed[:-1] != 0) | self._signed, True))
         self._floor = 0.05 * np.where(sizes > 0, sizes, 1.0)
         self._ceiling = 1e6 * max(20 * self._floor.max(), np.abs(at(seed[-1]).initial).max())

@@ -74,7 +74,7 @@ def steady_states(steady: Steady, starts: int = 120) -> tuple[list[Array], bool]
     known = [state for state in map(steady.refine, candidates) if state is not None]
     if len(system.states) <= LARGEST_SEARCH:
         known += search(steady, known, max(20, min(starts, starts * 40 // len(system.states))))
-    signed = np.array([block.signed for block in system.blueprint.compartments.values()])
+    signed = steady.signed
     states: list[Array] = []
     loose: set[bytes] = set()
     for state in known:

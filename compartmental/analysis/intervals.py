@@ -10,7 +10,14 @@ from compartmental.assembly.blueprint import Blueprint
 from compartmental.blocks.arithmetic import MEANING, split_table
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
-from compartmental.blocks.quantities import NON_NEGATIVE, UNBOUNDED, Compartment, Parameter, Range
+from compartmental.blocks.quantities import (
+    NON_NEGATIVE,
+    UNBOUNDED,
+    Compartment,
+    Parameter,
+    Range,
+    bounds_of,
+)
 
 _INCREASING = ("exp", "log", "sqrt", "floor", "atan", "tanh")
 _FIXED = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "asin": (-2.0, 2.0), "acos": (0.0, 4.0)}
@@ -41,7 +48,7 @@ class Intervals:
 
     def _quantity(self, block: Quantity) -> Range:
         if isinstance(block, Compartment):
-            return UNBOUNDED if block.signed else NON_NEGATIVE
+            return bounds_of(block)
         definition = self._blueprint.definitions.get(block.name)
         if definition is None:
             return block.bounds if isinstance(block, Parameter) else UNBOUNDED

@@ -14,12 +14,11 @@ from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.tape import Node, ordered
-from compartmental.blocks.expressions import Condition, Constant, Expression, Operation, t
+from compartmental.blocks.expressions import TESTS, Condition, Constant, Expression, Operation, t
 from compartmental.blocks.quantities import Compartment
 from compartmental.results.checks import Finding, Outcome
 
 _LARGEST_CERTIFIED = 400
-_TESTS = ("lt", "le", "gt", "ge", "eq", "and", "or", "not")
 
 
 def lyapunov_function(steady: Steady, state: Array) -> Array | None:
@@ -85,6 +84,6 @@ class _Expressions:
     def __call__(self, root: Node) -> Expression:
         for node in ordered([root], stop=self._done):
             args = tuple(self._done[arg] for arg in node.args)
-            kind = Condition if node.op in _TESTS else Operation
+            kind = Condition if node.op in TESTS else Operation
             self._done[node] = kind(node.op, args) if args else Constant(node.value)
         return self._done[root]

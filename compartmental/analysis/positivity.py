@@ -40,6 +40,8 @@ def _bare_divisors(system: System, given: Given) -> set[str]:
     A proof holds where the rates are defined, so for these the limit must be looked at too.
     """
     zeros = {system.tape.given(slot) for slot, value in enumerate(given) if value == 0}
+    if not zeros:
+        return set()
     touched, divisors = set(zeros), []
     for node in ordered(system.derivatives):
         if not touched.isdisjoint(node.args):

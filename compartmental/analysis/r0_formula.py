@@ -16,6 +16,7 @@ from compartmental.assembly.evaluation import Array
 from compartmental.assembly.linking import with_given
 from compartmental.assembly.symbolic import Symbolic, Translator
 from compartmental.assembly.system import Given
+from compartmental.blocks.traversal import written_size
 from compartmental.errors import ModelError
 from compartmental.results.next_generation import equal_cycles
 
@@ -77,7 +78,7 @@ class _Algebra:
     def slopes(self, rows: list[Changes], sign: int) -> Sparse:
         entries = {}
         for row, rate in enumerate(map(self._rate, rows)):
-            if _size(rate, 20 * _LONGEST_ENTRY) > 20 * _LONGEST_ENTRY:
+            if written_size(rate, 20 * _LONGEST_ENTRY) > 20 * _LONGEST_ENTRY:
                 raise _no_formula("its rates are too long")
             present = rate.free_symbols
             for column, symbol in enumerate(self._infected):
@@ -102,7 +103,10 @@ class _Algebra:
         for group in nx.connected_components(links):
             unknowns = sorted(group, key=str)
             column = sympy.Matrix([rates[x] for x in unknowns])
-            if len(group) > _LARGEST_LOOP or _size(sum(column), _LONGEST_ENTRY) > _SIMPLIFIED_UP_TO:
+            if (
+                len(group) > _LARGEST_LOOP
+                or written_size(sum(column), _LONGEST_ENTRY) > _SIMPLIFIED_UP_TO
+            ):
                 continue
             A = column.jacobian(unknowns)
             if not A.free_symbols & group:
@@ -133,7 +137,7 @@ def _at(matrix: Sparse, levels: dict[Symbolic, Symbolic]) -> Sparse:
 
 
 def _tidy(expression: Symbolic) -> Symbolic:
-    if _size(expression, _SIMPLIFIED_UP_TO) > _SIMPLIFIED_UP_TO:
+    if written_size(expression, _SIMPLIFIED_UP_TO) > _SIMPLIFIED_UP_TO:
         return expression
     return min(expression, sympy.factor(expression), key=sympy.count_ops)
 
@@ -142,7 +146,7 @@ def _spectral_radius(F: Sparse, V: Sparse, size: int) -> Symbolic:
     receiving = sorted({row for row, _ in F})
     stays = {source: _time_spent(V, size, source) for source in receiving}
     K = {
-        (row, source): sympy.factor_terms(entry) if _size(entry, 600) <= 600 else entry
+        (row, source): sympy.factor_terms(entry) if written_size(entry, 600) <= 600 else entry
         for row in receiving
         for source in receiving
         if (entry := sympy.Add(*[F[row, c] * x for c, x in stays[source].items() if (row, c) in F]))
@@ -155,7 +159,7 @@ def _spectral_radius(F: Sparse, V: Sparse, size: int) -> Symbolic:
         if graph.subgraph(group).number_of_edges()
     ]
     formula = sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sympy.Add(*radii)
-    if _size(formula, _LONGEST_FORMULA) > _LONGEST_FORMULA:
+    if written_size(formula, _LONGEST_FORMULA) > _LONGEST_FORMULA:
         raise _no_formula("it would fill pages")
     return _tidy(formula)
 
@@ -180,7 +184,8 @@ def _has_rank_one(K: Sparse, nodes: list[int]) -> bool:
     if any((row, column) not in K for row in nodes for column in nodes):
         return False
     if any(
-        _size(K[node, node], _LONGEST_FORMULA) > _LONGEST_FORMULA / len(nodes) for node in nodes
+        written_size(K[node, node], _LONGEST_FORMULA) > _LONGEST_FORMULA / len(nodes)
+        for node in nodes
     ):
         return False
     symbols = sorted(
@@ -222,15 +227,6 @@ def _time_spent(V: Sparse, size: int, source: int) -> dict[int, Symbolic]:
             spent[member] = (
                 sympy.Add(*[adjugate[at, k] * x for k, x in enumerate(arriving)]) / determinant
             )
-            if _size(spent[member], _LONGEST_FORMULA) > _LONGEST_FORMULA:
+            if written_size(spent[member], _LONGEST_FORMULA) > _LONGEST_FORMULA:
                 raise _no_formula("it would fill pages")
     return spent
-
-
-def _size(expression: Symbolic, limit: int) -> int:
-    """How many parts it has when written out, counting no further than just past the limit."""
-    count, pending = 0, [expression]
-    while pending and count <= limit:
-        count += 1
-        pending.extend(getattr(pending.pop(), "args", ()))
-    return count

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartmental.assembly.composing.strata import names_in
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.quantities import Compartment, Parameter, as_interval
+from compartmental.blocks.quantities import Compartment, as_interval
 from compartmental.errors import CompartmentalError, ModelError, RunWarning, SolverError, listed
 from compartmental.measures import R0, Measure, as_measure
 from compartmental.results.elasticities import Elasticities
@@ -28,12 +28,7 @@ _ROUGHER = {-2: {-1: -1 / 2, 1: 1 / 2}, 0: {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 
 def with_settings(model: Model, values: Mapping[str, float]) -> Model:
     """Set parameters and initial values alike."""
     blueprint = model._system.blueprint
-    kind = "parameter or compartment"
-    initial = {
-        n: x
-        for n, x in values.items()
-        if isinstance(blueprint.select(n, kind, Parameter, Compartment)[0], Compartment)
-    }
+    initial = {n: x for n, x in values.items() if isinstance(blueprint.settable(n)[0], Compartment)}
     if others := {name: value for name, value in values.items() if name not in initial}:
         model = model.with_values(others)
     return model.with_initial(initial) if initial else model
@@ -61,7 +56,7 @@ def elasticities(
     chosen = [n for n in blueprint.parameters if not blueprint.varies(blueprint.parameters[n])]
     found, failures = {}, {}
     for name in chosen if names is None else names_in(names):
-        blocks = blueprint.select(name, "parameter or compartment", Parameter, Compartment)
+        blocks = blueprint.settable(name)
         values = {block.name: present[block.name] for block in blocks}
 
         def response(shift: float, values: dict[str, float] = values) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from compartmental.analysis.steady import Steady
 from compartmental.assembly.calculus import gradients
-from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.evaluation import Array, evaluate_arrays, stacked
 from compartmental.assembly.system import System
 from compartmental.assembly.tape import STATE, Node, ordered
 
@@ -80,10 +80,8 @@ def _sides(rates: Sequence[Node]) -> list[tuple[Node, Node]]:
 
 
 def _table(nodes: Sequence[Node], steady: Steady, states: Array) -> Array:
-    table = np.empty((len(nodes), len(states)))
-    for row, value in enumerate(evaluate_arrays(nodes, steady.time, states.T.copy(), steady.given)):
-        table[row] = value
-    return table.T
+    rows = evaluate_arrays(nodes, steady.time, states.T.copy(), steady.given)
+    return stacked(rows, len(states)).T
 
 
 def search(steady: Steady, known: Sequence[Array], starts: int) -> Iterator[Array]:
@@ -94,7 +92,7 @@ def search(steady: Steady, known: Sequence[Array], starts: int) -> Iterator[Arra
     typical = np.log(
         np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
     )
-    signed = np.array([block.signed for block in steady.system.blueprint.compartments.values()])
+    signed = steady.signed
     for face in sorted(_faces(steady, flows, np.exp(typical)), key=len):
         present = np.array(sorted(face), dtype=int)
         spread = np.linspace(0.1, 6, starts)[:, None]

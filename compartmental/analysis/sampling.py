@@ -12,7 +12,7 @@ from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.tape import STATE, ordered
-from compartmental.blocks.expressions import as_count
+from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.engine.compiled.native import batch_width
 from compartmental.engine.stochastic.exact import ExactMover, Kernel
 from compartmental.engine.stochastic.herd import Herd, Mover
@@ -55,11 +55,8 @@ def sample(
     count = as_count(replicates, "The number of replicates")
     if method not in ("exact", "tau"):
         raise ModelError(f"The method must be 'exact' or 'tau', but got {method!r}.")
-    entropy = (
-        int(np.random.default_rng().integers(2**63))
-        if seed is None
-        else as_count(seed, "The seed", least=0)
-    )
+    if (entropy := as_seed(seed)) is None:
+        entropy = int(np.random.default_rng().integers(2**63))
     system.cached(Jumps).check(given, request.start, request.end)
     kept = list(range(len(system.states)))
     if keep is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.evaluation import Array
-from compartmental.blocks.expressions import as_count
+from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.quantities import Parameter, Range, as_interval
 from compartmental.errors import ModelError, RunWarning, SolverError, require, unknown_name
 from compartmental.measures import Measure, as_measure
@@ -64,7 +64,7 @@ def sensitivity(
             )
         return result.values
 
-    seed = None if seed is None else as_count(seed, "The seed", least=0)
+    seed = as_seed(seed)
     indices = _METHODS[method](evaluate, len(ranges), as_count(samples, "samples", least=4), seed)
     columns = {
         f"{kind}{suffix}": column

@@ -25,7 +25,7 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import without_factor
 from compartmental.blocks.quantities import NON_NEGATIVE, Compartment, Parameter, Range
-from compartmental.blocks.traversal import Substitution, with_args
+from compartmental.blocks.traversal import Substitution, with_args, written_size
 
 _RATIONAL = ("add", "mul", "neg", "div", "ratio")
 _LARGEST_EXPRESSION, _MOST_CASES, _MOST_BOUNDED = 150, 64, 8
@@ -129,7 +129,7 @@ class Prover:
             within = empty if expression.op == "add" else None
             if all(self._by_cases(arg, facts, within) for arg in expression.args):
                 return True
-        if _size(expression) > _LARGEST_EXPRESSION:
+        if written_size(expression, _LARGEST_EXPRESSION) > _LARGEST_EXPRESSION:
             return False
         singular = empty is not None and empty in self.poles(expression)
         at_edge = Intervals(self._blueprint, {empty: (0.0, 0.0)} if empty and not singular else {})
@@ -263,14 +263,6 @@ def _facts(condition: Expression, holds: bool) -> Iterator[Expression]:
         elif condition.op in ("lt", "le", "gt", "ge"):
             left, right = condition.args
             yield left - right if (condition.op in ("gt", "ge")) == holds else right - left
-
-
-def _size(expression: Expression) -> int:
-    count, pending = 0, [expression]
-    while pending and count <= _LARGEST_EXPRESSION:
-        count += 1
-        pending.extend(pending.pop().args)
-    return count
 
 
 def _first_choice(expression: Expression) -> Operation | None:

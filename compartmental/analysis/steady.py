@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,23 @@ def conserved_weights(system: System, given: Given) -> Array:
     return weights
 
 
+def _signed(system: System) -> Any:
+    return np.array([block.signed for block in system.blueprint.compartments.values()])
+
+
+def _invaders(system: System) -> list[int]:
+    blocks = system.blueprint.compartments.values()
+    infected = [at for at, block in enumerate(blocks) if block.infected]
+    return infected or [at for at, block in enumerate(blocks) if not block.signed]
+
+
 class Steady:
     def __init__(self, system: System, given: Given, time: float, weights: Array) -> None:
         self.system, self.given, self.time, self.weights = system, given, time, weights
         self.field = system.cached(right_hand_side).bind(given)
         self.initial = np.array(system.initial_state(given), dtype=float)
         self.totals = weights @ self.initial
+        self.signed = system.cached(_signed)
 
     def residual(self, state: Array) -> Array:
         return np.concatenate([self.field(self.time, state), self.weights @ state - self.totals])
@@ -42,10 +54,7 @@ class Steady:
 
     def jacobian(self, state: Array) -> Array:
         """As a few more of the infected would find it, or a few more of anything if none are."""
-        blocks = self.system.blueprint.compartments.values()
-        rows = [at for at, block in enumerate(blocks) if block.infected]
-        rows = rows or [at for at, block in enumerate(blocks) if not block.signed]
-        field = self.system.cached(right_hand_side)
+        field, rows = self.system.cached(right_hand_side), self.system.cached(_invaders)
         return dense(jacobian_from_inside(field, self.given, self.time, state, rows))
 
     def holds(self, state: Array, tolerance: float = 1e-9) -> bool:

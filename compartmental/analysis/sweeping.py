@@ -20,7 +20,6 @@ from compartmental.assembly.evaluation import Array
 from compartmental.assembly.system import System, check_value
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.machines import Declined
 from compartmental.engine.compiled.native import batch_width
@@ -248,7 +247,7 @@ def _read_points(system: System, points: Any) -> tuple[dict[str, Array], bool]:
     written = getattr(points, "attrs", {}).get("written", {})  # read_table lowers the case
     for key, entries in points.items():
         [name] = names_in(written.get(key, key))
-        blocks = system.blueprint.select(name, "parameter or compartment", Parameter, Compartment)
+        blocks = system.blueprint.settable(name)
         column = np.asarray(entries)
         if column.ndim != 1 or column.dtype.kind not in "iuf":
             listed = as_sequence(entries, f"The values of {name!r}")

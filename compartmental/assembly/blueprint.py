@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import attrs
 
 from compartmental.assembly.names import NameIndex, base_of
-from compartmental.blocks.block import Block, FrozenMap, Quantity, kind_of
+from compartmental.blocks.block import Block, FrozenMap, Quantity, kind_of, name_of
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Time, Value, as_expression, t
 from compartmental.blocks.flows import Flow
@@ -85,7 +85,7 @@ class Blueprint:
 
     def select(self, selector: object, kind: str = "block", *types: type) -> list[Any]:
         """The block of that name, or all that a selector such as "I" or "I[young]" stands for."""
-        name = selector.name if isinstance(selector, Block) else selector
+        name = name_of(selector)
         wanted = types or (Block,)
         if isinstance(name, str):
             names = [name] if name in self.blocks else self._matching(name)
@@ -98,6 +98,10 @@ class Blueprint:
             raise ModelError(f"There is no {kind} called {name!r}. Did you mean {listed(named)}?")
         known = [each for each, block in self.blocks.items() if isinstance(block, wanted)]
         raise ModelError(unknown_name(kind, name, NameIndex(known).selectors()))
+
+    def settable(self, selector: object) -> list[Any]:
+        """The parameters or the compartments that a selector stands for."""
+        return self.select(selector, "parameter or compartment", Parameter, Compartment)
 
     def summed(self, names: Iterable[str]) -> list[str]:
         """The names, with one for each compartment of which all the strata are among them."""

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from compartmental.assembly.tape import Node, ordered
+from compartmental.blocks.expressions import TESTS
 from compartmental.errors import ModelError
 
-FLAT = frozenset({"floor", "lt", "le", "gt", "ge", "eq", "and", "or", "not"})
+FLAT = TESTS | {"floor"}
 
 
 def derivative_along(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:

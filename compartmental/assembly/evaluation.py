@@ -114,3 +114,11 @@ def evaluate_arrays(
             else:
                 values[node] = (state if node.op == "state" else given)[int(node.value)]
     return [values[node] for node in outputs]
+
+
+def stacked(rows: Sequence[Any], count: int) -> Array:
+    """What `evaluate_arrays` gives, as one table with `count` columns."""
+    table = np.empty((len(rows), count))
+    for at, row in enumerate(rows):
+        table[at] = row
+    return table

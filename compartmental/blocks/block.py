@@ -84,6 +84,11 @@ def rewritten(block: B, change: Callable[[Expression], Expression]) -> B:
     return altered(block, **changed) if changed else block
 
 
+def name_of(item: Any) -> Any:
+    """A block's name. Anything else is passed on, for the lookup to accept or refuse."""
+    return item.name if isinstance(item, Block) else item
+
+
 def kind_of(block: Block) -> str:
     """The word for a block in messages, such as "flow" or "parameter"."""
     return str(getattr(block, "_kind", "block"))

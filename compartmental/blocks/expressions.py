@@ -11,6 +11,10 @@ import attrs
 
 from compartmental.errors import ModelError
 
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
+TESTS = COMPARISONS | {"and", "or", "not"}
+"""The operations that make a `Condition`."""
+
 
 class Expression:
     """Anything with a value: a number, time, a compartment, a parameter, or arithmetic on them.
@@ -202,6 +206,10 @@ def as_count(value: object, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{what} must be a whole number, at least {least}, but got {value!r}.")
     return int(value)
+
+
+def as_seed(seed: object) -> int | None:
+    return None if seed is None else as_count(seed, "The seed", least=0)
 
 
 def as_value(value: object, what: str) -> Value:

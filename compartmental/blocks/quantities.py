@@ -170,6 +170,12 @@ def as_range(pair: object, what: str) -> Range:
     raise ModelError(f"{what} must be two numbers (low, high) in order, but got {pair!r}.")
 
 
+def bounds_of(block: Parameter | Compartment) -> Range:
+    if isinstance(block, Parameter):
+        return block.bounds
+    return UNBOUNDED if block.signed else NON_NEGATIVE
+
+
 def as_interval(pair: object, what: str) -> Range:
     low, high = as_range(pair, what)
     if not 0 < high - low < math.inf:

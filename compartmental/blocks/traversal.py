@@ -70,3 +70,12 @@ def with_args(operation: Operation, args: tuple[Expression, ...]) -> Expression:
         if new is not old:
             return type(operation)(operation.op, args)
     return operation
+
+
+def written_size(tree: object, limit: int) -> int:
+    """How many parts an expression, ours or SymPy's, has. It stops just past the limit."""
+    count, pending = 0, [tree]
+    while pending and count <= limit:
+        count += 1
+        pending.extend(getattr(pending.pop(), "args", ()))
+    return count

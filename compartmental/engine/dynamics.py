@@ -21,7 +21,8 @@ from compartmental.assembly.calculus import derivative_along
 from compartmental.assembly.evaluation import PointFunction, evaluate_arrays, point_function
 from compartmental.assembly.system import System
 from compartmental.assembly.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
-from compartmental.engine.fields import COMPARISONS, CORNERS, Field
+from compartmental.blocks.expressions import COMPARISONS
+from compartmental.engine.fields import CORNERS, Field
 from compartmental.memory import collector_paused
 
 MOST_CASCADES = 1000

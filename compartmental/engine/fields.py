@@ -18,10 +18,10 @@ from compartmental.assembly.evaluation import (
 )
 from compartmental.assembly.system import Given, System
 from compartmental.assembly.tape import STATE, TIME, Node, Tape, ordered, static_inputs
+from compartmental.blocks.expressions import COMPARISONS
 from compartmental.engine.layers import Layers, Map, Sums
 
 LARGE_STATES, LARGE_NODES = 150, 3000
-COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
 CORNERS = COMPARISONS | {"min", "max", "abs", "floor"}
 
 

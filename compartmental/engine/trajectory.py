@@ -23,7 +23,6 @@ from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
 DEFAULT_POINTS = 501
-COMPILED_RTOL = 1e-7
 
 
 class Request(NamedTuple):
@@ -155,7 +154,7 @@ class Trajectory:
         start, end, times, tolerances, _ = self.request
         shortcut = self.system.cached(Shortcut)
         field = self.system.cached(Dynamics).regime().field
-        control: Control | None = Control.first(tolerances, self.scale, COMPILED_RTOL, field)
+        control: Control | None = Control.first(tolerances, self.scale, field)
         while control is not None:
             self._control, self._solution, states = control, None, None
             if shortcut.applies:

@@ -7,17 +7,13 @@ from typing import Any, Literal
 
 import attrs
 
-from compartmental.blocks.block import Block, FrozenMap, as_sequence
+from compartmental.blocks.block import Block, FrozenMap, as_sequence, name_of
 from compartmental.blocks.expressions import as_number
 from compartmental.errors import ModelError, unknown_name
 
 
-def _name(item: object) -> Any:
-    return item.name if isinstance(item, Block) else item
-
-
 def _names(items: Iterable[str | Block]) -> tuple[str, ...]:
-    return tuple(map(_name, as_sequence(items, "A group of names in a layout")))
+    return tuple(map(name_of, as_sequence(items, "A group of names in a layout")))
 
 
 def _groups(groups: Iterable[Iterable[str | Block]]) -> tuple[tuple[str, ...], ...]:
@@ -27,9 +23,9 @@ def _groups(groups: Iterable[Iterable[str | Block]]) -> tuple[tuple[str, ...], .
 def _points(points: Mapping[Any, Iterable[float]]) -> Mapping[str, tuple[float, ...]]:
     placed = {}
     for name, point in dict(points).items():
-        what = f"The position of {_name(name)!r}"
-        placed[_name(name)] = tuple(as_number(x, what) for x in as_sequence(point, what))
-        if len(placed[_name(name)]) != 2:
+        what = f"The position of {name_of(name)!r}"
+        placed[name_of(name)] = tuple(as_number(x, what) for x in as_sequence(point, what))
+        if len(placed[name_of(name)]) != 2:
             raise ModelError(f"{what} must be (column, row), but got {point!r}.")
     return FrozenMap(placed)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import numpy as np
 
 from compartmental.assembly.evaluation import Array
-from compartmental.blocks.block import Block, Quantity
+from compartmental.blocks.block import Block, Quantity, name_of
 from compartmental.blocks.expressions import Constant
 from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
@@ -217,4 +217,4 @@ class Run:
 
 def _texts(names: Name | Iterable[Name]) -> list[str]:
     each = [names] if isinstance(names, str | Block) else names
-    return [name.name if isinstance(name, Block) else name for name in each]
+    return [name_of(name) for name in each]

@@ -15,7 +15,7 @@ from compartmental.analysis.fitting.observations import Series, read_series
 from compartmental.analysis.fitting.projecting import Projector
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
-from compartmental.blocks.expressions import as_count
+from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.engine.workers import Progress, tracking
 from compartmental.errors import (
     CompartmentalError,
@@ -48,7 +48,7 @@ def fit(
     patience: object,
     progress: Progress,
 ) -> Fit:
-    seed = None if seed is None else as_count(seed, "The seed", least=0)
+    seed = as_seed(seed)
     table = as_table(data)
     clock = Clock(table, time, start, model.time_unit)
     series, notes, assumed = read_series(model, table, clock, observe)

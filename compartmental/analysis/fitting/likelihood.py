@@ -99,11 +99,9 @@ class Problem:
                     best = self._climb(self.unknowns, lifted.values, held, patience)
         return best
 
-    def sensitivities(
-        self, optimum: Optimum, unknowns: Unknowns | None = None, order: int = 2
-    ) -> Array:
+    def sensitivities(self, optimum: Optimum, order: int = 2) -> Array:
         """How many standard deviations each prediction moves per unit of each unknown's scale."""
-        unknowns = unknowns or self.unknowns
+        unknowns = self.unknowns
         means = self.predict(optimum.values)
         deviations = np.concatenate(
             [n.deviation(m, d, s) for n, m, d, s in self.parts(means, optimum.spreads)]

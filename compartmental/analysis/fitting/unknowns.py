@@ -11,11 +11,9 @@ import numpy as np
 from compartmental.assembly.composing.strata import names_in
 from compartmental.assembly.evaluation import Array
 from compartmental.blocks.quantities import (
-    NON_NEGATIVE,
-    UNBOUNDED,
     Compartment,
-    Parameter,
     as_range,
+    bounds_of,
 )
 from compartmental.errors import ModelError, listed, unknown_name
 
@@ -42,18 +40,10 @@ class Unknowns:
         present = model.values | model.initial
         rows, self.is_initial = [], []
         for name in self.names:
-            blocks = model._system.blueprint.select(
-                name, "parameter or compartment", Parameter, Compartment
-            )
+            blocks = model._system.blueprint.settable(name)
             first, amounts = blocks[0], [present[block.name] for block in blocks]
             self.is_initial.append(isinstance(first, Compartment))
-            hard = (
-                first.bounds
-                if isinstance(first, Parameter)
-                else UNBOUNDED
-                if first.signed
-                else NON_NEGATIVE
-            )
+            hard = bounds_of(first)
             low, high = as_range(limits.get(name, hard), f"The bounds of {name!r}")
             low, high = max(low, hard[0]), min(high, hard[1])
             if not low < high:

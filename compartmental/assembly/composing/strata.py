@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 
 from compartmental.assembly.names import ANY, is_stage
-from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence
+from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence, name_of
 from compartmental.blocks.expressions import Value, as_value
 from compartmental.blocks.quantities import as_static, present_value
 from compartmental.errors import ModelError, listed, unknown_name
@@ -86,7 +86,7 @@ class Strata:
 def names_in(items: object) -> tuple[str, ...]:
     """One name or block, or several."""
     each = [items] if isinstance(items, str | Block) else as_sequence(items, "The names")
-    return tuple(item.name if isinstance(item, Block) else item for item in each)
+    return tuple(name_of(item) for item in each)
 
 
 class _Reader:

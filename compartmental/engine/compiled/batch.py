@@ -9,10 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.evaluation import Array, evaluate_arrays, stacked
 from compartmental.assembly.system import System
 from compartmental.assembly.tape import STATE, TIME, Node, ordered
-from compartmental.blocks.quantities import NON_NEGATIVE, UNBOUNDED, Compartment, Parameter
+from compartmental.blocks.quantities import (
+    Compartment,
+    Parameter,
+    bounds_of,
+)
 from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Row
 from compartmental.engine.compiled.machines import (
     FLOOR,
@@ -30,7 +34,6 @@ from compartmental.errors import ModelError
 
 Output = tuple[str, Node]
 """What to keep of a node: its "peak", its "integral" or its "final" value."""
-DEFAULT_RTOL = 1e-7
 _TRIES_PER_CALL, _MOST_CALLS = 1000, 50
 
 
@@ -91,10 +94,10 @@ class Batch:
     ) -> Outcome:
         """Each of `given` is a number, or an array with an entry for each point."""
         with np.errstate(all="ignore"):
-            initial = _stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
+            initial = stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
             scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
             field = self._system.cached(Dynamics).regime().field
-            control: Any = Control.first(asked, scale, DEFAULT_RTOL, field)
+            control: Any = Control.first(asked, scale, field)
             outcome, memory = self._attempt(given, initial, span, control, stop)
             if control.adjustable:
                 regrew, faintest = memory[Row.REGREW] != 0, memory[Row.FAINTEST]
@@ -169,7 +172,7 @@ class Batch:
             if stop.is_set():
                 break
 
-        values = _stacked(
+        values = stacked(
             evaluate_arrays([node for _, node in self._outputs], end, state, inputs), count
         )
         results = iter(memory[rows.result : rows.coefficient])
@@ -242,21 +245,8 @@ class Batch:
         values = evaluate_arrays([*[node for _, node in derived], *required], 0.0, (), inputs)
         valid: Any = np.True_
         for (block, _), value in zip(derived, values, strict=False):
-            low, high = (
-                block.bounds
-                if isinstance(block, Parameter)
-                else UNBOUNDED
-                if block.signed
-                else NON_NEGATIVE
-            )
+            low, high = bounds_of(block)
             valid = valid & (low <= value) & (value <= high) & (abs(value) < math.inf)
         for holds in values[len(derived) :]:
             valid = valid & (holds != 0)
         return valid
-
-
-def _stacked(rows: list[Any], count: int) -> Array:
-    table = np.empty((len(rows), count))
-    for at, row in enumerate(rows):
-        table[at] = row
-    return table

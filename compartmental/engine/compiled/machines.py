@@ -25,6 +25,7 @@ from compartmental.memory import collector_paused
 
 LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
+_DEFAULT_RTOL = 1e-7
 FLOOR = 1e-3
 TINY = 1e-60
 
@@ -42,9 +43,9 @@ class Control(NamedTuple):
     adjustable: bool
 
     @classmethod
-    def first(cls, asked: Tolerances, scale: float, default_rtol: float, field: Field) -> Control:
+    def first(cls, asked: Tolerances, scale: float, field: Field) -> Control:
         # A step across a corner is wrong by more than its estimate says.
-        rtol = asked.rtol or default_rtol / (100 if field.has_corners else 1)
+        rtol = asked.rtol or _DEFAULT_RTOL / (100 if field.has_corners else 1)
         if asked.atol is not None:
             return cls(rtol, asked.atol, 0.0, False)
         return cls(rtol, 0.1 * FLOOR * rtol * scale, FLOOR, True)

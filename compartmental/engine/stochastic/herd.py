@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.evaluation import Array, evaluate_arrays, stacked
 from compartmental.assembly.system import Given
 from compartmental.assembly.tape import Node
 from compartmental.blocks.events import Event
@@ -47,10 +47,7 @@ class Herd:
         ).reshape(-1, count)
 
     def values(self, nodes: Sequence[Node]) -> Array:
-        table = np.empty((len(nodes), self.count))
-        for row, value in enumerate(evaluate_arrays(nodes, self.time, self.state, self.inputs)):
-            table[row] = value
-        return table
+        return stacked(evaluate_arrays(nodes, self.time, self.state, self.inputs), self.count)
 
     def failure(self, replicate: int) -> Exception:
         given = [x[replicate] if isinstance(x, np.ndarray) else x for x in self.inputs]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
+from compartmental.assembly.evaluation import Array, evaluate_arrays, stacked
 from compartmental.assembly.system import System
 from compartmental.assembly.tape import Node
 from compartmental.engine.fields import Field
@@ -72,10 +72,7 @@ class _Table:
                 bound[self] = self._field.bind(inputs)
             if self._field.large:
                 return np.asarray(bound[self](time, state))
-        table = np.empty((len(self._nodes), len(time)))
-        for row, value in enumerate(evaluate_arrays(self._nodes, time, state, inputs)):
-            table[row] = value
-        return table
+        return stacked(evaluate_arrays(self._nodes, time, state, inputs), len(time))
 
 
 class Leaper:

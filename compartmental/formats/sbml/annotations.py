@@ -14,7 +14,7 @@ from typing import Any
 from compartmental.blocks import flows, forcing
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.blocks.block import Quantity
-from compartmental.blocks.expressions import Condition, Constant, Expression, Operation, t
+from compartmental.blocks.expressions import TESTS, Condition, Constant, Expression, Operation, t
 from compartmental.errors import DataError
 
 VERSION = 1
@@ -34,7 +34,6 @@ FORCINGS = {
         forcing.Piecewise, forcing.Interpolated,
     )
 }  # fmt: skip
-_TESTS = ("lt", "le", "gt", "ge", "eq", "and", "or", "not")
 
 
 def note_on(element: Any) -> dict[str, Any]:
@@ -79,4 +78,4 @@ def decode(value: Any, lookup: Callable[[str], Expression]) -> Any:
         x if isinstance(x, Expression) else Constant(float(x))
         for x in decode(value["args"], lookup)
     )
-    return (Condition if value["op"] in _TESTS else Operation)(value["op"], tuple(args))
+    return (Condition if value["op"] in TESTS else Operation)(value["op"], tuple(args))

@@ -115,6 +115,9 @@ class _Writer:
     def _add(self, group: str, tag: str, *children: Element, **attributes: Any) -> None:
         self._lists[group].append(element(tag, *children, **attributes))
 
+    def _initially(self, symbol: str, value: Value) -> None:
+        self._add("InitialAssignments", "initialAssignment", self._math.math(value), symbol=symbol)
+
     def _facts(self, block: Block, *fields: str, **more: object) -> Element:
         facts = {field: encode(getattr(block, field), self._ids.__getitem__) for field in fields}
         return _note(
@@ -130,12 +133,7 @@ class _Writer:
             hasOnlySubstanceUnits=True, boundaryCondition=False, constant=False,
         )  # fmt: skip
         if not is_number:
-            self._add(
-                "InitialAssignments",
-                "initialAssignment",
-                self._math.math(block.initial),
-                symbol=identifier,
-            )
+            self._initially(identifier, block.initial)
 
     def _quantity(self, block: Any) -> None:
         blueprint, identifier = self._blueprint, self._ids[block.name]
@@ -168,12 +166,7 @@ class _Writer:
         if definition is not None and is_rule:
             self._add("Rules", "assignmentRule", self._math.math(definition), variable=identifier)
         elif definition is not None:
-            self._add(
-                "InitialAssignments",
-                "initialAssignment",
-                self._math.math(definition),
-                symbol=identifier,
-            )
+            self._initially(identifier, definition)
 
     def _forcing_note(self, block: Forcing) -> Element:
         identify = self._ids.__getitem__
@@ -341,9 +334,7 @@ class _Writer:
         self._ids[name := f"\0{identifier}"] = identifier
         seen = altered(Parameter("seen", 0.0), name=name)
         self._add("Parameters", "parameter", _note(helper=True), id=identifier, constant=False)
-        self._add(
-            "InitialAssignments", "initialAssignment", self._math.math(switch), symbol=identifier
-        )
+        self._initially(identifier, switch)
         self._event(
             self._fresh("restart"),
             _note(helper=True),
