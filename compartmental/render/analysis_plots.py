@@ -65,5 +65,5 @@ def plot_bars(
         panel.set(ylim=(len(names) - 0.4, -0.6), xlabel=plain(label))
         panel.axvline(0, color="black", linewidth=0.8)
         if len(series) > 1:
-            panel.legend(loc="lower right")
+            panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(series))
     return figure
