@@ -1,14 +1,18 @@
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given
+from llvmlite import ir
 from support import PAPERS, error, flow_graphs, model_of, sir
 
 import compartmental as cm
@@ -165,3 +169,33 @@ def test_an_interrupt_stops_a_sweep_and_its_threads():
         model.sweep({"xi": axis, "beta4": axis}, cm.Peak("O"), progress=interrupt)
     assert not [thread for thread in threading.enumerate() if "ThreadPool" in thread.name]
     assert max(finished, default=0) < 0.5
+
+
+def test_a_change_to_any_source_file_changes_the_key(tmp_path, monkeypatch):
+    package = Path(cm.__file__).parent
+    copy = shutil.copytree(package, tmp_path / "copy", ignore=shutil.ignore_patterns("*.pyc"))
+    monkeypatch.setattr(native, "__file__", copy / Path(native.__file__).relative_to(package))
+    keys = {native._generator.__wrapped__()}
+    for source in (sources := list(copy.rglob("*.py"))):
+        source.write_bytes(source.read_bytes() + b"\n")
+        keys.add(native._generator.__wrapped__())
+    assert len(keys) == len(sources) + 1
+
+
+CODE_BY_KEY = {}
+
+
+@given(flow_graphs())
+def test_kernels_that_share_a_key_have_the_same_code(model):
+    load, calls = native.load, []
+
+    def checked(structure, signature, write):
+        write(module := ir.Module())
+        calls.append(CODE_BY_KEY.setdefault(repr(structure), str(module)) == str(module))
+        return load(structure, signature, write)
+
+    with mock.patch.object(native, "load", checked):
+        for variant in (model, model.scale("f0", cm.Parameter("by", 2)), model + PADDING):
+            variant.simulate(0.1, engine="compiled")
+    assert len(calls) >= 3
+    assert all(calls)

@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 
 from compartmental.errors import DataError
@@ -47,7 +48,8 @@ def cache_folder() -> Path:
 
 def load(structure: object, signature: str, write: Callable[[Any], object]) -> Callable[..., int]:
     """The function that `write` puts in a module. `structure` must determine it completely."""
-    key = hashlib.sha256(repr((structure, _processor(), _generator())).encode()).hexdigest()
+    facts = structure, signature, _processor(), _generator()
+    key = hashlib.sha256(repr(facts).encode()).hexdigest()
     with _LOCK:
         if key not in _loaded:
             path = cache_folder() / key
@@ -80,13 +82,12 @@ def _processor() -> tuple[str, str]:
 
 @cache
 def _generator() -> str:
-    """Changes with the code that writes code, so that nothing stale is ever loaded."""
-    sources = b"".join(
-        path.read_bytes() for path in sorted(Path(__file__).parent.parent.glob("*/*.py"))
-    )
-    return repr(
-        (hashlib.sha256(sources).digest(), llvm.llvm_version_info, llvm.get_process_triple())
-    )
+    """Changes with any source of the package, since a constant anywhere may reach a kernel."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = llvmlite.__version__, llvm.llvm_version_info
+    return repr((digest.digest(), versions, llvm.get_process_triple()))
 
 
 def _machine() -> Any:
