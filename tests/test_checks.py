@@ -242,3 +242,21 @@ def test_a_saturating_rate_is_refuted_once_its_half_saturation_is_zero():
 def test_a_flux_given_as_an_infections_rate_is_pointed_out():
     [warning] = model_of(cm.Infection(S, I, k * S * I / 1000)).check().warnings
     assert "factor twice" in warning
+
+
+@pytest.mark.parametrize(
+    ("block", "verdict"),
+    [
+        (cm.Flow({}, {X: 1}, cm.Parameter("s", 1, bounds=(None, None)) + Y), "violated"),
+        (cm.Event("either", when=(X > 100) | (Y > 5), set={X: X - 100}), "violated"),
+        (cm.Flow({}, {X: 1}, 1 - cm.exp(-Y)), "proved"),
+    ],
+    ids=["an odd power keeps its sign", "half of an or is no fact", "negation swaps the ends"],
+)
+def test_each_rule_of_the_prover_is_sound(block, verdict):
+    assert model_of(block).check().positivity.verdict == verdict
+
+
+def test_a_trigger_that_another_event_can_undo_proves_nothing():
+    rivals = [cm.Event(f"take {n}", when=X > 100, set={X: X - n}) for n in (100, 90)]
+    assert model_of(rivals).check().positivity.verdict != "proved"

@@ -2,7 +2,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
-from support import PAPERS, I, N, R, S, error, flow_graphs, gamma, reference, shared, sir, states
+from support import (
+    PAPERS,
+    I,
+    N,
+    R,
+    S,
+    error,
+    flow_graphs,
+    gamma,
+    model_of,
+    reference,
+    shared,
+    sir,
+    states,
+)
 
 import compartmental as cm
 
@@ -229,3 +243,27 @@ def test_an_infection_added_later_may_not_ignore_the_mixing():
 def test_a_matrix_with_other_labels_has_its_rows_and_columns_in_one_order():
     table = pd.DataFrame([[1, 2], [3, 4]], index=["a", "b"], columns=["b", "a"])
     assert ages(mixing=table).mixing == ((2, 1), (4, 3))
+
+
+def test_the_rows_of_the_matrix_are_infected_when_both_partners_are_consumed():
+    meeting = cm.Flow({S: 1, I: 1}, {cm.Compartment("E", infected=True): 1}, 1e-3 * S * I)
+    model = model_of(meeting).stratify(ages(mixing=[[1, 0], [5, 1]], initial={"I": [10, 0]}))
+    assert model.derivatives_at()[:2] == pytest.approx(-1e-3 * 495 * 10 * np.array([1, 5]))
+
+
+def test_a_move_takes_its_rate_from_the_stratum_that_it_leaves():
+    p = cm.Parameter("p", 0.4)
+    strata = ages(values={"p": [0.1, 0.9]}, moves={("young", "old"): p})
+    model = model_of(cm.Outflow(S, 0), cm.Outflow(R, p)).stratify(strata)
+    assert model.derivatives_at()[:2] == pytest.approx([-0.1 * 495, 0.1 * 495])
+
+
+def test_infectiousness_needs_no_matrix():
+    assert sir().stratify(ages(infectiousness=[1, 0])).r0() == pytest.approx(3 / 2)
+
+
+def test_infectiousness_reaches_vectors_that_are_not_divided():
+    Sv, Iv = cm.Compartment("Sv", 100), cm.Compartment("Iv", infected=True)
+    both = model_of(cm.Infection(Sv, Iv, 0.3 * I / N), cm.Infection(S, I, 0.3 * Iv / N))
+    model = both.stratify(ages(infectiousness=[1, 0], only=["S", "I", "R"]))
+    assert model.simulate(1)["Sv->Iv"][0] == pytest.approx(0.3 * 5 / 1000 * 100)

@@ -264,3 +264,9 @@ def test_r0_is_swept_at_a_later_time_from_the_command_line(tmp_path):
     sir().scale("beta", cm.Step("cut", 10, 1, 0.5)).to_sbml(path := tmp_path / "m.xml")
     result = command("sweep", path, "--vary", "beta=0.2,0.4", "--measure", "r0:20", "--json")
     assert json.loads(result.stdout)["values"] == pytest.approx([1, 2])
+
+
+def test_events_of_one_moment_act_in_the_models_order_in_a_sweep():
+    events = cm.Event("double", at=1, set={X: 2 * X}), cm.Event("add", at=1, set={X: X + 1})
+    grid = model_of(cm.Outflow(X, 0), events).sweep({"X": [1, 2]}, cm.Final("X"), until=2)
+    assert grid.values == pytest.approx([3, 5])
