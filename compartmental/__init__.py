@@ -4,8 +4,22 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from compartmental.analysis.comparing import compare as compare
-    from compartmental.assembly.composing.strata import Strata as Strata
+    from compartmental.analysis.checks.report import CheckReport as CheckReport
+    from compartmental.analysis.equilibria.bifurcation_diagram import Bifurcation as Bifurcation
+    from compartmental.analysis.equilibria.equilibrium import Equilibria as Equilibria
+    from compartmental.analysis.equilibria.equilibrium import Equilibrium as Equilibrium
+    from compartmental.analysis.fitting.result import Fit as Fit
+    from compartmental.analysis.fitting.result import Projection as Projection
+    from compartmental.analysis.r0.result import NextGeneration as NextGeneration
+    from compartmental.analysis.runs.ensemble import Ensemble as Ensemble
+    from compartmental.analysis.runs.run import Run as Run
+    from compartmental.analysis.scenarios.comparing import compare as compare
+    from compartmental.analysis.scenarios.comparison import Comparison as Comparison
+    from compartmental.analysis.scenarios.difference import Difference as Difference
+    from compartmental.analysis.summary import Analysis as Analysis
+    from compartmental.analysis.sweeps.elasticities import Elasticities as Elasticities
+    from compartmental.analysis.sweeps.indices import Sensitivity as Sensitivity
+    from compartmental.analysis.sweeps.sweep import Sweep as Sweep
     from compartmental.blocks.block import Block as Block
     from compartmental.blocks.block import Requirement as Requirement
     from compartmental.blocks.events import Conserved as Conserved
@@ -45,6 +59,7 @@ if _TYPE_CHECKING:
     from compartmental.blocks.quantities import Observable as Observable
     from compartmental.blocks.quantities import Parameter as Parameter
     from compartmental.blocks.quantities import parameters as parameters
+    from compartmental.blocks.strata import Strata as Strata
     from compartmental.errors import CompartmentalError as CompartmentalError
     from compartmental.errors import DataError as DataError
     from compartmental.errors import DataWarning as DataWarning
@@ -70,27 +85,12 @@ if _TYPE_CHECKING:
     from compartmental.registry import reproduce as reproduce
     from compartmental.render.diagram import Diagram as Diagram
     from compartmental.render.layout import Layout as Layout
-    from compartmental.results.bifurcation import Bifurcation as Bifurcation
-    from compartmental.results.checks import CheckReport as CheckReport
-    from compartmental.results.comparison import Comparison as Comparison
-    from compartmental.results.difference import Difference as Difference
-    from compartmental.results.elasticities import Elasticities as Elasticities
-    from compartmental.results.ensemble import Ensemble as Ensemble
-    from compartmental.results.equilibria import Equilibria as Equilibria
-    from compartmental.results.equilibria import Equilibrium as Equilibrium
-    from compartmental.results.fit import Fit as Fit
-    from compartmental.results.fit import Projection as Projection
-    from compartmental.results.next_generation import NextGeneration as NextGeneration
-    from compartmental.results.overview import Analysis as Analysis
-    from compartmental.results.run import Run as Run
-    from compartmental.results.sensitivity import Sensitivity as Sensitivity
-    from compartmental.results.sweep import Sweep as Sweep
     from compartmental.study import Study as Study
 
 # Each name is imported on first use, so that the command line starts without NumPy.
 _HOMES = {
-    "analysis.comparing": "compare",
-    "assembly.composing.strata": "Strata",
+    "analysis.scenarios.comparing": "compare",
+    "blocks.strata": "Strata",
     "blocks.block": "Block Requirement",
     "blocks.events": "Conserved Event",
     "blocks.expressions": "Condition Expression Value t total",
@@ -111,19 +111,19 @@ _HOMES = {
     ),
     "render.diagram": "Diagram",
     "render.layout": "Layout",
-    "results.bifurcation": "Bifurcation",
-    "results.checks": "CheckReport",
-    "results.comparison": "Comparison",
-    "results.difference": "Difference",
-    "results.elasticities": "Elasticities",
-    "results.ensemble": "Ensemble",
-    "results.equilibria": "Equilibria Equilibrium",
-    "results.fit": "Fit Projection",
-    "results.next_generation": "NextGeneration",
-    "results.overview": "Analysis",
-    "results.run": "Run",
-    "results.sensitivity": "Sensitivity",
-    "results.sweep": "Sweep",
+    "analysis.equilibria.bifurcation_diagram": "Bifurcation",
+    "analysis.checks.report": "CheckReport",
+    "analysis.scenarios.comparison": "Comparison",
+    "analysis.scenarios.difference": "Difference",
+    "analysis.sweeps.elasticities": "Elasticities",
+    "analysis.runs.ensemble": "Ensemble",
+    "analysis.equilibria.equilibrium": "Equilibria Equilibrium",
+    "analysis.fitting.result": "Fit Projection",
+    "analysis.r0.result": "NextGeneration",
+    "analysis.summary": "Analysis",
+    "analysis.runs.run": "Run",
+    "analysis.sweeps.indices": "Sensitivity",
+    "analysis.sweeps.sweep": "Sweep",
     "study": "Study",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

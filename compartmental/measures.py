@@ -12,8 +12,8 @@ from compartmental.blocks.expressions import as_number
 from compartmental.errors import ModelError
 
 if TYPE_CHECKING:
+    from compartmental.analysis.runs.run import Run
     from compartmental.model import Model
-    from compartmental.results.run import Run
 
 
 class Measure:

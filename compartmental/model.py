@@ -13,24 +13,21 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import attrs
 
-from compartmental.assembly.blueprint import Blueprint, flatten, same_block
-from compartmental.assembly.composing import editing
-from compartmental.assembly.composing.adopting import with_compartment
-from compartmental.assembly.composing.joining import Joiner, stand_in
-from compartmental.assembly.composing.stages import with_stages
-from compartmental.assembly.composing.strata import Strata, names_in
-from compartmental.assembly.composing.stratifying import stratify
-from compartmental.assembly.evaluation import Array
-from compartmental.assembly.linking import with_given
-from compartmental.assembly.system import Given, System
-from compartmental.assembly.values import assign
+from compartmental.analysis.runs.run import Run
+from compartmental.analysis.scenarios.difference import Difference
 from compartmental.blocks.block import Block, FrozenMap, name_of
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.blocks.strata import Strata, names_in
 from compartmental.details import Details
+from compartmental.edits import editing
+from compartmental.edits.add_compartment import with_compartment
+from compartmental.edits.joining import Joiner, stand_in
+from compartmental.edits.stages import with_stages
+from compartmental.edits.stratifying import stratify
 from compartmental.engine.trajectory import (
     DEFAULT_POINTS,
     Engine,
@@ -38,28 +35,31 @@ from compartmental.engine.trajectory import (
     Trajectory,
     make_request,
 )
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import Given, System
+from compartmental.equations.values import assign
 from compartmental.errors import ModelError, RunWarning
 from compartmental.files import PathLike, write_file
 from compartmental.intervention import Intervention, warn_of_unused_window
 from compartmental.memory import collector_paused
+from compartmental.network.blueprint import Blueprint, flatten, same_block
+from compartmental.network.linking import with_given
 from compartmental.render.layout import Layout
-from compartmental.results.difference import Difference
-from compartmental.results.run import Run
 
 if TYPE_CHECKING:
+    from compartmental.analysis.checks.report import CheckReport, Outcome
+    from compartmental.analysis.equilibria.bifurcation_diagram import Bifurcation
+    from compartmental.analysis.equilibria.equilibrium import Equilibria
+    from compartmental.analysis.fitting.result import Fit
+    from compartmental.analysis.r0.result import NextGeneration
+    from compartmental.analysis.runs.ensemble import Ensemble
+    from compartmental.analysis.summary import Analysis
+    from compartmental.analysis.sweeps.elasticities import Elasticities
+    from compartmental.analysis.sweeps.indices import Sensitivity
+    from compartmental.analysis.sweeps.sweep import Sweep
     from compartmental.engine.workers import Progress
     from compartmental.measures import Incidence, Measure
     from compartmental.render.diagram import Diagram
-    from compartmental.results.bifurcation import Bifurcation
-    from compartmental.results.checks import CheckReport, Outcome
-    from compartmental.results.elasticities import Elasticities
-    from compartmental.results.ensemble import Ensemble
-    from compartmental.results.equilibria import Equilibria
-    from compartmental.results.fit import Fit
-    from compartmental.results.next_generation import NextGeneration
-    from compartmental.results.overview import Analysis
-    from compartmental.results.sensitivity import Sensitivity
-    from compartmental.results.sweep import Sweep
 
 
 Names = str | Block | Iterable[str | Block]
@@ -307,19 +307,19 @@ class Model:
 
         Observables and forcing functions are written out in full, unless `expand` is false.
         """
-        from compartmental.assembly.symbolic import equations
+        from compartmental.equations.symbolic import equations
 
         return equations(self._written, expand=expand)
 
     def jacobian(self) -> Any:
         """The exact Jacobian as a SymPy matrix, in the order of `compartments`."""
-        from compartmental.assembly.symbolic import jacobian
+        from compartmental.equations.symbolic import jacobian
 
         return self._written.cached(jacobian)
 
     def stoichiometry(self) -> Any:
         """The net change of each compartment (row) by each flow (column), as a SymPy matrix."""
-        from compartmental.assembly.symbolic import stoichiometry
+        from compartmental.equations.symbolic import stoichiometry
 
         return self._written.cached(stoichiometry)
 
@@ -349,7 +349,7 @@ class Model:
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
         """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""
-        from compartmental.report import report_page
+        from compartmental.analysis.report import report_page
 
         return write_file(path, report_page(self, self._written, until))
 
@@ -411,7 +411,7 @@ class Model:
             method: `"exact"`, or `"tau"` for tau-leaping, which is quicker with large counts.
             keep: The quantities that will be asked for, to save memory. By default, all.
         """
-        from compartmental.analysis.sampling import sample
+        from compartmental.analysis.runs.sampling import sample
 
         until = self.horizon if until is None and times is None else until
         request = make_request(until, times, start, points=points)
@@ -423,7 +423,7 @@ class Model:
 
     def check(self) -> CheckReport:
         """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
-        from compartmental.analysis.checking import check
+        from compartmental.analysis.checks.checking import check
 
         return check(self._written, self._written.defaults)
 
@@ -455,13 +455,13 @@ class Model:
             at: Levels to use in place of those of the disease-free state.
             time: When to freeze time-dependent terms.
         """
-        from compartmental.analysis.reproduction import next_generation
+        from compartmental.analysis.r0.next_generation import next_generation
 
         return next_generation(self._system, self._given, infected, new, at, time)
 
     def equilibria(self, *, time: float = 0.0) -> Equilibria:
         """The non-negative steady states within the conserved totals, with their stability."""
-        from compartmental.analysis.equilibria import equilibria
+        from compartmental.analysis.equilibria.finding import equilibria
 
         return equilibria(self._system, self._given, time)
 
@@ -471,7 +471,7 @@ class Model:
         Args:
             among: The compartments of a subsystem. The others are held at any level.
         """
-        from compartmental.analysis.lyapunov import cooperativity
+        from compartmental.analysis.equilibria.lyapunov import cooperativity
 
         return cooperativity(self._written, self._written.defaults, among)
 
@@ -479,7 +479,7 @@ class Model:
         self, parameter: str | Block, between: Iterable[float], *, time: float = 0.0
     ) -> Bifurcation:
         """Follow the equilibria as a parameter crosses a range, and find where they change."""
-        from compartmental.analysis.bifurcation import bifurcation
+        from compartmental.analysis.equilibria.bifurcation import bifurcation
 
         return bifurcation(self._system, self._given, parameter, between, time)
 
@@ -490,7 +490,7 @@ class Model:
 
         What is derived from a parameter moves with it. `parameters` may name initial values too.
         """
-        from compartmental.analysis.response import elasticities
+        from compartmental.analysis.sweeps.local_sensitivity import elasticities
 
         return elasticities(self, measure, parameters, until)
 
@@ -504,7 +504,7 @@ class Model:
         until: float | None = None,
     ) -> float:
         """The value of a parameter, or an initial value, at which a measure meets a level."""
-        from compartmental.analysis.response import threshold
+        from compartmental.analysis.sweeps.local_sensitivity import threshold
 
         return threshold(self, parameter, measure, equals, between, until)
 
@@ -540,7 +540,7 @@ class Model:
             progress: Whether to show a bar, or a function to call with (done, total). By default,
                 slow work on a terminal has a bar.
         """
-        from compartmental.analysis.sweeping import sweep
+        from compartmental.analysis.sweeps.sweeping import sweep
 
         options = {"start": start, "rtol": rtol, "atol": atol, "engine": engine}
         return sweep(self, points, measure, until, executor, threads, progress, options)
@@ -564,7 +564,7 @@ class Model:
             parameters: Names, or `{name: (low, high)}`. By default, all with a typical range.
             options: Passed to `sweep`, such as `until` and `executor`.
         """
-        from compartmental.analysis.sensitivity import sensitivity
+        from compartmental.analysis.sweeps.global_sensitivity import sensitivity
 
         return sensitivity(self, measure, method, samples, seed, parameters, options)
 
@@ -698,6 +698,6 @@ def _merged(values: Mapping[Any, Any] | None, named: dict[str, Any]) -> Mapping[
 
 
 def _reproduction_along(*arguments: Any) -> Array:
-    from compartmental.analysis.reproduction import along
+    from compartmental.analysis.r0.next_generation import along
 
     return along(*arguments)

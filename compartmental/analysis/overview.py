@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from typing import TYPE_CHECKING
 
-from compartmental.analysis.equilibria import LARGEST_SEARCH
-from compartmental.analysis.reproduction import marked_infected
+from compartmental.analysis.equilibria.finding import LARGEST_SEARCH
+from compartmental.analysis.r0.next_generation import marked_infected
+from compartmental.analysis.summary import Analysis
 from compartmental.errors import CompartmentalError, ModelError, RunWarning
 from compartmental.measures import R0
-from compartmental.results.overview import Analysis
 
 if TYPE_CHECKING:
     from compartmental.model import Model

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array
-from compartmental.assembly.system import System
-from compartmental.assembly.tape import TIME
 from compartmental.blocks.block import kind_of
 from compartmental.engine.trajectory import Trajectory
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import System
+from compartmental.equations.tape import TIME
 
 NOTICEABLE = 1e-7
 """Less than this share of a compartment's own size is the solver's error, and no finding."""

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
-from compartmental.assembly.system import Given, System
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Expression, Operation, Value, is_operation
 from compartmental.engine.fields import right_hand_side
 from compartmental.engine.stepping import Stalled
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.system import Given, System
 from compartmental.errors import SolverError
 
 _HUGE = 1e100

@@ -7,17 +7,17 @@ from bisect import bisect_right
 
 import numpy as np
 
-from compartmental.assembly.evaluation import PointFunction, point_function
-from compartmental.assembly.system import Given, System
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import as_expression
 from compartmental.blocks.quantities import Compartment, check_bounds
 from compartmental.engine.diagnosis import Probe, explain
-from compartmental.engine.dynamics import MOST_CASCADES, Dynamics
+from compartmental.engine.discontinuities import MOST_CASCADES, Discontinuities
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.solution import Segment, Solution, standing
 from compartmental.engine.stepping import Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
+from compartmental.equations.evaluation import PointFunction, point_function
+from compartmental.equations.system import Given, System
 from compartmental.errors import ModelError, SolverError, listed
 
 _MOST_CROSSINGS, _MOST_FUTILE_CROSSINGS = 100_000, 200
@@ -28,7 +28,7 @@ class Course:
 
     def __init__(self, system: System, given: Given, start: float, end: float) -> None:
         self.system = system
-        self.dynamics = system.cached(Dynamics)
+        self.dynamics = system.cached(Discontinuities)
         self.time, self.end = start, end
         self.state = np.array(system.initial_state(given), dtype=float)
         self.inputs = [*given, start, *[0.0] * len(self.dynamics.surfaces)]

@@ -8,18 +8,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from compartmental.assembly.calculus import chain_rule, gradients
-from compartmental.assembly.evaluation import (
+from compartmental.blocks.expressions import COMPARISONS
+from compartmental.engine.layers import Layers, Map, Sums
+from compartmental.equations.derivatives import chain_rule, gradients
+from compartmental.equations.evaluation import (
     ARRAY_MEANING,
     Array,
     PointFunction,
     evaluate_arrays,
     point_function,
 )
-from compartmental.assembly.system import Given, System
-from compartmental.assembly.tape import STATE, TIME, Node, Tape, ordered, static_inputs
-from compartmental.blocks.expressions import COMPARISONS
-from compartmental.engine.layers import Layers, Map, Sums
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import STATE, TIME, Node, Tape, ordered, static_inputs
 
 LARGE_STATES, LARGE_NODES = 150, 3000
 CORNERS = COMPARISONS | {"min", "max", "abs", "floor"}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartmental.assembly.tape import STATE, TIME, Node, ordered
+from compartmental.equations.tape import STATE, TIME, Node, ordered
 
 Indices = NDArray[np.int64]
 

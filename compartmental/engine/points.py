@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array
-from compartmental.assembly.system import Given, System
-from compartmental.assembly.values import assign
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.quantities import Compartment
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.fields import dense, right_hand_side
 from compartmental.engine.schedule import Scheduler
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import Given, System
+from compartmental.equations.values import assign
 from compartmental.errors import SolverError
 
 

@@ -7,11 +7,11 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from compartmental.assembly.evaluation import point_function
-from compartmental.assembly.system import Given, System
-from compartmental.assembly.tape import GIVEN, ordered
 from compartmental.blocks.events import Event
-from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.discontinuities import Discontinuities
+from compartmental.equations.evaluation import point_function
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import GIVEN, ordered
 from compartmental.errors import ModelError
 
 MOST_STOPS = 1_000_000
@@ -25,7 +25,7 @@ class Schedule(NamedTuple):
 
 class Scheduler:
     def __init__(self, system: System) -> None:
-        dynamics = system.cached(Dynamics)
+        dynamics = system.cached(Discontinuities)
         blueprint = system.blueprint
         self._epoch_slot = dynamics.epoch_slot
         timed = [(event, time) for event in blueprint.events.values() for time in event.at]

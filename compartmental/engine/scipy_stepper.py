@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array
 from compartmental.engine.fields import BoundField
 from compartmental.engine.solution import Steps, standing
 from compartmental.engine.stepping import HAIR, MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.equations.evaluation import Array
 
 _FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_FRACTIONS, increasing=True))

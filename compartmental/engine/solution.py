@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
-from compartmental.assembly.tape import STATE, Node, ordered
-from compartmental.engine.dynamics import Regime
-from compartmental.engine.sampling import resolve
+from compartmental.engine.discontinuities import Regime
+from compartmental.engine.extrema import resolve
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.tape import STATE, Node, ordered
 
 
 class Steps(NamedTuple):

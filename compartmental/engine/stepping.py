@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from compartmental.assembly.evaluation import Array
-from compartmental.engine.dynamics import Regime
+from compartmental.engine.discontinuities import Regime
 from compartmental.engine.solution import Steps
+from compartmental.equations.evaluation import Array
 
 MOST_STEPS = 1_000_000
 HAIR = 1e-10

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
-from compartmental.assembly.tape import Node
-from compartmental.engine.dynamics import Dynamics, Regime
-from compartmental.engine.sampling import first_time, resolve
+from compartmental.engine.discontinuities import Discontinuities, Regime
+from compartmental.engine.extrema import first_time, resolve
 from compartmental.engine.solution import Segment
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.tape import Node
 
 _ROUNDING = 1e-14
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-14
 class Switches:
     """Keeps the sides, at the end of a run's inputs, in step with its state."""
 
-    def __init__(self, dynamics: Dynamics, inputs: list[float]) -> None:
+    def __init__(self, dynamics: Discontinuities, inputs: list[float]) -> None:
         self._dynamics = dynamics
         self._inputs = inputs
         self._first = dynamics.epoch_slot + 1

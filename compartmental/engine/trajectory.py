@@ -6,19 +6,19 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays
-from compartmental.assembly.system import Given, System
-from compartmental.assembly.tape import Node
 from compartmental.blocks.expressions import as_count, as_number
-from compartmental.engine.compiled.control import Row
+from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.machines import Control, Declined
 from compartmental.engine.compiled.stepper import CompiledStepper, Shortcut
 from compartmental.engine.diagnosis import Inconclusive
+from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import solve
-from compartmental.engine.dynamics import Dynamics
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import Solution
 from compartmental.engine.stepping import Tolerances, smallest_scale
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import Node
 from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
@@ -153,14 +153,14 @@ class Trajectory:
         """Solve, and solve again more strictly if the first try shows that it must."""
         start, end, times, tolerances, _ = self.request
         shortcut = self.system.cached(Shortcut)
-        field = self.system.cached(Dynamics).regime().field
+        field = self.system.cached(Discontinuities).regime().field
         control: Control | None = Control.first(tolerances, self.scale, field)
         while control is not None:
             self._control, self._solution, states = control, None, None
             if shortcut.applies:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
             if states is not None:
-                self.states, self.least = states, runner.memory[Row.LEAST]
+                self.states, self.least = states, runner.memory[Register.LEAST]
                 self.methods = [shortcut.machine.method]
                 control = runner.tighter()
                 continue
@@ -170,7 +170,7 @@ class Trajectory:
             except SolverError:
                 # Rounding in a trough can grow into a failure of its own.
                 if not (
-                    stepper.runner and stepper.runner.memory[Row.REGREW] and control.adjustable
+                    stepper.runner and stepper.runner.memory[Register.REGREW] and control.adjustable
                 ):
                     raise
             else:
@@ -205,4 +205,4 @@ class Trajectory:
 
 def _keeps_its_inputs(system: System) -> bool:
     """Whether time, state and the given values are enough to work out any output."""
-    return not system.cached(Dynamics).surfaces and not system.blueprint.reassigned
+    return not system.cached(Discontinuities).surfaces and not system.blueprint.reassigned

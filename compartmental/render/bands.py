@@ -11,7 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from compartmental.assembly.evaluation import Array
+from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError
 from compartmental.render.figures import add_legend, panels, plain
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from compartmental.assembly.evaluation import Array
+from compartmental.equations.evaluation import Array
 from compartmental.render.figures import add_legend, panels, plain, with_unit
 
 _SIZE_RATIO, _LIFETIME_RATIO = 15.0, 8.0

@@ -16,14 +16,14 @@ from pathlib import Path
 
 import attrs
 
-from compartmental.assembly.blueprint import Blueprint
-from compartmental.assembly.composing.folding import fold
-from compartmental.assembly.linking import link
-from compartmental.assembly.names import base_of
-from compartmental.assembly.system import System
+from compartmental.equations.system import System
 from compartmental.errors import DataError, ModelError, unknown_name
 from compartmental.files import PathLike, write_file
+from compartmental.network.blueprint import Blueprint
+from compartmental.network.linking import link
+from compartmental.network.names import base_of
 from compartmental.render.dot import to_dot
+from compartmental.render.folding import fold
 from compartmental.render.layout import Layout
 from compartmental.render.sketch import Sketch
 

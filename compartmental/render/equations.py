@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from compartmental.assembly.system import System
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ZERO, Expression, product, total
 from compartmental.blocks.printing import Binding, Printer, negated
 from compartmental.blocks.quantities import Parameter
+from compartmental.equations.system import System
 from compartmental.render.printers import Latex, MathML, Typesetter
 
 _LINE_LENGTH = 95

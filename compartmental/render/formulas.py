@@ -8,8 +8,6 @@ from functools import reduce
 
 import sympy
 
-from compartmental.assembly.blueprint import Blueprint
-from compartmental.assembly.symbolic import Symbolic
 from compartmental.blocks.expressions import (
     Condition,
     Expression,
@@ -21,6 +19,8 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.functions import sqrt, where
 from compartmental.blocks.quantities import Parameter
 from compartmental.blocks.traversal import quantities
+from compartmental.equations.symbolic import Symbolic
+from compartmental.network.blueprint import Blueprint
 from compartmental.render.printers import Latex, MathML
 
 _LONGEST_UNABBREVIATED = 30

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array
+from compartmental.equations.evaluation import Array
 from compartmental.render.sketch import Arrow, Shape, Sketch, text_width
 
 COLUMN, ROW = 118.0, 84.0

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from html import escape
 from typing import ClassVar
 
-from compartmental.assembly.blueprint import Blueprint
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, is_operation
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.printing import Binding, Printer
 from compartmental.blocks.quantities import Compartment
+from compartmental.network.blueprint import Blueprint
 from compartmental.render.symbols import GREEK, Symbol, Symbols
 
 _COMMANDS = {letter: f"\\{name}" for name, letter in GREEK.items()}

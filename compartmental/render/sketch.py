@@ -10,13 +10,13 @@ from typing import Literal
 
 import attrs
 
-from compartmental.assembly.system import System
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ONE, Expression, Value, is_operation, product, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import quantities
+from compartmental.equations.system import System
 from compartmental.render.layout import Layout
 from compartmental.render.printers import DotLabel
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.ticker import LogLocator
 
-from compartmental.assembly.evaluation import Array
+from compartmental.equations.evaluation import Array
 from compartmental.render.figures import add_legend, panels, plain, with_unit
 
 _MOST_SCATTERED = 5000

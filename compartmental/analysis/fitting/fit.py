@@ -13,6 +13,7 @@ from compartmental.analysis.fitting.likelihood import Optimum, Problem
 from compartmental.analysis.fitting.noise import NOISES, Noise
 from compartmental.analysis.fitting.observations import Series, read_series
 from compartmental.analysis.fitting.projecting import Projector
+from compartmental.analysis.fitting.result import Fit
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.expressions import as_count, as_seed
@@ -27,7 +28,6 @@ from compartmental.errors import (
 )
 from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import as_table
-from compartmental.results.fit import Fit
 
 if TYPE_CHECKING:
     from compartmental.model import Model

@@ -13,8 +13,8 @@ from scipy.optimize import least_squares
 from compartmental.analysis.fitting.noise import Noise
 from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.unknowns import Unknowns
-from compartmental.assembly.evaluation import Array
 from compartmental.engine.trajectory import Request
+from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, SolverError
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special
 
-from compartmental.assembly.evaluation import Array
+from compartmental.equations.evaluation import Array
 
 _LEAST_MEAN = 1e-9
 

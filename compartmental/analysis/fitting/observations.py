@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.blueprint import Blueprint
-from compartmental.assembly.evaluation import Array
 from compartmental.blocks.block import Block, Quantity
 from compartmental.blocks.expressions import total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
 from compartmental.engine.trajectory import make_request
+from compartmental.equations.evaluation import Array
 from compartmental.errors import DataError, ModelError
 from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import numbers_in
 from compartmental.measures import Incidence
+from compartmental.network.blueprint import Blueprint
 
 if TYPE_CHECKING:
     from compartmental.model import Model

@@ -11,18 +11,18 @@ import numpy as np
 
 from compartmental.analysis.fitting.likelihood import differences
 from compartmental.analysis.fitting.observations import Observer, Series
+from compartmental.analysis.fitting.result import Projection
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
-from compartmental.assembly.composing.strata import names_in
-from compartmental.assembly.evaluation import Array
-from compartmental.assembly.names import base_of
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.blocks.flows import Flow
+from compartmental.blocks.strata import names_in
+from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
 from compartmental.formats.tables.clock import Clock
 from compartmental.intervention import Intervention
-from compartmental.results.fit import Projection
+from compartmental.network.names import base_of
 
 if TYPE_CHECKING:
     from compartmental.model import Model

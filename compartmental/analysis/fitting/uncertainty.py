@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from compartmental.analysis.fitting.likelihood import Optimum, Problem
-from compartmental.assembly.evaluation import Array
+from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, listed
 
 LEVEL = 0.95

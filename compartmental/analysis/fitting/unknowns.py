@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmental.assembly.composing.strata import names_in
-from compartmental.assembly.evaluation import Array
 from compartmental.blocks.quantities import (
     Compartment,
     as_range,
     bounds_of,
 )
+from compartmental.blocks.strata import names_in
+from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, listed, unknown_name
 
 if TYPE_CHECKING:

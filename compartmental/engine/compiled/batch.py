@@ -9,15 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, evaluate_arrays, stacked
-from compartmental.assembly.system import System
-from compartmental.assembly.tape import STATE, TIME, Node, ordered
 from compartmental.blocks.quantities import (
     Compartment,
     Parameter,
     bounds_of,
 )
-from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Row
+from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Register
 from compartmental.engine.compiled.machines import (
     FLOOR,
     LARGEST_UNROLLED,
@@ -26,10 +23,13 @@ from compartmental.engine.compiled.machines import (
     refuse_unsupported,
 )
 from compartmental.engine.compiled.program import Program
-from compartmental.engine.compiled.small_kernel import rows_of, small_kernel
-from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
+from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Schedule, Scheduler
 from compartmental.engine.stepping import Tolerances
+from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.system import System
+from compartmental.equations.tape import STATE, TIME, Node, ordered
 from compartmental.errors import ModelError
 
 Output = tuple[str, Node]
@@ -37,7 +37,7 @@ Output = tuple[str, Node]
 _TRIES_PER_CALL, _MOST_CALLS = 1000, 50
 
 
-class Outcome(NamedTuple):
+class BatchResult(NamedTuple):
     values: Array
     """By output and point. NaN marks a point that must be run alone, to learn why or to finish."""
     negative: Any
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 
 def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch | None:
     """None where runs differ too much in their course to share lanes, or the model is large."""
-    dynamics, blueprint = system.cached(Dynamics), system.blueprint
+    dynamics, blueprint = system.cached(Discontinuities), system.blueprint
     regime = dynamics.regime()
     timing = set(system.cached(Scheduler).slots)
     moves_its_stops = any(system.slot[name] in timing for name in blueprint.reassigned)
@@ -81,7 +81,7 @@ class Batch:
         self._system, self._outputs, self._program, self._width = system, outputs, program, width
         self._rows = rows_of(program)
         self._kinds = [kind for kind, _ in outputs if kind != "final"]
-        self._kernel = small_kernel(program, self._kinds, width)
+        self._kernel = rodas_kernel(program, self._kinds, width)
         self._unsigned = [not block.signed for block in system.blueprint.compartments.values()]
 
     def run(
@@ -91,16 +91,16 @@ class Batch:
         span: tuple[float, float],
         asked: Tolerances,
         stop: threading.Event,
-    ) -> Outcome:
+    ) -> BatchResult:
         """Each of `given` is a number, or an array with an entry for each point."""
         with np.errstate(all="ignore"):
             initial = stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
             scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
-            field = self._system.cached(Dynamics).regime().field
+            field = self._system.cached(Discontinuities).regime().field
             control: Any = Control.first(asked, scale, field)
             outcome, memory = self._attempt(given, initial, span, control, stop)
             if control.adjustable:
-                regrew, faintest = memory[Row.REGREW] != 0, memory[Row.FAINTEST]
+                regrew, faintest = memory[Register.REGREW] != 0, memory[Register.FAINTEST]
                 again = np.flatnonzero(regrew | control.is_too_coarse_for(faintest))
                 if len(again):
                     atol = np.where(
@@ -111,7 +111,7 @@ class Batch:
                     )
                     subset = [x[again] if isinstance(x, np.ndarray) else x for x in given]
                     better, memory = self._attempt(subset, initial[:, again], span, control, stop)
-                    better.values[:, memory[Row.REGREW] != 0] = np.nan
+                    better.values[:, memory[Register.REGREW] != 0] = np.nan
                     outcome.values[:, again], outcome.negative[again] = better
         return outcome
 
@@ -122,21 +122,21 @@ class Batch:
         span: tuple[float, float],
         control: Any,
         stop: threading.Event,
-    ) -> tuple[Outcome, Array]:
+    ) -> tuple[BatchResult, Array]:
         system, rows, count = self._system, self._rows, initial.shape[1]
         start, end = span
         whole = np.zeros((rows.end, -(-count // self._width) * self._width))
-        whole[Row.STATUS] = FAILED
+        whole[Register.STATUS] = FAILED
         memory = whole[:, :count]
-        state, status = memory[rows.state : rows.peak], memory[Row.STATUS]
+        state, status = memory[rows.state : rows.peak], memory[Register.STATUS]
         state[:], memory[rows.peak : rows.trough], memory[rows.trough : rows.result] = (
             initial,
             np.abs(initial),
             np.inf,
         )
-        memory[Row.STEP] = 1e-4 * (end - start)
-        memory[Row.LONGEST] = system.cached(Dynamics).longest_step(given, start, end)
-        memory[Row.RTOL], memory[Row.ATOL], memory[Row.FLOOR] = control[:3]
+        memory[Register.STEP] = 1e-4 * (end - start)
+        memory[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
+        memory[Register.RTOL], memory[Register.ATOL], memory[Register.FLOOR] = control[:3]
         for at, kind in enumerate(self._kinds):
             memory[rows.result + at] = -np.inf if kind == "peak" else 0.0
         inputs = [*given, 0.0]
@@ -153,7 +153,11 @@ class Batch:
                 inputs[-1] = (low + high) / 2
                 for at, value in enumerate(evaluate_arrays(self._program.inputs, 0.0, (), inputs)):
                     memory[rows.coefficient + at] = value
-                memory[Row.START], memory[Row.SPAN], memory[Row.ELAPSED] = low, high - low, 0.0
+                memory[Register.START], memory[Register.SPAN], memory[Register.ELAPSED] = (
+                    low,
+                    high - low,
+                    0.0,
+                )
                 status[:] = np.where(sound, np.where(high > low, RUNNING, DONE), FAILED)
                 for _ in range(_MOST_CALLS):
                     self._kernel(
@@ -183,8 +187,8 @@ class Batch:
         peaks = memory[rows.peak : rows.trough]
         negative = (state < -1e-6 * peaks)[self._unsigned].any(axis=0)
         if all(self._unsigned):
-            negative |= memory[Row.LEAST] < -1e-6 * peaks.max(axis=0)
-        return Outcome(values, negative & sound), memory
+            negative |= memory[Register.LEAST] < -1e-6 * peaks.max(axis=0)
+        return BatchResult(values, negative & sound), memory
 
     def _schedules(
         self, given: list[Any], count: int, start: float, end: float

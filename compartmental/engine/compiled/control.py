@@ -16,7 +16,7 @@ _FLUSHED = 1e-150  # smaller numbers soon turn subnormal, and those are very slo
 _DEEP, _REGROWN = 1e-2, 30.0
 
 
-class Row(IntEnum):
+class Register(IntEnum):
     """The first rows of the memory. Rows for each compartment follow."""
 
     START = 0

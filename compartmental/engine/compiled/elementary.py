@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from compartmental.assembly.tape import Node
 from compartmental.engine.compiled.emitter import Code, Mask, Real, polynomial, total
 from compartmental.engine.compiled.program import Listing, steps_for
 from compartmental.engine.stepping import HAIR
+from compartmental.equations.tape import Node
 
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
 _INTRINSICS = ("log", "floor", "tan", "asin", "acos", "atan", "tanh")

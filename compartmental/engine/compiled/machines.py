@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array, point_function
-from compartmental.assembly.system import Given
-from compartmental.assembly.tape import STATE, TIME, Node, ordered
-from compartmental.engine.compiled import large_kernel as large
-from compartmental.engine.compiled.control import Row
+from compartmental.engine.compiled import tsit_kernel as large
+from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.elementary import UNSUPPORTED
-from compartmental.engine.compiled.native import lane_width
+from compartmental.engine.compiled.jit import lane_width
 from compartmental.engine.compiled.packing import Packing
 from compartmental.engine.compiled.program import Program
-from compartmental.engine.compiled.small_kernel import rows_of, small_kernel
+from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.fields import Field
 from compartmental.engine.stepping import Tolerances
+from compartmental.equations.evaluation import Array, point_function
+from compartmental.equations.system import Given
+from compartmental.equations.tape import STATE, TIME, Node, ordered
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 
@@ -75,14 +75,14 @@ class Machine:
         if self.program is not None and self.program.cost > LARGEST_UNROLLED:
             self.program = None
         if self.program is not None:
-            self.method, self.length, self.state_row = "Rodas5P", self.size, len(Row)
+            self.method, self.length, self.state_row = "Rodas5P", self.size, len(Register)
             self._rows = rows_of(self.program)
             self._coefficients = point_function(self.program.inputs)
-            self._kernel = small_kernel(self.program, (), 1)
+            self._kernel = rodas_kernel(self.program, (), 1)
         else:
             self._packing = Packing(field.layers, lane_width())
             self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
-            self._kernel = large.large_kernel(self._packing)
+            self._kernel = large.tsit_kernel(self._packing)
             self._places = self._packing.places.ctypes.data
         self.budget = max(
             16, 2_000_000 // (self.program.cost if self.program else 3 * self._packing.slots)
@@ -112,7 +112,7 @@ class Runner:
         else:
             self._weights = machine._packing.weights(machine._field.layer_coefficients(inputs))
             self._first = self._weights.ctypes.data, machine._places
-        memory[: Row.STEP] = start, end - start, 0.0, 0.0
+        memory[: Register.STEP] = start, end - start, 0.0, 0.0
 
     def advance(self, tries: int, record: int, times: int, count: int, output: int) -> int:
         """The other arguments are addresses, and are those of the kernels."""
@@ -131,15 +131,19 @@ class Runner:
         if self._machine is None:
             return None
         if self._machine.program is None:  # among many strata, a faint one is no surprise
-            return self._control.tighter(self.memory[Row.REGREW], 1.0)
-        return self._control.tighter(*self.memory[Row.REGREW : Row.FAINTEST + 1 : 2].tolist())
+            return self._control.tighter(self.memory[Register.REGREW], 1.0)
+        return self._control.tighter(
+            *self.memory[Register.REGREW : Register.FAINTEST + 1 : 2].tolist()
+        )
 
     def _move_to(self, machine: Machine, state: Any, span: float) -> None:
         rtol, atol, floor, adjustable = self._control
         if machine.program is None and adjustable:
             atol *= 1e-6
         carried = (
-            None if self._machine is None else (self.memory[: len(Row)], self.part(1), self.part(2))
+            None
+            if self._machine is None
+            else (self.memory[: len(Register)], self.part(1), self.part(2))
         )
         size = (
             machine._rows.end
@@ -150,10 +154,10 @@ class Runner:
         self.memory = memory = _aligned_zeros(size) if machine.program is None else np.zeros(size)
         self._address = memory.ctypes.data
         if carried is None:
-            memory[Row.STEP : Row.REGREW] = 1e-4 * span, self._longest, rtol, atol, floor
+            memory[Register.STEP : Register.REGREW] = 1e-4 * span, self._longest, rtol, atol, floor
             self.part(1)[:], self.part(2)[:] = np.abs(state), math.inf
         else:
-            memory[: len(Row)], self.part(1)[:], self.part(2)[:] = carried
+            memory[: len(Register)], self.part(1)[:], self.part(2)[:] = carried
 
 
 @collector_paused()

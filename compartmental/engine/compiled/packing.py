@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array
 from compartmental.engine.layers import Layers, Map, Sums
+from compartmental.equations.evaluation import Array
 
 _COST_OF_SCATTERED = 4
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from compartmental.assembly.calculus import derivative_along, gradients
-from compartmental.assembly.tape import TIME, Node, Tape
 from compartmental.engine.layers import Terms
+from compartmental.equations.derivatives import derivative_along, gradients
+from compartmental.equations.tape import TIME, Node, Tape
 
 Cell = tuple[int, int]
 _LARGEST_POWER = 6

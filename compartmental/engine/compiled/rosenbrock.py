@@ -60,7 +60,7 @@ class Factors:
         return x
 
 
-class Step(NamedTuple):
+class TrialStep(NamedTuple):
     state: list[Real]
     error: list[Real]
     sound: Mask
@@ -68,7 +68,9 @@ class Step(NamedTuple):
     """For one compartment, its polynomial in the fraction of the step."""
 
 
-def rodas_step(program: Program, formulas: Formulas, t: Real, y: Sequence[Real], h: Real) -> Step:
+def rodas_step(
+    program: Program, formulas: Formulas, t: Real, y: Sequence[Real], h: Real
+) -> TrialStep:
     """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages."""
     code, n = formulas.code, len(y)
     timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
@@ -116,4 +118,4 @@ def rodas_step(program: Program, formulas: Formulas, t: Real, y: Sequence[Real],
         q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
         return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
 
-    return Step(new, last, factors.sound, dense)
+    return TrialStep(new, last, factors.sound, dense)

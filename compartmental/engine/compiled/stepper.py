@@ -9,15 +9,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from compartmental.assembly.evaluation import Array
-from compartmental.assembly.system import Given, System
-from compartmental.engine.compiled.control import DONE, POWERS, RUNNING, STIFF, Row
+from compartmental.engine.compiled.control import DONE, POWERS, RUNNING, STIFF, Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
-from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import Steps
 from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import Given, System
 
 _LARGEST_RECORD = 2**21  # numbers per call
 _NO_TIMES = np.array([math.inf])
@@ -42,8 +42,10 @@ class CompiledStepper:
             record = np.empty((tries, entry))
             count = runner.advance(tries, record.ctypes.data, _NO_TIMES.ctypes.data, -1, 0)
             self._tries += tries
-            status = runner.memory[Row.STATUS]
-            time = stretch.end if status == DONE else stretch.start + runner.memory[Row.ELAPSED]
+            status = runner.memory[Register.STATUS]
+            time = (
+                stretch.end if status == DONE else stretch.start + runner.memory[Register.ELAPSED]
+            )
             if count:
                 polynomials = record[:count, 1:].reshape(count, POWERS, -1)[:, :, : machine.size]
                 edges = np.minimum(np.append(record[:count, 0], time), stretch.end)
@@ -64,7 +66,7 @@ class Shortcut:
     """Runs with no event and no condition to watch write their output straight from the kernel."""
 
     def __init__(self, system: System) -> None:
-        self._dynamics = system.cached(Dynamics)
+        self._dynamics = system.cached(Discontinuities)
         self._scheduler = system.cached(Scheduler)
         self.applies = not (system.blueprint.events or self._dynamics.surfaces)
         if self.applies:
@@ -95,7 +97,7 @@ class Shortcut:
             first, status = None, RUNNING  # type: ignore[assignment]
             while status == RUNNING and tries < MOST_STEPS:
                 runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
-                status = runner.memory[Row.STATUS]
+                status = runner.memory[Register.STATUS]
                 tries += machine.budget * (status == RUNNING)
             if status != DONE:
                 return runner, None

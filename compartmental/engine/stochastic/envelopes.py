@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from compartmental.assembly.tape import TIME, Node, ordered
+from compartmental.equations.tape import TIME, Node, ordered
 from compartmental.errors import ModelError
 
 Pair = tuple[Node, Node]

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.assembly.evaluation import evaluate_arrays
-from compartmental.assembly.system import Given, System
-from compartmental.assembly.tape import REGIME, STATE, TIME, Node, ordered, substitute
 from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
-from compartmental.engine.dynamics import Dynamics
+from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.stochastic.envelopes import envelopes
+from compartmental.equations.evaluation import evaluate_arrays
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, substitute
 from compartmental.errors import ModelError
 
 ROUNDING = 1e-9
@@ -32,7 +32,7 @@ class Jumps:
     """`lows` and `highs` bound each propensity over a window of time that ends at node `until`."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.dynamics = system, system.cached(Dynamics)
+        self.system, self.dynamics = system, system.cached(Discontinuities)
         blueprint = system.blueprint
         for name, block in blueprint.compartments.items():
             if block.signed:

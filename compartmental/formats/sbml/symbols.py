@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 from xml.etree.ElementTree import tostring
 
-from compartmental.assembly.blueprint import Blueprint, definition_of
 from compartmental.blocks.arithmetic import evaluate
 from compartmental.blocks.block import altered
 from compartmental.blocks.expressions import (
@@ -39,6 +38,7 @@ from compartmental.formats.sbml.annotations import FORCINGS, decode, note_on
 from compartmental.formats.sbml.math_reader import MathReader
 from compartmental.formats.sbml.math_writer import MathWriter
 from compartmental.formats.sbml.screening import unsupported
+from compartmental.network.blueprint import Blueprint, definition_of
 
 T = TypeVar("T")
 

@@ -15,7 +15,6 @@ from xml.etree.ElementTree import Element
 
 import attrs
 
-from compartmental.assembly.blueprint import Blueprint, expressions_of
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, altered
 from compartmental.blocks.events import Event
@@ -27,6 +26,7 @@ from compartmental.blocks.traversal import leaves, operations
 from compartmental.errors import ModelError
 from compartmental.formats.sbml.annotations import FLOWS, FORCINGS, NAMESPACE, TAG, VERSION, encode
 from compartmental.formats.sbml.math_writer import MATHML, MathWriter, element
+from compartmental.network.blueprint import Blueprint, expressions_of
 
 _LISTS = (
     "Compartments",

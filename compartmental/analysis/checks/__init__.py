@@ -1,0 +1,1 @@
+"""Proofs of positivity and conservation, and counterexamples to them."""

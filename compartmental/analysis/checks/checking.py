@@ -1,0 +1,62 @@
+"""All the checks of a model, gathered into one report."""
+
+from __future__ import annotations
+
+from compartmental.analysis.checks.balances import Bounds, balance, populations
+from compartmental.analysis.checks.conservation import check_claims, conserved_sums, jumps
+from compartmental.analysis.checks.positivity import check_positivity
+from compartmental.analysis.checks.report import CheckReport
+from compartmental.blocks.block import kind_of
+from compartmental.blocks.flows import without_factor
+from compartmental.equations.system import Given, System
+from compartmental.memory import collector_paused
+
+
+@collector_paused()
+def check(system: System, given: Given) -> CheckReport:
+    """Check a system whose blocks hold the given values, so that it knows what follows what."""
+    groups = populations(system)
+    balances = {label: balance(system, members) for label, members in groups.items()}
+    bound = Bounds(system, given)
+    bounds = {label: bound(groups[label], rate) for label, rate in balances.items()}
+    warnings = [
+        f"Compartment {name!r} is unreachable: it starts empty, and nothing can flow into it."
+        for name in _unreachable(system, given)
+    ]
+    warnings += [
+        f"The {kind_of(system.blueprint.blocks[name])} {name!r} is unused: nothing depends on it."
+        for name in system.blueprint.idle()
+    ]
+    warnings += [
+        f"The rate of {name!r} is itself proportional to {flow.heads[0].name!r}. A rate is per "
+        "head, so the flux has that factor twice."
+        for name, flow in system.blueprint.flows.items()
+        if flow.infects and len(flow.heads) == 1 and without_factor(flow.rate, flow.heads[0].name)
+    ]
+    return CheckReport(
+        positivity=check_positivity(system, given),
+        conservation=check_claims(system, given),
+        conserved=conserved_sums(system, given),
+        bounds={label: level for label, level in bounds.items() if level is not None},
+        warnings=warnings,
+        system=system,
+        rates=balances,
+    )
+
+
+def _unreachable(system: System, given: Given) -> list[str]:
+    blueprint, graph = system.blueprint, system.graph
+    pending = [n for n, x in zip(system.states, system.initial_state(given), strict=True) if x]
+    pending += [name for event in blueprint.events.values() for name in jumps(event)]
+    for flow in blueprint.flows.values():
+        if not flow.heads:  # it acts whatever its sources hold, and may even run backwards
+            pending += [target.name for target in flow.produces]
+            pending += [s.name for s in flow.consumes if blueprint.varies(flow.flux)]
+    reached: set[str] = set()
+    while pending:
+        if (name := pending.pop()) not in reached:
+            reached.add(name)
+            for _, target, flow in graph.out_edges(name, data="flow"):
+                if all(head.name in reached for head in flow.heads):
+                    pending.append(target)
+    return [name for name in system.states if name not in reached]

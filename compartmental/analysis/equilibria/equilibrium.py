@@ -1,0 +1,110 @@
+"""Equilibria, with their stability."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from compartmental.equations.evaluation import Array
+from compartmental.errors import ModelError, unknown_name
+from compartmental.network.names import NameIndex
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen(repr=False, eq=False)
+class Equilibrium:
+    """A steady state. `equilibrium["I"]` gives a compartment, summed over its strata.
+
+    Attributes:
+        state: Each compartment's level.
+        eigenvalues: Of the Jacobian within the conserved totals, the least stable first.
+        stability: `"stable"`, `"unstable"`, or `"neutral"` where the eigenvalues cannot tell.
+        disease_free: Whether every infected compartment is empty.
+    """
+
+    state: dict[str, float]
+    eigenvalues: Array
+    stability: str
+    disease_free: bool
+    _certificate: Array | None
+
+    @property
+    def stable(self) -> bool:
+        """Whether every small disturbance dies away."""
+        return self.stability == "stable"
+
+    @property
+    def globally_stable(self) -> bool | None:
+        """True where `lyapunov` proves it, False if it is unstable, and otherwise None."""
+        return (
+            True
+            if self._certificate is not None
+            else False
+            if self.stability == "unstable"
+            else None
+        )
+
+    @property
+    def lyapunov(self) -> Any:
+        """For a linear model, a SymPy function that is 0 here and falls along solutions."""
+        if self._certificate is None:
+            return None
+        import sympy
+
+        gaps = [sympy.Symbol(name) - level for name, level in self.state.items()]
+        return sympy.Add(
+            *[
+                sympy.Mul(
+                    (1 + (i != j)) * float(self._certificate[i, j]),
+                    gaps[i] * gaps[j],
+                    evaluate=False,
+                )
+                for i in range(len(gaps))
+                for j in range(i, len(gaps))
+            ]
+        )
+
+    def __getitem__(self, name: str) -> float:
+        return sum(self.state[member] for member in members_of(name, self.state))
+
+    def __repr__(self) -> str:
+        levels = [f"{name}={level:.6g}" for name, level in list(self.state.items())[:30]]
+        levels += ["..."] * (len(self.state) > 30)
+        return f"<Equilibrium, {self.stability}: {', '.join(levels)}>"
+
+
+class Equilibria(list[Equilibrium]):
+    """A list of equilibria, in order of how much infection they hold.
+
+    Attributes:
+        complete: Whether it is certain that there are no others.
+        notes: Why not, and what was left out or held still.
+    """
+
+    def __init__(self, found: Iterable[Equilibrium], complete: bool, notes: list[str]) -> None:
+        super().__init__(found)
+        self.complete, self.notes = complete, notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each equilibrium."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            [each.state for each in self], pd.Index([e.stability for e in self], name="stability")
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [*map(repr, self), *["No equilibrium was found."] * (not self), *self.notes]
+        )
+
+
+def members_of(name: str, compartments: Iterable[str]) -> list[str]:
+    known = list(compartments)
+    if not (members := [name] if name in known else NameIndex(known).matching(name)):
+        raise ModelError(unknown_name("compartment", name, NameIndex(known).selectors()))
+    return members

@@ -1,0 +1,89 @@
+"""Global stability: a Lyapunov function for a linear model, and the test for a cooperative one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from compartmental.analysis.checks.counterexamples import find_witness
+from compartmental.analysis.checks.prover import Prover
+from compartmental.analysis.checks.report import Finding, Outcome
+from compartmental.analysis.equilibria.steady_state import Steady
+from compartmental.blocks.expressions import TESTS, Condition, Constant, Expression, Operation, t
+from compartmental.blocks.quantities import Compartment
+from compartmental.blocks.strata import names_in
+from compartmental.equations.derivatives import gradients
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import Node, ordered
+
+_LARGEST_CERTIFIED = 400
+
+
+def lyapunov_function(steady: Steady, state: Array) -> Array | None:
+    """P such that (x - x*)ᵀ P (x - x*) is positive and falls along every solution.
+
+    It solves Aᵀ P + P A = -I within the conserved totals. Both signs are then checked with margins
+    far wider than rounding, so that the claim does not rest on the solver.
+    """
+    from scipy.linalg import null_space, solve_continuous_lyapunov
+
+    if not len(steady.weights) < len(state) <= _LARGEST_CERTIFIED:
+        return None
+    directions = null_space(steady.weights) if len(steady.weights) else np.eye(len(state))
+    A = directions.T @ steady.slopes(state)[: len(state)] @ directions
+    P = solve_continuous_lyapunov(A.T, -np.eye(len(A)))
+    P = (P + P.T) / 2
+    rounding = 100 * len(A) * np.finfo(float).eps * np.linalg.norm(P)
+    falls = np.linalg.eigvalsh(A.T @ P + P @ A).max() + rounding * np.linalg.norm(A) < 0
+    if not (falls and np.linalg.eigvalsh(P).min() > rounding):
+        return None
+    return np.asarray(directions @ P @ directions.T)
+
+
+def cooperativity(system: System, given: Given, among: object) -> Outcome:
+    """Whether more of one compartment never slows the growth of another."""
+    names = list(system.states)
+    if among is not None:
+        groups = [
+            system.blueprint.select(name, "compartment", Compartment) for name in names_in(among)
+        ]
+        names = [block.name for group in groups for block in group]
+    rows = [system.position[name] for name in names]
+    slopes = gradients(
+        [system.derivatives[at] for at in rows], [system.state_nodes[at] for at in rows]
+    )
+    prover, written = Prover(system.blueprint), _Expressions(system)
+    findings = []
+    for row, name in enumerate(names):
+        for column, slope in slopes[row].items():
+            if column == row or prover.non_negative(written(slope)):
+                continue
+            pair = f"{names[column]!r} on {name!r}"
+            witness = find_witness(system, given, [slope], lambda value: value < 0)
+            if witness is not None:
+                message = f"The effect of {pair} is {witness.terms[0]:.6g} at {witness}."
+                return Outcome([Finding("violated", message, None, name, witness.values)])
+            findings.append(
+                Finding("undecided", f"The sign of the effect of {pair} is open.", None, name)
+            )
+    return Outcome(findings)
+
+
+class _Expressions:
+    """Nodes of the tape as expressions again, for the prover."""
+
+    def __init__(self, system: System) -> None:
+        blueprint = system.blueprint
+        named: list[Any] = [*blueprint.parameters.values(), *blueprint.compartments.values()]
+        named += blueprint.forcings.values()
+        self._done: dict[Node, Expression] = dict(zip(system.lower(named), named, strict=True))
+        self._done[system.tape.time] = t
+
+    def __call__(self, root: Node) -> Expression:
+        for node in ordered([root], stop=self._done):
+            args = tuple(self._done[arg] for arg in node.args)
+            kind = Condition if node.op in TESTS else Operation
+            self._done[node] = kind(node.op, args) if args else Constant(node.value)
+        return self._done[root]

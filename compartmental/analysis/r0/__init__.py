@@ -1,0 +1,1 @@
+"""The reproduction number, and the disease-free state that it rests on."""

@@ -1,0 +1,71 @@
+"""Slopes at the edge of the state space, where nobody is infected."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from compartmental.blocks.arithmetic import MEANING
+from compartmental.engine.fields import Field
+from compartmental.equations.derivatives import chain_rule
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import Given
+from compartmental.equations.tape import STATE, Node, ordered
+
+_NUDGE, _NEGLIGIBLE = 1e-100, 1e-30
+
+
+def jacobian_from_inside(field: Field, given: Given, time: float, state: Array, rows: Any) -> Any:
+    """Where a rate has a corner at zero, as `maximum(0, I)` has, the slope on the positive side.
+
+    `rows` are the compartments that are approached from above.
+    """
+    if not field.has_corners:
+        return field.bind(given).jacobian(time, state)
+    inside = state.copy()
+    inside[rows] = np.where(state[rows] == 0, _NUDGE, state[rows])
+    matrix = field.bind(given).jacobian(time, inside)
+    entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    entries[np.abs(entries) < _NEGLIGIBLE] = 0.0
+    entries[np.abs(entries) > 1 / _NEGLIGIBLE] *= np.inf
+    return matrix
+
+
+def values_without(rates: Sequence[Node], absent: Iterable[Node]) -> dict[Node, float]:
+    """The nodes whose value is settled once some states are zero, whatever the others are."""
+    known = dict.fromkeys(absent, 0.0)
+    for node in ordered(rates, mask=STATE, stop=known):
+        values = [arg.value if arg.op == "constant" else known.get(arg) for arg in node.args]
+        if not values:
+            continue
+        if None not in values:
+            known[node] = MEANING[node.op](*values)
+        elif node.op == "pow" and values[1] == 0:
+            known[node] = 1.0
+        elif (
+            (node.op == "mul" and 0 in values)
+            or (node.op in ("div", "ratio", "pow") and values[0] == 0)
+            or (node.op == "where" and values[1] == values[2] == 0)
+        ):
+            known[node] = 0.0
+    return known
+
+
+def per_infected(rates: Sequence[Node], direction: dict[Node, Node]) -> list[Node]:
+    """The derivative along the infected, taken only in the factor that makes a flux vanish.
+
+    With nobody infected this is the plain derivative. Along a run it holds totals such as N
+    still, so that it gives the rate at which one more of the infected would infect others.
+    """
+    zero = rates[0].tape.zero
+    slopes, known = dict(direction), values_without(rates, direction)
+    for node in ordered(rates, mask=STATE, stop=direction):
+        parts = [slopes.get(arg, zero) for arg in node.args]
+        if node in known and node.op in ("mul", "div", "ratio", "pow"):
+            factors = node.args[:1] if node.op in ("div", "ratio") else node.args
+            if carriers := [at for at, arg in enumerate(factors) if known.get(arg) == 0]:
+                parts = [part if at == carriers[-1] else zero for at, part in enumerate(parts)]
+        slopes[node] = chain_rule(node, parts)
+    return [slopes.get(rate, zero) for rate in rates]

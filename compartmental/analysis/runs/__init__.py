@@ -1,0 +1,1 @@
+"""Runs and stochastic ensembles, as users read them."""

@@ -1,0 +1,134 @@
+"""An ensemble of stochastic runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from compartmental.blocks.block import Block
+from compartmental.blocks.strata import names_in
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.system import System
+from compartmental.errors import ModelError
+from compartmental.files import PathLike
+from compartmental.render.saving import save_result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Name = str | Block
+
+
+@attrs.frozen(eq=False, repr=False)
+class Ensemble:
+    """What `Model.sample` returns. `ensemble["I"]` has a row per replicate and a column per time.
+
+    An observable is NaN in a replicate where it is undefined, such as a share of nobody.
+
+    Attributes:
+        seed: The one that was given or drawn. With the same times, it makes the same ensemble.
+    """
+
+    t: Array
+    seed: int
+    method: str
+    replicates: int
+    _system: System
+    _states: dict[int, Array]
+    _inputs: list[Any]
+    _title: str
+    _time_unit: str | None
+
+    def __getitem__(self, name: Name) -> Array:
+        try:
+            [values] = evaluate_arrays(
+                [self._system.observed(name)], self.t, self._states, self._inputs
+            )
+        except KeyError:
+            raise ModelError(f"{str(name)!r} was not kept. Add it to keep=[...].") from None
+        return np.broadcast_to(values, (self.replicates, len(self.t))).astype(float)
+
+    def __iter__(self) -> Iterator[str]:
+        """The compartments that were kept, with strata summed."""
+        return iter(self._system.blueprint.summed([self._system.states[at] for at in self._states]))
+
+    def mean(self, name: Name) -> Array:
+        """The mean over replicates, at each time."""
+        return np.asarray(self[name].mean(axis=0))
+
+    def quantile(self, name: Name, q: float | Iterable[float]) -> Array:
+        """Quantiles over replicates, at each time; with a row for each if there are several."""
+        levels = np.asarray(q, dtype=float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ModelError(f"A quantile must lie between 0 and 1, but got {q!r}.")
+        return np.asarray(np.quantile(self[name], levels, axis=0))
+
+    def band(self, name: Name, level: float = 0.95) -> tuple[Array, Array]:
+        """The low and high edges, between which `level` of the replicates lie."""
+        low, high = self.quantile(name, [(1 - level) / 2, (1 + level) / 2])
+        return low, high
+
+    def extinction(self, names: Name | Iterable[Name] | None = None) -> Array:
+        """At each time, the share of replicates in which these, or all the infected, are empty."""
+        compartments = self._system.blueprint.compartments
+        chosen = (
+            [n for n, c in compartments.items() if c.infected] if names is None else names_in(names)
+        )
+        if not chosen:
+            raise ModelError("No compartment is marked as infected. Name those that may die out.")
+        return np.asarray(np.all([self[name] == 0 for name in chosen], axis=0).mean(axis=0))
+
+    def extinction_probability(self, names: Name | Iterable[Name] | None = None) -> float:
+        """The same, at the last time."""
+        return float(self.extinction(names)[-1])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The mean, median and band of each compartment, by time."""
+        import pandas as pd
+
+        columns: dict[str, Array] = {}
+        for name in self:
+            statistics = self.mean(name), self.quantile(name, 0.5), *self.band(name, level)
+            columns |= {
+                f"{name}_{k}": x
+                for k, x in zip(("mean", "median", "low", "high"), statistics, strict=True)
+            }
+        return pd.DataFrame(columns, pd.Index(self.t, name="t"))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each replicate and time."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(
+            [range(self.replicates), self.t], names=["replicate", "t"]
+        )
+        return pd.DataFrame(
+            {self._system.states[at]: x.ravel() for at, x in self._states.items()}, index
+        )
+
+    def plot(self, *names: Name, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """The median of each quantity, with a band."""
+        from compartmental.render.bands import Band, plot_bands
+        from compartmental.render.figures import with_unit
+
+        shown = names_in(names) or list(self)[:30]
+        bands = [Band(name, self.quantile(name, 0.5), *self.band(name, level)) for name in shown]
+        return plot_bands(
+            self.t, bands, with_unit("time", self._time_unit), f"median, {level:.0%} band", ax
+        )
+
+    def save(self, path: PathLike) -> Path:
+        """Write the table (.csv) or the plot (.png, .svg or .pdf)."""
+        return save_result(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Ensemble of {self._title!r}: {self.replicates} replicates at {len(self.t)} times, "
+            f"{self.method} method, seed {self.seed}>"
+        )

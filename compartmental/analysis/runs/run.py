@@ -1,0 +1,220 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import numpy as np
+
+from compartmental.blocks.block import Block, Quantity, name_of
+from compartmental.blocks.expressions import Constant
+from compartmental.blocks.flows import Flow
+from compartmental.engine.audit import audit
+from compartmental.engine.diagnosis import Probe
+from compartmental.engine.trajectory import Trajectory
+from compartmental.equations.evaluation import Array
+from compartmental.errors import SolverError, listed
+from compartmental.files import PathLike
+from compartmental.render.saving import save_result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Name = str | Block
+
+
+class Maximum(NamedTuple):
+    """The greatest value in a run, and the first time at which it is reached."""
+
+    value: float
+    time: float
+
+
+class Run:
+    """A solution. `run["I"]` gives any compartment, observable, forcing function or parameter.
+
+    A flow's name gives its flux.
+
+    Attributes:
+        warnings: What went wrong without stopping the run: a compartment that went negative, or
+            a `Conserved` sum that drifted. Each is also issued as a `RunWarning`.
+    """
+
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        title: str,
+        time_unit: str | None,
+        reproduction: Callable[..., Array],
+    ) -> None:
+        self._reproduction = reproduction
+        self._trajectory = trajectory
+        self._system = trajectory.system
+        self._title, self._time_unit = title, time_unit
+        self.warnings = audit(trajectory)
+
+    @property
+    def t(self) -> Array:
+        """The output times."""
+        return self._trajectory.request.times.copy()
+
+    @property
+    def states(self) -> Array:
+        """Every compartment, read-only: a row for each time and a column for each compartment."""
+        view = self._trajectory.states.view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def engine(self) -> str:
+        """Which engine ran: `"scipy"` or `"compiled"`."""
+        return self._trajectory.engine
+
+    @property
+    def methods(self) -> list[str]:
+        """The integration methods that it used, in order, such as `["Rodas5P"]`."""
+        return list(self._trajectory.methods)
+
+    def __getitem__(self, name: Name) -> Array:
+        if isinstance(name, str) and name in self._system.position:
+            return self._trajectory.states[:, self._system.position[name]].copy()
+        values = self._trajectory.values(self._system.observed(name))
+        stated = isinstance(self._system.blueprint.definitions.get(str(name)), Constant)
+        return values if stated else self._defined(name, values)  # SBML can state infinity or NaN
+
+    def __iter__(self) -> Iterator[str]:
+        blueprint = self._system.blueprint
+        return iter([*blueprint.compartments, *blueprint.observables, *blueprint.forcings])
+
+    def __contains__(self, name: str) -> bool:
+        blueprint = self._system.blueprint
+        names = [name] if name in blueprint.blocks else blueprint.names.matching(name)
+        return bool(names) and isinstance(blueprint.blocks[names[0]], Quantity)
+
+    def peak(self, name: Name) -> Maximum:
+        """The highest point of the solution itself, wherever the output times fall."""
+        value, time = self._trajectory.solution.peak(self._system.observed(name))
+        if not math.isfinite(value):
+            self._undefined(name, time)
+        return Maximum(value, time)
+
+    def integral(self, name: Name) -> float:
+        """The area under a quantity, or under a flow's flux, over the whole run."""
+        end = np.array([self._trajectory.request.end])
+        [area] = self._trajectory.solution.integrals(self._system.observed(name), end)
+        if not math.isfinite(area):
+            self._undefined(name, self._trajectory.solution.peak(self._system.observed(name))[1])
+        return float(area)
+
+    def cumulative(self, name: Name) -> Array:
+        """How much has passed through a flow by each output time, or a quantity's running area."""
+        times = self._trajectory.request.times
+        return self._defined(
+            name, self._trajectory.solution.integrals(self._system.observed(name), times)
+        )
+
+    def reproduction_number(
+        self, *, infected: Iterable[Name] | None = None, new: Iterable[Name] | None = None
+    ) -> Array:
+        """At each output time, the reproduction number if everything were to stay as it is then.
+
+        For SIR it is R0 × S / N. The arguments are those of `Model.next_generation`.
+        """
+        return self._reproduction(self._system, infected, new, self._trajectory.moments())
+
+    def to_frame(self, names: Iterable[Name] | None = None) -> pd.DataFrame:
+        """A table indexed by time: by default, compartments, observables and forcing functions."""
+        import pandas as pd
+
+        chosen = list(self) if names is None else _texts(names)
+        index = pd.Index(self.t, name="time" if "t" in chosen else "t")
+        return pd.DataFrame({name: self[name] for name in chosen}, index=index)
+
+    def summary(self) -> pd.DataFrame:
+        """The peak, its time and the final value of each compartment, with strata summed.
+
+        A final value below a millionth of a millionth of the peak is noise, and is shown as 0.
+        """
+        import pandas as pd
+
+        rows = {}
+        for name in self._system.blueprint.summed(self._system.states):
+            peak, final = self.peak(name), self[name][-1]
+            rows[name] = (*peak, final if abs(final) > 1e-12 * abs(peak.value) else 0.0)
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["peak", "peak_time", "final"])
+
+    def to_csv(self, path: PathLike, names: Iterable[Name] | None = None) -> Path:
+        """Write `to_frame` as CSV."""
+        from compartmental.formats.csv_writer import write_csv
+
+        return write_csv(self.to_frame(names), path)
+
+    def save(self, path: PathLike) -> Path:
+        """Write the table (.csv) or the plot (.png, .svg or .pdf), as the file's ending says."""
+        return save_result(self, path)
+
+    def plot(
+        self, *names: Name | Iterable[Name], ax: Axes | None = None, log: bool = False
+    ) -> Figure:
+        """Draw the named quantities, or all compartments with their strata summed.
+
+        Curves share a panel only if they are alike in population, size and lifetime. With `ax`,
+        all are drawn there. `log` makes the vertical axes logarithmic.
+        """
+        from compartmental.render.curves import Curve, plot_curves
+
+        chosen = [text for name in names for text in _texts(name)] or self._system.blueprint.summed(
+            self._system.states
+        )
+        solution = self._trajectory.solution
+        request = self._trajectory.request
+        times = np.union1d(solution.sample_times(3), np.linspace(request.start, request.end, 600))
+        curves = []
+        for name in chosen:
+            block = self._system.blueprint.select(name)[0]
+            values = solution.values(self._system.observed(name), times)
+            labels = getattr(block, "population", None), getattr(block, "unit", None)
+            curves.append(Curve(name, values, *labels))
+        return plot_curves(times, curves, self._title, self._time_unit, ax=ax, log=log)
+
+    def __repr__(self) -> str:
+        request = self._trajectory.request
+        return (
+            f"<Run of {self._title!r} from t = {request.start:g} to {request.end:g}, "
+            f"{len(request.times)} times, {self.engine} engine>"
+        )
+
+    def _total(self, names: Sequence[Name]) -> tuple[Array, float]:
+        """The sum of several quantities at the output times, and its peak."""
+        node = self._system.tape.sum(map(self._system.observed, names))
+        values = self._defined(names, self._trajectory.values(node))
+        return values, self._trajectory.solution.peak(node)[0]
+
+    def _running_total(self, names: Sequence[Name]) -> Array:
+        node = self._system.tape.sum(map(self._system.observed, names))
+        areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
+        return self._defined(names, areas)
+
+    def _defined(self, names: Name | Sequence[Name], values: Array) -> Array:
+        if not (finite := np.isfinite(values)).all():
+            self._undefined(names, float(self._trajectory.request.times[np.argmin(finite)]))
+        return values
+
+    def _undefined(self, names: Name | Sequence[Name], time: float) -> NoReturn:
+        [state] = self._trajectory.solution.states(np.array([time]))
+        blocks = [block for name in _texts(names) for block in self._system.blueprint.select(name)]
+        probe = Probe(self._system, self._trajectory.given, time, state)
+        fault = probe.fault(*[block.flux if isinstance(block, Flow) else block for block in blocks])
+        raise SolverError(
+            f"{listed(_texts(names))} {fault or f'is undefined near t = {time:.6g}.'}"
+        )
+
+
+def _texts(names: Name | Iterable[Name]) -> list[str]:
+    each = [names] if isinstance(names, str | Block) else names
+    return [name_of(name) for name in each]

@@ -1,0 +1,1 @@
+"""Variants side by side: how they differ, and what each averts."""

@@ -1,0 +1,1 @@
+"""A measure at many values: sweeps, elasticities, thresholds and global sensitivity."""

@@ -1,0 +1,133 @@
+"""How a measure responds to one value: its elasticity, and the value at which it meets a level."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from compartmental.analysis.sweeps.elasticities import Elasticities
+from compartmental.blocks.expressions import as_number
+from compartmental.blocks.quantities import Compartment, as_interval
+from compartmental.blocks.strata import names_in
+from compartmental.errors import CompartmentalError, ModelError, RunWarning, SolverError, listed
+from compartmental.measures import R0, Measure, as_measure
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+
+_TIGHT = {"rtol": 1e-11, "atol": 1e-40}
+_STEPS, _AGREEMENT = (2e-3, 1e-4, 5e-6), 3e-6
+# Offsets with the weights of a fourth-order rule, for both sides or for one.
+_CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+_ONE_SIDED = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
+_ROUGHER = {-2: {-1: -1 / 2, 1: 1 / 2}, 0: {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 / 3}}
+
+
+def with_settings(model: Model, values: Mapping[str, float]) -> Model:
+    """Set parameters and initial values alike."""
+    blueprint = model._system.blueprint
+    initial = {n: x for n, x in values.items() if isinstance(blueprint.settable(n)[0], Compartment)}
+    if others := {name: value for name, value in values.items() if name not in initial}:
+        model = model.with_values(others)
+    return model.with_initial(initial) if initial else model
+
+
+def measured(measure: Measure, model: Model, until: float | None, **options: Any) -> float:
+    # A user's own __call__ need not know about tolerances.
+    own_call = type(measure).__call__ is not Measure.__call__
+    value = measure(model, until) if own_call else measure(model, until, **options)
+    try:
+        return as_number(value, f"The measure {measure.label}")
+    except ModelError as error:
+        raise SolverError(str(error)) from None
+
+
+def elasticities(
+    model: Model, measure: Measure, names: object, until: float | None
+) -> Elasticities:
+    measure = as_measure(measure)
+    base = measured(measure, model, until, **_TIGHT)
+    if base == 0:
+        raise ModelError(f"The {measure.label} is 0, so it has no relative change to measure.")
+    present = model.values | model.initial
+    blueprint = model._system.blueprint
+    chosen = [n for n in blueprint.parameters if not blueprint.varies(blueprint.parameters[n])]
+    found, failures = {}, {}
+    for name in chosen if names is None else names_in(names):
+        blocks = blueprint.settable(name)
+        values = {block.name: present[block.name] for block in blocks}
+
+        def response(shift: float, values: dict[str, float] = values) -> float:
+            changed = with_settings(model, {n: x * math.exp(shift) for n, x in values.items()})
+            ratio = measured(measure, changed, until, **_TIGHT) / base
+            if ratio <= 0:
+                raise SolverError("the measure vanishes or changes sign close by")
+            return math.log(ratio)
+
+        try:
+            found[name] = _slope_at_zero(response) if any(values.values()) else 0.0
+        except CompartmentalError as error:
+            found[name], failures[name] = math.nan, str(error)
+    if failures:
+        message = f"The {measure.label} has no elasticity to {listed(failures)}: see .failures."
+        warnings.warn(message, RunWarning, stacklevel=3)
+    return Elasticities(found, measure.label, failures)
+
+
+def _slope_at_zero(function: Callable[[float], float]) -> float:
+    """By the first step at which a fourth-order rule and a rougher one agree."""
+    problem = "the measure has a jump or a corner here, or is too noisy to differentiate"
+    for step in _STEPS:
+        for rule, size in ((_CENTRAL, step), (_ONE_SIDED, step), (_ONE_SIDED, -step)):
+            try:
+                at = {offset: function(offset * size) if offset else 0.0 for offset in rule}
+            except ModelError as error:  # past a bound, so try the other side alone
+                problem = str(error)
+                continue
+            except SolverError as error:
+                problem = str(error)
+                break
+            fine, rough = (
+                sum(weight * at[offset] for offset, weight in each.items()) / size
+                for each in (rule, _ROUGHER[min(rule)])
+            )
+            # On both sides, a corner shows in the even differences and in no odd one.
+            corner = abs(4 * (at[1] + at[-1]) - (at[2] + at[-2])) / abs(size) if -1 in at else 0.0
+            if max(abs(fine - rough), corner / 10) <= _AGREEMENT * max(1.0, abs(fine)):
+                return fine if abs(fine) > 1e-9 else 0.0
+            break
+    raise SolverError(problem)
+
+
+def threshold(
+    model: Model, name: Any, measure: Measure, equals: object, between: object, until: float | None
+) -> float:
+    from scipy.optimize import brentq
+
+    measure, level = as_measure(measure), as_number(equals, "equals")
+    [name] = names_in(name)
+    low, high = as_interval(between, f"The range of {name!r}")
+
+    def gap(value: float) -> float:
+        try:
+            return measured(measure, with_settings(model, {name: value}), until, rtol=1e-10) - level
+        except SolverError as error:
+            raise SolverError(f"At {name} = {value:.7g}: {error}") from None
+
+    ends = {low: gap(low), high: gap(high)}
+    if ends[low] * ends[high] > 0:
+        fix = "Widen the range, or split it if the measure turns inside."
+        if ends[low] == ends[high] and isinstance(measure, R0):
+            fix = f"R0 is taken at t = {measure.time:g}. For what acts later, use cm.R0(time=...)."
+        raise ModelError(
+            f"The range does not bracket {measure.label} = {level:g}: it is "
+            f"{ends[low] + level:.7g} at {name} = {low:g}, and {ends[high] + level:.7g} at "
+            f"{name} = {high:g}. {fix}"
+        )
+    tolerances = {"xtol": 1e-15 * (high - low), "rtol": 1e-11, "maxiter": 300}
+    root = float(brentq(lambda x: ends[x] if x in ends else gap(x), low, high, **tolerances))
+    if abs(gap(root)) > 1e-4 * (abs(level) or max(map(abs, ends.values()))):
+        raise SolverError(f"The {measure.label} jumps past {level:g} at {name} = {root:.7g}.")
+    return root

@@ -1,0 +1,261 @@
+"""Measuring a model at many sets of values."""
+
+from __future__ import annotations
+
+import math
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from itertools import count as counting
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from compartmental.analysis.r0.next_generation import transmission_of
+from compartmental.analysis.sweeps.local_sensitivity import measured, with_settings
+from compartmental.analysis.sweeps.sweep import Sweep
+from compartmental.blocks.block import as_sequence
+from compartmental.blocks.expressions import as_number
+from compartmental.blocks.strata import names_in
+from compartmental.engine.compiled.batch import Batch, Output, batch_for
+from compartmental.engine.compiled.jit import batch_width
+from compartmental.engine.compiled.machines import Declined
+from compartmental.engine.trajectory import Request, make_request
+from compartmental.engine.workers import Progress, share_out, thread_count, tracking
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import System, check_value
+from compartmental.errors import CompartmentalError, ModelError, RunWarning
+from compartmental.measures import R0, Final, Integral, Measure, Peak, as_measure
+
+if TYPE_CHECKING:
+    from compartmental.model import Model
+
+MOST_POINTS = 200_000_000
+_KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final"}
+_LANES_AT_ONCE = 4096
+
+
+class Piece(NamedTuple):
+    """Some consecutive points, with all that a worker needs to measure them."""
+
+    model: Model
+    measures: tuple[Measure, ...]
+    request: Request | None
+    first: int
+    columns: dict[str, Array]
+
+
+class Done(NamedTuple):
+    values: Array
+    failures: dict[int, str]
+    negative: int
+
+
+def sweep(
+    model: Model,
+    points: Any,
+    measures: Any,
+    until: float | None,
+    executor: Any,
+    threads: int | None,
+    progress: Progress,
+    options: dict[str, Any],
+) -> Sweep:
+    several = isinstance(measures, list | tuple)
+    chosen = tuple(map(as_measure, measures if several and measures else [measures]))
+    axes, is_grid = _read_points(model._system, points)
+    shape = tuple(map(len, axes.values()))[: None if is_grid else 1]
+    if (count := math.prod(shape)) > MOST_POINTS:
+        raise ModelError(f"That is {count:,} points, and the limit is {MOST_POINTS:,}.")
+    request = None
+    if any(type(measure).of_model is Measure.of_model for measure in chosen):
+        request = make_request(model.horizon if until is None else until, points=2, **options)
+    for measure in chosen:
+        _check(measure, model)
+    # A worker elsewhere compiles for its own processor, so this process need not.
+    quick = (
+        all(type(m) in _KINDS for m in chosen)
+        if executor
+        else _batch(model, chosen, request) is not None
+    )
+    workers = thread_count(threads)
+    if executor is not None:
+        size = max(min(-(-count // 64), 2**16), 64 if quick else 1)
+    elif quick:
+        size = -(-count // (workers * -(-count // (workers * _LANES_AT_ONCE))))
+        size = max(-(-size // 16) * 16, 128)
+    else:
+        size, workers = 8, workers if len(model._system.states) > 150 or threads else 1
+
+    def pieces() -> Iterator[Piece]:
+        for first in range(0, count, size):
+            flat = np.arange(first, min(first + size, count))
+            places = np.unravel_index(flat, shape) if is_grid else [flat] * len(axes)
+            columns = {
+                name: axis[at] for (name, axis), at in zip(axes.items(), places, strict=True)
+            }
+            yield Piece(model, chosen, request, first, columns)
+
+    values = np.empty((count, len(chosen)))
+    failures: dict[int, str] = {}
+    negative = 0
+    results = share_out(measure_piece, pieces(), executor, 1 if count <= size else workers)
+    with tracking(progress, count, "Sweeping") as advance, closing(results):  # type: ignore[type-var]
+        for piece, done in results:
+            values[piece.first : piece.first + done.values.shape[1]] = done.values.T
+            failures |= done.failures
+            negative += done.negative
+            advance(done.values.shape[1])
+    notes = [f"At {negative:,} of {count:,} points a run went negative or broke a claim."] * bool(
+        negative
+    )
+    for note in notes:
+        warnings.warn(note, RunWarning, stacklevel=3)
+    places = zip(
+        *(axis.tolist() for axis in np.unravel_index(np.array(sorted(failures), dtype=int), shape)),
+        strict=True,
+    )
+    blueprint, labels = model._system.blueprint, _labels(chosen, axes)
+    return Sweep(
+        axes=axes,
+        values=values.reshape(*shape, -1) if several else values.reshape(shape),
+        failures=dict(zip(places, map(failures.get, sorted(failures)), strict=True)),  # type: ignore[arg-type]
+        warnings=notes,
+        labels=labels,
+        measures=chosen,
+        is_grid=is_grid,
+        units={name: blueprint.select(name)[0].unit for name in axes}
+        | {label: _unit(m, model) for label, m in zip(labels, chosen, strict=True)},
+    )
+
+
+def measure_piece(piece: Piece, stop: threading.Event) -> Done:
+    model, measures, request, first, columns = piece
+    count = len(next(iter(columns.values())))
+    values, negative = np.full((len(measures), count), np.nan), 0
+    system = model._system
+    slots = {name: [system.slot[b.name] for b in system.blueprint.select(name)] for name in columns}
+    divided = any(
+        len(group) > 1 and group[0] >= len(system.blueprint.parameters) for group in slots.values()
+    )
+    if request and not divided and (batch := _batch(model, measures, request)):
+        for part in (slice(at, at + _LANES_AT_ONCE) for at in range(0, count, _LANES_AT_ONCE)):
+            given: list[Any] = list(model._given)
+            for name, group in slots.items():
+                for slot in group:
+                    given[slot] = columns[name][part]
+            outcome = batch.run(
+                given, len(values[0, part]), (request.start, request.end), request.tolerances, stop
+            )
+            values[:, part] = outcome.values
+            negative += int((outcome.negative & ~np.isnan(outcome.values[0])).sum())
+    failures = {}
+    for at in np.flatnonzero(np.isnan(values[0])).tolist():
+        if stop.is_set():
+            break
+        setting = {name: float(column[at]) for name, column in columns.items()}
+        values[:, at], reason, warned = _measure_alone(model, setting, measures, request)
+        negative += warned
+        if reason:
+            failures[first + at] = sys.intern(reason)
+    return Done(values, failures, negative)
+
+
+def _measure_alone(
+    model: Model, setting: dict[str, float], measures: tuple[Measure, ...], request: Request | None
+) -> tuple[list[float], str, bool]:
+    """A measure that fails leaves the others at that point standing."""
+    values, reasons = [], []
+    run = None
+    for measure in measures:
+        try:
+            varied = with_settings(model, setting)
+            if request is None or not reads_a_run(measure):
+                value = measured(measure, varied, None if request is None else request.end)
+            else:
+                if run is None:
+                    start, end, _, tolerances, engine = request
+                    run = varied._run(make_request(end, None, start, *tolerances, engine))
+                value = as_number(measure.of_run(run), f"The measure {measure.label}")
+            values.append(value)
+        except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:
+            if isinstance(error, Declined):
+                raise
+            values.append(math.nan)
+            reasons.append(str(error) if isinstance(error, CompartmentalError) else repr(error))
+    return values, " ".join(dict.fromkeys(reasons)), run is not None and bool(run.warnings)
+
+
+def reads_a_run(measure: Measure) -> bool:
+    return type(measure).of_model is Measure.of_model and type(measure).__call__ is Measure.__call__
+
+
+def _batch(model: Model, measures: tuple[Measure, ...], request: Request | None) -> Batch | None:
+    if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
+        return None
+    system = model._system
+    outputs: list[Output] = [(_KINDS[type(m)], system.observed(m.name)) for m in measures]  # type: ignore[attr-defined]
+    try:
+        return system.cached(batch_for, tuple(outputs), batch_width())
+    except Declined:
+        return None
+
+
+def _check(measure: Measure, model: Model) -> None:
+    """A mistake that would fail at every point is reported once, and at once."""
+    if isinstance(measure, Peak | Integral):
+        model._system.observed(measure.name)
+    elif isinstance(measure, Final):
+        model._system.output(measure.name)
+    elif isinstance(measure, R0):
+        transmission_of(model._system, measure.infected, measure.new)
+    elif reads_a_run(measure) and type(measure).of_run is Measure.of_run:
+        measure.of_run(None)  # type: ignore[arg-type]
+
+
+def _labels(measures: tuple[Measure, ...], axes: Mapping[str, Array]) -> list[str]:
+    """Each names a column, so a repeat is numbered."""
+    labels = list(axes)
+    for measure in measures:
+        candidates = (f"{measure.label} ({n})" if n > 1 else measure.label for n in counting(1))
+        labels.append(next(label for label in candidates if label not in labels))
+    return labels[len(axes) :]
+
+
+def _unit(measure: Measure, model: Model) -> str | None:
+    if not isinstance(measure, Peak | Final):
+        return None
+    return getattr(model._system.blueprint.select(measure.name)[0], "unit", None)
+
+
+def _read_points(system: System, points: Any) -> tuple[dict[str, Array], bool]:
+    """A mapping is a grid. A DataFrame, or a list of mappings, has a row for each point."""
+    is_grid = isinstance(points, Mapping)
+    if (
+        isinstance(points, list | tuple)
+        and points
+        and all(isinstance(row, Mapping) for row in points)
+    ):
+        if any(row.keys() != points[0].keys() for row in points):
+            raise ModelError("Every row of a table of values must name the same parameters.")
+        points = {name: [row[name] for row in points] for name in points[0]}
+    if not hasattr(points, "items") or not len(points.keys()):
+        raise ModelError(f"Sweep over {{name: values}}, or over a table, but not over {points!r}.")
+    axes = {}
+    written = getattr(points, "attrs", {}).get("written", {})  # read_table lowers the case
+    for key, entries in points.items():
+        [name] = names_in(written.get(key, key))
+        blocks = system.blueprint.settable(name)
+        column = np.asarray(entries)
+        if column.ndim != 1 or column.dtype.kind not in "iuf":
+            listed = as_sequence(entries, f"The values of {name!r}")
+            column = np.array([as_number(x, f"Each value of {name!r}") for x in listed])
+        if not len(column):
+            raise ModelError(f"There are no values of {name!r} to sweep over.")
+        axes[name] = column.astype(float)
+        for block in blocks:
+            check_value(block, float(column.min()))
+            check_value(block, float(column.max()))
+    return axes, is_grid

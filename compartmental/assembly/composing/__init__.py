@@ -1,1 +1,0 @@
-"""Rewrites that make one blueprint from another: merging, editing, stages and strata."""

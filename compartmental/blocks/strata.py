@@ -1,0 +1,204 @@
+"""What a user says about a stratification, checked as it is said."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+
+from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence, name_of
+from compartmental.blocks.expressions import Value, as_value
+from compartmental.blocks.quantities import as_static, present_value
+from compartmental.errors import ModelError, listed, unknown_name
+from compartmental.network.names import ANY, is_stage
+
+ByStratum = tuple[Value, ...]
+PerStratum = Iterable[Value] | Mapping[Any, Value]
+
+
+@attrs.frozen(init=False)
+class Strata:
+    """A division of compartments by age, place or anything else.
+
+    Wherever one number per stratum is wanted, give a list in the order of `labels`, or a mapping
+    by label. Numbers may be expressions of parameters.
+
+    Args:
+        shares: How each initial value is divided. They add up to 1, and are equal by default.
+        mixing: A contact matrix C. Stratum i is infected at the sum over j of `C[i][j]` times the
+            infection rate worked out on stratum j's compartments. Without one, every stratum sees
+            the totals. A DataFrame is matched by its labels; a path is read with `read_table`.
+        values: `{parameter: one value per stratum}`. In an infection, they are the values of the
+            stratum that is being infected.
+        initial: `{compartment: one count per stratum}`, in place of `shares`.
+        infectiousness: How infectious each stratum is, relative to the model's own rate.
+        moves: `{(from, to): rate per head}`, for ageing or migration.
+        births: How flows from outside the strata are divided, such as `{"young": 1}`. By default
+            a flow that is proportional to the population stays in each stratum, and any other is
+            divided by `shares`.
+        only: The compartments, or populations, to divide. By default, all.
+    """
+
+    name: str
+    labels: tuple[str, ...]
+    shares: ByStratum
+    mixing: tuple[ByStratum, ...] | None
+    values: Mapping[str, ByStratum]
+    initial: Mapping[str, ByStratum]
+    infectiousness: ByStratum | None
+    moves: Mapping[tuple[str, str], Value]
+    births: ByStratum | None
+    only: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        name: str,
+        labels: Iterable[Any],
+        *,
+        shares: PerStratum | None = None,
+        mixing: Any = None,
+        values: Mapping[Any, PerStratum] | None = None,
+        initial: Mapping[Any, PerStratum] | None = None,
+        infectiousness: PerStratum | None = None,
+        moves: Mapping[tuple[Any, Any], Value] | None = None,
+        births: PerStratum | None = None,
+        only: Iterable[str | Block] | str | None = None,
+    ) -> None:
+        read = _Reader(as_name(name, "A stratification"), labels)
+        equal = [1 / len(read.labels)] * len(read.labels)
+        self.__attrs_init__(
+            name,
+            read.labels,
+            read.shares(equal if shares is None else shares, "shares"),
+            None if mixing is None else read.matrix(mixing),
+            read.rows(values, "values", signed=True),
+            read.rows(initial, "initial counts"),
+            None if infectiousness is None else read.row(infectiousness, "infectiousness", 1.0),
+            read.moves(moves),
+            None if births is None else read.shares(births, "births"),
+            None if only is None else names_in(only),
+        )
+
+
+def names_in(items: object) -> tuple[str, ...]:
+    """One name or block, or several."""
+    each = [items] if isinstance(items, str | Block) else as_sequence(items, "The names")
+    return tuple(name_of(item) for item in each)
+
+
+class _Reader:
+    def __init__(self, name: str, labels: object) -> None:
+        self._of = f"of strata {name!r}"
+        given = as_sequence(labels, f"The labels {self._of}")
+        self.labels = tuple(as_name(str(label).strip(), "A stratum") for label in given)
+        if not self.labels or len(set(self.labels)) < len(self.labels):
+            raise ModelError(f"The labels {self._of} must all differ, but got {listed(given)}.")
+        for label in self.labels:
+            if label == ANY or set(label) & set("[],") or is_stage(label):
+                raise ModelError(
+                    f"The label {label!r} {self._of} would be misread in a name such as I[a,b]. It "
+                    f"must hold no comma or bracket, and not be {ANY} or the label of a stage."
+                )
+
+    def label(self, label: object) -> str:
+        if (text := str(label).strip()) not in self.labels:
+            raise ModelError(unknown_name(f"stratum {self._of}", label, self.labels))
+        return text
+
+    def row(
+        self, given: Any, what: str, default: float | None = None, signed: bool = False
+    ) -> ByStratum:
+        where = f"The {what} {self._of}"
+        labelled = hasattr(given, "items") and (
+            isinstance(given, Mapping) or set(map(str, given.keys())) == set(self.labels)
+        )
+        if labelled:
+            by_label = {self.label(label): value for label, value in given.items()}
+            given = [by_label.get(label, default) for label in self.labels]
+        items = as_sequence(given, where)
+        if len(items) != len(self.labels):
+            raise ModelError(f"{where} must have {len(self.labels)} entries, but got {len(items)}.")
+        pairs = zip(self.labels, items, strict=True)
+        row = tuple(as_value(item, f"{where}, for {label!r},") for label, item in pairs)
+        for label, value in zip(self.labels, row, strict=True):
+            if isinstance(value, float) and value < 0 and not signed:
+                raise ModelError(f"{where} cannot be negative, but got {value:g} for {label!r}.")
+        return row
+
+    def rows(self, given: Any, what: str, signed: bool = False) -> Mapping[str, ByStratum]:
+        rows = {}
+        for key, row in self._mapping(given, what).items():
+            [name] = names_in(key)
+            entries = self.row(row, f"{what} for {name!r}", signed=signed)
+            rows[name] = tuple(as_static(x, f"The {what} for {name!r} {self._of}") for x in entries)
+        return FrozenMap(rows)
+
+    def shares(self, given: object, what: str) -> ByStratum:
+        row = tuple(as_static(x, f"The {what} {self._of}") for x in self.row(given, what, 0.0))
+        whole = math.fsum(map(present_value, row))
+        if not abs(whole - 1) <= 1e-9:
+            raise ModelError(f"The {what} {self._of} must sum to 1, but they sum to {whole:.10g}.")
+        return row
+
+    def matrix(self, given: Any) -> tuple[ByStratum, ...]:
+        if isinstance(given, str | os.PathLike):
+            from compartmental.formats.tables.reader import read_table
+
+            given = read_table(given)
+        if hasattr(given, "columns"):
+            given = self._aligned(given)
+        rows = as_sequence(given, f"The mixing matrix {self._of}")
+        if len(rows) != (size := len(self.labels)):
+            raise ModelError(
+                f"The mixing matrix {self._of} must have shape {size} by {size}, but has "
+                f"{len(rows)} rows."
+            )
+        pairs = zip(self.labels, rows, strict=True)
+        return tuple(self.row(row, f"mixing matrix, in row {label!r},") for label, row in pairs)
+
+    def moves(self, given: Any) -> Mapping[tuple[str, str], Value]:
+        moves = {}
+        for pair, rate in self._mapping(given, "moves").items():
+            what = f"The move {pair!r} {self._of}"
+            if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+                raise ModelError(f"{what} must be a pair (from, to) of two different labels.")
+            value = as_value(rate, f"The rate of {what.lower()}")
+            if isinstance(value, float) and value < 0:
+                raise ModelError(f"{what} cannot have a negative rate, but got {value:g}.")
+            moves[self.label(pair[0]), self.label(pair[1])] = value
+        return FrozenMap(moves)
+
+    def _aligned(self, table: Any) -> Any:
+        """A table's numbers, put in the order of the labels if it has the same ones."""
+        if table.shape[1] == table.shape[0] + 1:
+            table = table.set_index(table.columns[0])
+        spelling = {label.lower(): label for label in self.labels} | {x: x for x in self.labels}
+
+        def as_label(heading: object) -> str:
+            return spelling.get(str(heading)) or spelling.get(str(heading).lower(), str(heading))
+
+        table = table.rename(index=as_label, columns=as_label)
+        order = list(self.labels)
+        if (
+            set(table.index) == set(table.columns)
+            and table.columns.is_unique
+            and table.index.is_unique
+        ):
+            table = table[list(table.index)]  # whatever their labels, both in one order
+        if sorted(table.columns) == sorted(order):
+            if sorted(table.index) != sorted(order) and len(table) == len(order):
+                table.index = table.columns  # unlabelled rows are in the order of the columns
+            table = table[order]
+        if sorted(table.index) == sorted(order):
+            if list(table.columns) != order and table.shape[1] == len(order):
+                table.columns = table.index
+            table = table.loc[order, order] if table.shape[1] == len(order) else table
+        return table.to_numpy().tolist()
+
+    def _mapping(self, given: Any, what: str) -> Any:
+        if given is not None and not isinstance(given, Mapping):
+            raise ModelError(f"The {what} {self._of} must be a mapping, but got {given!r}.")
+        return given or {}

@@ -1,0 +1,1 @@
+"""From one network to another: adding, replacing, scaling, stages and strata."""

@@ -1,0 +1,232 @@
+"""The machine code that takes small models through one smooth stretch, many lanes at a time.
+
+Each lane has its own time and step size, so its result does not depend on its neighbours.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.engine.compiled import jit
+from compartmental.engine.compiled.control import (
+    DONE,
+    FAILED,
+    POWERS,
+    RUNNING,
+    History,
+    Register,
+    error_ratio,
+    flushed,
+    is_too_short,
+    next_step,
+    remember,
+)
+from compartmental.engine.compiled.elementary import Formulas
+from compartmental.engine.compiled.emitter import (
+    Code,
+    Mask,
+    Real,
+    Variable,
+    dot,
+    polynomial,
+    total,
+)
+from compartmental.engine.compiled.program import Program
+from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
+from compartmental.equations.tape import STATE, Node, ordered
+
+SIGNATURE = "mcccmmcm"
+_LOBATTO = np.array([0, (1 - math.sqrt(3 / 7)) / 2, 0.5, (1 + math.sqrt(3 / 7)) / 2, 1])
+_AREA = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
+_TO_POWERS = np.linalg.inv(np.vander(_LOBATTO, increasing=True)).round(13).tolist()
+
+
+class Rows(NamedTuple):
+    """Where each group of rows begins."""
+
+    state: int
+    peak: int
+    trough: int
+    result: int
+    coefficient: int
+    end: int
+
+
+def rows_of(program: Program) -> Rows:
+    sizes = [len(Register), *[len(program.states)] * 3, len(program.outputs), len(program.inputs)]
+    return Rows(*np.cumsum(sizes).tolist())
+
+
+def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any:
+    """`run(memory, stride, lanes, budget, record, times, count, output)`: the steps it recorded.
+
+    Each block of lanes takes at most `budget` tries, and the next call carries on. `reductions`
+    says for each of the program's outputs whether its "peak" or its "integral" is kept. With one
+    lane and none of those, it writes the state at `times`; or, given no times, records each step.
+    """
+    structure = "small", program.structure, tuple(reductions), width
+    return jit.load(
+        structure, SIGNATURE, lambda module: _Writer(module, program, reductions, width)
+    )
+
+
+class _Writer:
+    def __init__(
+        self, module: Any, program: Program, reductions: Sequence[str], width: int
+    ) -> None:
+        self._code = code = Code(module, jit.ENTRY, SIGNATURE, width)
+        self._program, self._reductions, self._rows = program, reductions, rows_of(program)
+        memory, stride, lanes, budget, *self._outputs = code.arguments
+        self._recorded = Variable(code.count(0))
+        # A block's rows are copied side by side, where they share the cache and cannot alias.
+        self._local = code.scratch(self._rows.end)
+        self._formulas = Formulas(code, program, lambda at: self._get(self._rows.coefficient + at))
+        with code.each(0, lanes, width) as first:
+            with code.each(0, self._rows.end) as row:
+                self._local[row * width] = memory[row * stride + first]
+            tries = Variable(code.count(0))
+            with code.loop(lambda: self._running().any() & (tries.value < budget)):
+                self._try_step()
+                tries.value += 1
+            self._find_faintest()
+            with code.each(0, self._rows.coefficient) as row:
+                memory[row * stride + first] = self._local[row * width]
+        code.finish(self._recorded.value)
+
+    def _get(self, row: int) -> Real:
+        return self._local[row * self._code.width]
+
+    def _set(self, row: int, value: Real | float, where: Mask) -> None:
+        self._local[row * self._code.width] = where.select(value, self._get(row))
+
+    def _running(self) -> Mask:
+        return self._get(Register.STATUS).compare("==", RUNNING)
+
+    def _try_step(self) -> None:
+        get, rows, running = self._get, self._rows, self._running()
+        states = range(len(self._program.states))
+        elapsed, span, wanted = (
+            get(Register.ELAPSED),
+            get(Register.SPAN),
+            get(Register.STEP).at_most(get(Register.LONGEST)),
+        )
+        final = 1.01 * wanted >= span - elapsed
+        h = running.select(final.select(span - elapsed, wanted), 1)
+        t, y = get(Register.START) + elapsed, [get(rows.state + at) for at in states]
+
+        step = rodas_step(self._program, self._formulas, t, y, h)
+        tolerances = get(Register.RTOL), get(Register.ATOL), get(Register.FLOOR)
+        error = total(
+            error_ratio(y[at], step.state[at], step.error[at], get(rows.peak + at), *tolerances)
+            for at in states
+        )
+        error = step.sound.select(error, math.inf)
+        accepted = running & (error <= 1)
+        done = accepted & final
+
+        with self._code.when(accepted):
+            for at, kind in enumerate(self._reductions):
+                self._reduce(
+                    kind, self._program.outputs[at], rows.result + at, step, t, h, accepted
+                )
+            if self._code.width == 1 and not self._reductions:
+                self._write(step, t, h, done)
+            self._advance(step, accepted)
+        self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
+        following = next_step(h, error, accepted)
+        self._set(Register.STEP, done.select(following.at_least(wanted), following), running)
+        self._set(Register.STATUS, FAILED, running & is_too_short(following, elapsed, span))
+        self._set(Register.STATUS, DONE, done)
+
+    def _advance(self, step: TrialStep, accepted: Mask) -> None:
+        get, rows = self._get, self._rows
+        for at, value in enumerate(step.state):
+            new = accepted.select(flushed(value), get(rows.state + at))
+            past, regrew = remember(
+                History(get(rows.peak + at), get(rows.trough + at)), new, get(Register.FLOOR)
+            )
+            for row, entry in (
+                (rows.state, new),
+                (rows.peak, past.peak),
+                (rows.trough, past.trough),
+            ):
+                self._local[(row + at) * self._code.width] = entry
+            self._set(Register.REGREW, 1, regrew)
+            self._set(Register.LEAST, new, new < get(Register.LEAST))
+
+    def _find_faintest(self) -> None:
+        faintest = self._code.real(math.inf)
+        for peak in map(self._get, range(self._rows.peak, self._rows.trough)):
+            faintest = (peak > 0).select(peak, math.inf).at_most(faintest)
+        self._local[Register.FAINTEST * self._code.width] = faintest
+
+    def _write(self, step: TrialStep, t: Real, h: Real, done: Mask) -> None:
+        code, n = self._code, len(step.state)
+        record, times, count, output = self._outputs
+        with code.when(count < 0):
+            entry = record + self._recorded.value * (1 + POWERS * n)
+            entry[0] = t
+            for at in range(n):
+                for power, coefficient in enumerate(step.dense(at)):
+                    entry[1 + power * n + at] = coefficient
+            self._recorded.value += 1
+        written = Variable(code.rounded(self._get(Register.WRITTEN)))
+        end = done.select(math.inf, t + h)
+
+        def is_due() -> Mask:  # `times` has one entry more than `count`, so this read is safe
+            reached: Mask = times[written.value] < end
+            listed: Mask = written.value < count
+            return reached & listed
+
+        with code.when(is_due()):
+            polynomials = [step.dense(at) for at in range(n)]
+            per_h = 1 / h
+            with code.loop(is_due):
+                fraction = (times[written.value] - t) * per_h
+                for at, coefficients in enumerate(polynomials):
+                    (output + written.value * n)[at] = polynomial(coefficients, fraction)
+                written.value += 1
+            self._local[Register.WRITTEN] = code.widened(written.value)
+
+    def _reduce(
+        self, kind: str, node: Node, row: int, step: TrialStep, t: Real, h: Real, accepted: Mask
+    ) -> None:
+        used = {int(part.value) for part in ordered([node], mask=STATE) if part.op == "state"}
+        polynomials = {at: step.dense(at) for at in sorted(used)}
+
+        def value_at(fraction: Real) -> Real:
+            y = [polynomial(polynomials.get(at, [0.0]), fraction) for at in range(len(step.state))]
+            return self._formulas.at(t + fraction * h, y, [node])[0]
+
+        samples = [value_at(self._code.real(fraction)) for fraction in _LOBATTO]
+        so_far = self._get(row)
+        if kind == "integral":
+            self._set(row, so_far + h * dot(_AREA, samples), accepted)
+            return
+        best, place = Variable(samples[0]), self._code.real(0)
+        for fraction, sample in zip(_LOBATTO[1:], samples[1:], strict=True):
+            place = (sample > best.value).select(fraction, place)
+            best.value = sample.at_least(best.value)
+        powers = [dot(weights, samples) for weights in _TO_POWERS]
+        slope = [power * c for power, c in enumerate(powers)][1:]
+        bend = [power * c for power, c in enumerate(slope)][1:]
+        rising_at_end, falling_at_start = (
+            (place >= 1) & (total(slope) >= 0),
+            (place <= 0) & (slope[0] <= 0),
+        )
+        with self._code.when(turning := accepted & ~(rising_at_end | falling_at_start)):
+            for _ in range(4):
+                turn = polynomial(bend, place)
+                place = (
+                    (turn < 0)
+                    .select(place - polynomial(slope, place) / turn, place)
+                    .at_least(0)
+                    .at_most(1)
+                )
+            best.value = turning.select(value_at(place).at_least(best.value), best.value)
+        undefined = 0.0 * total(samples)
+        self._set(row, best.value.at_least(so_far) + undefined, accepted)

@@ -1,0 +1,256 @@
+"""A system as solvers see it: smooth between restarts, with every switch held still.
+
+A condition that is linear in time has its switching times worked out ahead, and is judged at the
+*epoch*, a time in the middle of the stretch being solved. Any other condition compares two values
+across a *surface*, and is judged by which side the run is on until the run is seen to cross.
+Where both sides push the run onto a surface, it *slides* along it (Filippov's solution).
+
+A solver's inputs are the given values, then the epoch, then the side of each surface.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.blocks.expressions import COMPARISONS
+from compartmental.engine.fields import CORNERS, Field
+from compartmental.equations.derivatives import derivative_along
+from compartmental.equations.evaluation import PointFunction, evaluate_arrays, point_function
+from compartmental.equations.system import System
+from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
+from compartmental.memory import collector_paused
+
+MOST_CASCADES = 1000
+_STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
+LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
+
+
+class TimedSwitch(NamedTuple):
+    """A switch that acts when `offset + slope * t` reaches one of some levels."""
+
+    offset: Node
+    slope: Node
+    levels: tuple[Node, ...] | None
+    """None stands for every whole number."""
+
+
+class Surface(NamedTuple):
+    left: Node
+    right: Node
+    side: Node
+    """The sign of `left - right`."""
+
+    def pin(self) -> tuple[int, Node] | None:
+        """The state and its level, if the surface is simply one state at a fixed level."""
+        for state, level in ((self.left, self.right), (self.right, self.left)):
+            if state.op == "state" and level.depends < TIME:
+                return int(state.value), level
+        return None
+
+
+class Discontinuities:
+    @collector_paused()
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.epoch_slot = len(system.settable)
+        self.epoch = system.tape.given(self.epoch_slot, REGIME)
+        self.clocks: list[TimedSwitch] = []
+        self.surfaces: list[Surface] = []
+        self._sides: dict[tuple[Node, Node], Node] = {}
+        self._frozen: dict[Node, Node] = {}
+        self._regimes: dict[tuple[int, ...], Regime] = {}
+        blueprint = system.blueprint
+
+        self.turn = {name: at for at, name in enumerate(blueprint.events)}
+        """The order in which events of one moment act, however each is set off."""
+
+        self._watching = True
+        self.derivatives = self.freeze(system.derivatives)
+        self.triggered = [event for event in blueprint.events.values() if event.when is not None]
+        self.triggers = self.freeze(
+            system.lower(e.when for e in self.triggered if e.when is not None)
+        )
+        # A condition on the state that only an output uses need not stop the solver.
+        self._watching = False
+        self.freeze(system.lower([*blueprint.forcings.values(), *blueprint.observables.values()]))
+        self.clocks = list(dict.fromkeys(self.clocks))
+
+    def freeze(self, nodes: Sequence[Node]) -> list[Node]:
+        return rewrite(nodes, TIME | STATE, self._hold, self._frozen)
+
+    def regime(self, sliding: tuple[int, ...] = ()) -> Regime:
+        """The equations while sliding along the listed surfaces."""
+        if sliding not in self._regimes:
+            self._regimes[sliding] = Regime(self, sliding)
+        return self._regimes[sliding]
+
+    @cached_property
+    def gaps(self) -> PointFunction:
+        return point_function([surface.left - surface.right for surface in self.surfaces])
+
+    @cached_property
+    def conditions(self) -> PointFunction:
+        return point_function(self.triggers)
+
+    def longest_step(self, given: Sequence[Any], start: float, end: float) -> Any:
+        """Short enough to notice a bump in time. Any of `given` may be an array, as in a batch."""
+        longest: Any = (
+            (end - start) / _STEPS_ACROSS_FEATURES if self._may_hide_features else math.inf
+        )
+        if self._frequencies:
+            with np.errstate(all="ignore"):
+                for turn in evaluate_arrays(self._frequencies, start, (), [*given, start]):
+                    longest = np.fmin(longest, math.tau / _STEPS_PER_PERIOD / np.abs(turn))
+        return longest
+
+    @cached_property
+    def _frequencies(self) -> list[Node]:
+        """Of the waves that may be clipped or sharpened, so that error control cannot see them."""
+        tape = self.system.tape
+        clipped = self.derivatives if self._may_hide_features else []
+        watched = [side for surface in self.surfaces for side in (surface.left, surface.right)]
+        angles = [
+            node.args[0]
+            for node in ordered([*clipped, *watched], mask=TIME)
+            if node.op in ("sin", "cos") and self._is_linear(node.args[0])
+        ]
+        return derivative_along(angles, {tape.time: tape.one})
+
+    @cached_property
+    def _may_hide_features(self) -> bool:
+        """Whether time, or a corner in a rate, could hide a bump between two long steps."""
+
+        def could_bump(part: Node) -> bool:
+            if part.op == "exp":  # a logistic step has its time inside the exponent
+                return any(inner.op == "add" for inner in ordered(part.args, mask=TIME))
+            return part.op == "mul" and sum(bool(arg.depends & TIME) for arg in part.args) > 1
+
+        def is_plain(node: Node) -> bool:
+            if node.op in ("exp", "sin", "cos"):
+                return self._is_linear(node.args[0])
+            if node.op in ("div", "ratio"):
+                return not any(map(could_bump, ordered(node.args[1:], mask=TIME)))
+            return node.op in LINEAR_OPS
+
+        return not all(
+            node.op not in CORNERS if node.depends & STATE else is_plain(node)
+            for node in ordered(self.derivatives, mask=TIME | STATE)
+        )
+
+    def _hold(self, node: Node, args: tuple[Node, ...]) -> Node | None:
+        tape, op = node.tape, node.op
+        if op in COMPARISONS:
+            return self._comparison(op, *args)
+        if op in ("floor", "steps") and self._add_clock(
+            args[0], None if op == "floor" else args[1 : len(args) // 2]
+        ):
+            return tape.apply(op, *self._at_epoch(args[:1]), *args[1:])
+        if op in ("min", "max", "abs") and not node.depends & STATE:
+            a, b = args if op != "abs" else (args[0], -args[0])
+            if self._add_clock(a - b, (tape.zero,)):
+                first = tape.apply("le" if op == "min" else "ge", *self._at_epoch([a, b]))
+                return tape.apply("where", first, a, b)
+        return None
+
+    def _comparison(self, op: str, left: Node, right: Node) -> Node | None:
+        tape = left.tape
+        if left.depends < TIME and right.depends < TIME:
+            return None
+        if self._add_clock(left - right, (tape.zero,)):
+            return tape.apply(op, *self._at_epoch([left, right]))
+        if (right, left) in self._sides:
+            return tape.apply(op, tape.zero, self._sides[right, left])
+        if (left, right) not in self._sides:
+            if not self._watching:
+                return None
+            side = tape.given(self.epoch_slot + 1 + len(self.surfaces), REGIME)
+            self._sides[left, right] = side
+            self.surfaces.append(Surface(left, right, side))
+        return tape.apply(op, self._sides[left, right], tape.zero)
+
+    def _add_clock(self, level: Node, levels: tuple[Node, ...] | None) -> bool:
+        if not self._is_linear(level):
+            return False
+        tape = level.tape
+        [offset] = substitute([level], {tape.time: tape.zero})
+        [slope] = derivative_along([level], {tape.time: tape.one})
+        self.clocks.append(TimedSwitch(offset, slope, levels))
+        return True
+
+    def _is_linear(self, node: Node) -> bool:
+        tape = node.tape
+        if node.depends & STATE or not node.depends & TIME:
+            return False
+        if any(part.op not in LINEAR_OPS for part in ordered([node], mask=TIME)):
+            return False
+        if any(part.op == "given" and part.value > self.epoch_slot for part in ordered([node])):
+            return False  # it changes with the side of a surface, so it cannot be planned ahead
+        return derivative_along([node], {tape.time: tape.one})[0].depends < TIME
+
+    def _at_epoch(self, nodes: Sequence[Node]) -> list[Node]:
+        return substitute(nodes, {self.system.tape.time: self.epoch})
+
+
+class Regime:
+    """The smooth equations that hold between two restarts."""
+
+    def __init__(self, dynamics: Discontinuities, sliding: tuple[int, ...]) -> None:
+        self.dynamics = dynamics
+        self.sliding = sliding
+        self._pushes: dict[int, tuple[Node, Node]] = {}
+        derivatives = self._blend(dynamics.derivatives)
+        for surface in sliding:
+            if (pin := dynamics.surfaces[surface].pin()) is not None:
+                derivatives[pin[0]] = dynamics.system.tape.zero  # exactly, not by cancellation
+        self.field = Field(derivatives, dynamics.system.state_nodes)
+
+    def convert(self, nodes: Sequence[Node]) -> list[Node]:
+        """Any of the system's nodes, as they stand in this regime."""
+        return self._blend(self.dynamics.freeze(nodes))
+
+    def pushes(self, surface: int) -> tuple[Node, Node]:
+        """How fast the gap across a surface grows just below it, and just above it."""
+        if surface in self.sliding:
+            others = tuple(each for each in self.sliding if each != surface)
+            return self.dynamics.regime(others).pushes(surface)
+        if surface not in self._pushes:
+            system = self.dynamics.system
+            left, right, _ = self.dynamics.surfaces[surface]
+            motion = dict(zip(system.state_nodes, self.field.outputs, strict=True))
+            growth = derivative_along([left - right], motion | {system.tape.time: system.tape.one})
+            [below], [above] = self._on_each_side(growth, surface)
+            self._pushes[surface] = below, above
+        return self._pushes[surface]
+
+    @cached_property
+    def margins(self) -> list[tuple[int, Node, Node]]:
+        """What must stay at or above zero: its surface, itself, and the size of its rounding."""
+        tape = self.dynamics.system.tape
+        found = []
+        for at, (left, right, side) in enumerate(self.dynamics.surfaces):
+            if at in self.sliding:
+                below, above = self.pushes(at)
+                found += [(at, below, tape.zero), (at, -above, tape.zero)]
+            else:
+                gap = left - right
+                margin = tape.apply("where", side, side * gap, -tape.apply("abs", gap))
+                found.append((at, margin, tape.apply("abs", left) + tape.apply("abs", right)))
+        return found
+
+    def _on_each_side(self, nodes: Sequence[Node], surface: int) -> tuple[list[Node], list[Node]]:
+        side, one = self.dynamics.surfaces[surface].side, self.dynamics.system.tape.one
+        return substitute(nodes, {side: -one}), substitute(nodes, {side: one})
+
+    def _blend(self, nodes: Sequence[Node]) -> list[Node]:
+        if not self.sliding:
+            return list(nodes)
+        before, surface = self.dynamics.regime(self.sliding[:-1]), self.sliding[-1]
+        rising, falling = before.pushes(surface)
+        share = rising.tape.apply("ratio", rising, rising - falling)
+        sides = zip(*self._on_each_side(before._blend(nodes), surface), strict=True)
+        return [low if low is high else low + share * (high - low) for low, high in sides]

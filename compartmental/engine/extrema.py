@@ -1,0 +1,95 @@
+"""Peaks, integrals and crossings of any function of a solution, to the solver's accuracy.
+
+A stretch of time is halved until a polynomial through its samples has stopped changing. The
+answers are then read from those polynomials.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from compartmental.equations.evaluation import Array
+
+POINTS = 12
+_NODES = -np.cos(np.linspace(0, np.pi, POINTS))
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, POINTS - 1))
+_WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(POINTS)]) @ _TO_SERIES
+_FINE = np.linspace(-1, 1, 33)
+_TO_FINE = chebyshev.chebvander(_FINE, POINTS - 1)
+_RESOLVED = 1e-10
+_MOST_HALVINGS, _MOST_INTERVALS = 45, 200_000
+
+
+class Samples(NamedTuple):
+    """Values by function, interval and node."""
+
+    lows: Array
+    highs: Array
+    values: Array
+
+    def integrals(self) -> Array:
+        result: Array = self.values @ _WEIGHTS * (self.highs - self.lows)
+        return result
+
+    def maxima(self) -> tuple[Array, Array]:
+        """The time and the value of each function's highest point in each interval."""
+        first = self.values[..., :1]
+        series = np.moveaxis((self.values - first) @ _TO_SERIES.T, -1, 0)
+        fine = np.tensordot(_TO_FINE, series, 1)
+        best = fine.argmax(axis=0)
+        x, reach = _FINE[best], _FINE[1] - _FINE[0]
+        low, high = np.maximum(x - reach, -1), np.minimum(x + reach, 1)
+        slope = chebyshev.chebder(series)
+        bend = chebyshev.chebder(slope)
+        with np.errstate(all="ignore"):
+            for _ in range(3):
+                rise, turn = (chebyshev.chebval(x, c, tensor=False) for c in (slope, bend))
+                x = np.clip(np.where(turn < 0, x - rise / turn, x), low, high)
+        heights = chebyshev.chebval(x, series, tensor=False) + first[..., 0]
+        return _stretch(self.lows, self.highs, x), heights
+
+
+def resolve(function: Callable[[Array], Array], edges: Array) -> Samples:
+    """Sample `function`, which gives a row per output for an array of times, between the edges."""
+    lows, highs = edges[:-1], edges[1:]
+    kept = []
+    scale = 0.0
+    for halvings in range(_MOST_HALVINGS + 1):
+        times = _stretch(lows[:, None], highs[:, None], _NODES)
+        values = function(times.ravel()).reshape(-1, *times.shape)
+        finite = np.where(np.isfinite(values), values, 0.0)
+        scale = np.maximum(scale, np.abs(finite).max(axis=(1, 2)))
+        tail = np.abs(finite @ _TO_SERIES[-2:].T).max(axis=2)
+        rough = (tail > _RESOLVED * np.reshape(scale, (-1, 1))).any(axis=0)
+        rough &= highs - lows > 1e3 * np.spacing(np.abs(highs))
+        if halvings == _MOST_HALVINGS or rough.sum() > _MOST_INTERVALS:
+            rough[:] = False  # what is left is rounding noise, which no halving smooths
+        kept.append((lows[~rough], highs[~rough], values[:, ~rough]))
+        if not rough.any():
+            break
+        middles = (lows[rough] + highs[rough]) / 2
+        lows, highs = np.append(lows[rough], middles), np.append(middles, highs[rough])
+    lows, highs = (np.concatenate([part[end] for part in kept]) for end in (0, 1))
+    order = np.argsort(lows, kind="stable")
+    values = np.concatenate([part[2] for part in kept], axis=1)
+    return Samples(lows[order], highs[order], values[:, order])
+
+
+def first_time(holds: Callable[[Array], Array], low: float, high: float) -> float:
+    """The first time after `low` at which a test holds, to the last digit. It holds at `high`."""
+    for _ in range(16):
+        times = np.linspace(low, high, 65)
+        first = 1 + int(np.argmax(np.append(holds(times[1:-1]), True)))
+        low, high = float(times[first - 1]), float(times[first])
+        if np.nextafter(low, np.inf) >= high:
+            break
+    return high
+
+
+def _stretch(lows: Array, highs: Array, x: Array) -> Array:
+    result: Array = np.clip(lows + (highs - lows) * (x + 1) / 2, lows, highs)
+    return result

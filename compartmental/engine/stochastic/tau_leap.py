@@ -1,0 +1,191 @@
+"""Adaptive tau-leaping in NumPy, and exact steps for models too large to compile.
+
+The step is chosen as by Cao, Gillespie and Petzold, J. Chem. Phys. 124, 044109 (2006). A channel
+within a few firings of emptying a compartment is critical, and fires one at a time, exactly. The
+rest leap, at their rates half-way through the step. A leap that would go negative is tried again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from compartmental.engine.fields import Field
+from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
+from compartmental.engine.stochastic.replicates import Replicates
+from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.system import System
+from compartmental.equations.tape import Node
+from compartmental.errors import SolverError
+
+_CHANGE = 0.03
+"""The share by which a propensity may change in one leap."""
+_CRITICAL, _WORTH_LEAPING, _LARGEST_COUNT = 10, 3.0, 2.0**53
+
+
+class Tables:
+    """What is the same for every block of replicates."""
+
+    def __init__(self, system: System) -> None:
+        jumps = system.cached(Jumps)
+        shape = len(system.states), len(jumps.channels)
+        whole, self.random = [], []
+        for column, channel in enumerate(jumps.channels):
+            whole += [(row, column, -amount) for row, amount in channel.consumes.items()]
+            for row, amount in channel.produces.items():
+                if isinstance(amount, Node):
+                    self.random.append((row, column, jumps.yields.index(amount)))
+                else:
+                    whole.append((row, column, amount))
+        rows, columns, amounts = np.reshape(whole, (-1, 3)).T
+        self.changes = sparse.csr_array((amounts, (rows.astype(int), columns.astype(int))), shape)
+        self.squares = self.changes.power(2)
+        self.needs = sparse.csr_array((self.changes < 0).T.astype(float))
+        self.reserve = (
+            _CRITICAL * np.asarray(-self.changes.minimum(0).min(axis=1).todense()).reshape(-1, 1)
+            if shape[1]
+            else 0
+        )
+        self.drivers = jumps.drivers
+        places = [*system.state_nodes, jumps.until]
+        self.rates, self.lows, self.highs, self.yields = (
+            _Table(nodes, places)
+            for nodes in (jumps.propensities, jumps.lows, jumps.highs, jumps.yields)
+        )
+
+
+class _Table:
+    """Some nodes for many replicates at once, by layers if there are very many."""
+
+    def __init__(self, nodes: Sequence[Node], places: Sequence[Node]) -> None:
+        self._nodes = nodes
+        self._field = Field(nodes, places) if len(nodes) > 200 else None
+
+    def __call__(
+        self, time: Array, state: Array, inputs: list[Any], bound: dict[object, Any]
+    ) -> Array:
+        if self._field is not None and not any(isinstance(x, np.ndarray) for x in inputs):
+            if self not in bound:
+                bound[self] = self._field.bind(inputs)
+            if self._field.large:
+                return np.asarray(bound[self](time, state))
+        return stacked(evaluate_arrays(self._nodes, time, state, inputs), len(time))
+
+
+class Leaper:
+    def __init__(self, replicates: Replicates, *, exact: bool) -> None:
+        self._replicates, self._exact = (
+            replicates,
+            exact or replicates.jumps.has_timed_yields,
+        )  # a leap has one yield
+        self._tables = replicates.jumps.system.cached(Tables)
+        self._longest = np.full(replicates.count, np.inf)
+        self._bound: dict[object, Any] = {}
+
+    def renew(self) -> None:
+        self._bound.clear()
+
+    def advance(self, end: float) -> int:
+        replicates, tables, random = self._replicates, self._tables, self._replicates.random
+        who = np.flatnonzero(replicates.time < end)
+        t, x = replicates.time[who], replicates.state[:, who]
+        inputs = [
+            value[who] if isinstance(value, np.ndarray) else value for value in replicates.inputs
+        ]
+
+        def at(table: _Table, time: Array, state: Array, until: Array = t) -> Array:
+            return table(time, np.vstack([state, until]), inputs, self._bound)
+
+        def checked(values: Array, time: Array, sizes: Array | float = 0.0) -> Array:
+            if not (valid := ((values >= -ROUNDING * sizes) & (values < np.inf)).all(axis=0)).all():
+                replicates.time[who] = time
+                raise replicates.failure(who[valid.argmin()])
+            return values.clip(0)
+
+        with np.errstate(all="ignore"):
+            rates, yields = checked(at(tables.rates, t, x), t), checked(at(tables.yields, t, x), t)
+            critical, window = self._plan(x, rates, yields)
+            window = np.minimum(np.minimum(window, self._longest[who]), end - t)
+            ceiling, vague = rates, np.zeros(len(who), dtype=bool)
+            if replicates.jumps.is_timed:
+                ceiling = at(tables.highs, t, x, t + window).clip(0)
+                slack = ((ceiling - at(tables.lows, t, x, t + window)) * window).clip(0)
+                allowed = (
+                    np.where(critical, 1.0, 0.001)
+                    + np.where(critical, 0.5, 3 * _CHANGE) * rates * window
+                )
+                vague = ~(slack <= allowed).all(axis=0)
+                window, ceiling = np.where(vague, window / 4, window), np.where(vague, 0.0, ceiling)
+            waiting = np.where(critical, ceiling, 0.0).sum(axis=0)
+            wait = random.standard_exponential(len(who)) / waiting
+            step = np.where(vague, 0.0, np.minimum(wait, window))
+
+            leaping = np.where(critical, 0.0, rates)
+            if leaping.any():
+                halfway = (x + step / 2 * self._moved(leaping, yields)).clip(0)
+                leaping = np.where(critical, 0.0, at(tables.rates, t + step / 2, halfway).clip(0))
+            if not ((leaping * step).max(initial=0) < _LARGEST_COUNT and x.max() < _LARGEST_COUNT):
+                raise SolverError(
+                    f"Near t = {t.min():.6g}, a count passes "
+                    f"{_LARGEST_COUNT:.0e}: the model blows up."
+                )
+            firings = (
+                random.poisson(leaping * step)
+                if leaping.any()
+                else np.zeros(rates.shape, dtype=np.int64)
+            )
+            if replicates.jumps.is_timed or replicates.jumps.has_timed_yields:
+                rates = checked(at(tables.rates, t + step, x), t + step, ceiling)
+                yields = checked(at(tables.yields, t + step, x), t + step)
+            # Thinning: the mark may fall past every channel, and then nothing happens.
+            chosen = (
+                np.where(critical, rates, 0.0).cumsum(axis=0) <= random.random(len(who)) * waiting
+            ).sum(axis=0)
+            fires = np.flatnonzero((wait < window) & (chosen < len(rates)) & ~vague)
+            firings[chosen[fires], fires] += 1
+
+        new = x + tables.changes @ firings
+        for row, column, source in tables.random:
+            whole = np.floor(yields[source])
+            new[row] += firings[column] * whole + random.binomial(
+                firings[column], yields[source] - whole
+            )
+        accepted = (new >= 0).all(axis=0) & ~vague
+        self._longest[who] = np.where(
+            accepted,
+            2 * np.maximum(window, self._longest[who] / 2),
+            np.where(vague, window, step / 2),
+        )
+        if (stuck := vague & (t + window <= t)).any():
+            raise replicates.failure(who[stuck.argmax()])
+        replicates.state[:, who[accepted]] = new[:, accepted]
+        replicates.time[who[accepted]] = np.where(step >= end - t, end, t + step)[accepted]
+        return 100  # a step here takes about as long as that many compiled ones
+
+    def _moved(self, firings: Array, yields: Array, *, squared: bool = False) -> Array:
+        tables = self._tables
+        change: Array = (tables.squares if squared else tables.changes) @ firings
+        for row, column, source in tables.random:
+            change[row] += firings[column] * yields[source] ** (1 + squared)
+        return change
+
+    def _plan(self, x: Array, rates: Array, yields: Array) -> tuple[Any, Array]:
+        """Which channels fire one at a time, and how far the others may leap."""
+        tables = self._tables
+        if self._exact:
+            return np.ones(rates.shape, dtype=bool), np.full(x.shape[1], np.inf)
+        critical = tables.needs @ (x < tables.reserve).astype(float) > 0
+        leaping = np.where(critical, 0.0, rates)
+        room = np.maximum(_CHANGE / 2 * x, 1.0)
+        limits = np.minimum(
+            room / np.abs(self._moved(leaping, yields)),
+            room**2 / self._moved(leaping, yields, squared=True),
+        )
+        # Where gains and losses balance, a leap must still be short beside the time that one stays.
+        turnover = np.maximum(x, 1.0) / -(tables.changes.minimum(0) @ leaping).clip(max=-1e-300)
+        leap = np.minimum(limits, 0.2 * turnover)[tables.drivers].min(axis=0, initial=np.inf)
+        too_short = leap * rates.sum(axis=0) < _WORTH_LEAPING
+        return critical | too_short, np.where(too_short, np.inf, leap)

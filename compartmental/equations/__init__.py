@@ -1,0 +1,1 @@
+"""From a network to formulae, their derivatives, and functions that evaluate them."""

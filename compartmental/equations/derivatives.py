@@ -1,0 +1,112 @@
+"""Exact derivatives on the tape."""
+
+from collections.abc import Mapping, Sequence
+
+from compartmental.blocks.expressions import TESTS
+from compartmental.equations.tape import Node, ordered
+from compartmental.errors import ModelError
+
+FLAT = TESTS | {"floor"}
+
+
+def derivative_along(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
+    """The rate of change of each output when each leaf in `direction` changes as it says."""
+    if not outputs or not direction:
+        return [node.tape.zero for node in outputs]
+    zero = outputs[0].tape.zero
+    rates = dict(direction)
+    for node in ordered(outputs, mask=_mask(list(direction)), stop=direction):
+        rates[node] = chain_rule(node, [rates.get(arg, zero) for arg in node.args])
+    return [rates.get(node, zero) for node in outputs]
+
+
+def gradients(outputs: Sequence[Node], variables: Sequence[Node]) -> list[dict[int, Node]]:
+    """A sparse Jacobian: for each output, its derivative by the position of each variable."""
+    if not variables:
+        return [{} for _ in outputs]
+    tape = variables[0].tape
+    found: dict[Node, dict[int, Node]] = {v: {at: tape.one} for at, v in enumerate(variables)}
+    for node in ordered(outputs, mask=_mask(variables), stop=found):
+        parts = [found.get(arg, {}) for arg in node.args]
+        if node.op == "add":
+            terms: dict[int, list[Node]] = {}
+            for part in parts:
+                for at, rate in part.items():
+                    terms.setdefault(at, []).append(rate)
+            row = {at: tape.sum(rates) for at, rates in terms.items()}
+        else:
+            row = {
+                at: chain_rule(node, [part.get(at, tape.zero) for part in parts])
+                for at in sorted({at for part in parts for at in part})
+            }
+        found[node] = {at: rate for at, rate in row.items() if rate is not tape.zero}
+    return [found.get(node, {}) for node in outputs]
+
+
+def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
+    """The rate of change of a node, from those of its operands."""
+    tape, args = node.tape, node.args
+    call = tape.apply
+    if node.op in FLAT or all(rate is tape.zero for rate in rates):
+        return tape.zero
+    x, dx = args[0], rates[0]
+    match node.op:
+        case "add":
+            return tape.sum(rates)
+        case "mul":
+            return tape.sum(
+                tape.product([*args[:at], rate, *args[at + 1 :]]) for at, rate in enumerate(rates)
+            )
+        case "neg":
+            return -dx
+        case "div" | "ratio":
+            return (dx - node * rates[1]) * call(node.op, tape.one, args[1])
+        case "pow":
+            by_base = args[1] * _power(x, args[1] - 1) * dx
+            by_exponent = call("where", call("eq", x, tape.zero), tape.zero, node * call("log", x))
+            return by_base + by_exponent * rates[1]
+        case "where":
+            return call("where", x, rates[1], rates[2])
+        case "min":
+            return call("where", call("le", x, args[1]), dx, rates[1])
+        case "max":
+            return call("where", call("ge", x, args[1]), dx, rates[1])
+        case "abs":
+            return call("where", call("ge", x, tape.zero), dx, -dx)
+        case "steps":
+            count = len(args) // 2
+            return call("steps", *args[:count], *rates[count:])
+        case "exp":
+            return node * dx
+        case "log":
+            return dx / x
+        case "sqrt":
+            return dx / (2 * node)
+        case "sin":
+            return call("cos", x) * dx
+        case "cos":
+            return -(call("sin", x) * dx)
+        case "tan":
+            return (1 + node * node) * dx
+        case "tanh":
+            return (1 - node * node) * dx
+        case "asin":
+            return dx / call("sqrt", 1 - x * x)
+        case "acos":
+            return -dx / call("sqrt", 1 - x * x)
+        case "atan":
+            return dx / (1 + x * x)
+        case "factorial":
+            return tape.zero  # it is defined on whole numbers, between which it can only jump
+    raise ModelError(f"The function {node.op} has no derivative.")
+
+
+def _power(base: Node, exponent: Node) -> Node:
+    return base if exponent is base.tape.one else base.tape.apply("pow", base, exponent)
+
+
+def _mask(leaves: Sequence[Node]) -> int:
+    mask = 0
+    for leaf in leaves:
+        mask |= leaf.depends
+    return mask

@@ -1,0 +1,124 @@
+"""Numbers from the tape: by generated Python at one point, and by NumPy at many."""
+
+import math
+import operator
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartmental.blocks.arithmetic import FUNCTIONS, MEANING, split_table
+from compartmental.equations.tape import Node, ordered
+
+Array = NDArray[np.float64]
+PointFunction = Callable[[float, Sequence[float], Sequence[float]], list[float]]
+
+_INFIX = {"add": "+", "mul": "*", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
+_LONGEST_INFIX = 40  # Python's compiler recurses once per operator
+
+
+def point_function(outputs: Sequence[Node], inputs: Sequence[Node] = ()) -> PointFunction:
+    """Compile `f(t, state, given)` to straight-line Python on floats.
+
+    With `inputs`, the third argument holds the values of those nodes in place of the given ones.
+    """
+    names = {node: f"p[{at}]" for at, node in enumerate(inputs)}
+    lines = ["def f(t, y, p):"]
+    for node in ordered(outputs, stop=names):
+        if node.op == "constant":
+            names[node] = f"({node.value!r})"
+        else:
+            names[node] = f"v{node.index}"
+            lines.append(f" {names[node]} = {_source(node, [names[arg] for arg in node.args])}")
+    lines.append(f" return [{', '.join(names[node] for node in outputs)}]")
+    scope: dict[str, Any] = {f"_{op}": function for op, function in MEANING.items()}
+    scope.update(inf=math.inf, nan=math.nan, bisect=bisect_right)
+    exec("\n".join(lines), scope)  # the source holds positions and numbers, never a user's text
+    function: PointFunction = scope["f"]
+    return function
+
+
+def _source(node: Node, args: list[str]) -> str:
+    match node.op:
+        case "time":
+            return "t"
+        case "state":
+            return f"y[{node.value}]"
+        case "given":
+            return f"p[{node.value}]"
+        case "neg":
+            return f"-{args[0]}"
+        case "div":
+            return f"{args[0]} / {args[1]} if {args[1]} else _div({args[0]}, {args[1]})"
+        case "where":
+            return f"{args[1]} if {args[0]} else {args[2]}"
+        case "steps":
+            x, times, values = split_table(tuple(args))
+            return f"({', '.join(values)},)[bisect(({''.join(f'{t}, ' for t in times)}), {x})]"
+        case op if op in _INFIX and len(args) <= _LONGEST_INFIX:
+            return f" {_INFIX[op]} ".join(args)
+        case op:
+            return f"_{op}({', '.join(args)})"
+
+
+def _steps(*args: Any) -> Any:
+    x, times, values = split_table(args)
+    if not any(isinstance(entry, np.ndarray) for entry in args[1:]):
+        return np.array(values)[np.searchsorted(times, x, side="right")]
+    result = values[0]
+    for time, value in zip(times, values[1:], strict=True):
+        result = np.where(x >= time, value, result)
+    return result
+
+
+ARRAY_MEANING: dict[str, Callable[..., Any]] = {
+    "add": lambda *terms: reduce(operator.add, terms),
+    "mul": lambda *factors: reduce(operator.mul, factors),
+    "neg": operator.neg,
+    "div": np.divide,
+    "ratio": lambda a, b: np.where(b == 0, 0.0, np.divide(a, b)),
+    "pow": np.power,
+    "abs": np.abs,
+    "floor": np.floor,
+    "factorial": np.vectorize(MEANING["factorial"], otypes=[float]),
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "steps": _steps,
+    **{op: MEANING[op] for op in ("lt", "le", "gt", "ge", "eq")},
+    **{op: getattr(np, op) for op in FUNCTIONS},
+}
+
+Indexable = Sequence[Any] | Mapping[int, Any] | Array
+
+
+def evaluate_arrays(
+    outputs: Sequence[Node], time: Any, state: Indexable, given: Indexable
+) -> list[Any]:
+    """The outputs where time, any state and any given value may be arrays that broadcast."""
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in ordered(outputs):
+            if node.args:
+                values[node] = ARRAY_MEANING[node.op](*[values[arg] for arg in node.args])
+            elif node.op == "constant":
+                values[node] = node.value
+            elif node.op == "time":
+                values[node] = time
+            else:
+                values[node] = (state if node.op == "state" else given)[int(node.value)]
+    return [values[node] for node in outputs]
+
+
+def stacked(rows: Sequence[Any], count: int) -> Array:
+    """What `evaluate_arrays` gives, as one table with `count` columns."""
+    table = np.empty((len(rows), count))
+    for at, row in enumerate(rows):
+        table[at] = row
+    return table

@@ -1,0 +1,130 @@
+"""Expressions as SymPy's. Names become symbols directly, and are never parsed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import Any
+
+import sympy
+
+from compartmental.blocks.arithmetic import FUNCTIONS, as_fraction
+from compartmental.blocks.block import Quantity
+from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+from compartmental.blocks.printing import as_cases
+from compartmental.equations.system import System
+
+Symbolic = Any  # SymPy ships no types
+
+_OPERATIONS: dict[str, Callable[..., Symbolic]] = {
+    "add": sympy.Add,
+    "mul": sympy.Mul,
+    "neg": lambda x: -x,
+    "div": lambda a, b: a / b,
+    "ratio": lambda a, b: a / b,
+    "pow": sympy.Pow,
+    "abs": sympy.Abs,
+    "floor": sympy.floor,
+    "factorial": sympy.factorial,
+    "min": sympy.Min,
+    "max": sympy.Max,
+    "lt": sympy.Lt,
+    "le": sympy.Le,
+    "gt": sympy.Gt,
+    "ge": sympy.Ge,
+    "eq": sympy.Eq,
+    "and": sympy.And,
+    "or": sympy.Or,
+    "not": sympy.Not,
+    **{name: getattr(sympy, name) for name in FUNCTIONS},
+}
+
+
+class Translator:
+    """Writes out the names in `definitions`, and keeps any other as a symbol of that name."""
+
+    def __init__(
+        self, definitions: Mapping[str, Value], *, time: str = "t", exact: bool = False
+    ) -> None:
+        self._definitions = definitions
+        self._time = sympy.Symbol(time)
+        self._exact = exact
+        self._done: dict[int, tuple[Expression, Symbolic]] = {}
+
+    def __call__(self, value: Value) -> Symbolic:
+        if not isinstance(value, Expression):
+            return self._number(value)
+        if id(value) not in self._done:
+            self._done[id(value)] = value, self._translate(value)
+        return self._done[id(value)][1]
+
+    def _translate(self, expression: Expression) -> Symbolic:
+        if isinstance(expression, Constant):
+            return self._number(expression.value)
+        if isinstance(expression, Quantity):
+            name = expression.name
+            return (
+                self(self._definitions[name]) if name in self._definitions else sympy.Symbol(name)
+            )
+        if not isinstance(expression, Operation):
+            return self._time
+        if expression.op in _OPERATIONS:
+            return _OPERATIONS[expression.op](*map(self, expression.args))
+        branches, otherwise = as_cases(expression)
+        pieces = [(self(value), self(condition)) for condition, value in branches]
+        return sympy.Piecewise(*pieces, (self(otherwise), True), evaluate=len(pieces) < 10)
+
+    def _number(self, value: float) -> Symbolic:
+        if not math.isfinite(value):
+            return sympy.Float(value)
+        if value in (math.pi, math.tau):
+            return sympy.pi * round(value / math.pi)
+        if self._exact or (value == round(value) and abs(value) < 1e15):
+            return rational(as_fraction(value))
+        return sympy.Float(value)
+
+
+def rational(number: Fraction | int) -> Symbolic:
+    return sympy.Rational(number.numerator, number.denominator)
+
+
+def translator(system: System, *, expand: bool = True) -> Translator:
+    """In terms of compartments, parameters and time; or of every name, unless `expand`."""
+    blueprint = system.blueprint
+    inner = {
+        name: definition
+        for name, definition in blueprint.definitions.items()
+        if expand and (name not in blueprint.parameters or blueprint.varies(definition))
+    }
+    return Translator(inner, time=blueprint.time_name)
+
+
+def equations(system: System, *, expand: bool = True) -> dict[str, Symbolic]:
+    translate = translator(system, expand=expand)
+    flows = system.blueprint.flows
+    return {
+        name: sympy.Add(*[translate(n) * translate(flows[flow].flux) for flow, n in row.items()])
+        for name, row in system.stoichiometry.items()
+    }
+
+
+def jacobian(system: System) -> Symbolic:
+    column = {sympy.Symbol(name): at for name, at in system.position.items()}
+    entries = {
+        (row, column[symbol]): equation.diff(symbol)
+        for row, equation in enumerate(equations(system).values())
+        for symbol in equation.free_symbols & column.keys()
+    }
+    return sympy.ImmutableSparseMatrix(len(column), len(column), entries)
+
+
+def stoichiometry(system: System) -> Symbolic:
+    translate = translator(system)
+    column = {name: at for at, name in enumerate(system.blueprint.flows)}
+    entries = {
+        (system.position[name], column[flow]): translate(amount)
+        for name, row in system.stoichiometry.items()
+        for flow, amount in row.items()
+    }
+    return sympy.ImmutableSparseMatrix(len(system.states), len(column), entries)

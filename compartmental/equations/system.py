@@ -1,0 +1,258 @@
+"""The system of equations behind a model: its structure, apart from its values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+from compartmental.blocks.arithmetic import split_table
+from compartmental.blocks.block import Block, Quantity, kind_of
+from compartmental.blocks.expressions import Constant, Expression, Operation, Value, total
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
+from compartmental.equations.evaluation import PointFunction, point_function
+from compartmental.equations.tape import TIME, Node, Tape, substitute
+from compartmental.errors import ModelError
+from compartmental.network.blueprint import Blueprint
+from compartmental.network.graph import Graph, flow_graph
+
+T = TypeVar("T")
+Given = Sequence[float]
+"""The values of a model: each parameter, then each initial value. NaN follows its definition."""
+
+
+class System:
+    """Equations on a tape, worked out when first needed and shared by all values of a model."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.blueprint = blueprint
+        self.tape = Tape()
+        self.states = tuple(blueprint.compartments)
+        self.position = {name: at for at, name in enumerate(self.states)}
+        self.settable: list[Parameter | Compartment] = [
+            *blueprint.parameters.values(),
+            *blueprint.compartments.values(),
+        ]
+        self.slot = {block.name: at for at, block in enumerate(self.settable)}
+        declared = [b.value if isinstance(b, Parameter) else b.initial for b in self.settable]
+        self.defaults = [value if isinstance(value, float) else math.nan for value in declared]
+        self._named: dict[str, Node] = {}
+        self._cache: dict[object, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return System, (self.blueprint,)
+
+    def cached(self, make: Callable[..., T], *args: Any) -> T:
+        """`make(self, *args)`, made once for this structure."""
+        key = (make, *args)
+        if key not in self._cache:
+            self._cache.setdefault(key, make(self, *args))
+        result: T = self._cache[key]
+        return result
+
+    @cached_property
+    def graph(self) -> Graph:
+        return flow_graph(self.blueprint)
+
+    @cached_property
+    def stoichiometry(self) -> dict[str, dict[str, Value]]:
+        """The net change of each compartment by each flow."""
+        return dict(self.graph.nodes(data="changes"))
+
+    @cached_property
+    def state_nodes(self) -> list[Node]:
+        return [self.tape.state(at) for at in range(len(self.states))]
+
+    @cached_property
+    def fluxes(self) -> dict[str, Node]:
+        flows = self.blueprint.flows
+        return dict(zip(flows, self.lower(flow.flux for flow in flows.values()), strict=True))
+
+    @cached_property
+    def derivatives(self) -> list[Node]:
+        """The right-hand side."""
+        return [self.net_rate(row.items()) for row in self.stoichiometry.values()]
+
+    def net_rate(self, changes: Iterable[tuple[str, Value]]) -> Node:
+        """The sum of some flows' fluxes, each times an amount."""
+        fluxes, terms = self.fluxes, []
+        for flow, amount in changes:
+            if amount == 1.0 or amount == -1.0:
+                terms.append(fluxes[flow] if amount == 1.0 else -fluxes[flow])
+            else:
+                terms.append(self.node(amount) * fluxes[flow])
+        return self.tape.sum(terms)
+
+    def node(self, value: Value) -> Node:
+        return self._lower(value, {})
+
+    def lower(self, values: Iterable[Value]) -> list[Node]:
+        """Put expressions on the tape."""
+        values = list(values)
+        done: dict[int, Node] = {}
+        return [self._lower(value, done) for value in values]
+
+    def output(self, selector: object) -> Node:
+        """A named quantity, or the sum over the strata that a selector stands for."""
+        kind = "compartment, observable, forcing function or parameter"
+        blocks = self.blueprint.select(selector, kind, Quantity)
+        if len(blocks) > 1 and not isinstance(blocks[0], Compartment):
+            raise ModelError(
+                f"{selector!r} differs by stratum and has no sum. Name one, such as "
+                f"{blocks[0].name!r}."
+            )
+        return self.node(total(blocks))
+
+    def observed(self, selector: object) -> Node:
+        """A quantity, or else a flow's flux."""
+        blocks = self.blueprint.select(selector, "quantity or flow", Quantity, Flow)
+        return self.throughput(selector) if isinstance(blocks[0], Flow) else self.output(selector)
+
+    def throughput(self, selector: object) -> Node:
+        """The flux of a flow, summed over its strata."""
+        flows = self.blueprint.passing(selector)
+        return self.tape.sum(self.fluxes[flow.name] for flow in flows)
+
+    @cached_property
+    def initial_nodes(self) -> list[Node]:
+        compartments = self.blueprint.compartments.values()
+        done: dict[int, Node] = {}
+        return self.at_outset([self._settable(c, c.initial, done) for c in compartments])
+
+    def at_outset(self, nodes: list[Node]) -> list[Node]:
+        """Static nodes: a parameter that was made to vary counts with its value at time 0."""
+        if all(node.depends < TIME for node in nodes):
+            return nodes
+        nodes = substitute(nodes, {self.tape.time: self.tape.zero})
+        if any(node.depends >= TIME for node in nodes):
+            raise ModelError("An initial value or a time cannot depend on a compartment.")
+        return nodes
+
+    def initial_state(self, given: Given) -> list[float]:
+        if self._initial is None:
+            return list(given[len(self.blueprint.parameters) : len(self.settable)])
+        return self._initial(0.0, (), given)
+
+    def parameter_values(self, given: Given) -> dict[str, float]:
+        numbers = self._parameters(0.0, self.initial_state(given), given)
+        return dict(zip(self.blueprint.parameters, numbers, strict=True))
+
+    @cached_property
+    def requirements(self) -> list[tuple[Block, str, Node]]:
+        """What blocks require of the values, each with its message."""
+        return [
+            (block, message, self.node(condition))
+            for block in self.blueprint.blocks.values()
+            for condition, message in block.requirements()
+            if isinstance(condition, Expression)
+        ]
+
+    def validate(self, given: Given, *, running: bool = False) -> None:
+        """Refuse values under which something derived from them is out of bounds.
+
+        Once `running`, the initial values no longer matter.
+        """
+        derived, required, function = self._validation
+        numbers = function(0.0, (), given)
+        for block, value in zip(derived, numbers, strict=False):
+            if not running or isinstance(block, Parameter):
+                check_value(block, value)
+        for (owner, message), holds in zip(required, numbers[len(derived) :], strict=True):
+            if not holds:
+                raise ModelError(
+                    f"The {kind_of(owner)} {owner.name!r} is not valid at these values: {message}."
+                )
+
+    @cached_property
+    def derived(self) -> list[tuple[Parameter | Compartment, Node]]:
+        """The parameters and initial values that follow others, and hold through a run."""
+        following = [b for b, v in zip(self.settable, self.defaults, strict=True) if math.isnan(v)]
+        nodes = [
+            self.node(b) if isinstance(b, Parameter) else self.initial_nodes[self.position[b.name]]
+            for b in following
+        ]
+        return [pair for pair in zip(following, nodes, strict=True) if pair[1].depends < TIME]
+
+    @cached_property
+    def _validation(self) -> tuple[list[Any], list[tuple[Block, str]], PointFunction]:
+        static = [entry for entry in self.requirements if entry[2].depends < TIME]
+        nodes = [node for _, node in self.derived] + [entry[2] for entry in static]
+        return [b for b, _ in self.derived], [entry[:2] for entry in static], point_function(nodes)
+
+    @cached_property
+    def _initial(self) -> PointFunction | None:
+        plain = all(isinstance(c.initial, float) for c in self.blueprint.compartments.values())
+        return None if plain else point_function(self.initial_nodes)
+
+    @cached_property
+    def _parameters(self) -> PointFunction:
+        return point_function(self.lower(self.blueprint.parameters.values()))
+
+    def _lower(self, value: Value, done: dict[int, Node]) -> Node:
+        if isinstance(value, Operation):
+            if (node := done.get(id(value))) is None:
+                args = [self._lower(arg, done) for arg in value.args]
+                node = done[id(value)] = _operation(self.tape, value.op, args)
+            return node
+        if isinstance(value, Quantity):
+            return self._named.get(value.name) or self._quantity(value.name, done)
+        if isinstance(value, Expression):
+            return self.tape.constant(value.value) if type(value) is Constant else self.tape.time
+        return self.tape.constant(value)
+
+    def _quantity(self, name: str, done: dict[int, Node]) -> Node:
+        [block] = self.blueprint.select(name)
+        if isinstance(block, Compartment):
+            node = self.tape.state(self.position[name])
+        elif isinstance(block, Parameter):
+            node = self._settable(block, block.value, done)
+        else:
+            node = self._lower(self.blueprint.definitions[name], done)
+        self._named[name] = node
+        return node
+
+    def _settable(self, block: Block, declared: Value, done: dict[int, Node]) -> Node:
+        own = self.tape.given(self.slot[block.name])
+        if isinstance(declared, float):
+            return own
+        is_set = self.tape.apply("eq", own, own)  # false for NaN alone
+        return self.tape.apply("where", is_set, own, self._lower(declared, done))
+
+
+def check_value(block: Parameter | Compartment, value: float) -> None:
+    if isinstance(block, Parameter):
+        check_bounds(block, value)
+    else:
+        check_initial(block, value)
+
+
+def _operation(tape: Tape, op: str, args: list[Node]) -> Node:
+    if op == "mul":
+        kept = [arg for arg in args if arg is not tape.one]
+        return tape.apply("mul", *kept) if len(kept) > 1 else kept[0] if kept else tape.one
+    if op not in ("steps", "linear"):
+        return tape.apply(op, *args)
+    x, times, values = split_table(tuple(args))
+    if op == "steps":
+        return _lookup(x, times, values)
+    slopes = [
+        tape.apply("ratio", v1 - v0, t1 - t0)
+        for t0, t1, v0, v1 in zip(times, times[1:], values, values[1:], strict=False)
+    ]
+    elapsed = x - _lookup(x, times, [times[0], *times])
+    slope = _lookup(x, times, [tape.zero, *slopes, tape.zero])
+    return _lookup(x, times, [values[0], *values]) + slope * elapsed
+
+
+def _lookup(x: Node, times: Sequence[Node], values: Sequence[Node]) -> Node:
+    """Only a table of static values stays a table, so that no solver's inner loop meets one."""
+    if not times:
+        return values[0]
+    if x is x.tape.time and all(node.depends < TIME for node in (*times, *values)):
+        return x.tape.apply("steps", x, *times, *values)
+    middle = len(times) // 2
+    before = _lookup(x, times[:middle], values[: middle + 1])
+    after = _lookup(x, times[middle + 1 :], values[middle + 1 :])
+    return x.tape.apply("where", x.tape.apply("lt", x, times[middle]), before, after)
