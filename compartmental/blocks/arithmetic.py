@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+from compartmental.blocks.function_table import FUNCTIONS
 
 T = TypeVar("T")
 
@@ -58,8 +59,6 @@ def _linear(*args: float) -> float:
     return float(values[after - 1] + share * (values[after] - values[after - 1]))
 
 
-FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "tanh")
-
 MEANING: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: sum(terms),
     "mul": lambda *factors: math.prod(factors),
@@ -68,7 +67,6 @@ MEANING: dict[str, Callable[..., Any]] = {
     "ratio": lambda a, b: a / b if b else 0.0,  # a share of nobody is nothing
     "pow": _total(math.pow),
     "abs": abs,
-    "floor": lambda x: float(math.floor(x)) if math.isfinite(x) else x,
     "factorial": _total(lambda x: math.gamma(x + 1)),
     "min": lambda a, b: a if a <= b or a != a else b,
     "max": lambda a, b: a if a >= b or a != a else b,
@@ -83,7 +81,7 @@ MEANING: dict[str, Callable[..., Any]] = {
     "not": operator.not_,
     "steps": _steps,
     "linear": _linear,
-    **{name: _total(getattr(math, name)) for name in FUNCTIONS},
+    **{name: _total(function.value) for name, function in FUNCTIONS.items()},
 }
 
 

@@ -1,5 +1,6 @@
 """Mathematical functions of expressions."""
 
+import math
 import warnings
 from functools import reduce
 
@@ -37,6 +38,61 @@ def sin(x: Value) -> Expression:
 def cos(x: Value) -> Expression:
     """The cosine of an angle in radians."""
     return apply("cos", x)
+
+
+def tan(x: Value) -> Expression:
+    """The tangent of an angle in radians."""
+    return apply("tan", x)
+
+
+def asin(x: Value) -> Expression:
+    """The angle, in radians, whose sine is `x`."""
+    return apply("asin", x)
+
+
+def acos(x: Value) -> Expression:
+    """The angle, in radians, whose cosine is `x`."""
+    return apply("acos", x)
+
+
+def atan(x: Value) -> Expression:
+    """The angle, in radians, whose tangent is `x`."""
+    return apply("atan", x)
+
+
+def sinh(x: Value) -> Expression:
+    """The hyperbolic sine."""
+    return apply("sinh", x)
+
+
+def cosh(x: Value) -> Expression:
+    """The hyperbolic cosine."""
+    return apply("cosh", x)
+
+
+def tanh(x: Value) -> Expression:
+    """The hyperbolic tangent, a smooth step from -1 to 1."""
+    return apply("tanh", x)
+
+
+def erf(x: Value) -> Expression:
+    """The error function. SBML has none, so a model that uses it cannot be stored there."""
+    return apply("erf", x)
+
+
+def log10(x: Value) -> Expression:
+    """The logarithm to base 10."""
+    return log(x) / math.log(10)
+
+
+def log2(x: Value) -> Expression:
+    """The logarithm to base 2."""
+    return log(x) / math.log(2)
+
+
+def ceil(x: Value) -> Expression:
+    """The smallest whole number that is at least `x`."""
+    return -floor(-x)
 
 
 def floor(x: Value) -> Expression:

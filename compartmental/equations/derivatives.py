@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from compartmental.blocks.expressions import TESTS
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.equations.tape import Node, ordered
 from compartmental.errors import ModelError
 
@@ -76,26 +77,9 @@ def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
         case "steps":
             count = len(args) // 2
             return call("steps", *args[:count], *rates[count:])
-        case "exp":
-            return node * dx
-        case "log":
-            return dx / x
-        case "sqrt":
-            return dx / (2 * node)
-        case "sin":
-            return call("cos", x) * dx
-        case "cos":
-            return -(call("sin", x) * dx)
-        case "tan":
-            return (1 + node * node) * dx
-        case "tanh":
-            return (1 - node * node) * dx
-        case "asin":
-            return dx / call("sqrt", 1 - x * x)
-        case "acos":
-            return -dx / call("sqrt", 1 - x * x)
-        case "atan":
-            return dx / (1 + x * x)
+        case op if op in FUNCTIONS:
+            slope: Node = FUNCTIONS[op].slope(call, x, node, dx)
+            return slope
         case "factorial":
             return tape.zero  # it is defined on whole numbers, between which it can only jump
     raise ModelError(f"The function {node.op} has no derivative.")

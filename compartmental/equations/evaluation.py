@@ -5,12 +5,14 @@ import operator
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from compartmental.blocks.arithmetic import FUNCTIONS, MEANING, split_table
+from compartmental.blocks.arithmetic import MEANING, split_table
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.equations.tape import Node, ordered
 
 Array = NDArray[np.float64]
@@ -74,6 +76,15 @@ def _steps(*args: Any) -> Any:
     return result
 
 
+def _on_arrays(module: str, name: str) -> Any:
+    """SciPy is imported only when a model needs it."""
+    return (
+        getattr(np, name)
+        if module == "numpy"
+        else lambda x: getattr(import_module(module), name)(x)
+    )
+
+
 ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: reduce(operator.add, terms),
     "mul": lambda *factors: reduce(operator.mul, factors),
@@ -82,7 +93,6 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "ratio": lambda a, b: np.where(b == 0, 0.0, np.divide(a, b)),
     "pow": np.power,
     "abs": np.abs,
-    "floor": np.floor,
     "factorial": np.vectorize(MEANING["factorial"], otypes=[float]),
     "min": np.minimum,
     "max": np.maximum,
@@ -92,7 +102,7 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
     "steps": _steps,
     **{op: MEANING[op] for op in ("lt", "le", "gt", "ge", "eq")},
-    **{op: getattr(np, op) for op in FUNCTIONS},
+    **{op: _on_arrays(*function.array) for op, function in FUNCTIONS.items()},
 }
 
 Indexable = Sequence[Any] | Mapping[int, Any] | Array

@@ -9,9 +9,10 @@ from typing import Any
 
 import sympy
 
-from compartmental.blocks.arithmetic import FUNCTIONS, as_fraction
+from compartmental.blocks.arithmetic import as_fraction
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.printing import as_cases
 from compartmental.equations.system import System
 
@@ -25,7 +26,6 @@ _OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "ratio": lambda a, b: a / b,
     "pow": sympy.Pow,
     "abs": sympy.Abs,
-    "floor": sympy.floor,
     "factorial": sympy.factorial,
     "min": sympy.Min,
     "max": sympy.Max,

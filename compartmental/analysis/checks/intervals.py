@@ -9,6 +9,7 @@ from functools import reduce
 from compartmental.blocks.arithmetic import MEANING, split_table
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.quantities import (
     NON_NEGATIVE,
     UNBOUNDED,
@@ -19,8 +20,6 @@ from compartmental.blocks.quantities import (
 )
 from compartmental.network.blueprint import Blueprint
 
-_INCREASING = ("exp", "log", "sqrt", "floor", "atan", "tanh")
-_FIXED = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "asin": (-2.0, 2.0), "acos": (0.0, 4.0)}
 _FALSE, _TRUE, _EITHER = (0.0, 0.0), (1.0, 1.0), (0.0, 1.0)
 
 
@@ -98,11 +97,11 @@ class Intervals:
                 return float(MEANING[op](low, last[0])), float(MEANING[op](high, last[1]))
             case "not":
                 return 1 - high, 1 - low
-            case _ if op in _INCREASING:
-                return MEANING[op](max(low, 0.0) if op in ("log", "sqrt") else low), MEANING[op](
-                    high
-                )
-        return _FIXED.get(op, UNBOUNDED)
+            case _ if op in FUNCTIONS:
+                if not (function := FUNCTIONS[op]).rises:
+                    return function.range
+                return MEANING[op](max(low, function.least)), MEANING[op](high)
+        return UNBOUNDED
 
     def _is_share(self, part: Expression, whole: Expression) -> bool:
         """Whether it reads x / (x + other non-negative terms)."""

@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.engine.compiled.emitter import Code, Mask, Real, polynomial, total
 from compartmental.engine.compiled.program import Listing, steps_for
 from compartmental.engine.stepping import HAIR
 from compartmental.equations.tape import Node
 
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
-_INTRINSICS = ("log", "floor", "tan", "asin", "acos", "atan", "tanh")
 _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest whole number in the low bits
 _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
@@ -79,7 +79,10 @@ def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
             return hair.select(0, plain)
         case _ if op in _SIGNS:
             return x.compare(_SIGNS[op], y).select(1, 0)
-    return code.intrinsic(_INTRINSICS[_INTRINSICS.index(op)], *args)
+    name = FUNCTIONS[op].llvm
+    if name.startswith("llvm."):
+        return code.intrinsic(name.removeprefix("llvm."), x)
+    return code.from_c_library(name, x)
 
 
 def exp(x: Real) -> Real:

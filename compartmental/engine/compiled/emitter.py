@@ -269,6 +269,20 @@ class Code:
         )
         return Real(self, self.builder.call(function, [arg.ref for arg in args]))
 
+    def from_c_library(self, name: str, x: Real) -> Real:
+        """A function that takes one number at a time, applied to each lane."""
+        double, builder = ir.DoubleType(), self.builder
+        function = self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(double, [double]), name
+        )
+        if self.width == 1:
+            return Real(self, builder.call(function, [x.ref]))
+        lanes = x.ref
+        for lane in map(INTEGER, range(self.width)):
+            value = builder.call(function, [builder.extract_element(lanes, lane)])
+            lanes = builder.insert_element(lanes, value, lane)
+        return Real(self, lanes)
+
     def call(self, other: Code, *args: Value) -> None:
         self.builder.call(other.function, [arg.ref for arg in args])
 

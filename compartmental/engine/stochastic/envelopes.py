@@ -6,11 +6,12 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.equations.tape import TIME, Node, ordered
 from compartmental.errors import ModelError
 
 Pair = tuple[Node, Node]
-_INCREASING = ("exp", "log", "sqrt", "floor", "atan", "tanh", "min", "max")
+_INCREASING = ("min", "max", *(name for name, function in FUNCTIONS.items() if function.rises))
 
 
 def envelopes(nodes: Sequence[Node], until: Node) -> list[Pair]:

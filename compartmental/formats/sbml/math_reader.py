@@ -23,6 +23,7 @@ from compartmental.blocks.expressions import (
     is_operation,
     t,
 )
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.functions import cos, exp, floor, log, maximum, minimum, sin, sqrt, where
 from compartmental.errors import ModelError
 from compartmental.formats.sbml.screening import unsupported
@@ -58,12 +59,8 @@ def _own(op: str) -> Callable[[Expression], Expression]:
 
 
 _FUNCTIONS: dict[str, Callable[..., Expression]] = {
-    **{
-        name: _own(name)
-        for name in ("abs", "exp", "floor", "factorial", "sin", "cos", "tan", "tanh")
-    },
-    **{f"arc{name}": _own(f"a{name}") for name in ("sin", "cos", "tan")},
-    "ln": log,
+    **{name: _own(name) for name in ("abs", "factorial")},
+    **{row.mathml: _own(name) for name, row in FUNCTIONS.items() if row.mathml},
     "log": lambda base, x: log(x) / log(base),
     "root": _root,
     "power": lambda x, y: x**y,
@@ -76,8 +73,6 @@ _FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "sec": lambda x: 1 / cos(x),
     "csc": lambda x: 1 / sin(x),
     "cot": lambda x: cos(x) / sin(x),
-    "sinh": lambda x: (exp(x) - exp(-x)) / 2,
-    "cosh": lambda x: (exp(x) + exp(-x)) / 2,
     "sech": lambda x: 2 / (exp(x) + exp(-x)),
     "csch": lambda x: 2 / (exp(x) - exp(-x)),
     "coth": lambda x: 1 / apply("tanh", x),

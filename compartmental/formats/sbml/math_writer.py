@@ -16,12 +16,14 @@ from compartmental.blocks.expressions import (
     Value,
     is_operation,
 )
+from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.printing import as_cases
+from compartmental.errors import ModelError
 
 MATHML = "http://www.w3.org/1998/Math/MathML"
-_TAGS = {
-    "add": "plus", "mul": "times", "neg": "minus", "div": "divide", "pow": "power", "log": "ln",
-    "sqrt": "root", "le": "leq", "ge": "geq", "asin": "arcsin", "acos": "arccos", "atan": "arctan",
+_TAGS: dict[str, str | None] = {
+    "add": "plus", "mul": "times", "neg": "minus", "div": "divide", "pow": "power",
+    "le": "leq", "ge": "geq", **{name: function.mathml for name, function in FUNCTIONS.items()},
 }  # fmt: skip
 
 
@@ -65,9 +67,9 @@ class MathWriter:
             return self._piecewise([(is_empty, ZERO)], Operation("div", value.args))
         if value.op in ("where", "steps", "linear"):
             return self._piecewise(*as_cases(value))
-        return element(
-            "apply", element(_TAGS.get(value.op, value.op)), *map(self.write, self._operands(value))
-        )
+        if (tag := _TAGS.get(value.op, value.op)) is None:
+            raise ModelError(f"SBML has no {value.op} function, so it cannot hold {value}.")
+        return element("apply", element(tag), *map(self.write, self._operands(value)))
 
     def _operands(self, operation: Operation) -> list[Expression]:
         flat: list[Expression] = []
