@@ -9,9 +9,9 @@ import attrs
 
 from compartmental.blocks.block import as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import as_number
+from compartmental.blocks.names import base_of
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
-from compartmental.network.names import base_of
 from compartmental.render.layout import Layout
 
 _MOST_UNPLACED = 2

@@ -20,8 +20,9 @@ from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
-from compartmental.blocks.strata import Strata, names_in
+from compartmental.blocks.strata import Strata
 from compartmental.details import Details
 from compartmental.edits import editing
 from compartmental.edits.add_compartment import with_compartment

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, TypeVar
 
-from compartmental.blocks.expressions import Constant, Expression, Operation, Value
+from compartmental.blocks.expressions import Constant, Expression, Marked, Operation, Value
 from compartmental.blocks.function_table import FUNCTIONS
 
 T = TypeVar("T")
@@ -90,7 +90,9 @@ def evaluate(value: Value, of_leaf: Callable[[Expression], float], done: dict[in
     if not isinstance(value, Expression):
         return value
     if id(value) not in done:
-        if isinstance(value, Operation):
+        if isinstance(value, Marked):
+            result = evaluate(value.args[-1], of_leaf, done)
+        elif isinstance(value, Operation):
             result = MEANING[value.op](*[evaluate(arg, of_leaf, done) for arg in value.args])
         else:
             result = value.value if isinstance(value, Constant) else of_leaf(value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import attrs
@@ -40,6 +41,16 @@ class Requirement(NamedTuple):
     message: str
 
 
+DERIVED, RECORD = {"role": "derived"}, {"role": "record"}
+"""Metadata of fields that edits leave alone: one worked out from the others, and one only kept."""
+
+
+class Settings:
+    """An attrs object that a block holds, and whose expressions count as the block's own."""
+
+    __slots__ = ()
+
+
 class Block:
     """A named part of a model."""
 
@@ -48,7 +59,7 @@ class Block:
 
     def expressions(self) -> Iterable[Expression]:
         """Every expression that the block holds, through which a model finds other blocks."""
-        return [found for name in _field_names(type(self)) for found in _held(getattr(self, name))]
+        return list(_held([getattr(self, name) for name in _live_fields(type(self))]))
 
     def requirements(self) -> Iterable[Requirement]:
         """What must hold of the block's values. A model tests it whenever a value changes."""
@@ -69,15 +80,15 @@ def altered(block: V, **fields: object) -> V:
     twin = object.__new__(type(block))
     if hasattr(block, "__dict__"):
         twin.__dict__.update(block.__dict__)
-    for name in _field_names(type(block)):
+    for name in stored_fields(type(block)):
         object.__setattr__(twin, name, fields[name] if name in fields else getattr(block, name))
     return twin
 
 
-def rewritten(block: B, change: Callable[[Expression], Expression]) -> B:
+def rewritten(block: V, change: Callable[[Expression], Expression]) -> V:
     """The block with `change` applied to each expression in its fields."""
     changed = {}
-    for name in _field_names(type(block)):
+    for name in _live_fields(type(block)):
         old = getattr(block, name)
         if (new := _mapped(old, change)) is not old:
             changed[name] = new
@@ -118,13 +129,15 @@ def as_sequence(items: object, what: str) -> tuple[Any, ...]:
     return tuple(items)
 
 
-_FIELDS: dict[type, list[str]] = {}
+@cache
+def stored_fields(kind: type) -> list[str]:
+    return [field.name for field in attrs.fields(kind) if field.metadata.get("role") != "derived"]
 
 
-def _field_names(kind: type) -> list[str]:
-    if kind not in _FIELDS:
-        _FIELDS[kind] = [field.name for field in attrs.fields(kind)]
-    return _FIELDS[kind]
+@cache
+def _live_fields(kind: type) -> list[str]:
+    left = DERIVED["role"], RECORD["role"]
+    return [field.name for field in attrs.fields(kind) if field.metadata.get("role") not in left]
 
 
 def _held(value: object) -> Iterator[Expression]:
@@ -134,7 +147,10 @@ def _held(value: object) -> Iterator[Expression]:
         yield from _held([*value, *value.values()])
     elif isinstance(value, tuple | list):
         for item in value:
-            yield from _held(item)
+            if type(item) is not float:
+                yield from _held(item)
+    elif isinstance(value, Settings):
+        yield from _held([getattr(value, name) for name in _live_fields(type(value))])
 
 
 def _mapped(value: Any, change: Callable[[Expression], Expression]) -> Any:
@@ -154,4 +170,4 @@ def _mapped(value: Any, change: Callable[[Expression], Expression]) -> Any:
     if isinstance(value, tuple | list):
         items = tuple([_mapped(item, change) for item in value])
         return value if all(a is b for a, b in zip(items, value, strict=True)) else items
-    return value
+    return rewritten(value, change) if isinstance(value, Settings) else value

@@ -47,6 +47,7 @@ class Event(Block):
         description: str = "",
     ) -> None:
         what = f"event {as_name(name, 'An event')!r}"
+        at = None if when is not None and isinstance(at, tuple) and not at else at
         if (at is None) == (when is None):
             raise ModelError(f"Give {what} either a time with at= or a condition with when=.")
         if not isinstance(set, Mapping) or not set:

@@ -145,9 +145,9 @@ class Operation(Expression):
         return self._args
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Operation) and self._op == other._op and self._args == other._args
-        )
+        if not isinstance(other, Operation) or isinstance(other, Marked):
+            return NotImplemented
+        return self is other or (self._op == other._op and self._args == other._args)
 
     def __hash__(self) -> int:
         if self._hash is None:
@@ -160,6 +160,41 @@ class Operation(Expression):
 
     def __repr__(self) -> str:
         return str(self)
+
+    def __float__(self) -> float:
+        from compartmental.blocks.arithmetic import evaluate
+
+        return float(evaluate(self, lambda _: Expression.__float__(self), {}))
+
+    def _with(self, args: tuple[Expression, ...]) -> Operation:
+        return type(self)(self._op, args)
+
+
+class Marked(Operation):
+    """The base of the marks in `marks.py`: a product of one factor, with a tag."""
+
+    __slots__ = ("tag",)
+    _OP = "mul"
+
+    def __init__(self, tag: Any, *args: Expression) -> None:
+        super().__init__(self._OP, args)
+        self.tag = tag
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Marked) or type(other) is not type(self):
+            return NotImplemented
+        return self._identity() == other._identity() and self._args == other._args
+
+    __hash__ = Operation.__hash__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.tag, *self._args)
+
+    def _with(self, args: tuple[Expression, ...]) -> Operation:
+        return type(self)(self.tag, *args)
+
+    def _identity(self) -> object:
+        return self.tag
 
 
 class Condition(Operation):

@@ -15,6 +15,7 @@ from compartmental.blocks.expressions import (
     factors,
     is_operation,
     product,
+    t,
 )
 
 
@@ -83,8 +84,10 @@ class Printer:
         if isinstance(expression, Quantity):
             return self.quantity(expression), Binding.ATOM
         if not isinstance(expression, Operation):
-            return self.time(), Binding.ATOM
+            return self.time() if expression == t else repr(expression), Binding.ATOM
         args = expression.args
+        if expression.op == "mul" and len(args) == 1:
+            return self._piece(args[0])
         match expression.op:
             case "add":
                 return self._sum(args), Binding.SUM

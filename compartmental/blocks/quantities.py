@@ -11,7 +11,7 @@ import attrs
 
 from compartmental.blocks.arithmetic import evaluate
 from compartmental.blocks.block import Quantity, altered, as_label, as_name, as_sequence, as_text
-from compartmental.blocks.expressions import Expression, Time, Value, as_expression, as_value
+from compartmental.blocks.expressions import Constant, Expression, Value, as_expression, as_value
 from compartmental.blocks.traversal import leaves
 from compartmental.errors import ModelError
 
@@ -152,7 +152,7 @@ def as_static(value: object, what: str) -> Value:
     result = as_value(value, what)
     if isinstance(result, Expression):
         for leaf in leaves([result]):
-            if isinstance(leaf, Time | Quantity) and not isinstance(leaf, Parameter):
+            if not isinstance(leaf, Constant | Parameter):
                 raise ModelError(
                     f"{what} may depend on parameters only, but uses {leaf}. For something that "
                     "changes during a run, use an Observable or a forcing function."

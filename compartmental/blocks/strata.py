@@ -9,11 +9,12 @@ from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence, name_of
+from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence
 from compartmental.blocks.expressions import Value, as_value
+from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import ANY, is_stage
 from compartmental.blocks.quantities import as_static, present_value
 from compartmental.errors import ModelError, listed, unknown_name
-from compartmental.network.names import ANY, is_stage
 
 ByStratum = tuple[Value, ...]
 PerStratum = Iterable[Value] | Mapping[Any, Value]
@@ -81,12 +82,6 @@ class Strata:
             None if births is None else read.shares(births, "births"),
             None if only is None else names_in(only),
         )
-
-
-def names_in(items: object) -> tuple[str, ...]:
-    """One name or block, or several."""
-    each = [items] if isinstance(items, str | Block) else as_sequence(items, "The names")
-    return tuple(name_of(item) for item in each)
 
 
 class _Reader:

@@ -68,7 +68,7 @@ def by_name(replace: Callable[[Quantity], Expression]) -> Substitution:
 def with_args(operation: Operation, args: tuple[Expression, ...]) -> Expression:
     for new, old in zip(args, operation.args, strict=True):
         if new is not old:
-            return type(operation)(operation.op, args)
+            return operation._with(args)
     return operation
 
 

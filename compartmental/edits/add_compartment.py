@@ -15,7 +15,8 @@ from compartmental.blocks.expressions import (
     is_operation,
     product,
 )
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.flows import Flow, rate_of
+from compartmental.blocks.names import base_of, is_later_stage, join_name, split_name, strata_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.blocks.traversal import Substitution, quantities
 from compartmental.edits.joining import Joiner
@@ -23,7 +24,6 @@ from compartmental.edits.splitting import in_numerators
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, infects, is_internal
 from compartmental.network.linking import link, transform
-from compartmental.network.names import base_of, is_later_stage, join_name, split_name, strata_of
 
 
 def with_compartment(
@@ -96,9 +96,9 @@ def _spread_infection(
     changed = False
     for name, flow in linked.flows.items():
         if infects(flow) and flow.heads:
-            rate = flow.rate
+            rate = rate_of(flow)
             if (wider := in_numerators(rate, with_extra)) is not rate:
-                blocks[name] = altered(flow, flux=Operation("mul", (wider, *flow.heads)))
+                blocks[name] = altered(flow, formula=Operation("mul", (wider, *flow.heads)))
                 changed = True
     if not changed:
         raise ModelError(f"No infection's rate is driven by {next(iter(extra), 'that')!r}.")
@@ -117,7 +117,7 @@ def _demography(blueprint: Blueprint, twins: dict[str, Compartment]) -> Iterator
         own = base_of(twin.name)
         name = own + base.removeprefix(old) if base.startswith(f"{old}->") else f"{base} of {own}"
         consumes = FrozenMap((twin, amount) for amount in flow.consumes.values())
-        flux = Operation("mul", (flow.rate, twin))
+        flux = Operation("mul", (rate_of(flow), twin))
         yield flow._rebuilt(consumes, flow.produces, flux, join_name(name, labels))
 
 
@@ -129,10 +129,12 @@ def _is_counted_death(blueprint: Blueprint, flow: Flow) -> bool:
     return any(
         other.produces == flow.produces
         and other.heads
-        and other.rate == flow.rate
+        and rate_of(other) == rate_of(flow)
         and base_of(other.heads[0].name) != source
         for other in flows
-    ) and not any(end.name in blueprint.depends_on(f.flux for f in flows) for end in flow.produces)
+    ) and not any(
+        end.name in blueprint.depends_on(f.formula for f in flows) for end in flow.produces
+    )
 
 
 class _Counting(Substitution):

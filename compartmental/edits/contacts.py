@@ -7,13 +7,13 @@ from collections.abc import Container, Iterator
 
 from compartmental.blocks.block import Block, altered
 from compartmental.blocks.expressions import Expression, Operation, is_operation, product
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.flows import Flow, rate_of
+from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.blocks.traversal import with_args
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, infects
 from compartmental.network.linking import link
-from compartmental.network.names import base_of
 
 
 def mark_incidence(
@@ -35,20 +35,20 @@ def mark_incidence(
             return term
         powers = Counter(_factors(term))
         for flow in [f for x, _ in powers for f in by_source.get(getattr(x, "name", ""), ())]:
-            if (own := Counter(_factors(flow.flux))) <= powers:
+            if (own := Counter(_factors(flow.formula))) <= powers:
                 tokens[name := f"flux of {flow.name}"] = flow
                 rest = [x if above else 1 / x for x, above in (powers - own).elements()]
                 return product([*rest, Compartment(name)])
         return with_args(term, tuple(map(marked, term.args)))
 
-    drivers = blueprint.depends_on(flow.flux for flow in infections)
+    drivers = blueprint.depends_on(flow.formula for flow in infections)
     changed: dict[str, Block] = {}
     for name, block in blueprint.observables.items():
         if name not in drivers and (new := marked(block.expression)) is not block.expression:
             changed[name] = altered(block, expression=new)
     for name, flow in blueprint.flows.items():
-        if not flow.consumes and (new := marked(flow.flux)) is not flow.flux:
-            changed[name] = altered(flow, flux=new)
+        if not flow.consumes and (new := marked(flow.formula)) is not flow.formula:
+            changed[name] = altered(flow, formula=new)
     return link(blueprint.blocks | changed) if changed else blueprint, tokens
 
 
@@ -64,7 +64,7 @@ def refuse_unmixed(blueprint: Blueprint, new: Flow, totals: Container[str]) -> N
     """A new infection would see these totals, where the model's own may weigh their strata."""
     seen: set[Expression] = set()
     for flow in filter(infects, blueprint.flows.values()):
-        for group in _sums(flow.rate, blueprint, seen):
+        for group in _sums(rate_of(flow), blueprint, seen):
             infected = Counter(base_of(n) for n in group if blueprint.compartments[n].infected)
             for base, count in infected.items():
                 if base in totals and count < len(blueprint.names.families[base]):

@@ -18,14 +18,14 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import Flow, arrow_name
 from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import base_of, join_name, split_name
 from compartmental.blocks.quantities import Compartment, Parameter
-from compartmental.blocks.strata import names_in
 from compartmental.blocks.traversal import Substitution, by_name, quantities
 from compartmental.edits.joining import Joiner
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, conflict, flatten, is_internal, same_block
 from compartmental.network.linking import link, transform
-from compartmental.network.names import base_of, join_name, split_name
 
 
 def add(joiner: Joiner, blocks: Iterable[Block]) -> Blueprint:
@@ -51,7 +51,7 @@ def without(blueprint: Blueprint, selectors: Iterable[object]) -> Blueprint:
     for name, block in blueprint.blocks.items():
         if name not in gone and (rest := _without_ends(block, emptied)) is not None:
             rest = transform(rest, as_zero) if emptied else rest
-            if not (isinstance(rest, Flow) and rest.flux is ZERO and emptied):
+            if not (isinstance(rest, Flow) and rest.formula is ZERO and emptied):
                 kept.append(rest)
     result = link({block.name: block for block in kept})
     for name in gone.keys() & result.blocks.keys():
@@ -111,7 +111,7 @@ def scale(joiner: Joiner, selectors: object, factor: object) -> Blueprint:
                 )
     for name, flow in chosen.items():
         if isinstance(flow, Flow):
-            blocks[name] = altered(blocks[name], flux=product([by[name], blocks[name].flux]))  # type: ignore[attr-defined]
+            blocks[name] = altered(blocks[name], formula=product([by[name], blocks[name].formula]))  # type: ignore[attr-defined]
     return link(blocks) if scaled else Blueprint(blocks.values())
 
 

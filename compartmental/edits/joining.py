@@ -8,7 +8,15 @@ from typing import Any
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Value, as_value, total
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.flows import Flow, rate_of
+from compartmental.blocks.names import (
+    base_of,
+    is_later_stage,
+    split_name,
+    strata_of,
+    stratum_sizes,
+    with_labels,
+)
 from compartmental.blocks.quantities import Compartment, present_value
 from compartmental.blocks.traversal import by_name, quantities
 from compartmental.edits.contacts import refuse_unmixed
@@ -23,14 +31,6 @@ from compartmental.network.blueprint import (
     same_block,
 )
 from compartmental.network.linking import transform
-from compartmental.network.names import (
-    base_of,
-    is_later_stage,
-    split_name,
-    strata_of,
-    stratum_sizes,
-    with_labels,
-)
 
 
 class Joiner:
@@ -123,7 +123,7 @@ class Joiner:
                     yield flow._rebuilt(
                         FrozenMap({members[start]: 1.0}),
                         FrozenMap({members[end]: 1.0}),
-                        flow.rate * members[start],
+                        rate_of(flow) * members[start],
                         new.name + flow.name.removeprefix(base_of(source.name)),
                     )
 
@@ -160,7 +160,7 @@ class Joiner:
                 cells = [name for name in cells if not is_later_stage(name)] or cells
             split = self._splitter(held, cells, ends)
             if block.consumes and infects(block) and any(map(strata_of, cells)):
-                drivers = self._families_in([block.rate])
+                drivers = self._families_in([rate_of(block)])
                 refuse_unmixed(
                     self.blueprint, block, set(drivers) & self.blueprint.names.families.keys()
                 )

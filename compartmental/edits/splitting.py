@@ -25,12 +25,12 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import Amounts, Flow, without_factor
 from compartmental.blocks.functions import where
+from compartmental.blocks.names import with_labels
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Substitution, by_name, leaves, with_args
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import definition_of, infects
 from compartmental.network.linking import transform
-from compartmental.network.names import with_labels
 
 AMOUNT, VARIED, INFECTED = 1, 2, 4
 """What an expression holds: a divided compartment, a value per stratum, an infected compartment."""
@@ -153,8 +153,8 @@ class Splitter:
     def flows(self, flow: Flow) -> Iterator[Flow]:
         sources = [source for source in flow.consumes if source.name in self.members]
         if not sources and not any(target.name in self.members for target in flow.produces):
-            weighted = self._weighted(flow.flux) if self.transmits(flow) else flow.flux
-            yield rewritten(altered(flow, flux=weighted), self.whole_for(flow.name))
+            weighted = self._weighted(flow.formula) if self.transmits(flow) else flow.formula
+            yield rewritten(altered(flow, formula=weighted), self.whole_for(flow.name))
             return
         sources.sort(key=lambda source: source.infected)
         partners = [s.name for s in sources[1:] if flow.produces.get(s) is None]
@@ -170,10 +170,10 @@ class Splitter:
                 )
 
     def transmits(self, flow: Flow) -> bool:
-        return flow.infects or (infects(flow) and bool(self.holds(flow.flux) & INFECTED))
+        return flow.infects or (infects(flow) and bool(self.holds(flow.formula) & INFECTED))
 
     def _leaving(self, flow: Flow, source: str) -> list[Expression]:
-        rate = self._per_head(flow.flux, source)
+        rate = self._per_head(flow.formula, source)
         strata = range(len(self.cells))
         if not self.transmits(flow):
             rates = [self.seen(rate, at) for at in strata]
@@ -192,22 +192,24 @@ class Splitter:
 
     def _entering(self, flow: Flow) -> list[Expression | None]:
         if self.births is None:
-            parts = [self.part(flow.flux, at, self.by_share) for at in range(len(self.cells))]
+            parts = [self.part(flow.formula, at, self.by_share) for at in range(len(self.cells))]
         else:
 
             def expected(term: Expression, at: int) -> Value:
                 return self.births[at] * self.seen(term, at)  # type: ignore[index]
 
-            if self.holds(flow.flux) & VARIED:
-                everyone = total(self.part(flow.flux, j, expected) for j in range(len(self.cells)))
+            if self.holds(flow.formula) & VARIED:
+                everyone = total(
+                    self.part(flow.formula, j, expected) for j in range(len(self.cells))
+                )
             else:
-                everyone = as_expression(self.seen(flow.flux, 0))
+                everyone = as_expression(self.seen(flow.formula, 0))
             parts = [0.0 if share == 0.0 else share * everyone for share in self.births]
         return [None if part in (0.0, ZERO) else as_expression(part) for part in parts]
 
     def _pairs(self, flow: Flow, first: str, partners: list[str]) -> Iterator[Flow]:
         """Each stratum of the first source meets each of the others, and the product joins it."""
-        rate = flow.flux
+        rate = flow.formula
         for name in (first, *partners):
             rate = self._per_head(rate, name)
         meets = self.mixing if self.transmits(flow) else None

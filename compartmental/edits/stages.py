@@ -8,14 +8,14 @@ from typing import Any
 from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Operation, as_count
-from compartmental.blocks.flows import Flow, Transition
+from compartmental.blocks.flows import Flow, Transition, rate_of
+from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import is_stage, split_name, stage_label, with_labels
 from compartmental.blocks.quantities import Compartment
-from compartmental.blocks.strata import names_in
 from compartmental.edits.splitting import Splitter, split_claim, split_event
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, is_internal
 from compartmental.network.linking import transform
-from compartmental.network.names import is_stage, split_name, stage_label, with_labels
 
 
 def with_stages(blueprint: Blueprint, selector: object, count: object, exits: object) -> Blueprint:
@@ -90,12 +90,12 @@ def _survivors(flow: Flow) -> list[str]:
 def _chain(flow: Flow, split: Splitter) -> Iterator[Flow]:
     """An exit moves people on from every stage, n times as fast, and out from the last."""
     stages = split.members[flow.heads[0].name]
-    rate = len(stages) * split.seen(flow.rate, 0)
+    rate = len(stages) * split.seen(rate_of(flow), 0)
     for at, stage in enumerate(stages[:-1]):
         name = with_labels(flow.name, split.cells[at])
         yield Transition(stage, stages[at + 1], flow.consumes[flow.heads[0]] * rate, name=name)
     *_, last = _alongside(flow, split)
-    yield altered(last, flux=len(stages) * last.flux)
+    yield altered(last, formula=len(stages) * last.formula)
 
 
 def _alongside(flow: Flow, split: Splitter) -> Iterator[Flow]:
@@ -110,7 +110,7 @@ def _alongside(flow: Flow, split: Splitter) -> Iterator[Flow]:
     parts = list(split.flows(flow))
     for part in parts:
         produces = transform(
-            altered(part, consumes={}, flux=0.0), lambda x: first.get(getattr(x, "name", ""), x)
+            altered(part, consumes={}, formula=0.0), lambda x: first.get(getattr(x, "name", ""), x)
         ).produces
         for stage, amount in part.consumes.items():
             if stage.name in survivors and (start := first[stage.name]) != stage:

@@ -9,8 +9,10 @@ from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewr
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Operation, Value, as_expression, as_value, total
 from compartmental.blocks.flows import Flow, Transition
+from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, present_value
-from compartmental.blocks.strata import Strata, names_in
+from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.contacts import mark_incidence
 from compartmental.edits.joining import Joiner
@@ -24,7 +26,6 @@ from compartmental.edits.splitting import (
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, definition_of
 from compartmental.network.linking import transform
-from compartmental.network.names import join_name, split_name, with_labels
 
 
 def stratify(joiner: Joiner, strata: Strata, only: object) -> Blueprint:
@@ -70,9 +71,9 @@ class _Stratifier:
                 Operation("add", tuple(members)) if len(members) > 1 else members[0]
             )
         for token, infection in self._incidence.items():
-            for driver in quantities([infection.flux]).values():
+            for driver in quantities([infection.formula]).values():
                 self._follow(driver)
-            split.parts[token] = [part.flux for part in split.flows(infection)]
+            split.parts[token] = [part.formula for part in split.flows(infection)]
             split.totals[token] = total(split.parts[token])
         for other in (*blueprint.forcings.values(), *blueprint.observables.values()):
             self._follow(other)
@@ -191,7 +192,7 @@ class _Stratifier:
                 f"The mixing matrix of {strata.name!r} would do nothing: no Infection starts from "
                 "a compartment that is divided."
             )
-        drivers = self._blueprint.depends_on(flow.flux for flow in infections)
+        drivers = self._blueprint.depends_on(flow.formula for flow in infections)
         if strata.infectiousness and not any(
             self._divided[n].infected for n in drivers if n in self._divided
         ):

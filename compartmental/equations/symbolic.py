@@ -104,7 +104,7 @@ def equations(system: System, *, expand: bool = True) -> dict[str, Symbolic]:
     translate = translator(system, expand=expand)
     flows = system.blueprint.flows
     return {
-        name: sympy.Add(*[translate(n) * translate(flows[flow].flux) for flow, n in row.items()])
+        name: sympy.Add(*[translate(n) * translate(flows[flow].formula) for flow, n in row.items()])
         for name, row in system.stoichiometry.items()
     }
 

@@ -68,7 +68,7 @@ class System:
     @cached_property
     def fluxes(self) -> dict[str, Node]:
         flows = self.blueprint.flows
-        return dict(zip(flows, self.lower(flow.flux for flow in flows.values()), strict=True))
+        return dict(zip(flows, self.lower(flow.formula for flow in flows.values()), strict=True))
 
     @cached_property
     def derivatives(self) -> list[Node]:

@@ -8,11 +8,11 @@ from typing import Any
 
 from compartmental.blocks.block import kind_of
 from compartmental.blocks.expressions import Expression, Value
+from compartmental.blocks.names import is_later_stage, stratum_sizes
 from compartmental.blocks.quantities import Compartment, Parameter, as_static
 from compartmental.equations.system import Given, System, check_value
 from compartmental.errors import ModelError
 from compartmental.network.linking import link, with_given, with_value
-from compartmental.network.names import is_later_stage, stratum_sizes
 
 Settable = type[Parameter] | type[Compartment]
 _SETTERS = {Parameter: "with_values", Compartment: "with_initial"}

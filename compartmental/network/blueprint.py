@@ -7,17 +7,15 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
-import attrs
-
-from compartmental.blocks.block import Block, FrozenMap, Quantity, kind_of, name_of
+from compartmental.blocks.block import Block, FrozenMap, Quantity, kind_of, name_of, stored_fields
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Time, Value, as_expression, t
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.names import NameIndex, base_of
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves
 from compartmental.errors import ModelError, listed, unknown_name
-from compartmental.network.names import NameIndex, base_of
 
 B = TypeVar("B", bound=Block)
 
@@ -255,10 +253,11 @@ def differences(old: Block, new: Block, joiner: str) -> list[str]:
         return str(value) if isinstance(value, Expression) else repr(value)
 
     found = []
-    for field in attrs.fields(type(old)):  # type: ignore[arg-type]
-        before, after = show(getattr(old, field.name)), show(getattr(new, field.name))
+    for field in stored_fields(type(old)):
+        before, after = show(getattr(old, field)), show(getattr(new, field))
         if before != after:
-            found.append(f"{field.name} {before}{joiner}{after}")
+            word = "flux" if isinstance(old, Flow) and field == "formula" else field
+            found.append(f"{word} {before}{joiner}{after}")
     return found
 
 
@@ -276,8 +275,11 @@ def flatten(blocks: object) -> list[Block]:
 
     def gather(item: object) -> None:
         if isinstance(item, Block):
-            if not hasattr(item, "name"):
-                raise ModelError(f"{type(item).__name__}.__init__ must call super().__init__.")
+            if not hasattr(item, "formula" if isinstance(item, Flow) else "name"):
+                raise ModelError(
+                    f"{type(item).__name__} is not set up. Its __init__ must call "
+                    "super().__init__, and any __attrs_post_init__ must call that of super()."
+                )
             found.append(item)
         elif isinstance(item, Iterable) and not isinstance(item, str | Mapping):
             for each in item:

@@ -16,12 +16,12 @@ from pathlib import Path
 
 import attrs
 
+from compartmental.blocks.names import base_of
 from compartmental.equations.system import System
 from compartmental.errors import DataError, ModelError, unknown_name
 from compartmental.files import PathLike, write_file
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.linking import link
-from compartmental.network.names import base_of
 from compartmental.render.dot import to_dot
 from compartmental.render.folding import fold
 from compartmental.render.layout import Layout

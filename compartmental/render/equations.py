@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ZERO, Expression, product, total
+from compartmental.blocks.flows import rate_of
 from compartmental.blocks.printing import Binding, Printer, negated
 from compartmental.blocks.quantities import Parameter
 from compartmental.equations.system import System
@@ -19,11 +20,15 @@ def terms_of(system: System, name: str) -> list[Expression]:
         flow = system.blueprint.flows[flow_name]
         size = negated(product([amount]))
         if size is None:
-            gains.append(product([amount, flow.flux]))
-        elif flow.heads == [compartment] and "/" not in str(flow.rate) and len(str(flow.rate)) < 40:
-            per_head.append(product([size, flow.rate]))
+            gains.append(product([amount, flow.formula]))
+        elif (
+            flow.heads == [compartment]
+            and "/" not in str(rate_of(flow))
+            and len(str(rate_of(flow))) < 40
+        ):
+            per_head.append(product([size, rate_of(flow)]))
         else:
-            losses.append(-product([size, flow.flux]))
+            losses.append(-product([size, flow.formula]))
     if per_head:
         losses.append(-product([total(per_head), compartment]))
     return gains + losses or [ZERO]

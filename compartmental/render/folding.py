@@ -13,11 +13,11 @@ from compartmental.blocks.expressions import (
     product,
     total,
 )
+from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.blocks.traversal import Substitution
 from compartmental.network.blueprint import Blueprint, is_internal
 from compartmental.network.linking import transform
-from compartmental.network.names import base_of
 
 _WEIGHTED_SUM = Parameter("Σc", 1.0)
 

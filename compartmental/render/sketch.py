@@ -12,7 +12,7 @@ import attrs
 
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ONE, Expression, Value, is_operation, product, total
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import quantities
@@ -109,7 +109,7 @@ class Sketch:
     def _stub(self, name: str, leaving: bool, flows: list[Flow]) -> None:
         """All that enters a compartment from outside is one arrow, and so is all that leaves."""
         amounts = [(f.consumes or f.produces)[self._blueprint.compartments[name]] for f in flows]
-        rates = [self._rate(flow) if leaving else flow.flux for flow in flows]
+        rates = [self._rate(flow) if leaving else flow.formula for flow in flows]
         label = self._label(total(product(pair) for pair in zip(amounts, rates, strict=True)))
         box = self.shapes[self.keys[name]]
         flow = next((flow for flow in flows if flow.name in self.marks), flows[0])
@@ -174,7 +174,7 @@ class Sketch:
             self.arrows.append(Arrow(self.keys[driver.name], joint, "influence", name=flow.name))
 
     def _rate(self, flow: Flow) -> Expression:
-        return flow.rate if flow.consumes or self._parents(flow) else flow.flux
+        return rate_of(flow) if flow.consumes or self._parents(flow) else flow.formula
 
     def _drivers(self, flow: Flow, rates: list[Value]) -> list[Quantity]:
         if not self._layout.influences:

@@ -25,7 +25,7 @@ def populations(system: System) -> dict[str, list[str]]:
 
 def balance(system: System, members: list[str]) -> Expression:
     changes = weighted_changes(system, dict.fromkeys(members, 1.0))
-    return total(contribution(n, system.blueprint.flows[f].flux) for f, n in changes.items())
+    return total(contribution(n, system.blueprint.flows[f].formula) for f, n in changes.items())
 
 
 class Bounds:

@@ -7,7 +7,7 @@ from compartmental.analysis.checks.conservation import check_claims, conserved_s
 from compartmental.analysis.checks.positivity import check_positivity
 from compartmental.analysis.checks.report import CheckReport
 from compartmental.blocks.block import kind_of
-from compartmental.blocks.flows import without_factor
+from compartmental.blocks.flows import rate_of, without_factor
 from compartmental.equations.system import Given, System
 from compartmental.memory import collector_paused
 
@@ -31,7 +31,9 @@ def check(system: System, given: Given) -> CheckReport:
         f"The rate of {name!r} is itself proportional to {flow.heads[0].name!r}. A rate is per "
         "head, so the flux has that factor twice."
         for name, flow in system.blueprint.flows.items()
-        if flow.infects and len(flow.heads) == 1 and without_factor(flow.rate, flow.heads[0].name)
+        if flow.infects
+        and len(flow.heads) == 1
+        and without_factor(rate_of(flow), flow.heads[0].name)
     ]
     return CheckReport(
         positivity=check_positivity(system, given),
@@ -51,7 +53,7 @@ def _unreachable(system: System, given: Given) -> list[str]:
     for flow in blueprint.flows.values():
         if not flow.heads:  # it acts whatever its sources hold, and may even run backwards
             pending += [target.name for target in flow.produces]
-            pending += [s.name for s in flow.consumes if blueprint.varies(flow.flux)]
+            pending += [s.name for s in flow.consumes if blueprint.varies(flow.formula)]
     reached: set[str] = set()
     while pending:
         if (name := pending.pop()) not in reached:

@@ -60,7 +60,7 @@ def _changes(
 ) -> Iterator[tuple[str, str, Polynomial]]:
     """What is added to each compartment. Flows act together, but each event acts alone."""
     for flow in system.blueprint.flows.values():
-        flux = algebra(flow.flux)
+        flux = algebra(flow.formula)
         for name, amount in net_changes(flow).items():
             yield "", name, algebra.multiply(flux, algebra(amount))
     for event in system.blueprint.events.values() if events else ():
@@ -94,7 +94,7 @@ def check_claims(system: System, given: Given) -> Outcome:
     for claim in system.blueprint.claims.values():
         weights = {compartment.name: w for compartment, w in claim.compartments.items()}
         changes = weighted_changes(system, weights)
-        groups = [{flow: amount * flows[flow].flux for flow, amount in changes.items()}]
+        groups = [{flow: amount * flows[flow].formula for flow, amount in changes.items()}]
         for event in system.blueprint.events.values():
             parts = [weights[n] * jump for n, jump in jumps(event).items() if n in weights]
             groups.append({event.name: total(parts)})

@@ -54,7 +54,7 @@ def _bare_divisors(system: System, given: Given) -> set[str]:
 def _check_compartment(
     system: System, given: Given, prover: Prover, name: str, row: dict[str, Value], bare: bool
 ) -> list[Finding]:
-    terms = {flow: contribution(n, system.blueprint.flows[flow].flux) for flow, n in row.items()}
+    terms = {flow: contribution(n, system.blueprint.flows[flow].formula) for flow, n in row.items()}
     doubtful = [flow for flow, term in terms.items() if not prover.non_negative(term, empty=name)]
     proved = not doubtful or (
         len(terms) > 1 and prover.non_negative(total(terms.values()), empty=name)

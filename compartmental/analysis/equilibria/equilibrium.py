@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
+from compartmental.blocks.names import NameIndex
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, unknown_name
-from compartmental.network.names import NameIndex
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,8 +11,8 @@ from compartmental.analysis.checks.prover import Prover
 from compartmental.analysis.checks.report import Finding, Outcome
 from compartmental.analysis.equilibria.steady_state import Steady
 from compartmental.blocks.expressions import TESTS, Condition, Constant, Expression, Operation, t
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.blocks.strata import names_in
 from compartmental.equations.derivatives import gradients
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System

@@ -114,7 +114,7 @@ class Observer:
                 blocks = blueprint.select(each.name)
                 is_flow = isinstance(blocks[0], Flow)
                 rate = total(
-                    [flow.flux for flow in blueprint.passing(each.name)] if is_flow else blocks
+                    [flow.formula for flow in blueprint.passing(each.name)] if is_flow else blocks
                 )
                 counters.append(Flow({}, {Compartment(self._outputs[-1], signed=True): 1}, rate))
         self.model = (

@@ -17,12 +17,12 @@ from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.strata import names_in
+from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import base_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
 from compartmental.formats.tables.clock import Clock
 from compartmental.intervention import Intervention
-from compartmental.network.names import base_of
 
 if TYPE_CHECKING:
     from compartmental.model import Model

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import (
     Compartment,
     as_range,
     bounds_of,
 )
-from compartmental.blocks.strata import names_in
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, listed, unknown_name
 

@@ -72,7 +72,7 @@ class _Algebra:
         self._moment = {sympy.Symbol(blueprint.time_name): self._translate(time)}
 
     def _rate(self, changes: Changes) -> Symbolic:
-        terms = [self._translate(n * self._blueprint.flows[flow].flux) for flow, n in changes]
+        terms = [self._translate(n * self._blueprint.flows[flow].formula) for flow, n in changes]
         return sympy.Add(*terms).xreplace(self._moment)
 
     def slopes(self, rows: list[Changes], sign: int) -> Sparse:

@@ -187,7 +187,7 @@ class Transmission:
         return [system.states[at] for at in sorted(suspects & nx.descendants(feeds, "infected"))]
 
     def _is_contact(self, flow: Flow) -> bool:
-        parts = ordered(self.system.lower([flow.flux]), mask=STATE)
+        parts = ordered(self.system.lower([flow.formula]), mask=STATE)
         return flow.infects or any(p.op == "state" and p.value in self.rows for p in parts)
 
     def _clean(self, state: Array) -> Array:

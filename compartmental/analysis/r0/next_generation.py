@@ -10,8 +10,8 @@ import numpy as np
 
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.result import NextGeneration
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.blocks.strata import names_in
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.fields import dense
 from compartmental.engine.points import as_moment, state_from

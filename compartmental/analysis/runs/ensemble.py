@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from compartmental.blocks.block import Block
-from compartmental.blocks.strata import names_in
+from compartmental.blocks.marks import names_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.errors import ModelError

@@ -209,7 +209,9 @@ class Run:
         [state] = self._trajectory.solution.states(np.array([time]))
         blocks = [block for name in _texts(names) for block in self._system.blueprint.select(name)]
         probe = Probe(self._system, self._trajectory.given, time, state)
-        fault = probe.fault(*[block.flux if isinstance(block, Flow) else block for block in blocks])
+        fault = probe.fault(
+            *[block.formula if isinstance(block, Flow) else block for block in blocks]
+        )
         raise SolverError(
             f"{listed(_texts(names))} {fault or f'is undefined near t = {time:.6g}.'}"
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from compartmental.analysis.runs.ensemble import Ensemble
 from compartmental.blocks.expressions import as_count, as_seed
-from compartmental.blocks.strata import names_in
+from compartmental.blocks.marks import names_in
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.stochastic.gillespie import ExactMover, Kernel
 from compartmental.engine.stochastic.jumps import Jumps

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 
 from compartmental.analysis.scenarios.comparison import Comparison
-from compartmental.blocks.strata import names_in
+from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import base_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError
 from compartmental.network.blueprint import infects
-from compartmental.network.names import base_of
 
 if TYPE_CHECKING:
     from compartmental.model import Model

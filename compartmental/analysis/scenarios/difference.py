@@ -68,5 +68,5 @@ class Difference:
 
 
 def _describe(block: Block) -> str:
-    detail = block.flux if isinstance(block, Flow) else getattr(block, "value", None)
+    detail = block.formula if isinstance(block, Flow) else getattr(block, "value", None)
     return f"{kind_of(block)} {block.name}" + ("" if detail is None else f": {detail}")

@@ -10,8 +10,8 @@ import numpy as np
 
 from compartmental.analysis.sweeps.indices import Sensitivity
 from compartmental.blocks.expressions import as_count, as_seed
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Parameter, Range, as_interval
-from compartmental.blocks.strata import names_in
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, RunWarning, SolverError, require, unknown_name
 from compartmental.measures import Measure, as_measure

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from compartmental.analysis.sweeps.elasticities import Elasticities
 from compartmental.blocks.expressions import as_number
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, as_interval
-from compartmental.blocks.strata import names_in
 from compartmental.errors import CompartmentalError, ModelError, RunWarning, SolverError, listed
 from compartmental.measures import R0, Measure, as_measure
 

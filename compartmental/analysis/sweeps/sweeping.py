@@ -18,7 +18,7 @@ from compartmental.analysis.sweeps.local_sensitivity import measured, with_setti
 from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.strata import names_in
+from compartmental.blocks.marks import names_in
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.compiled.machines import Declined

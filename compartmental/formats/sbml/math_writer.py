@@ -12,6 +12,7 @@ from compartmental.blocks.expressions import (
     Condition,
     Constant,
     Expression,
+    Marked,
     Operation,
     Value,
     is_operation,
@@ -60,6 +61,8 @@ class MathWriter:
         if not isinstance(value, Operation):
             url = "http://www.sbml.org/sbml/symbols/time"
             return element("csymbol", text="time", encoding="text", definitionURL=url)
+        if isinstance(value, Marked):
+            return self.write(value.args[0], whole=whole)
         if not whole and (identifier := self._shared(value)):
             return element("ci", text=identifier)
         if value.op == "ratio":

@@ -122,16 +122,9 @@ class _Reader:
                 if law is not None and law.isSetMath():
                     yield Observable(name, symbols.meaning(identifier), description=description)
                 continue
-            flow = object.__new__(FLOWS[note.get("kind", "Flow")])
-            Flow.__init__(
-                flow,
-                consumes,
-                produces,
-                symbols.meaning(identifier),
-                name=name,
-                description=description,
-            )
-            yield flow
+            flux = symbols.meaning(identifier)
+            flow = Flow(consumes, produces, flux, name=name, description=description)
+            yield flow._as(FLOWS[note.get("kind", "Flow")])
 
     def _rejoin(self, part: Any, whole: str, sides: dict[str, Sides]) -> bool:
         """Put an amount that was written as a reaction of its own back into its flow."""

@@ -195,8 +195,8 @@ class _Writer:
             flow.name,
             self._facts(flow, kind=kind),
             plain,
-            flow.flux,
-            self._math.write(flow.flux),
+            flow.formula,
+            self._math.write(flow.formula),
         )
         for side, amounts in sides.items():
             for compartment, amount in amounts.items():
