@@ -2,8 +2,12 @@
 
 import difflib
 import importlib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
+
+_OWN = ("compartmental", "compartmental_plugins", "contextlib")
 
 
 class CompartmentalError(Exception):
@@ -26,12 +30,24 @@ class RunWarning(UserWarning):
     """A result was computed, but something about it should not be taken on trust."""
 
 
+class ModelWarning(UserWarning):
+    """A model can be read in two ways. The message says which was taken, and how to write each."""
+
+
 class DataWarning(UserWarning):
     """A file was read, with a guess or an omission that should be looked at."""
 
 
 class FitWarning(UserWarning):
     """A fit was made, but the data do not bear all of it out."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import altered
 from compartmental.blocks.expressions import ONE, Expression, Value, t
 from compartmental.blocks.functions import where
 from compartmental.blocks.quantities import as_static
-from compartmental.errors import CompartmentalError, ModelError
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
+from compartmental.errors import ModelError
 
 
 def _time(value: Value | None) -> Value | None:
@@ -51,19 +45,6 @@ class Intervention:
         begun = t >= self.start
         return where(begun if self.end is None else begun & (t < self.end), 1, 0)
 
-    def apply(self, model: Model) -> Model:
-        """The model with the intervention in it."""
+    def apply(self, model: Any) -> Any:
+        """Given a `Model`, the model with the intervention in it."""
         raise ModelError(f"{type(self).__name__} must define apply(self, model).")
-
-
-def warn_of_unused_window(intervention: Intervention, before: Model, after: Model) -> None:
-    """If a later window gives the same model, the window was ignored."""
-    ends = {"start": intervention.start, "end": intervention.end}
-    later = {name: time + 1 for name, time in ends.items() if time is not None}
-    with suppress(CompartmentalError):
-        if later and after != before and altered(intervention, **later).apply(before) == after:
-            warnings.warn(
-                f"{type(intervention).__name__} has a start or an end, but acts at all times. In "
-                "apply, multiply its effect by self.active.",
-                stacklevel=3,
-            )

@@ -9,11 +9,11 @@ import attrs
 
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import as_number
+from compartmental.core import AnyModel
 from compartmental.errors import ModelError
 
 if TYPE_CHECKING:
     from compartmental.analysis.runs.run import Run
-    from compartmental.model import Model
 
 
 class Measure:
@@ -26,11 +26,11 @@ class Measure:
         """The number, from a simulation that the caller has set up."""
         raise ModelError(f"{type(self).__name__} must define of_run(run) or of_model(model).")
 
-    def of_model(self, model: Model) -> float:
+    def of_model(self, model: AnyModel) -> float:
         """The number, from the model itself."""
         raise NotImplementedError
 
-    def __call__(self, model: Model, until: float | None = None, **options: Any) -> float:
+    def __call__(self, model: AnyModel, until: float | None = None, **options: Any) -> float:
         """Measure a model. `until` and `options` go to `simulate`, if there is a run."""
         if type(self).of_model is not Measure.of_model:
             return self.of_model(model)
@@ -93,8 +93,8 @@ class R0(Measure):
     at: dict[str, float] | None = attrs.field(default=None, hash=False)
     time: float = 0.0
 
-    def of_model(self, model: Model) -> float:
-        return model.r0(infected=self.infected, new=self.new, at=self.at, time=self.time)
+    def of_model(self, model: AnyModel) -> float:
+        return float(model.r0(infected=self.infected, new=self.new, at=self.at, time=self.time))
 
 
 @attrs.frozen

@@ -5,47 +5,24 @@ Analyses are imported where they are used, so that a first simulation need not w
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
-import attrs
-
-from compartmental.analysis.runs.run import Run
 from compartmental.analysis.scenarios.difference import Difference
-from compartmental.blocks.block import Block, FrozenMap, name_of
-from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Value
-from compartmental.blocks.flows import Flow
-from compartmental.blocks.forcing import Forcing
-from compartmental.blocks.marks import names_in
-from compartmental.blocks.quantities import Compartment, Observable, Parameter
-from compartmental.blocks.strata import Strata
+from compartmental.applying import applied, revived
+from compartmental.blocks.block import Block
+from compartmental.core import Core, Names, with_recipe
 from compartmental.details import Details
-from compartmental.edits import editing
-from compartmental.edits.add_compartment import with_compartment
-from compartmental.edits.joining import Joiner, stand_in
-from compartmental.edits.stages import with_stages
-from compartmental.edits.stratifying import stratify
 from compartmental.engine.trajectory import (
-    DEFAULT_POINTS,
     Engine,
-    Request,
-    Trajectory,
     make_request,
 )
 from compartmental.equations.evaluation import Array
-from compartmental.equations.system import Given, System
-from compartmental.equations.values import assign
-from compartmental.errors import ModelError, RunWarning
+from compartmental.equations.system import System
+from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
-from compartmental.intervention import Intervention, warn_of_unused_window
-from compartmental.memory import collector_paused
-from compartmental.network.blueprint import Blueprint, flatten, same_block
-from compartmental.network.linking import with_given
-from compartmental.render.layout import Layout
+from compartmental.intervention import Intervention
 
 if TYPE_CHECKING:
     from compartmental.analysis.checks.report import CheckReport, Outcome
@@ -63,10 +40,7 @@ if TYPE_CHECKING:
     from compartmental.render.diagram import Diagram
 
 
-Names = str | Block | Iterable[str | Block]
-
-
-class Model:
+class Model(Core):
     """A compartmental model. It never changes: every edit returns a new one.
 
     Args:
@@ -80,222 +54,13 @@ class Model:
         layout: How its diagram is drawn by default.
     """
 
-    _system: System
-    _given: Given
-    _details: Details
-
-    def __init__(
-        self,
-        name: str,
-        blocks: Iterable[Any],
-        *,
-        horizon: float | None = None,
-        time_unit: str | None = None,
-        description: str = "",
-        source: str = "",
-        notes: Iterable[str] = (),
-        layout: Layout | None = None,
-    ) -> None:
-        details = Details(name, horizon, time_unit, description, source, notes, layout or Layout())
-        system = _assembled(Blueprint(flatten(blocks)))
-        vars(self).update(_system=system, _given=system.defaults, _details=details)
-
-    # What it holds
-
-    @property
-    def name(self) -> str:
-        return self._details.name
-
-    @property
-    def horizon(self) -> float | None:
-        return self._details.horizon
-
-    @property
-    def time_unit(self) -> str | None:
-        return self._details.time_unit
-
-    @property
-    def description(self) -> str:
-        return self._details.description
-
-    @property
-    def source(self) -> str:
-        return self._details.source
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self._details.notes
-
-    @property
-    def layout(self) -> Layout:
-        return self._details.layout
-
-    @property
-    def graph(self) -> Any:
-        """A read-only `networkx.MultiDiGraph`: a node per compartment, and edges keyed by flow.
-
-        A node's `changes` maps every flow that touches it, births and deaths too, to the amount.
-        """
-        return self._written.graph
-
-    @property
-    def blocks(self) -> Mapping[str, Block]:
-        return FrozenMap(self._written.blueprint.blocks)
-
-    @property
-    def compartments(self) -> Mapping[str, Compartment]:
-        return self._written.blueprint.compartments
-
-    @property
-    def flows(self) -> Mapping[str, Flow]:
-        return self._written.blueprint.flows
-
-    @property
-    def parameters(self) -> Mapping[str, Parameter]:
-        return self._written.blueprint.parameters
-
-    @property
-    def observables(self) -> Mapping[str, Observable]:
-        return self._written.blueprint.observables
-
-    @property
-    def forcings(self) -> Mapping[str, Forcing]:
-        return self._written.blueprint.forcings
-
-    @property
-    def events(self) -> Mapping[str, Event]:
-        return self._written.blueprint.events
-
-    @property
-    def claims(self) -> Mapping[str, Conserved]:
-        return self._written.blueprint.claims
-
-    @property
-    def values(self) -> dict[str, float]:
-        """Every parameter as a number, with derived ones worked out."""
-        return self._system.parameter_values(self._given)
-
-    @property
-    def initial(self) -> dict[str, float]:
-        """Every initial value as a number."""
-        return dict(zip(self._system.states, self._system.initial_state(self._given), strict=True))
-
-    def __getitem__(self, name: str) -> Any:
-        """Any block, by name. For strata, one that stands for them all when building blocks."""
-        blocks = self._written.blueprint.select(name)
-        return blocks[0] if len(blocks) == 1 else stand_in(blocks, name)
-
-    def select(self, selector: str) -> list[Any]:
-        """Every block that a name stands for, such as `"I"` in each stratum."""
-        return self._written.blueprint.select(selector)
-
-    def unused_name(self, name: str) -> str:
-        """The name itself if it is free, or else with a number added, as in `"V_2"`."""
-        return self._system.blueprint.unused_name(name)
-
-    def __contains__(self, name: str | Block) -> bool:
-        blueprint = self._system.blueprint
-        text = name_of(name)
-        return text in blueprint.blocks or bool(blueprint.names.matching(text))
-
-    __iter__ = None  # or Python would try to iterate through __getitem__
-
-    # New values
-
-    def with_values(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
-        """Change parameters: `with_values(beta=0.4)`, or with a mapping for any name."""
-        return self._with(*assign(self._system, self._given, Parameter, _merged(values, named)))
-
-    def with_initial(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
-        """Change initial values: `with_initial(I=5)`."""
-        return self._with(*assign(self._system, self._given, Compartment, _merged(values, named)))
-
-    def with_details(self, **details: Any) -> Self:
-        """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
-        return self._with_details(self._details.updated(details))
-
-    # Variants
-
     def __add__(self, other: Any) -> Self:
-        """Add a block, a list of blocks or another model. Blocks join by name."""
-        if isinstance(other, Intervention):
-            return self.apply(other)
-        if isinstance(other, Model):
-            merged = editing.merge(self._written.blueprint, other._written.blueprint)
-            return self._edited(merged)._with_details(self._details.joined(other._details))
-        return self._edited(editing.add(self._joiner(), flatten(other)))
-
-    def without(self, *names: Names) -> Self:
-        """Remove blocks, and the parameters that only they used.
-
-        A compartment takes its flows with it, and counts as zero in what is left.
-        """
-        selectors = [name for group in names for name in names_in(group)]
-        return self._edited(editing.without(self._written.blueprint, selectors))
-
-    def replace(self, name: str | Block, new: Any) -> Self:
-        """Put an expression in the place of a named quantity, or other flows in that of a flow.
-
-        The new one may use the old: `replace("b", Seasonal("season", model["b"], 0.5, 365))`.
-        """
-        return self._edited(editing.replace(self._joiner(), name, new))
-
-    def scale(self, names: Names, factor: Value) -> Self:
-        """Multiply flows, or every use of parameters, by a number or an expression."""
-        return self._edited(editing.scale(self._joiner(), names, factor))
-
-    def rename(self, names: Mapping[Any, str] | None = None, /, **named: str) -> Self:
-        """Rename blocks. A flow's default name follows its ends: "S->I" becomes "Sh->I"."""
-        return self._edited(*editing.rename(self._written.blueprint, _merged(names, named)))
-
-    def with_stages(self, name: str | Block, stages: int, *, exits: Names | None = None) -> Self:
-        """Give a compartment an Erlang dwell time with the same mean. All start in stage 1.
-
-        Args:
-            exits: The flows that end the stay. By default they are those that lead to another
-                compartment, if any do. The others, such as deaths, act on every stage.
-        """
-        return self._edited(with_stages(self._written.blueprint, name, stages, exits))
-
-    def with_compartment(
-        self,
-        new: Compartment,
-        *,
-        like: str | Block,
-        infectious_as: str | Block | None = None,
-        infectiousness: Value = 1.0,
-    ) -> Self:
-        """Add a compartment to the population of another, as for the vaccinated or the treated.
-
-        It gets the strata, moves, deaths and births of `like`, and joins every claim and every
-        sum, such as `S + I + R`, that adds `like` to other compartments.
-
-        Args:
-            infectious_as: A compartment beside which it drives infection.
-            infectiousness: How strongly, relative to that one.
-        """
-        joiner = self._joiner()
-        return self._edited(with_compartment(joiner, new, like, infectious_as, infectiousness))
-
-    @collector_paused()
-    def stratify(self, strata: Strata, *, only: Names | None = None) -> Self:
-        """Divide compartments among strata. `only` is the same as that of `Strata`."""
-        return self._edited(stratify(self._joiner(), strata, only))
+        """Add a block, a list of blocks, an intervention or another model. Blocks join by name."""
+        return self.apply(other) if isinstance(other, Intervention) else super().__add__(other)
 
     def apply(self, *interventions: Intervention | Iterable[Intervention]) -> Self:
         """Apply interventions, one after another."""
-        model: Any = self
-        for each in interventions:
-            if isinstance(each, list | tuple):
-                model = model.apply(*each)
-            elif not isinstance(each, Intervention):
-                raise ModelError(f"apply takes instances of Intervention, but got {each!r}.")
-            elif isinstance(changed := each.apply(model), Model):
-                warn_of_unused_window(each, model, changed)
-                model = changed
-            else:
-                raise ModelError(f"{type(each).__name__}.apply must return the new model.")
-        return cast(Self, model)
+        return applied(self, interventions)
 
     def diff(self, other: Model) -> Difference:
         """What `other` adds to this model, removes from it and changes in it."""
@@ -310,19 +75,19 @@ class Model:
         """
         from compartmental.equations.symbolic import equations
 
-        return equations(self._written, expand=expand)
+        return equations(self._structure, expand=expand)
 
     def jacobian(self) -> Any:
         """The exact Jacobian as a SymPy matrix, in the order of `compartments`."""
         from compartmental.equations.symbolic import jacobian
 
-        return self._written.cached(jacobian)
+        return self._structure.cached(jacobian)
 
     def stoichiometry(self) -> Any:
         """The net change of each compartment (row) by each flow (column), as a SymPy matrix."""
         from compartmental.equations.symbolic import stoichiometry
 
-        return self._written.cached(stoichiometry)
+        return self._structure.cached(stoichiometry)
 
     def derivatives_at(self, state: Mapping[str, float] | None = None, time: float = 0) -> Array:
         """The right-hand side as numbers, at the initial state with any changes in `state`."""
@@ -340,54 +105,28 @@ class Model:
         """The equations as an `align*` environment, which needs `amsmath`."""
         from compartmental.render.equations import latex
 
-        return latex(self._written)
+        return latex(self._structure)
 
     def diagram(self, **layout: Any) -> Diagram:
         """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`."""
         from compartmental.render.diagram import draw
 
-        return draw(self._written, self.layout._updated(layout))
+        return draw(self._structure, self.layout._updated(layout))
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
         """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""
         from compartmental.analysis.report import report_page
 
-        return write_file(path, report_page(self, self._written, until))
+        return write_file(path, report_page(self, until))
 
     def to_sbml(self, path: PathLike) -> Path:
         """Store the model as SBML Level 3 Version 2, which `read_sbml` and other tools open."""
-        from compartmental.formats.sbml.writer import to_sbml
+        from compartmental.formats.sbml.storing import store
 
-        return write_file(path, to_sbml(self._written.blueprint, self._details.stored()))
+        recipe = self._committed().recipe
+        return write_file(path, store(recipe, self._written.blueprint, self._details.stored()))
 
     # Answers
-
-    def simulate(
-        self,
-        until: float | None = None,
-        *,
-        times: Iterable[float] | None = None,
-        points: int = DEFAULT_POINTS,
-        start: float = 0.0,
-        rtol: float | None = None,
-        atol: float | None = None,
-        engine: Engine = "auto",
-    ) -> Run:
-        """Solve the equations from the initial state at `start` to `until`, or to the horizon.
-
-        Args:
-            times: The output times, in order. By default there are `points`, evenly spaced.
-            rtol: The error allowed in each step, relative to each compartment. The defaults aim
-                at a result that is right to a millionth.
-            atol: The error allowed in each step, however small a compartment is.
-        """
-        if until is None and times is None:
-            until = self.horizon
-        request = make_request(until, times, start, rtol, atol, engine, points)
-        run = self._run(request)
-        for message in run.warnings:
-            warnings.warn(message, RunWarning, stacklevel=2)
-        return run
 
     def sample(
         self,
@@ -426,7 +165,7 @@ class Model:
         """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
         from compartmental.analysis.checks.checking import check
 
-        return check(self._written, self._written.defaults)
+        return check(self._structure, self._given)
 
     def r0(
         self,
@@ -474,7 +213,7 @@ class Model:
         """
         from compartmental.analysis.equilibria.lyapunov import cooperativity
 
-        return cooperativity(self._written, self._written.defaults, among)
+        return cooperativity(self._structure, self._given, among)
 
     def bifurcation(
         self, parameter: str | Block, between: Iterable[float], *, time: float = 0.0
@@ -610,64 +349,9 @@ class Model:
             progress=progress,
         )  # fmt: skip
 
-    # Being a value
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Model):
-            return NotImplemented
-        mine, theirs = self._written.blueprint.blocks, other._written.blueprint.blocks
-        return (
-            self._details == other._details
-            and mine.keys() == theirs.keys()
-            and all(same_block(block, theirs[name]) for name, block in mine.items())
-        )
-
-    def __hash__(self) -> int:
-        return hash((self.name, frozenset(self._system.states)))
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise attrs.exceptions.FrozenInstanceError
-
-    def __delattr__(self, name: str) -> NoReturn:
-        raise attrs.exceptions.FrozenInstanceError
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_written"}
-
-    def __repr__(self) -> str:
-        blueprint = self._system.blueprint
-        return (
-            f"<Model {self.name!r}: {len(blueprint.compartments)} compartments, "
-            f"{len(blueprint.flows)} flows, {len(blueprint.parameters)} parameters>"
-        )
-
-    @cached_property
-    def _written(self) -> System:
-        """The system with this model's values written into its blocks, made only when needed."""
-        blueprint = with_given(self._system, self._given)
-        return self._system if blueprint is self._system.blueprint else System(blueprint)
-
-    def _run(self, request: Request) -> Run:
-        trajectory = Trajectory(self._system, self._given, request)
-        return Run(trajectory, self._details.name, self._details.time_unit, _reproduction_along)
-
-    def _joiner(self) -> Joiner:
-        return Joiner(self._written.blueprint, self._system.blueprint)
-
-    @collector_paused()
-    def _edited(self, blueprint: Blueprint, renamed: Mapping[str, str] | None = None) -> Self:
-        system = _assembled(blueprint)
-        return self._with(
-            system, system.defaults, self._details.following(blueprint, renamed or {})
-        )
-
-    def _with_details(self, details: Details) -> Self:
-        return self._with(self._system, self._given, details)
-
-    def _with(self, system: System, given: Given, details: Details | None = None) -> Self:
-        model = object.__new__(type(self))
-        vars(model).update(_system=system, _given=given, _details=details or self._details)
-        return model
+    @property
+    def _structure(self) -> System:
+        return structure_at(self._system, self._given)
 
 
 def read_sbml(path: PathLike) -> Model:
@@ -676,29 +360,8 @@ def read_sbml(path: PathLike) -> Model:
     A species becomes a compartment that holds its amount. A feature that cannot be simulated
     rightly raises a `ModelError` that names it.
     """
-    from compartmental.formats.sbml.reader import read_blocks
+    from compartmental.formats.sbml.storing import restore
 
-    blocks, details = read_blocks(path)
-    return Model(blocks=blocks, **Details.restored(details))
-
-
-def _assembled(blueprint: Blueprint) -> System:
-    if not blueprint.compartments:
-        raise ModelError("A model needs at least one compartment: give it some flows.")
-    system = System(blueprint)
-    system.validate(system.defaults)
-    return system
-
-
-def _merged(values: Mapping[Any, Any] | None, named: dict[str, Any]) -> Mapping[Any, Any]:
-    if values is None:
-        return named
-    if not hasattr(values, "items"):
-        raise ModelError(f"Give values as name=value or in a mapping, but got {values!r}.")
-    return {**dict(values.items()), **named}
-
-
-def _reproduction_along(*arguments: Any) -> Array:
-    from compartmental.analysis.r0.next_generation import along
-
-    return along(*arguments)
+    blocks, details, recipe = restore(path, revived)
+    model = Model(blocks=blocks, **Details.restored(details))
+    return model if recipe is None else with_recipe(model, recipe)

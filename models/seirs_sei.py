@@ -28,6 +28,7 @@ def build() -> cm.Model:
     Sv, Ev = mosquito("Sv", "susceptible", 200), mosquito("Ev", "exposed", infected=True)
     Iv = mosquito("Iv", "infectious", 10, infected=True)
     Nh = cm.Observable("Nh", Sh + Eh + Ih + Rh, unit="people", description="all humans")
+    dying = cm.flux("disease death")
 
     return cm.Model(
         "seirs_sei",
@@ -44,7 +45,7 @@ def build() -> cm.Model:
             cm.Infection(Sv, Ev, beta_hv * b * (zeta_e * Eh + zeta_r * Rh + Ih) / Nh),
             cm.Transition(Ev, Iv, nu_v),
             [cm.Outflow(each, mu_v) for each in (Sv, Ev, Iv)],
-            cm.Observable("deaths", delta_h * Ih, unit="people per day", description="deaths"),
+            cm.Observable("deaths", dying, unit="people per day", description="deaths"),
         ],
         horizon=3650,
         time_unit="days",

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
 
+from compartmental.analysis.equilibria import finding
 from compartmental.analysis.equilibria.finding import LARGEST_SEARCH
-from compartmental.analysis.r0.next_generation import marked_infected
+from compartmental.analysis.equilibria.lyapunov import cooperativity
+from compartmental.analysis.r0.next_generation import marked_infected, next_generation
 from compartmental.analysis.summary import Analysis
+from compartmental.analysis.sweeps import local_sensitivity
+from compartmental.core import Core, given_of, system_of
+from compartmental.equations.values import structure_at
 from compartmental.errors import CompartmentalError, ModelError, RunWarning
 from compartmental.measures import R0
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 _MOST_PARAMETERS = 120
 
 
-def analyse(model: Model, time: float) -> Analysis:
+def analyse(model: Core, time: float) -> Analysis:
     generation = formula = elasticities = equilibria = cooperative = None
     notes = []
+    system, given = system_of(model), given_of(model)
     small = len(model.compartments) <= LARGEST_SEARCH
-    if marked_infected(model._system):
+    if marked_infected(system):
         try:
-            generation = model.next_generation(time=time)
+            generation = next_generation(system, given, time=time)
         except CompartmentalError as error:
             notes.append(f"No R0. {error}")
     if generation is not None:
@@ -34,9 +36,10 @@ def analyse(model: Model, time: float) -> Analysis:
         if generation.r0 > 0 and small and len(model.parameters) <= _MOST_PARAMETERS:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RunWarning)  # the failures are shown
-                elasticities = model.elasticities(R0(time=time))
+                elasticities = local_sensitivity.elasticities(model, R0(time=time), None, None)
     if small:
-        equilibria, cooperative = model.equilibria(time=time), model.cooperativity()
+        equilibria = finding.equilibria(system, given, time)
+        cooperative = cooperativity(structure_at(system, given), given, None)
     else:
         notes.append(
             "Equilibria and elasticities are slow at this size, so each must be asked for."

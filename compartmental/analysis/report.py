@@ -5,10 +5,14 @@ from __future__ import annotations
 import warnings
 from typing import TYPE_CHECKING
 
+from compartmental.analysis.checks.checking import check
+from compartmental.analysis.overview import analyse
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
-from compartmental.equations.system import System
+from compartmental.core import Core, given_of, system_of
+from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, RunWarning
+from compartmental.render.diagram import draw
 from compartmental.render.equations import mathml_rows
 from compartmental.render.formulas import abbreviated, formula_mathml
 from compartmental.render.page import MOST_ROWS, Page, math
@@ -16,7 +20,6 @@ from compartmental.render.printers import MathML
 
 if TYPE_CHECKING:
     from compartmental.analysis.summary import Analysis
-    from compartmental.model import Model
 
 _DIAGRAM_KEY = (
     "Solid arrows are flows, with their rates per head. Dotted arrows are production, dashed "
@@ -24,13 +27,14 @@ _DIAGRAM_KEY = (
 )
 
 
-def report_page(model: Model, system: System, until: float | None) -> str:
+def report_page(model: Core, until: float | None) -> str:
+    system = structure_at(system_of(model), given_of(model))
     page = Page(model.name, [model.description, f"Source: {model.source}" * bool(model.source)])
     if model.notes:
         page.items("Notes", "", model.notes)
     page.heading("Flow diagram")
     try:
-        page.drawing(model.diagram().to_svg(), _DIAGRAM_KEY)
+        page.drawing(draw(system, model.layout).to_svg(), _DIAGRAM_KEY)
     except ModelError as error:
         page.paragraph(str(error))
     page.heading("Equations")
@@ -40,9 +44,9 @@ def report_page(model: Model, system: System, until: float | None) -> str:
     _add_events(page, model)
     _add_tables(page, model, MathML(system.blueprint))
     page.heading("Checks")
-    for section in model.check()._sections():
+    for section in check(system, given_of(model))._sections():
         page.items(*section)
-    _add_analysis(page, model.analyse())
+    _add_analysis(page, analyse(model, 0.0))
     page.heading("Simulation")
     if until is None and model.horizon is None:
         page.paragraph("The model has no horizon. Say how long to run it to see its solution here.")
@@ -51,7 +55,7 @@ def report_page(model: Model, system: System, until: float | None) -> str:
     return page.html()
 
 
-def _add_events(page: Page, model: Model) -> None:
+def _add_events(page: Page, model: Core) -> None:
     lines = []
     for event in model.events.values():
         moment = f"when {event.when}" if event.when is not None else f"at t = {_list(event.at)}"
@@ -61,7 +65,7 @@ def _add_events(page: Page, model: Model) -> None:
         page.items("Events", "", lines[:MOST_ROWS])
 
 
-def _add_tables(page: Page, model: Model, printer: MathML) -> None:
+def _add_tables(page: Page, model: Core, printer: MathML) -> None:
     def formula(value: Value) -> str:
         return math(printer.show(value)) if isinstance(value, Expression) else ""
 
@@ -109,7 +113,7 @@ def _add_analysis(page: Page, analysis: Analysis) -> None:
             page.table(["Compartment", *[str(at + 1) for at in range(len(found))]], levels)
 
 
-def _add_run(page: Page, model: Model, until: float | None) -> None:
+def _add_run(page: Page, model: Core, until: float | None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RunWarning)  # they are shown on the page
         run = model.simulate(until)

@@ -45,12 +45,6 @@ DERIVED, RECORD = {"role": "derived"}, {"role": "record"}
 """Metadata of fields that edits leave alone: one worked out from the others, and one only kept."""
 
 
-class Settings:
-    """An attrs object that a block holds, and whose expressions count as the block's own."""
-
-    __slots__ = ()
-
-
 class Block:
     """A named part of a model."""
 
@@ -129,15 +123,11 @@ def as_sequence(items: object, what: str) -> tuple[Any, ...]:
     return tuple(items)
 
 
-@cache
-def stored_fields(kind: type) -> list[str]:
-    return [field.name for field in attrs.fields(kind) if field.metadata.get("role") != "derived"]
+def _fields_but(*roles: dict[str, str]) -> Callable[[Any], list[str]]:
+    return cache(lambda kind: [f.name for f in attrs.fields(kind) if f.metadata not in roles])
 
 
-@cache
-def _live_fields(kind: type) -> list[str]:
-    left = DERIVED["role"], RECORD["role"]
-    return [field.name for field in attrs.fields(kind) if field.metadata.get("role") not in left]
+stored_fields, _live_fields = _fields_but(DERIVED), _fields_but(DERIVED, RECORD)
 
 
 def _held(value: object) -> Iterator[Expression]:
@@ -149,8 +139,6 @@ def _held(value: object) -> Iterator[Expression]:
         for item in value:
             if type(item) is not float:
                 yield from _held(item)
-    elif isinstance(value, Settings):
-        yield from _held([getattr(value, name) for name in _live_fields(type(value))])
 
 
 def _mapped(value: Any, change: Callable[[Expression], Expression]) -> Any:
@@ -170,4 +158,4 @@ def _mapped(value: Any, change: Callable[[Expression], Expression]) -> Any:
     if isinstance(value, tuple | list):
         items = tuple([_mapped(item, change) for item in value])
         return value if all(a is b for a, b in zip(items, value, strict=True)) else items
-    return rewritten(value, change) if isinstance(value, Settings) else value
+    return value

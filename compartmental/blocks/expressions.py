@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NoReturn
 
 import attrs
 
@@ -24,6 +24,7 @@ class Expression:
 
     __slots__ = ()
     __array_ufunc__ = None  # so that a NumPy number on the left defers to these operators
+    _show: ClassVar[Callable[[Expression], str]]  # the printer needs every block, so it comes last
 
     def __add__(self, other: Value) -> Expression:
         return total((self, other))
@@ -88,9 +89,7 @@ class Expression:
         )
 
     def __str__(self) -> str:
-        from compartmental.blocks.printing import Printer
-
-        return Printer().show(self)
+        return Expression._show(self)
 
     @property
     def args(self) -> tuple[Expression, ...]:
@@ -162,9 +161,8 @@ class Operation(Expression):
         return str(self)
 
     def __float__(self) -> float:
-        from compartmental.blocks.arithmetic import evaluate
-
-        return float(evaluate(self, lambda _: Expression.__float__(self), {}))
+        """A rate that is a number stays one when it is scaled by another."""
+        return math.prod(map(float, self._args)) if self._op == "mul" else super().__float__()
 
     def _with(self, args: tuple[Expression, ...]) -> Operation:
         return type(self)(self._op, args)

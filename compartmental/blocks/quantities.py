@@ -10,8 +10,17 @@ from typing import ClassVar, Self
 import attrs
 
 from compartmental.blocks.arithmetic import evaluate
-from compartmental.blocks.block import Quantity, altered, as_label, as_name, as_sequence, as_text
+from compartmental.blocks.block import (
+    RECORD,
+    Quantity,
+    altered,
+    as_label,
+    as_name,
+    as_sequence,
+    as_text,
+)
 from compartmental.blocks.expressions import Constant, Expression, Value, as_expression, as_value
+from compartmental.blocks.marks import names_in
 from compartmental.blocks.traversal import leaves
 from compartmental.errors import ModelError
 
@@ -57,6 +66,39 @@ class Compartment(Quantity):
 
     def expressions(self) -> Iterable[Expression]:
         return (self.initial,) if isinstance(self.initial, Expression) else ()
+
+
+@attrs.frozen(order=False, unsafe_hash=False)
+class Tally(Compartment):
+    """A running count of what passes through a flow, or through several.
+
+    It follows them through every edit, and is divided as they are. It is in no population: it does
+    not age, move or die, and R0 and equilibria leave it out.
+
+    Args:
+        flows: The flows, or their names.
+        share: How much of each passage counts, such as the share of cases that is reported.
+    """
+
+    _kind: ClassVar[str] = "tally"
+
+    flows: tuple[str, ...] = attrs.field(converter=names_in)
+    share: Value = attrs.field(default=1.0, eq=False, metadata=RECORD)
+    initial: Value = attrs.field(default=0.0, kw_only=True)
+    infected: bool = attrs.field(default=False, init=False, repr=False)
+    population: str | None = attrs.field(default=None, init=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        share = as_value(self.share, f"The share of tally {self.name!r}")
+        if isinstance(share, float) and share < 0 and not self.signed:
+            raise ModelError(f"The share of tally {self.name!r} cannot be negative: {share:g}.")
+        if not self.flows or not all(isinstance(flow, str) for flow in self.flows):
+            raise ModelError(f"Tally {self.name!r} counts flows, but got {self.flows!r}.")
+        object.__setattr__(self, "share", share)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
 
 @attrs.frozen(order=False, unsafe_hash=False)

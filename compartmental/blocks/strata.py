@@ -41,6 +41,11 @@ class Strata:
             a flow that is proportional to the population stays in each stratum, and any other is
             divided by `shares`.
         only: The compartments, or populations, to divide. By default, all.
+        scale: `{parameter: one factor per stratum}`, which multiplies the value that it has so
+            far, such as that from earlier strata.
+        movers: The compartments, or populations, that make the `moves`. By default, all.
+        entry: How those who come from an undivided compartment are divided, such as new cases
+            among degrees of severity.
     """
 
     name: str
@@ -53,6 +58,9 @@ class Strata:
     moves: Mapping[tuple[str, str], Value]
     births: ByStratum | None
     only: tuple[str, ...] | None
+    scale: Mapping[str, ByStratum]
+    movers: tuple[str, ...] | None
+    entry: ByStratum | None
 
     def __init__(
         self,
@@ -67,6 +75,9 @@ class Strata:
         moves: Mapping[tuple[Any, Any], Value] | None = None,
         births: PerStratum | None = None,
         only: Iterable[str | Block] | str | None = None,
+        scale: Mapping[Any, PerStratum] | None = None,
+        movers: Iterable[str | Block] | str | None = None,
+        entry: PerStratum | None = None,
     ) -> None:
         read = _Reader(as_name(name, "A stratification"), labels)
         equal = [1 / len(read.labels)] * len(read.labels)
@@ -81,7 +92,21 @@ class Strata:
             read.moves(moves),
             None if births is None else read.shares(births, "births"),
             None if only is None else names_in(only),
+            read.rows(scale, "scale"),
+            None if movers is None else names_in(movers),
+            None if entry is None else read.shares(entry, "entry"),
         )
+        if both := self.values.keys() & self.scale.keys():
+            raise ModelError(f"Strata {name!r} give both values and a scale for {listed(both)}.")
+
+
+class Strains(Strata):
+    """Strata of the infected that breed true: each new case has the strain that caused it.
+
+    The arguments are those of `Strata`. Name the compartments that carry a strain with `only`.
+    """
+
+    __slots__ = ()
 
 
 class _Reader:

@@ -1,9 +1,12 @@
 """Walking and rewriting expressions. Shared parts are visited once and stay shared."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
 
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Expression, Operation, Value
+
+T = TypeVar("T")
 
 
 def leaves(expressions: Iterable[Value], seen: set[int] | None = None) -> Iterator[Expression]:
@@ -39,22 +42,32 @@ def quantities(expressions: Iterable[Value]) -> dict[str, Quantity]:
     return {leaf.name: leaf for leaf in leaves(expressions) if isinstance(leaf, Quantity)}
 
 
-class Substitution:
+class Memo(Generic[T]):
+    """A function of expressions that is worked out once for each shared part."""
+
+    def __init__(self, rule: Callable[[Any], T]) -> None:
+        self._rule = rule
+        self._done: dict[int, tuple[Expression, T]] = {}
+
+    def __call__(self, expression: Expression) -> T:
+        if (done := self._done.get(id(expression))) is not None:
+            return done[1]
+        result = self._rule(expression)
+        self._done[id(expression)] = expression, result  # holding the key keeps its id unique
+        return result
+
+
+class Substitution(Memo[Expression]):
     """Replaces each leaf of an expression by what `replace` returns for it."""
 
     def __init__(self, replace: Callable[[Expression], Expression]) -> None:
+        super().__init__(self.visit)
         self._replace = replace
-        self._done: dict[int, tuple[Expression, Expression]] = {}
 
-    def __call__(self, expression: Expression) -> Expression:
-        if (done := self._done.get(id(expression))) is not None:
-            return done[1]
+    def visit(self, expression: Expression) -> Expression:
         if isinstance(expression, Operation):
-            result = self.rebuild(expression, tuple(map(self, expression.args)))
-        else:
-            result = self._replace(expression)
-        self._done[id(expression)] = expression, result  # holding the key keeps its id unique
-        return result
+            return self.rebuild(expression, tuple(map(self, expression.args)))
+        return self._replace(expression)
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         return with_args(operation, args)

@@ -3,178 +3,353 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
+
+import networkx as nx
 
 from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import (
+    ZERO,
     Expression,
     Operation,
     Value,
     as_value,
-    factors,
-    is_operation,
     product,
 )
-from compartmental.blocks.flows import Flow, rate_of
+from compartmental.blocks.flows import Flow, times_heads
+from compartmental.blocks.marks import FlowReference, Place, pinned, place_of, whole_of
 from compartmental.blocks.names import base_of, is_later_stage, join_name, split_name, strata_of
-from compartmental.blocks.quantities import Compartment
-from compartmental.blocks.traversal import Substitution, quantities
-from compartmental.edits.joining import Joiner
-from compartmental.edits.splitting import in_numerators
+from compartmental.blocks.quantities import Compartment, Observable, Parameter, Tally
+from compartmental.blocks.traversal import Substitution, by_name, leaves, with_args
+from compartmental.edits.adding import copied_moves, divided_like
+from compartmental.edits.contacts import Contacts
+from compartmental.edits.dividing import survivors_of
+from compartmental.edits.doubts import left_out
+from compartmental.edits.joining import Joiner, Unplaceable
+from compartmental.edits.labelled import Labelled
+from compartmental.edits.outputs import counted_by
+from compartmental.edits.recipe import Recipe, Split
+from compartmental.edits.splitting import wrapped
+from compartmental.edits.totals import Totals
 from compartmental.errors import ModelError
-from compartmental.network.blueprint import Blueprint, infects, is_internal
+from compartmental.network.blueprint import (
+    Blueprint,
+    expressions_of,
+    family_of,
+    infects,
+    is_internal,
+)
+from compartmental.network.graph import arrows, populations, transfers
 from compartmental.network.linking import link, transform
+from compartmental.network.tallies import tallies
+from compartmental.network.terms import Forms, per_head
 
 
 def with_compartment(
     joiner: Joiner, new: Compartment, like: object, infectious_as: object, infectiousness: Value
-) -> Blueprint:
-    blueprint = joiner.blueprint
-    if not isinstance(new, Compartment):
+) -> Recipe:
+    if not isinstance(new, Compartment) or isinstance(new, Tally):
         raise ModelError(f"with_compartment takes a Compartment, but got {new!r}.")
-    if new.name != blueprint.unused_name(new.name):
+    if new.name != joiner.final.unused_name(new.name):
         raise ModelError(f"The name {new.name!r} is taken. model.unused_name finds a free one.")
-    peers = _with_destinations(blueprint, blueprint.select(like, "compartment", Compartment))
-    new = joiner.adopt(
-        altered(
-            new, population=new.population or peers[0].population, unit=new.unit or peers[0].unit
-        )
-    )
-    moves = list(joiner.spread(new, peers))
-    members = {strata_of(member.name): member for member in joiner.family(new.name)}
-
-    def twins_of(group: list[Compartment]) -> dict[str, Compartment]:
-        firsts = [member.name for member in group if not is_later_stage(member.name)]
-        return {name: members[strata_of(name)] for name in firsts if strata_of(name) in members}
-
-    twins = twins_of(peers)
-    count = _Counting(blueprint, twins, base_of(peers[0].name))
-    blocks: dict[str, Block] = {}
-    for block in (
-        *blueprint.blocks.values(),
-        *members.values(),
-        *moves,
-        *_demography(blueprint, twins),
-    ):
-        if isinstance(block, Conserved):
-            weights = [(twins[c.name], w) for c, w in block.compartments.items() if c.name in twins]
-            block = altered(block, compartments=FrozenMap([*block.compartments.items(), *weights]))
-        elif isinstance(block, Event):
-            block = altered(block, when=None if block.when is None else count(block.when))
-        else:
-            block = transform(block, count)
-        blocks[block.name] = block
+    newcomer = _Newcomer(joiner, new, like)
     if infectious_as is not None:
-        spreaders = twins_of(blueprint.select(infectious_as, "compartment", Compartment))
         relative = as_value(infectiousness, f"The infectiousness of {new.name!r}")
-        weights_of = {n: joiner.expression(relative, new.name, n) * t for n, t in spreaders.items()}
-        _spread_infection(link(blocks), blocks, weights_of)
-    return link(blocks)
+        newcomer.spread_like(infectious_as, joiner.expression(relative))
+    return newcomer.recipe()
+
+
+class _Newcomer:
+    """It has a *twin* for each of its *peers*: one of each, unless strata were named by hand."""
+
+    def __init__(self, joiner: Joiner, new: Compartment, like: object) -> None:
+        self._joiner, self._base = joiner, (base := joiner.base)
+        self._stages = {split.axis for split in joiner.recipe.splits if split.strata is None}
+        self._reach = _with_destinations(
+            joiner.final, joiner.final.select(like, "compartment", Compartment)
+        )
+        roots = dict.fromkeys(joiner.expansion.place(member.name).root for member in self._reach)
+        peers = [base.compartments[root] for root in roots]
+        population, unit = new.population or peers[0].population, new.unit or peers[0].unit
+        self._new = joiner.adopt(altered(new, population=population, unit=unit))
+        self._labelled = Labelled(base)
+        self._moves = list(self._labelled.spread(self._new, peers))
+        self._members = {strata_of(m.name): m for m in self._labelled.family(new.name)}
+        self._twins = self._twins_of(peers)
+        self._contacts, self._forms = Contacts(base), Forms()
+        self._group = {name for peer in peers for name in populations(base)[peer.name]}
+        self._counts = tallies(base)
+        self._spreaders: dict[str, Expression] = {}
+        self._copies: dict[str, str] = {}
+
+    def spread_like(self, selector: object, relative: Value) -> None:
+        places = self._joiner.places([selector], "compartment", Compartment)
+        if any(self._joiner.strata_of(places).values()):
+            raise Unplaceable(str(selector))
+        twins = self._twins_of([self._base.compartments[place.root] for place in places])
+        self._spreaders = {n: self._labelled.expression(relative, n) * t for n, t in twins.items()}
+        self._relative = relative
+
+    def recipe(self) -> Recipe:
+        base, contacts = self._base, self._contacts
+        driving = {name for name, block in base.blocks.items() if self._is_driven(block)}
+        drivers = driving | set(self._observables_driving(driving))
+        totals = Totals(self._twin, self._new.name, contacts, drivers)
+        blocks: dict[str, Any] = {}
+        flows = [*self._moves, *self._demography()]
+        for block in (*base.blocks.values(), *self._members.values(), *flows):
+            if isinstance(block, Split) and block.strata is not None:
+                block = self._with_strata(block)
+                flows_along = copied_moves(base.flows.values(), block, self._twins)
+                blocks |= {f.name: transform(f, totals.everywhere) for f in flows_along}
+            if isinstance(block, Conserved):
+                weights = [(t, w) for c, w in block.compartments.items() if (t := self._twin(c))]
+                block = altered(
+                    block, compartments=FrozenMap([*block.compartments.items(), *weights])
+                )
+            if isinstance(block, Event):
+                block = self._in_event(block, totals)
+            elif isinstance(block, Flow) and block.name in driving:
+                formula = totals.but_in_drivers(block.formula)
+                block = altered(transform(block, totals.everywhere), formula=formula)
+            else:
+                block = totals.quantity(block)
+            blocks[block.name] = block
+        linked = link({name: self._counting_copies(block) for name, block in blocks.items()})
+        if self._spreaders:
+            linked = self._spreading(linked, driving)
+        recipe = self._joiner.recipe
+        removed = (*recipe.removed, *self._out_of_reach())
+        return recipe.with_base(linked, removed=removed, copies={**recipe.copies, **self._copies})
+
+    def _twins_of(self, peers: list[Compartment]) -> dict[str, Compartment]:
+        firsts = [peer.name for peer in peers if not is_later_stage(peer.name)]
+        return {n: self._members[strata_of(n)] for n in firsts if strata_of(n) in self._members}
+
+    def _twin(self, end: Any) -> Any:
+        """What stands for it beside a peer. It has no stages, and so joins the first."""
+        root, pins = place_of(end)
+        if root not in self._twins or any(a in self._stages and x != "stage1" for a, x in pins):
+            return None
+        return pinned(tuple(pin for pin in pins if pin[0] not in self._stages), self._twins[root])
+
+    def _with_strata(self, split: Split) -> Split:
+        for peer, twin in self._twins.items():
+            split = divided_like(split, peer, twin.name)
+        return altered(split, divided=tuple(dict.fromkeys(map(self._unstaged, split.divided))))
+
+    def _unstaged(self, place: Place) -> Place:
+        pins = tuple(pin for pin in place.pins if pin[0] not in self._stages)
+        return Place(place.root, pins) if base_of(place.root) == self._new.name else place
+
+    def _out_of_reach(self) -> Iterator[Place]:
+        """The strata that `like` left out, and that nobody can move into from the others."""
+        expansion, twins = self._joiner.expansion, self._twins
+        reached = {member.name for member in self._reach}
+        places = [(n in reached, expansion.place(n)) for n in expansion.blueprint.compartments]
+        mine = [
+            (ok, self._unstaged(Place(twins[r].name, pins)))
+            for ok, (r, pins) in places
+            if r in twins
+        ]
+        kept = {place for ok, place in mine if ok}
+        yield from dict.fromkeys(place for _, place in mine if place not in kept)
+        for place in self._joiner.recipe.removed:
+            if (
+                place.root in twins
+                and self._unstaged(own := Place(twins[place.root].name, place.pins)) == own
+            ):
+                yield own
+
+    def _is_driven(self, block: Block) -> bool:
+        """Whether it passes infection on, or writes out a force of infection."""
+        if isinstance(block, Flow):
+            is_transmission = infects(block) or self._sheds(block)
+            return is_transmission or bool(self._contacts.repeated_in(block.formula))
+        return isinstance(block, Observable) and bool(self._contacts.repeated_in(block.expression))
+
+    def _sheds(self, flow: Flow) -> bool:
+        gained = [end for end in flow.produces if whole_of(end).name not in self._group]
+        return any(end.infected for end in gained) and len(survivors_of(flow)) == len(flow.consumes)
+
+    def _observables_driving(self, driving: set[str]) -> Iterator[str]:
+        blocks = [self._base.blocks[name] for name in driving]
+        pending = [b.formula if isinstance(b, Flow) else b.expression for b in blocks]  # type: ignore[attr-defined]
+        while pending:
+            if isinstance(x := pending.pop(), Observable):
+                yield x.name
+                pending.append(x.expression)
+            else:
+                pending += [x.args[at] for at in self._contacts.drivers.paths(x)]
+
+    def _spreading(self, linked: Blueprint, driving: set[str]) -> Blueprint:
+        extra = self._spreaders
+        widen = self._contacts.drivers.changed(
+            lambda c: c + extra[c.name] if c.name in extra else c
+        )
+        changed: dict[str, Block] = {}
+        for name in driving:
+            block: Any = linked.blocks[name]
+            if isinstance(block, Observable):
+                changed[name] = altered(block, expression=widen(block.expression))
+                continue
+            heads, rate = block._per_head()
+            if self._sheds(block) and not infects(block) and self._parent(block, extra):
+                continue  # it was copied
+            if not block.consumes:
+                heads, rate = [], block.formula
+            elif len(block.consumes) > 1:
+                heads = [head for head in heads if not head.infected]
+                rate = per_head(block.formula, heads[0]) if len(heads) == 1 else rate
+            if (wider := widen(rate)) is not rate:
+                changed[name] = altered(block, formula=times_heads(wider, heads))
+        is_shed = any(self._sheds(self._base.flows[first]) for first in self._copies.values())
+        if not (is_shed or changed.keys() & linked.flows.keys()):
+            raise ModelError(f"No infection's rate is driven by {next(iter(extra), 'that')!r}.")
+        return link(linked.blocks | changed)
+
+    def _parent(self, flow: Flow, among: Any) -> tuple[Any, Expression] | None:
+        """The one compartment that a flow acts per head of, if it is among these, and the rate."""
+        heads = list(flow.consumes) or flow.heads
+        if len(heads) != 1 or whole_of(heads[0]).name not in among:
+            return None
+        return None if (rate := per_head(flow.formula, heads[0])) is None else (heads[0], rate)
+
+    def _demography(self) -> Iterator[Flow]:
+        """It dies and gives birth as its peer does, and sheds only as it was told to."""
+        for flow in self._base.flows.values():
+            is_shed = self._sheds(flow)
+            if not (found := self._parent(flow, self._spreaders if is_shed else self._twins)):
+                continue
+            head, rate = found
+            root, pins = place_of(head)
+            twin = pinned(pins, self._members[strata_of(root)]) if is_shed else self._twin(head)
+            if is_shed:
+                rate = product([self._labelled.expression(self._relative, root), rate])
+            elif flow.consumes and flow.produces and not self._is_counted_death(flow, rate):
+                continue
+            if twin is None or counted_by(self._base, self._contacts, flow):
+                continue
+            stem, labels = split_name(flow.name)
+            old, own = family_of(head), self._new.name
+            is_default = stem.startswith((f"{old}->", f"{old}["))
+            name = join_name(
+                own + stem.removeprefix(old) if is_default else f"{stem} of {own}", labels
+            )
+            self._copies[name] = flow.name
+            consumes, produces = [
+                FrozenMap(
+                    (twin if flow.consumes and end == head else end, n) for end, n in side.items()
+                )
+                for side in (flow.consumes, flow.produces)
+            ]
+            yield flow._rebuilt(consumes, produces, times_heads(rate, [twin]), name)
+
+    def _is_counted_death(self, flow: Flow, rate: Expression) -> bool:
+        """Whether it leads to a mere count, which another compartment enters at the same rate."""
+        if infects(flow) or is_internal(flow) or survivors_of(flow):
+            return False
+        flows, shape = self._base.flows.values(), self._forms.shape
+        [source] = flow.consumes
+        read = self._base.depends_on(f.formula for f in flows if not survivors_of(f))
+        return not any(whole_of(end).name in read for end in flow.produces) and any(
+            other.produces == flow.produces
+            and family_of(head) != family_of(source)
+            and shape(per_head(other.formula, head) or ZERO) == shape(rate)
+            for other in flows
+            for head in other.consumes
+        )
+
+    def _counting_copies(self, block: Block) -> Block:
+        """A count of the deaths of several compartments takes in those of the new one."""
+        held = {x.flow for x in leaves(expressions_of(block)) if isinstance(x, FlowReference)}
+        copied = {first: name for name, first in self._copies.items() if first in held}
+        flows = [self._base.flows[name] for name in held if name in self._base.flows]
+        if len({family_of(head) for flow in flows for head in flow.heads}) < 2:
+            for first, name in copied.items():
+                if name.startswith(base_of(first)):
+                    self._joiner.recipe.warn(
+                        f"{block.name!r} counts {first!r}, but not its copy for the new "
+                        f"compartment, {name!r}. To count both, add the output afterwards, and "
+                        "name both."
+                    )
+            return block
+
+        def both(x: Expression) -> Expression:
+            is_copied = isinstance(x, FlowReference) and x.flow in copied
+            return x + FlowReference(copied[x.flow], x.pins) if is_copied else x  # type: ignore[attr-defined]
+
+        return transform(block, Substitution(both)) if copied else block
+
+    def _in_event(self, event: Event, totals: Totals) -> Event:
+        """It takes part if the event does the same to every compartment of the population."""
+        base, peer = self._base, base_of(next(iter(self._twins)))
+        population = {
+            base_of(n) for n in self._group - self._counts - set(left_out(base, self._group))
+        }
+        label = self._new.population
+        population |= {
+            base_of(n) for n, c in base.compartments.items() if label and c.population == label
+        }
+        effects = {family: self._effect(event, family) for family in population | {peer}}
+        shapes = {f: {k: self._forms.shape(x) for k, x in e.items()} for f, e in effects.items()}
+        own, others = shapes.pop(peer), list(shapes.values())
+        assignments = dict(event.set)
+        if own and all(other == own for other in others):
+            assignments |= {k: as_value(x, "A value") for k, x in effects[peer].items()}
+        elif own and (
+            own in others
+            or (all(others) and (len(own) > 1 or (len(others) > 1 and others[1:] == others[:-1])))
+        ):
+            self._joiner.recipe.warn(
+                f"Event {event.name!r} changes {peer!r} and others of its population, but not all "
+                f"alike, so it leaves {self._new.name!r} alone. To include it, replace the event "
+                "with one that sets it too."
+            )
+        needed = population if own and any(others) else set()
+        values = [
+            (
+                target,
+                x
+                if not isinstance(x, Expression)
+                else totals.everywhere(x)
+                if isinstance(whole_of(target), Parameter)
+                else totals.in_assignment(x, needed),
+            )
+            for target, x in assignments.items()
+        ]
+        when = None if event.when is None else totals.everywhere(event.when)
+        return altered(event, when=when, set=FrozenMap(values))
+
+    def _effect(self, event: Event, family: str) -> dict[Any, Expression]:
+        """What the event would do to the new compartment, in the place of one of the others."""
+        members = self._members
+
+        def swapped(x: Any) -> Any:
+            is_own = isinstance(x, Compartment) and base_of(x.name) == family
+            return members.get(strata_of(x.name), x) if is_own else x
+
+        return {
+            swap(target): _outside_totals(wrapped(value), swap)
+            for swap in [by_name(swapped)]
+            for target, value in event.set.items()
+            if family_of(target) == family
+        }
+
+
+def _outside_totals(x: Expression, swap: Substitution) -> Expression:
+    """Swap a compartment where it is the one acted on, and not in a divisor that counts heads."""
+    if not isinstance(x, Operation):
+        return swap(x)
+    kept = x.args[1:] if x.op in ("div", "ratio") else x.args[:1] if x.op == "where" else ()
+    args = [a if any(a is k for k in kept) else _outside_totals(a, swap) for a in x.args]
+    return with_args(x, tuple(args))
 
 
 def _with_destinations(blueprint: Blueprint, peers: list[Compartment]) -> list[Compartment]:
     """With every stratum that they can age or migrate into."""
-    moves = [flow for flow in blueprint.flows.values() if is_internal(flow)]
-    reached = dict.fromkeys(peers)
-    while further := [
-        end
-        for move in moves
-        if move.consumes.keys() <= reached.keys()
-        for end in move.produces
-        if end not in reached
-    ]:
-        reached |= dict.fromkeys(further)
-    return list(reached)
-
-
-def _spread_infection(
-    linked: Blueprint, blocks: dict[str, Block], extra: dict[str, Expression]
-) -> None:
-    def with_extra(block: Compartment) -> Expression:
-        return block + extra[block.name] if block.name in extra else block
-
-    changed = False
-    for name, flow in linked.flows.items():
-        if infects(flow) and flow.heads:
-            rate = rate_of(flow)
-            if (wider := in_numerators(rate, with_extra)) is not rate:
-                blocks[name] = altered(flow, formula=Operation("mul", (wider, *flow.heads)))
-                changed = True
-    if not changed:
-        raise ModelError(f"No infection's rate is driven by {next(iter(extra), 'that')!r}.")
-
-
-def _demography(blueprint: Blueprint, twins: dict[str, Compartment]) -> Iterator[Flow]:
-    """The new compartment dies, and gives birth, as its peer does."""
-    for flow in blueprint.flows.values():
-        heads = flow.heads
-        if len(heads) != 1 or heads[0].name not in twins:
-            continue
-        if flow.consumes and flow.produces and not _is_counted_death(blueprint, flow):
-            continue
-        twin, old = twins[heads[0].name], base_of(heads[0].name)
-        base, labels = split_name(flow.name)
-        own = base_of(twin.name)
-        name = own + base.removeprefix(old) if base.startswith(f"{old}->") else f"{base} of {own}"
-        consumes = FrozenMap((twin, amount) for amount in flow.consumes.values())
-        flux = Operation("mul", (rate_of(flow), twin))
-        yield flow._rebuilt(consumes, flow.produces, flux, join_name(name, labels))
-
-
-def _is_counted_death(blueprint: Blueprint, flow: Flow) -> bool:
-    """Whether it leads to a mere tally, which another compartment enters at the same rate."""
-    if infects(flow) or is_internal(flow):
-        return False
-    flows, source = blueprint.flows.values(), base_of(flow.heads[0].name)
-    return any(
-        other.produces == flow.produces
-        and other.heads
-        and rate_of(other) == rate_of(flow)
-        and base_of(other.heads[0].name) != source
-        for other in flows
-    ) and not any(
-        end.name in blueprint.depends_on(f.formula for f in flows) for end in flow.produces
-    )
-
-
-class _Counting(Substitution):
-    """Adds the new compartment to each sum that adds its peer to other compartments."""
-
-    def __init__(self, blueprint: Blueprint, twins: dict[str, Compartment], family: str) -> None:
-        super().__init__(lambda leaf: leaf)
-        self._blueprint, self._twins, self._family = blueprint, twins, family
-
-    def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
-        if operation.op == "add" and (extra := self._twins_in(operation)):
-            mentioned = quantities([operation]).values()
-            if any(
-                isinstance(q, Compartment) and base_of(q.name) != self._family for q in mentioned
-            ):
-                return Operation("add", (*args, *extra))
-        return super().rebuild(operation, args)
-
-    def _twins_in(self, total: Expression) -> list[Expression]:
-        found: list[Expression] = []
-        for term in total.args:
-            if isinstance(term, Compartment) and term.name in self._twins:
-                found.append(self._twins[term.name])
-            elif is_operation(term, "add") and self._is_all_peers(term):
-                found += self._twins_in(term)
-            elif is_operation(term, "mul"):
-                weights = [x for x in factors(term) if not self._is_all_peers(x)]
-                if len(weights) == len(factors(term)) - 1 and self._is_weight(weights):
-                    peers = Operation("add", tuple(filter(self._is_all_peers, factors(term))))
-                    found += [product([*weights, twin]) for twin in self._twins_in(peers)]
-        return found
-
-    def _is_weight(self, parts: list[Expression]) -> bool:
-        known = all(name in self._blueprint.blocks for name in quantities(parts))
-        return (
-            known
-            and not self._blueprint.depends_on(parts).keys() & self._blueprint.compartments.keys()
-        )
-
-    def _is_all_peers(self, term: Expression) -> bool:
-        if is_operation(term, "add"):
-            return all(map(self._is_all_peers, term.args))
-        return isinstance(term, Compartment) and base_of(term.name) == self._family
+    moves = nx.DiGraph((a, b) for a, b, flow in arrows(transfers(blueprint)) if is_internal(flow))
+    moves.add_nodes_from(starts := [peer.name for peer in peers])
+    reached = [name for layer in nx.bfs_layers(moves, starts) for name in layer]
+    return [blueprint.compartments[name] for name in dict.fromkeys([*starts, *reached])]

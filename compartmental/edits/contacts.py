@@ -1,94 +1,241 @@
-"""Keeping what is written about an infection in step with a contact matrix."""
+"""Finding the contact in a model: each force of infection, what drives it, and what repeats it."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Collection, Container, Iterator
+from typing import Any, NamedTuple
 
-from compartmental.blocks.block import Block, altered
-from compartmental.blocks.expressions import Expression, Operation, is_operation, product
-from compartmental.blocks.flows import Flow, rate_of
-from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Compartment
-from compartmental.blocks.traversal import with_args
-from compartmental.errors import ModelError
+import networkx as nx
+
+from compartmental.blocks.block import Block, FrozenMap, altered
+from compartmental.blocks.expressions import (
+    ZERO,
+    Condition,
+    Constant,
+    Expression,
+    Operation,
+    apply,
+    is_operation,
+    total,
+)
+from compartmental.blocks.flows import Flow, Fusion, Production, times_heads
+from compartmental.blocks.marks import Contact, OnTotals, whole_of
+from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.traversal import Memo, Substitution, with_args
 from compartmental.network.blueprint import Blueprint, infects
-from compartmental.network.linking import link
+from compartmental.network.graph import transfers
+from compartmental.network.linking import transform
+from compartmental.network.probing import vanishing
+from compartmental.network.tallies import quotient, unscaled
+from compartmental.network.terms import Forms, Term, per_head
 
 
-def mark_incidence(
-    blueprint: Blueprint, divided: Container[str]
-) -> tuple[Blueprint, dict[str, Flow]]:
-    """Put a token wherever an observable or a counter repeats the flux of an infection.
+class Drivers:
+    """Tells the compartments that drive a rate from those that only divide or modify it.
 
-    Returns the marked blueprint, and the infection that each token stands for.
+    Args:
+        carriers: The compartments that may pass infection on.
+        susceptible: Those that can be infected. A sum that holds one counts heads.
+        fixed: The parts to take as mere numbers.
     """
-    infections = [flow for flow in blueprint.flows.values() if infects(flow)]
-    by_source: dict[str, list[Flow]] = {}
-    for flow in infections:
-        if len(flow.consumes) == 1 and (source := next(iter(flow.consumes)).name) in divided:
-            by_source.setdefault(source, []).append(flow)
-    tokens: dict[str, Flow] = {}
 
-    def marked(term: Expression) -> Expression:
-        if not isinstance(term, Operation):
-            return term
-        powers = Counter(_factors(term))
-        for flow in [f for x, _ in powers for f in by_source.get(getattr(x, "name", ""), ())]:
-            if (own := Counter(_factors(flow.formula))) <= powers:
-                tokens[name := f"flux of {flow.name}"] = flow
-                rest = [x if above else 1 / x for x, above in (powers - own).elements()]
-                return product([*rest, Compartment(name)])
-        return with_args(term, tuple(map(marked, term.args)))
+    def __init__(
+        self,
+        carriers: Container[str],
+        susceptible: Container[str],
+        fixed: Callable[[Expression], bool] = lambda _: False,
+    ) -> None:
+        self.carriers, self.susceptible, self._fixed = carriers, susceptible, fixed
+        self.vanishes = vanishing(carriers)
+        self.counts_heads = Memo(self._counts_heads)
+        self._forms = Forms()
 
-    drivers = blueprint.depends_on(flow.formula for flow in infections)
-    changed: dict[str, Block] = {}
-    for name, block in blueprint.observables.items():
-        if name not in drivers and (new := marked(block.expression)) is not block.expression:
-            changed[name] = altered(block, expression=new)
-    for name, flow in blueprint.flows.items():
-        if not flow.consumes and (new := marked(flow.formula)) is not flow.formula:
-            changed[name] = altered(flow, formula=new)
-    return link(blueprint.blocks | changed) if changed else blueprint, tokens
+    @classmethod
+    def of(cls, blueprint: Blueprint) -> Drivers:
+        """What is marked infected carries infection, and so may whatever infection leads to."""
+        infections = [flow for flow in blueprint.flows.values() if infects(flow)]
+        susceptible = {whole_of(c).name for f in infections for c in f.consumes if not c.infected}
+        graph = transfers(blueprint)
+        graph.remove_nodes_from(susceptible)
+        reached = nx.bfs_layers(graph, [flow.name for flow in infections])
+        marked = [name for name, block in blueprint.compartments.items() if block.infected]
+        return cls({*marked, *(name for layer in reached for name in layer)}, susceptible)
+
+    def paths(self, x: Expression) -> list[int]:
+        """The operands through which infection drives an operation."""
+        if not isinstance(x, Operation) or isinstance(x, Condition | OnTotals) or self._fixed(x):
+            return []
+        everything = list(range(len(x.args)))
+        if x.op == "mul":
+            return [at for at in everything if self.vanishes(x.args[at])] or everything
+        if x.op == "pow":
+            return (
+                [] if isinstance(power := x.args[1], Constant) and power.value < 0 else everything
+            )
+        if x.op == "add":
+            return [] if self.counts_heads(x) else everything
+        return {"div": [0], "ratio": [0], "where": [1, 2]}.get(x.op, everything)
+
+    def changed(self, change: Callable[[Compartment], Expression]) -> Memo[Expression]:
+        """A substitution of the drivers alone. An observable that it changes is written out."""
+
+        def visit(x: Expression) -> Expression:
+            if isinstance(x, Observable):
+                return x if (inner := result(x.expression)) is x.expression else inner
+            if not isinstance(x, Operation):
+                return change(x) if isinstance(x, Compartment) else x
+            on = set(self.paths(x))
+            return with_args(x, tuple(result(a) if k in on else a for k, a in enumerate(x.args)))
+
+        result = Memo(visit)
+        return result
+
+    def finder(self, among: Container[str]) -> Callable[[Expression], bool]:
+        """A test of whether any of some compartments drives a rate."""
+        without = self.changed(lambda c: ZERO if c.name in among else c)
+        return lambda x: without(x) is not x
+
+    def _counts_heads(self, x: Expression) -> bool:
+        if not is_operation(x, "add"):
+            return False
+        for term in self._forms.terms(x):
+            amounts = [whole_of(a) for a in term.above if self._forms.of_state(a)]
+            if len(amounts) == 1 and getattr(amounts[0], "name", None) in self.susceptible:
+                return True
+        return False
 
 
-def _factors(term: Expression, above: bool = True) -> Iterator[tuple[Expression, bool]]:
-    if isinstance(term, Operation) and term.op in ("mul", "div", "ratio"):
-        for at, arg in enumerate(term.args):
-            yield from _factors(arg, above if term.op == "mul" or at == 0 else not above)
-    else:
-        yield term, above
+class Force(NamedTuple):
+    """An infection as a rate per head of those who are infected."""
+
+    flow: Flow
+    source: Any
+    rate: Expression
 
 
-def refuse_unmixed(blueprint: Blueprint, new: Flow, totals: Container[str]) -> None:
-    """A new infection would see these totals, where the model's own may weigh their strata."""
-    seen: set[Expression] = set()
-    for flow in filter(infects, blueprint.flows.values()):
-        for group in _sums(rate_of(flow), blueprint, seen):
-            infected = Counter(base_of(n) for n in group if blueprint.compartments[n].infected)
-            for base, count in infected.items():
-                if base in totals and count < len(blueprint.names.families[base]):
-                    raise ModelError(
-                        f"{new.name!r} would see the total of {base!r}, while {flow.name!r} weighs "
-                        "its strata, as a mixing matrix does. Add the flow before stratify; or "
-                        "build one for each stratum, from the rates of "
-                        f"model.select({base_of(flow.name)!r})."
-                    )
+class Contacts:
+    """The forces of infection of an undivided model."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.drivers = drivers = Drivers.of(blueprint)
+        self.forms = forms = Forms(drivers.counts_heads)
+        is_driven = drivers.finder(drivers.carriers)
+        self.forces: dict[str, Force] = {}
+        self._patterns: list[tuple[Force, Term, Term]] = []
+        for flow in map(netted, filter(infects, blueprint.flows.values())):
+            if not flow.consumes:
+                continue
+            source = min(flow.consumes, key=lambda end: end.infected)
+            rate = per_head(flow.formula, source) or apply("ratio", flow.formula, source)
+            if is_driven(rate) or drivers.vanishes(rate):
+                self.forces[flow.name] = Force(flow, source, rate)
+                for term in map(unscaled, forms.terms(rate)):
+                    of_state, static = self._apart(term)
+                    if any(map(is_driven, of_state.above)):
+                        self._patterns.append((self.forces[flow.name], of_state, static))
+        self._patterns.sort(key=lambda pattern: -len(pattern[1].above + pattern[1].below))
+
+    def repeated_in(self, x: Expression) -> list[Force]:
+        """The infections whose force, or whose flux, an expression writes out."""
+        return [match[0] for match in map(self._match, self.forms.terms(x)) if match]
+
+    def marked(self, blocks: Collection[Block], *, mixing: bool) -> list[Block]:
+        """The blocks, with a `Contact` around each force of infection, wherever it is written.
+
+        With `mixing`, a condition inside a force is put on the totals, as that of an event is.
+        """
+        done: dict[str, Any] = {}
+        mark = _Marking(self, lambda x: current(x) if isinstance(x, Block) else x)
+
+        def inside(x: Expression) -> Expression:
+            if isinstance(x, Observable):
+                is_same = (inner := plain(x.expression)) is x.expression and mark(x) is x
+                return x if is_same else inner
+            if not isinstance(x, Operation) or isinstance(x, OnTotals):
+                return mark(x)
+            if mixing and isinstance(x, Condition) and not isinstance(x.args[0], Condition):
+                sides = [OnTotals(None, mark(a)) if self.forms.of_state(a) else a for a in x.args]
+                return with_args(x, tuple(sides))
+            return with_args(x, tuple(map(plain, x.args)))
+
+        def current(block: Any) -> Any:
+            if block.name in done:
+                return done[block.name]
+            force = self.forces.get(block.name)
+            if force and len(force.flow.consumes) == 1:
+                contact = Contact(whole_of(force.source).name, plain(force.rate))
+                rest = transform(altered(force.flow, formula=ZERO), mark)
+                result = altered(rest, formula=times_heads(contact, [force.source]))
+            elif force:
+                result = altered(transform(block, mark), formula=plain(block.formula))
+            elif isinstance(block, Flow) and (block.consumes or isinstance(block, Production)):
+                heads, rate = block._per_head()
+                result = transform(altered(block, formula=rate), mark)
+                is_same = result.formula is rate
+                formula = block.formula if is_same else times_heads(result.formula, heads)
+                result = altered(result, formula=formula)
+            else:
+                result = transform(block, mark)
+            return done.setdefault(block.name, result)
+
+        plain = mark.inside = Memo(inside)
+        return list(map(current, blocks)) if self.forces else list(blocks)
+
+    def _apart(self, term: Term) -> tuple[Term, Term]:
+        def kept(of_state: bool) -> Iterator[tuple[Expression, ...]]:
+            for side in (term.above, term.below):
+                yield tuple(x for x in side if self.forms.of_state(x) == of_state)
+
+        return Term(1.0, *kept(True)), Term(term.number, *kept(False))
+
+    def _match(self, term: Term) -> tuple[Force, Term] | None:
+        """The infection that a term repeats, if there is one, and the factors of its contact.
+
+        A mere I / N is a prevalence. It is a force beside its source, or beside its coefficient.
+        """
+        own, found = self.forms.powers(term), None
+        for force, of_state, static in self._patterns:
+            if (wanted := self.forms.powers(of_state)) <= own:
+                if (own - wanted)[self.forms.key(force.source), True]:
+                    return force, of_state
+                names = self.forms.powers(static)
+                if names <= own if names else term.number == static.number != 1 and own == wanted:
+                    found = found or (force, of_state)
+        return found
 
 
-def _sums(term: Expression, blueprint: Blueprint, seen: set[Expression]) -> Iterator[set[str]]:
-    """The groups of compartments that a rate adds up with equal weights."""
-    group, pending = set(), [term]
-    while pending:
-        part = pending.pop()
-        if isinstance(part, Compartment):
-            group.add(part.name)
-        elif is_operation(part, "add"):
-            pending += part.args
-        elif (name := getattr(part, "name", "")) in blueprint.observables:
-            pending.append(blueprint.definitions[name])
-        elif isinstance(part, Operation) and part not in seen:
-            seen.add(part)
-            for arg in part.args:
-                yield from _sums(arg, blueprint, seen)
-    yield group
+class _Marking(Substitution):
+    inside: Callable[[Expression], Expression]
+
+    def __init__(self, contacts: Contacts, leaf: Callable[[Expression], Expression]) -> None:
+        super().__init__(leaf)
+        self._contacts = contacts
+
+    def visit(self, x: Expression) -> Expression:
+        is_product = type(x) is Operation and x.op in ("mul", "div", "ratio")
+        if is_product and self._contacts.repeated_in(x):
+            return total(map(self._term, self._contacts.forms.terms(x)))
+        return super().visit(x)
+
+    def _term(self, term: Term) -> Expression:
+        marks = []
+        if match := self._contacts._match(term):
+            force, contact = match
+            term = quotient(self._contacts.forms, term, contact)
+            marks.append(Contact(whole_of(force.source).name, self.inside(contact.expression())))
+        above, below = (tuple(map(self, side)) for side in term[1:])
+        return Term(term.number, (*above, *marks), below).expression()
+
+
+def netted(flow: Flow) -> Flow:
+    """Without those who come out as they went in, as the infector does in S + I -> 2 I."""
+    consumes, produces = dict(flow.consumes), dict(flow.produces)
+    for end, amount in flow.consumes.items() if len(consumes) > 1 else ():
+        back = produces.get(end)
+        if isinstance(amount, float) and isinstance(back, float) and back >= amount:
+            del consumes[end], produces[end]
+            produces |= {end: back - amount} if back > amount else {}
+    if len(consumes) == len(flow.consumes) or not (consumes or produces):
+        return flow
+    net = altered(flow, consumes=FrozenMap(consumes), produces=FrozenMap(produces))
+    return net._as(Flow) if type(flow) is Fusion else net

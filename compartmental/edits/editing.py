@@ -1,221 +1,260 @@
-"""Edits that keep everything they are not asked to change."""
+"""Edits that keep everything they are not asked to change. Each acts on the undivided blocks."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, as_name, kind_of
-from compartmental.blocks.events import Conserved, Event
+import attrs
+
+from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, kind_of, rewritten
+from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import (
-    ZERO,
+    ONE,
     Expression,
-    Operation,
     as_expression,
     as_value,
     product,
     total,
 )
-from compartmental.blocks.flows import Flow, arrow_name
+from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
-from compartmental.blocks.marks import names_in
-from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.blocks.quantities import Compartment, Parameter
+from compartmental.blocks.marks import (
+    Factor,
+    FlowReference,
+    OnTotals,
+    Part,
+    Pins,
+    Place,
+    Within,
+    names_in,
+    whole_of,
+)
+from compartmental.blocks.names import base_of
+from compartmental.blocks.quantities import Compartment, Parameter, Tally
 from compartmental.blocks.traversal import Substitution, by_name, quantities
-from compartmental.edits.joining import Joiner
+from compartmental.edits.adding import joined, resolved
+from compartmental.edits.contacts import Drivers
+from compartmental.edits.joining import Joiner, Unplaceable
+from compartmental.edits.labelled import Labelled
+from compartmental.edits.outputs import is_named, warn_of_formulae
+from compartmental.edits.recipe import Moves, Recipe, Split
+from compartmental.edits.removing import forgetting, pruned, without_blocks
+from compartmental.edits.renaming import with_places
 from compartmental.errors import ModelError
-from compartmental.network.blueprint import Blueprint, conflict, flatten, is_internal, same_block
+from compartmental.network.blueprint import Blueprint, flatten, is_internal
 from compartmental.network.linking import link, transform
+from compartmental.network.terms import Forms
+
+Change = Callable[[Expression], Expression]
 
 
-def add(joiner: Joiner, blocks: Iterable[Block]) -> Blueprint:
-    return Blueprint([*joiner.blueprint.blocks.values(), *joiner.resolve(blocks)])
+def without(joiner: Joiner, selectors: Iterable[object]) -> Recipe:
+    chosen = joiner.strata_of(joiner.places(selectors))
+    if members := [Place(root, pins) for root, each in chosen.items() for pins in each]:
+        names = [block.name for selector in selectors for block in joiner.final.select(selector)]
+        without_blocks(joiner.final, names)  # which refuses what is still in use
+    base = without_blocks(joiner.base, [root for root, each in chosen.items() if not each])
+    return joiner.recipe.with_base(base, removed=(*joiner.recipe.removed, *members))
 
 
-def merge(first: Blueprint, second: Blueprint) -> Blueprint:
-    """Two whole models must agree on every name that they share, values included."""
-    for name in (*second.parameters, *second.compartments):  # these say best what differs
-        if name in first.blocks and not same_block(first.blocks[name], second.blocks[name]):
-            raise conflict(first.blocks[name], second.blocks[name])
-    for divided, plain in ((first, second), (second, first)):
-        if (divided.names.families.keys() - divided.blocks.keys()) & plain.blocks.keys():
-            return add(Joiner(divided, divided), plain.blocks.values())
-    return Blueprint([*first.blocks.values(), *second.blocks.values()])
-
-
-def without(blueprint: Blueprint, selectors: Iterable[object]) -> Blueprint:
-    gone = {block.name: block for name in selectors for block in blueprint.select(name)}
-    emptied = {name for name, block in gone.items() if isinstance(block, Compartment)}
-    as_zero = _Emptying(lambda leaf: ZERO if getattr(leaf, "name", None) in emptied else leaf)
-    kept: list[Block] = []
-    for name, block in blueprint.blocks.items():
-        if name not in gone and (rest := _without_ends(block, emptied)) is not None:
-            rest = transform(rest, as_zero) if emptied else rest
-            if not (isinstance(rest, Flow) and rest.formula is ZERO and emptied):
-                kept.append(rest)
-    result = link({block.name: block for block in kept})
-    for name in gone.keys() & result.blocks.keys():
-        user = next(n for n, b in result.blocks.items() if name in quantities(b.expressions()))
-        raise ModelError(
-            f"The {kind_of(gone[name])} {name!r} cannot be removed, because {user!r} uses it. "
-            "Remove that too, or use replace."
-        )
-    return pruned(result, blueprint)
-
-
-def replace(joiner: Joiner, selector: object, new: object) -> Blueprint:
-    blueprint = joiner.blueprint
-    old = {block.name: block for block in blueprint.select(selector)}
+def replace(joiner: Joiner, selector: object, new: object) -> Recipe:
+    chosen, base = joiner.strata_of(joiner.places([selector])), joiner.base
+    old = {root: base.blocks[root] for root in chosen}
     first = next(iter(old.values()))
-    if isinstance(first, Quantity):
-        return _replace_quantities(joiner, old, new)
-    if isinstance(first, Flow) and len({is_internal(flow) for flow in old.values()}) > 1:
+    if isinstance(first, Quantity) and not (isinstance(first, Tally) and isinstance(new, Tally)):
+        return _replace_quantities(joiner, joiner.select(selector), chosen, new)
+    if isinstance(first, Flow) and len({is_internal(flow) for flow in old.values()}) > 1:  # type: ignore[arg-type]
         raise ModelError(f"{selector!r} passes through stages. Replace it before with_stages.")
-    rest = [block for name, block in blueprint.blocks.items() if name not in old]
+    if isinstance(first, Tally):
+        if new.name != first.name:  # type: ignore[attr-defined]
+            raise ModelError(f"Give the new tally the name {first.name!r}, or use rename first.")
+        old |= {n: f for n, f in base.flows.items() if first in f.produces}
+    members = [Place(root, pins) for root, each in chosen.items() for pins in each]
+    gone = old.keys() - {place.root for place in members}
     newcomers = flatten(new)
-    joiner.exempt = {*old, *map(base_of, old)} & {block.name for block in newcomers}
-    at = list(blueprint.blocks).index(first.name)
-    return pruned(Blueprint([*rest[:at], *joiner.resolve(newcomers), *rest[at:]]), blueprint)
+    names = {*gone, *map(base_of, gone), *(block.name for block in joiner.select(selector))}
+    joiner.exempt = (names - {place.root for place in members}) & {b.name for b in newcomers}
+    joiner.exempt |= gone if isinstance(first, Tally) else set()
+    arrived = resolved(joiner, newcomers)
+    successors = [block.name for block in arrived if isinstance(block, Flow)]
+    rest = [
+        _succeeded(block, gone, members, successors) if isinstance(first, Flow) else block
+        for name, block in base.blocks.items()
+        if name not in gone
+    ]
+    at = list(base.blocks).index(first.name) + bool(members)
+    blocks = {block.name: block for block in (*rest[:at], *arrived, *rest[at:])}
+    Blueprint(arrived)  # two newcomers with one name are an error
+    recipe = joined(joiner, link(blocks).blocks.values())
+    if isinstance(first, Flow):
+        forms, flows = Forms(), [block for block in arrived if isinstance(block, Flow)]
+        now = forms.shape(total(flow.formula for flow in flows))
+        if now != forms.shape(first.formula):
+            warn_of_formulae(joiner.recipe, old.values())  # type: ignore[arg-type]
+    removed = [place for place in recipe.removed if place.root not in gone] + members
+    return recipe.with_base(pruned(recipe.base, base), removed=tuple(removed))
 
 
-def scale(joiner: Joiner, selectors: object, factor: object) -> Blueprint:
-    blueprint = joiner.blueprint
-    kinds = Flow, Parameter, Forcing
-    chosen = {
-        block.name: block
-        for selector in names_in(selectors)
-        for block in blueprint.select(selector, "flow, parameter or forcing function", *kinds)
-    }
-    if not chosen:
+def _succeeded(block: Block, gone: set[str], members: list[Place], successors: list[str]) -> Block:
+    """What followed a flow, or timed a stay by it, goes on with those that take its place."""
+    if isinstance(block, Split):
+        ended = {place.root for place in block.exits} & (gone | {p.root for p in members})
+        return altered(block, exits=(*block.exits, *map(Place, successors))) if ended else block
+
+    def follower(x: Expression) -> Expression:
+        if not isinstance(x, FlowReference) or any(is_named(name, x) for name in successors):
+            return x
+        if any(is_named(name, x) for name in (*gone, *(place.root for place in members))):
+            return total([x, *(FlowReference(name, x.pins) for name in successors)])
+        return x
+
+    return transform(block, Substitution(follower))
+
+
+def scale(joiner: Joiner, selectors: object, factor: object) -> Recipe:
+    base, kinds = joiner.base, (Flow, Parameter, Forcing)
+    places = joiner.places(names_in(selectors), "flow, parameter or forcing function", *kinds)
+    if not (chosen := joiner.strata_of(places)):
         raise ModelError("scale needs at least one flow or parameter, but got an empty list.")
-    value = as_value(factor, f"The factor for {next(iter(chosen))!r}")
+    value = as_value(factor, f"The factor for {places[0].root!r}")
     if isinstance(value, float) and value < 0:
-        raise ModelError(f"The factor for {next(iter(chosen))!r} cannot be negative: {value:g}.")
-    by = {name: joiner.expression(value, name, beside=name) for name in chosen}
-    scaled = {n: product([by[n], b]) for n, b in chosen.items() if isinstance(b, Quantity)}
-    blocks = blueprint.blocks.copy()
+        raise ModelError(f"The factor for {places[0].root!r} cannot be negative: {value:g}.")
+    if value == 1.0:
+        return joiner.recipe
+    adopted, labelled = as_expression(joiner.expression(value)), Labelled(base)
+    by = {root: Factor(joiner.recipe.acting, labelled.expression(adopted, root)) for root in chosen}
+    scaled = {
+        root: _within(chosen[root], product([by[root], block]), block)
+        for root in chosen
+        if isinstance(block := base.blocks[root], Quantity)
+    }
+    blocks = base.blocks.copy()
     if scaled:
         uses = by_name(lambda block: scaled.get(block.name, block))
+        inside = Blueprint(quantities(by.values()).values())
         # What changes in time has not yet acted on the initial state.
-        for_initial = (
-            _unscaled(blueprint, scaled)
-            if Blueprint(quantities([value]).values()).varies(value)
-            else uses
-        )
+        at_first = _unscaled(base, scaled) if inside.varies(adopted) else uses
         for name, block in blocks.items():
-            if isinstance(block, Event):
-                blocks[name] = _with_uses(block, uses)
-            elif name not in quantities(by.values()):
-                blocks[name] = transform(
-                    block, for_initial if isinstance(block, Compartment) else uses
-                )
-    for name, flow in chosen.items():
-        if isinstance(flow, Flow):
-            blocks[name] = altered(blocks[name], formula=product([by[name], blocks[name].formula]))  # type: ignore[attr-defined]
-    return link(blocks) if scaled else Blueprint(blocks.values())
+            if name not in quantities(by.values()):
+                blocks[name] = _with_uses(block, set(scaled), uses, at_first)
+    flows = [base.flows[root] for root in chosen if root in base.flows]
+    for flow in flows:
+        scaled_flow: Any = blocks[flow.name]
+        own = _within(chosen[flow.name], by[flow.name], ONE)
+        blocks[flow.name] = altered(scaled_flow, formula=scaled_flow._times(own))
+    warn_of_formulae(joiner.recipe, flows)
+    return joined(joiner, link(blocks).blocks.values() if scaled else blocks.values())
 
 
-def rename(blueprint: Blueprint, names: Mapping[Any, str]) -> tuple[Blueprint, dict[str, str]]:
-    """The renamed blueprint, and every name that changed. Default flow names follow their ends."""
-    new: dict[str, str] = {}
-    for key, name in names.items():
-        [old] = names_in(key)
-        as_name(name, f"{old!r}")
-        blueprint.select(old)
-        family = blueprint.names.families.get(old, {})
-        if old not in blueprint.blocks and not family:
-            raise ModelError(f"Rename all strata of {base_of(old)!r}, or one, but not {old!r}.")
-        new |= {old: name} | {member: join_name(name, labels) for labels, member in family.items()}
-
-    def bases(ends: Iterable[Compartment], renamed: bool) -> list[Compartment]:
-        return [Compartment(base_of(new.get(c.name, c.name) if renamed else c.name)) for c in ends]
-
-    for name, flow in blueprint.flows.items():
-        base, labels = split_name(name)
-        for sources in (flow.consumes, flow.heads):
-            if name not in new and base == arrow_name(
-                bases(sources, False), bases(flow.produces, False)
-            ):
-                after = arrow_name(bases(sources, True), bases(flow.produces, True))
-                new |= {
-                    each: join_name(after, cell)
-                    for cell, each in blueprint.names.families.get(base, {}).items()
-                    if each not in new
-                }
-                new[name] = join_name(after, labels)
-    taken: dict[str, str] = {}
-    for name in blueprint.blocks:
-        if (other := taken.setdefault(new.get(name, name), name)) != name:
-            raise ModelError(
-                f"Renaming would give {other!r} and {name!r} the same name, "
-                f"{new.get(name, name)!r}. Choose another."
-            )
-    done: dict[str, Any] = {}
-
-    def renamed(block: Any) -> Any:
-        if block.name not in done:
-            done[block.name] = altered(
-                transform(block, mentions), name=new.get(block.name, block.name)
-            )
-        return done[block.name]
-
-    mentions = by_name(renamed)
-    return Blueprint(map(renamed, blueprint.blocks.values())), new
+def _within(strata: tuple[Pins, ...], inside: Expression, outside: Expression) -> Expression:
+    return Within(strata, inside, outside) if strata else inside
 
 
-def pruned(result: Blueprint, before: Blueprint) -> Blueprint:
-    """Drop the parameters and forcing functions that an edit has left with no use."""
-    idle = (set(result.idle()) & before.blocks.keys()) - set(before.idle())
-    return Blueprint(b for name, b in result.blocks.items() if name not in idle) if idle else result
-
-
-def _replace_quantities(joiner: Joiner, old: dict[str, Any], new: object) -> Blueprint:
-    blueprint = joiner.blueprint
-    name, first = next(iter(old.items()))
+def _replace_quantities(
+    joiner: Joiner, named: list[Any], chosen: dict[str, tuple[Pins, ...]], new: object
+) -> Recipe:
+    base, name = joiner.base, next(iter(chosen))
+    first = base.blocks[name]
     value = as_expression(new, f"What replaces the {kind_of(first)} {name!r}")
-    if isinstance(first, Compartment) and (len(old) > 1 or not isinstance(value, Compartment)):
+    if isinstance(first, Compartment) and (len(chosen) > 1 or not isinstance(value, Compartment)):
         raise ModelError(
             f"One compartment can be replaced by one other, but not {name!r} by {value}."
         )
-    if isinstance(value, Quantity) and value.name in (*old, base_of(name)):
-        joiner.exempt = {value.name}
-    if isinstance(value, Quantity) and joiner.exempt:
-        stand_for = dict.fromkeys(old, joiner.adopt(value))
+    is_redefined = isinstance(value, Quantity) and value.name in (*chosen, base_of(name))
+    is_partial = any(chosen.values())
+    if is_partial and (
+        not isinstance(first, Parameter | Forcing) or getattr(value, "name", "") == named[0].name
+    ):
+        raise Unplaceable(named[0].name)
+    if is_redefined and not is_partial:
+        joiner.exempt = {value.name}  # type: ignore[attr-defined]
+        stand_for = dict.fromkeys(chosen, joiner.adopt(value))
     else:
-        stand_for = {each: as_expression(joiner.expression(value, each, each)) for each in old}
+        adopted, labelled = as_expression(joiner.expression(value)), Labelled(base)
+        # A parameter is no contact, whatever it comes to depend on, unless it becomes a force.
+        if isinstance(first, Parameter | Forcing) and Forms().of_state(adopted):
+            adopted = adopted if Drivers.of(base).vanishes(adopted) else OnTotals(None, adopted)
+        stand_for = {
+            root: _within(strata, labelled.expression(adopted, root), base.blocks[root])  # type: ignore[arg-type]
+            for root, strata in chosen.items()
+        }
+    if isinstance(first, Compartment) and isinstance(stand_for[name], Part):
+        raise Unplaceable(str(value))
     # The replacement may use the old block, and what that is defined by, just as they were.
     inside = Blueprint(quantities(stand_for.values()).values()).blocks
     uses = by_name(lambda block: stand_for.get(block.name, block))
+    is_settable = isinstance(value, Parameter | Compartment) and not is_partial
     blocks: dict[str, Block] = {}
-    for each, block in blueprint.blocks.items():
-        if each in old:
+    for each, block in base.blocks.items():
+        if each in chosen:
             blocks |= quantities([stand_for[each]])
-        elif isinstance(block, Event) and not isinstance(value, Parameter | Compartment):
-            if lost := [t.name for t in block.set if t.name in old and t.name not in inside]:
-                raise ModelError(
-                    f"{lost[0]!r} cannot be replaced so, because event {each!r} sets it."
-                )
-            blocks[each] = _with_uses(block, uses)
+        elif isinstance(block, Event) and is_settable:
+            blocks[each] = transform(block, uses)
+        elif isinstance(block, Event) and (
+            lost := {whole_of(t).name for t in block.set} & chosen.keys() - inside.keys()
+        ):
+            raise ModelError(
+                f"{min(lost)!r} cannot be replaced so, because event {each!r} sets it."
+            )
+        elif (
+            isinstance(block, Moves)
+            and first in block.consumes
+            and not is_redefined
+            and str(value) in base.blocks
+        ):
+            continue  # the other has moves of its own
         else:
-            blocks[each] = block if each in inside else transform(block, uses)
-    return pruned(link(blocks), blueprint)
+            blocks[each] = block if each in inside else _with_uses(block, set(chosen), uses, uses)
+    for split in [block for block in blocks.values() if isinstance(block, Split)]:
+        if is_redefined and not is_partial and _has_new_value(named, value):
+            blocks[split.name] = forgetting(split, set(chosen))
+        elif isinstance(value, Compartment) and isinstance(first, Compartment):
+            is_new = value.name not in base.blocks
+            kept = split if is_redefined else forgetting(split, set(chosen))
+            blocks[split.name] = with_places(kept, {name: value.name} if is_new else {})
+    recipe = joined(joiner, pruned(link(blocks), base).blocks.values())
+    members = [Place(root, pins) for root, strata in chosen.items() for pins in strata]
+    return attrs.evolve(recipe, removed=(*recipe.removed, *members))
 
 
-def _with_uses(event: Event, uses: Substitution) -> Event:
-    """An event that sets a parameter still works on the parameter itself."""
-
-    def changed(value: Any) -> Any:
-        return uses(value) if isinstance(value, Expression) else value
-
-    values = [(k, v if isinstance(k, Parameter) else changed(v)) for k, v in event.set.items()]
-    return altered(
-        event, at=tuple(map(changed, event.at)), when=changed(event.when), set=FrozenMap(values)
-    )
+def _has_new_value(members: list[Any], new: Any) -> bool:
+    """Whether a block that takes the place of several has another value than their stand-in."""
+    if isinstance(new, Compartment):
+        return bool(new.initial != as_value(total(m.initial for m in members), "A value"))
+    return not isinstance(new, Parameter) or new.value != getattr(members[0], "value", None)
 
 
-def _unscaled(
-    blueprint: Blueprint, scaled: Mapping[str, object]
-) -> Callable[[Expression], Expression]:
+def _with_uses(block: Block, roots: set[str], uses: Change, at_first: Change) -> Block:
+    """With the uses of some quantities changed, and not the places where they are given values."""
+
+    def changed(value: Any, change: Change = uses) -> Any:
+        if isinstance(value, tuple):
+            return tuple(changed(each, change) for each in value)
+        return change(value) if isinstance(value, Expression) else value
+
+    def by_place(rows: Mapping[Place, Any], change: Change = uses) -> FrozenMap[Place, Any]:
+        return FrozenMap((p, x if p.root in roots else changed(x, change)) for p, x in rows.items())
+
+    if isinstance(block, Event):
+        values = [
+            (k, x if isinstance(whole_of(k), Parameter) else changed(x))
+            for k, x in block.set.items()
+        ]
+        keys = [(k if isinstance(whole_of(k), Parameter) else changed(k), x) for k, x in values]
+        return altered(block, at=changed(block.at), when=changed(block.when), set=FrozenMap(keys))
+    if isinstance(block, Split):
+        return altered(
+            rewritten(block, uses),
+            values=by_place(block.values),
+            shares=changed(block.shares, at_first),
+            initial=by_place(block.initial, at_first),
+            assigned=by_place(block.assigned),
+        )
+    return transform(block, at_first if isinstance(block, Compartment) else uses)
+
+
+def _unscaled(blueprint: Blueprint, scaled: Mapping[str, object]) -> Change:
     def as_it_was(block: Quantity) -> Expression:
         definition = blueprint.definitions.get(block.name)
         follows = (
@@ -225,38 +264,3 @@ def _unscaled(
 
     written_out = by_name(as_it_was)
     return written_out
-
-
-def _without_ends(block: Block, emptied: set[str]) -> Block | None:
-    """What is left of a block when some compartments go."""
-
-    def others(mapping: Mapping[Any, Any]) -> FrozenMap[Any, Any]:
-        return FrozenMap((key, value) for key, value in mapping.items() if key.name not in emptied)
-
-    if isinstance(block, Flow):
-        produces = others(block.produces)
-        if len(others(block.consumes)) < len(block.consumes) or (block.produces and not produces):
-            return None
-        return block if len(produces) == len(block.produces) else altered(block, produces=produces)
-    if isinstance(block, Event):
-        return altered(block, set=others(block.set)) if others(block.set) else None
-    if isinstance(block, Conserved):
-        rest = others(block.compartments)
-        return altered(block, compartments=rest) if rest else None
-    return block
-
-
-class _Emptying(Substitution):
-    """Drops the terms in which a removed compartment was a factor."""
-
-    def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
-        zeros = [
-            arg is ZERO and old is not ZERO for arg, old in zip(args, operation.args, strict=True)
-        ]
-        if operation.op == "add" and any(zeros):
-            return total(args)
-        if (operation.op == "mul" and any(zeros)) or (
-            operation.op in ("div", "ratio", "neg") and zeros[0]
-        ):
-            return ZERO
-        return super().rebuild(operation, args)

@@ -1,292 +1,276 @@
-"""Adding blocks to a model. They join by name, and one that names all strata is made for each."""
+"""Putting what a user names and writes into the terms of a model's undivided blocks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
-from compartmental.blocks.block import Block, FrozenMap, Quantity, altered
-from compartmental.blocks.events import Conserved, Event
+import attrs
+
+from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, name_of
+from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import Expression, Value, as_value, total
-from compartmental.blocks.flows import Flow, rate_of
-from compartmental.blocks.names import (
-    base_of,
-    is_later_stage,
-    split_name,
-    strata_of,
-    stratum_sizes,
-    with_labels,
+from compartmental.blocks.flows import Flow, times_heads
+from compartmental.blocks.marks import (
+    FlowReference,
+    Flux,
+    FollowedFlux,
+    Part,
+    Pins,
+    Place,
+    pinned,
 )
-from compartmental.blocks.quantities import Compartment, present_value
-from compartmental.blocks.traversal import by_name, quantities
-from compartmental.edits.contacts import refuse_unmixed
-from compartmental.edits.splitting import Splitter, split_event
+from compartmental.blocks.names import base_of, join_name, split_name
+from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.traversal import Substitution, operations
+from compartmental.edits.expanding import Expansion
+from compartmental.edits.recipe import Recipe
 from compartmental.errors import ModelError
-from compartmental.network.blueprint import (
-    Blueprint,
-    conflict,
-    expressions_of,
-    infects,
-    is_internal,
-    same_block,
-)
-from compartmental.network.linking import transform
+from compartmental.network.blueprint import Blueprint, conflict, family_of, same_block
+from compartmental.network.linking import link, transform
+from compartmental.network.tallies import holds_people
+
+
+class Unplaceable(ModelError):
+    """An edit names single blocks in a way that the undivided model cannot hold."""
 
 
 class Joiner:
-    """Makes new blocks refer to a model's own.
+    """One edit's view of a model. Blocks join by name, and the name of a stratum becomes a `Part`.
 
-    Args:
-        declared: The same model before any `with_values`. Its blocks are no rival definitions.
+    Attributes:
+        base: The undivided blocks, which the edit changes.
+        final: The expanded ones, in which the user's names are looked up.
+        now: Gives an expanded block with the model's present values in it.
+        exempt: The names that are being redefined.
     """
 
-    def __init__(self, blueprint: Blueprint, declared: Blueprint) -> None:
-        self.blueprint, self._declared = blueprint, declared
+    def __init__(
+        self, recipe: Recipe, expansion: Expansion, now: Callable[[str], Any] | None = None
+    ) -> None:
+        self.recipe, self.expansion = recipe, expansion
+        self.now: Callable[[str], Any] = now or expansion.blueprint.blocks.__getitem__
+        self.base, self.final = recipe.base, expansion.blueprint
         self.exempt: set[str] = set()
-        """Names that are being redefined."""
         self._adopted: dict[str, tuple[Block, Any]] = {}
-        self._mentions = by_name(self.adopt)
-        self._spread: dict[str, list[Compartment]] = {}
+        self._newcomers: dict[str, Flow] = {}
+        self._copying, self._following = _Mentions(self, lambda _: False), _Mentions(self, bool)
+
+    def on(self, recipe: Recipe) -> Joiner:
+        """For a recipe that differs only in its values."""
+        return Joiner(recipe, self.expansion, self.now)
+
+    def flattened(self) -> Joiner:
+        """For the same model with the expanded blocks as its base, and strata in names alone."""
+        base = Blueprint(map(self.now, self.final.blocks))
+        recipe = attrs.evolve(self.recipe, base=base, removed=())
+        return Joiner(attrs.evolve(recipe, base=following(base)), Expansion(base))
+
+    def select(self, selector: object, kind: str = "block", *types: type) -> list[Any]:
+        """As in the expanded model, where a name with no strata also finds its undivided block."""
+        name = name_of(selector)
+        own = self.base.blocks.get(name) if isinstance(name, str) else None
+        if own is not None and isinstance(own, types or Block) and not self._matching(name):
+            return [own]
+        return self.final.select(selector, kind, *types)
+
+    def places(self, selectors: Iterable[object], kind: str = "block", *types: type) -> list[Place]:
+        """The undivided blocks that some names stand for, each with the strata that are meant."""
+        found: list[Place] = []
+        for selector in selectors:
+            text, groups = name_of(selector), dict[str, list[Place]]()
+            for block in self.select(selector, kind, *types):
+                place = self.expansion.place(block.name)
+                groups.setdefault(place.root, []).append(place)
+            for root, members in groups.items():
+                is_whole = text == root or not text.endswith(("]", "]->"))
+                found.append(Place(root) if is_whole else self._covering(text, members))
+        return list(dict.fromkeys(found))
+
+    def strata_of(self, places: Iterable[Place]) -> dict[str, tuple[Pins, ...]]:
+        """For each undivided block, the pins of its places; none if they make up all of it."""
+        groups: dict[str, list[Pins]] = {}
+        for root, pins in places:
+            groups.setdefault(root, []).append(pins)
+        for root, alternatives in groups.items():
+            members = self._members.get(root, [])
+            exact = set(alternatives)
+            if () in exact or all(
+                member.pins in exact or any(Place(root, pins).covers(member) for pins in exact)
+                for member in members
+            ):
+                alternatives.clear()
+        return {root: tuple(alternatives) for root, alternatives in groups.items()}
+
+    def expression(self, value: Value) -> Any:
+        return self._copying(value) if isinstance(value, Expression) else value
+
+    def adopt_all(self, blocks: list[Block]) -> list[Any]:
+        self._newcomers = {block.name: block for block in blocks if isinstance(block, Flow)}
+        return list(map(self.adopt, blocks))
+
+    def new_blocks(self) -> list[Block]:
+        """Those adopted so far that the model did not have, as the user gave them."""
+        return [b for n, (b, _) in self._adopted.items() if n in self.exempt or not self._has(n)]
 
     def adopt(self, block: Any) -> Any:
         name = block.name
-        if name in self.exempt:
-            return transform(block, self._mentions)
         if name not in self._adopted:
-            own = self.blueprint.blocks.get(name)
-            self._adopted[name] = block, own or block
-            if own is None and not self.family(name):
-                self._adopted[name] = block, transform(block, self._mentions)
-            elif own is None and not isinstance(block, type(self.family(name)[0])):
-                raise conflict(altered(self.family(name)[0], name=name), block)
-            elif own is not None and not self._is_known(block):
-                raise conflict(own, block)
+            is_new = name in self.exempt or not self._has(name)
+            self._adopted[name] = block, block
+            self._adopted[name] = block, self._translated(block) if is_new else self._own(block)
         first, adopted = self._adopted[name]
-        if not same_block(first, block) and not self._is_known(block):
-            raise conflict(first, block)
+        if not same_block(first, block):
+            if name in self.exempt:
+                return self._translated(block)
+            if not self._has(name):
+                raise conflict(first, block)
+            self._own(block)
         return adopted
 
-    def family(self, name: str) -> list[Any]:
-        """The blocks that a name stands for, if it stands for several."""
-        if name in self.blueprint.blocks:
-            return self._spread.get(name, [])
-        names = self.blueprint.names.matching(name)
-        return [self.blueprint.blocks[each] for each in names] or self._spread.get(name, [])
+    def reference(self, name: str, *, required: bool) -> Expression | None:
+        """What follows the flows of that name, which may be among those that are being added."""
+        if name in self._newcomers or any(base_of(new) == name for new in self._newcomers):
+            return FlowReference(name)
+        if not required and not any(n in self.final.flows for n in self._matching(name)):
+            return None
+        if any(base_of(root) == name for root in self.base.flows):
+            return FlowReference(name)
+        return total(FlowReference(*place) for place in self.places([name], "flow", Flow))
 
-    def expression(self, value: Value, owner: str, beside: str = "") -> Value:
-        """A user's expression in the model's terms, as seen from the stratum of block `beside`."""
-        if not isinstance(value, Expression):
-            return value
-        value = self._mentions(value)
-        split = self._splitter([value], [beside], ends=())
-        return split.seen(value, 0) if split_name(beside)[1] else split.whole(value, owner)
+    def _translated(self, block: Block) -> Any:
+        """An output follows the fluxes that it is made from. Whatever moves people copies them."""
+        if not isinstance(block, Flow) or block.consumes:
+            is_output = isinstance(block, Observable | Event)
+            return transform(block, self._following if is_output else self._copying)
+        flows = [*self.base.flows.values(), *self._newcomers.values()]
 
-    def resolve(self, blocks: Iterable[Block]) -> list[Block]:
-        """The blocks as the model will hold them."""
-        adopted = [self.adopt(block) for block in blocks]
-        if not self.blueprint.names.families:
-            return adopted
-        copied = list(self._spread_new_compartments([b for b in adopted if isinstance(b, Flow)]))
-        resolved: list[Block] = []
-        for block in adopted:
-            if block.name in self.blueprint.blocks and block.name not in self.exempt:
-                continue
-            if family := self.family(block.name):
-                if isinstance(block, Flow) and block.name not in self.exempt:
-                    raise ModelError(
-                        f"The name {block.name!r} is repeated: the model has that flow in each "
-                        "stratum. Give the new one a name of its own with name=."
-                    )
-                if not isinstance(block, Flow):
-                    resolved += family
-                    continue
-            resolved += self._for_each_stratum(block)
-        return resolved + copied
+        def follows(name: str) -> bool:
+            counted = [flow for flow in flows if base_of(flow.name) == base_of(name)]
+            ends = block.produces
+            return name != block.name and not any(holds_people(flows, end, counted) for end in ends)
 
-    def spread(self, new: Compartment, like: Sequence[Compartment]) -> Iterator[Flow]:
-        """Give a new compartment the strata of another, and yield the same moves between them."""
-        cells = list(dict.fromkeys(strata_of(member.name) for member in like))
-        firsts = [next(m for m in like if strata_of(m.name) == cell) for cell in cells]
-        shares = self._shares([member.name for member in firsts])
-        members = {
-            cell: new._rebuilt(
-                with_labels(new.name, cell), as_value(new.initial * share, "A value")
-            )
-            for cell, share in zip(cells, shares, strict=True)
-        }
-        self._spread[new.name] = list(members.values())
-        leaving = {member.name for member in firsts}
-        for flow in self.blueprint.flows.values():
-            if is_internal(flow) and (source := next(iter(flow.consumes))).name in leaving:
-                start, end = strata_of(source.name), strata_of(next(iter(flow.produces)).name)
-                if start != end and end in members:
-                    yield flow._rebuilt(
-                        FrozenMap({members[start]: 1.0}),
-                        FrozenMap({members[end]: 1.0}),
-                        rate_of(flow) * members[start],
-                        new.name + flow.name.removeprefix(base_of(source.name)),
-                    )
+        has_flux = any(isinstance(part, Flux) for part in operations([block.formula]))
+        return transform(block, _Mentions(self, follows) if has_flux else self._copying)
 
-    def _is_known(self, block: Block) -> bool:
-        versions = (self.blueprint.blocks.get(block.name), self._declared.blocks.get(block.name))
-        if isinstance(block, Compartment) and isinstance(own := versions[0], Compartment):
-            # with_compartment fills these in, and the block that it was given still counts.
-            block = altered(
-                block, population=block.population or own.population, unit=block.unit or own.unit
-            )
-        return any(version is not None and same_block(version, block) for version in versions)
-
-    def _spread_new_compartments(self, flows: list[Flow]) -> Iterator[Flow]:
-        """A new compartment that is linked to divided ones is divided too."""
-        for _ in flows:
-            before = len(self._spread)
-            for flow in flows:
-                ends = [*flow.consumes, *flow.produces]
-                like = next((f for end in ends if (f := self.family(end.name))), [])
-                for end in ends:
-                    is_new = end.name not in self.blueprint.blocks and not self.family(end.name)
-                    if is_new and like and strata_of(like[0].name):
-                        yield from self.spread(end, like)
-            if len(self._spread) == before:
-                break
-
-    def _for_each_stratum(self, block: Block) -> list[Block]:
-        held = expressions_of(block)
-        if isinstance(block, Flow):
-            ends = [end.name for end in (*block.consumes, *block.produces)]
-            anchor = next((name for name in ends if self.family(name)), None)
-            cells = [member.name for member in self.family(anchor)] if anchor else ends[:1]
-            if anchor and all(source.name != anchor for source in block.consumes):
-                cells = [name for name in cells if not is_later_stage(name)] or cells
-            split = self._splitter(held, cells, ends)
-            if block.consumes and infects(block) and any(map(strata_of, cells)):
-                drivers = self._families_in([rate_of(block)])
-                refuse_unmixed(
-                    self.blueprint, block, set(drivers) & self.blueprint.names.families.keys()
+    def _own(self, block: Any) -> Any:
+        """The model's own for a name that it has, once the given block is seen to be that."""
+        name, final = block.name, self.final.blocks.get(block.name)
+        own = self.base.blocks.get(name)
+        if not isinstance(block, Quantity):
+            if final is None and not (own and same_block(own, self._translated(block))):
+                raise ModelError(
+                    f"The name {name!r} is repeated: the model has that flow in each stratum. "
+                    "Give the new one a name of its own with name=."
                 )
-            if anchor is None and split_name(ends[0])[1]:
-                return [transform(block, lambda x: split.seen(x, 0))]  # type: ignore[arg-type, return-value]
-            return list(split.flows(block))
-        if isinstance(block, Event):
-            assignments: dict[Any, Value] = {}
-            for target, value in block.set.items():
-                cells = [member.name for member in self.family(target.name)] or [target.name]
-                split = self._splitter([target, value], cells, [target.name])
-                single = altered(block, at=(), when=None, set={target: value})
-                assignments |= split_event(single, split).set
-            timing = split_event(altered(block, set={}), self._splitter(held, [""], ()))
-            return [altered(timing, set=FrozenMap(assignments))]
-        if isinstance(block, Conserved):
-            weights = [
-                (m, w) for c, w in block.compartments.items() for m in self.family(c.name) or [c]
-            ]
-            return [altered(block, compartments=FrozenMap(weights))]
-        names = [
-            n for n in self._families_in(held) if not isinstance(self.family(n)[0], Compartment)
-        ]
-        cells = [member.name for member in self.family(names[0])] if names else [""]
-        return [self._splitter(held, cells, ()).shared(block)]
+        elif final is None:  # it stands for several
+            first = own or self.final.blocks[self._matching(name)[0]]
+            if not isinstance(block, type(first)):
+                raise conflict(altered(first, name=name), block)
+        if final is not None and not self._is_known(block, own, final):
+            raise conflict(self.now(name), block)
+        if own is not None:
+            return own
+        places = self.places([name])
+        if len(places) == 1:
+            return pinned(places[0].pins, self.base.blocks[places[0].root])
+        # Strata that were named by hand, which `labelled.py` takes from here.
+        pins, labels = places[0].pins, split_name(name)[1]
+        by_hand = [label for label in labels if label not in dict(pins).values()]
+        return pinned(pins, altered(block, name=join_name(base_of(name), by_hand)))
 
-    def _families_in(self, held: Iterable[Value]) -> list[str]:
-        found = []
-        for name, block in quantities(held).items():
-            if self.family(name):
-                found.append(name)
-            elif name not in self.blueprint.blocks:
-                found += self._families_in(expressions_of(block))
+    def _is_known(self, block: Block, own: Block | None, final: Block) -> bool:
+        if isinstance(block, Compartment) and isinstance(final, Compartment):
+            # with_compartment fills these in, and the block that it was given still counts.
+            population, unit = block.population or final.population, block.unit or final.unit
+            block = altered(block, population=population, unit=unit)
+        versions = [final, own or final, *self.recipe.former.get(block.name, ())]
+        if any(same_block(version, block) for version in versions):
+            return True
+        given = self._translated(block)
+        return same_block(given, own or final) or same_block(given, self._translated(final))
+
+    def _has(self, name: str) -> bool:
+        return name in self.base.blocks or bool(self._matching(name))
+
+    def _matching(self, name: str) -> list[str]:
+        return [name] if name in self.final.blocks else self.final.names.matching(name)
+
+    def _covering(self, text: str, members: list[Place]) -> Place:
+        root, pins = members[0]
+        place = Place(root, tuple(pin for pin in pins if all(pin in m.pins for m in members)))
+        is_flow = root in self.base.flows
+        if is_flow and sum(map(place.covers, self._members.get(root, members))) > len(members):
+            raise Unplaceable(text)
+        return place
+
+    @cached_property
+    def _members(self) -> dict[str, list[Place]]:
+        found: dict[str, list[Place]] = {}
+        for name, place in self.expansion.places.items():
+            if name in self.final.blocks:
+                found.setdefault(place.root, []).append(place)
         return found
 
-    def _splitter(self, held: Iterable[Value], anchors: list[str], ends: Sequence[str]) -> Splitter:
-        """A splitter whose strata are those of the blocks named in `anchors`."""
-        cells = [split_name(name)[1] for name in anchors]
-        shares = self._shares(anchors)
-        split = Splitter(cells, shares)
 
-        def shared(block: Quantity) -> Expression:
-            if block.name in self.blueprint.blocks and block.name not in self.exempt:
-                return block
-            return transform(block, split.whole_for(block.name))
+def following(expanded: Blueprint) -> Blueprint:
+    """Expanded blocks, with a reference again in the place of each flux that they follow."""
 
-        split.shared = shared
-        for name in self._families_in(held):
-            family = self.family(name)
-            groups = _matching_each(family, anchors)
-            if not isinstance(family[0], Compartment):
-                if any(len(group) != 1 for group in groups):
-                    raise ModelError(
-                        f"{name!r} differs by stratum, and it is not clear which is meant here. "
-                        f"Name one, such as {family[0].name!r}."
-                    )
-                split.varied[name] = [group[0] for group in groups]
-                continue
-            split.totals[name] = total(family)
-            keys = [group[0].name if group else "" for group in groups]
-            together = {
-                key: sum(s for k, s in zip(keys, shares, strict=True) if k == key)
-                for key in set(keys)
-            }
-            split.parts[name] = [
-                total(group) * (share / together[key] if together[key] else 1 / keys.count(key))
-                for group, key, share in zip(groups, keys, shares, strict=True)
-            ]
-            if name in ends:
-                split.members[name] = [_entrance(name, group) for group in groups]
-        return split
+    class Referring(Substitution):
+        def visit(self, x: Expression) -> Expression:
+            return FlowReference(x.tag) if isinstance(x, FollowedFlux) else super().visit(x)
 
-    def _shares(self, members: list[str]) -> list[float]:
-        if len(members) == 1:
-            return [1.0]
-        amounts = {
-            name: present_value(c.initial) for name, c in self.blueprint.compartments.items()
-        }
-        sizes = stratum_sizes(dict.fromkeys(members, 0.0) | amounts, members)
-        sizes = sizes if any(sizes) else [float(not is_later_stage(name)) for name in members]
-        return [size / (sum(sizes) or 1) for size in sizes]
+    change = Referring(lambda leaf: leaf)
+    return link({name: transform(block, change) for name, block in expanded.blocks.items()})
 
 
-def stand_in(blocks: Sequence[Any], name: str) -> Any:
+def stand_in(joiner: Joiner, name: str, written: Callable[[Any], Any]) -> Any:
     """One block that stands for several strata wherever it is used to build others."""
+    blocks = [written(block) for block in joiner.final.select(name)]
     first = blocks[0]
     if isinstance(first, Compartment):
         initial = as_value(total(block.initial for block in blocks), "An initial value")
         return first._rebuilt(name, initial)
-    if not isinstance(first, Quantity):
+    if isinstance(first, Quantity):
+        return altered(first, name=name)
+    if not isinstance(first, Flow):
         raise ModelError(
             f"{name!r} stands for {len(blocks)} blocks. Name one, such as {first.name!r}, or get "
             f"them all with model.select({name!r})."
         )
-    return altered(first, name=name)
+    [place, *others] = joiner.places([name])
+    if others:
+        consumes, produces = [
+            FrozenMap((stand_in(joiner, family_of(end), written), n) for end, n in side.items())
+            for side in (first.consumes, first.produces)
+        ]
+        flux = total(flow.formula for flow in map(written, joiner.final.passing(name)))
+        return first._rebuilt(consumes, produces, flux, name)._as(Flow)
+    whole = written(joiner.base.flows[place.root])
+    if not place.pins:
+        return whole
+    parts = {end.name: pinned(place.pins, end) for end in whole.consumes or whole.produces}
+    sides = [
+        FrozenMap((parts.get(e.name, e), n) for e, n in s.items())
+        for s in (whole.consumes, whole.produces)
+    ]
+    heads, rate = whole._per_head() if whole.consumes else ([], whole.formula)
+    return whole._rebuilt(*sides, times_heads(rate, [parts[head.name] for head in heads]), name)
 
 
-def _matching_each(family: list[Any], anchors: list[str]) -> list[list[Any]]:
-    """For each anchor, the members that are in its strata as far as both are divided."""
-    by_name = {member.name: member for member in family}
-    by_strata: dict[tuple[str, ...], list[Any]] = {}
-    for member in family:
-        by_strata.setdefault(strata_of(member.name), []).append(member)
-    groups = []
-    for anchor in anchors:
-        own = set(strata_of(anchor))
-        groups.append(
-            [by_name[anchor]]
-            if anchor in by_name
-            else by_strata.get(strata_of(anchor))
-            or [
-                m
-                for cell, ms in by_strata.items()
-                if own <= set(cell) or set(cell) <= own
-                for m in ms
-            ]
-            or (family if len(by_strata) == 1 or len(anchors) == 1 else [])
-        )
-    return groups
+class _Mentions(Substitution):
+    def __init__(self, joiner: Joiner, follows: Callable[[str], bool]) -> None:
+        super().__init__(lambda leaf: joiner.adopt(leaf) if isinstance(leaf, Quantity) else leaf)
+        self._joiner, self._follows = joiner, follows
 
-
-def _entrance(name: str, group: list[Compartment]) -> Compartment:
-    firsts = group if len(group) == 1 else [m for m in group if not is_later_stage(m.name)]
-    if len(firsts) != 1:
-        raise ModelError(
-            f"{name!r} is divided differently from the other end of the flow, so it is not clear "
-            "which strata the flow joins. Add one flow for each pair, naming its strata."
-        )
-    return firsts[0]
+    def visit(self, x: Expression) -> Expression:
+        joiner = self._joiner
+        if isinstance(x, FlowReference):
+            return x if x.pins else joiner.reference(x.flow, required=True) or x
+        if isinstance(x, Flux):
+            follows = isinstance(x, FollowedFlux) or self._follows(x.tag)
+            return (follows and joiner.reference(x.tag, required=False)) or self(x.args[0])
+        if isinstance(x, Part):
+            return pinned(x.tag, self(x.args[0]))  # type: ignore[no-any-return]
+        return super().visit(x)

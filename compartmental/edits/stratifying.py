@@ -1,205 +1,202 @@
-"""Dividing a model's compartments among strata."""
+"""Adding a split to a recipe: strata, or the stages of an Erlang stay."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+import itertools
+from collections.abc import Iterator, Mapping
 
-from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
-from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Operation, Value, as_expression, as_value, total
-from compartmental.blocks.flows import Flow, Transition
-from compartmental.blocks.marks import names_in
-from compartmental.blocks.names import join_name, split_name, with_labels
-from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, present_value
-from compartmental.blocks.strata import Strata
-from compartmental.blocks.traversal import quantities
-from compartmental.edits.contacts import mark_incidence
+from compartmental.blocks.block import FrozenMap, altered, rewritten
+from compartmental.blocks.expressions import ZERO, as_count
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.marks import Place, names_in, pinned, place_of, whole_of
+from compartmental.blocks.names import is_later_stage, is_stage, join_name, split_name, stage_label
+from compartmental.blocks.quantities import Compartment, Parameter, present_value
+from compartmental.blocks.strata import ByStratum, Strata
+from compartmental.edits.adding import with_linked
+from compartmental.edits.contacts import Contacts, netted
+from compartmental.edits.dividing import survivors_of
+from compartmental.edits.expanding import Expansion
 from compartmental.edits.joining import Joiner
-from compartmental.edits.splitting import (
-    AMOUNT,
-    VARIED,
-    Splitter,
-    split_claim,
-    split_event,
-)
-from compartmental.errors import ModelError
-from compartmental.network.blueprint import Blueprint, definition_of
-from compartmental.network.linking import transform
+from compartmental.edits.labelled import Labelled
+from compartmental.edits.outputs import warn_of_formulae
+from compartmental.edits.recipe import Moves, Recipe, Split
+from compartmental.errors import ModelError, listed
+from compartmental.network.blueprint import Blueprint, infects, is_internal
+from compartmental.network.tallies import tallies
+from compartmental.network.terms import per_head
 
 
-def stratify(joiner: Joiner, strata: Strata, only: object) -> Blueprint:
+def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
     if not isinstance(strata, Strata):
         raise ModelError(f"stratify takes a cm.Strata, but got {strata!r}.")
     if only is not None:
         strata = altered(strata, only=names_in(only))
-    adopted = rewritten(strata, lambda x: joiner.expression(x, strata.name))  # type: ignore[type-var, arg-type, return-value]
-    return Blueprint(_Stratifier(joiner.blueprint, adopted).blocks())
+    base, labelled = joiner.base, Labelled(joiner.base)
+    divided = _compartments(joiner, strata.only)
+    if not divided:
+        raise ModelError(f"The strata {strata.name!r} apply to nothing: only= is empty.")
+    split = Split(
+        _unused_axis(base, strata.name),
+        strata.labels,
+        tuple(divided),
+        strata.shares,
+        strata,
+        mixing=strata.mixing,
+        infectiousness=strata.infectiousness,
+        births=strata.births,
+        entry=strata.entry,
+        moves=strata.moves,
+        values=_by_parameter(joiner, strata.values),
+        scale=_by_parameter(joiner, strata.scale),
+        initial=FrozenMap(_counts(joiner, strata, divided)),
+    )
+    split = rewritten(split, lambda x: labelled.expression(joiner.expression(x), strata.name))
+    counts, moves = tallies(base), []
+    movers = _compartments(joiner, strata.movers)
+    for root in dict.fromkeys(place.root for place in movers) if strata.moves else ():
+        if strata.movers is not None and not split.divides(root):
+            raise ModelError(f"{root!r} is among the movers, but only= leaves it out.")
+        if split.divides(root) and root not in counts:
+            stem, labels = split_name(root)
+            title = join_name(f"{stem}:{strata.name}", labels)
+            title = join_name(f"{stem}:{split.axis}", labels) if title in base.blocks else title
+            pins = [p.pins for p in movers if p.root == root]
+            end = pinned(pins[0] if len(pins) == 1 else (), base.compartments[root])
+            moves.append(Moves.of(end, split, title))
+    base = Blueprint([*base.blocks.values(), split, *moves])
+    return joiner.recipe.with_base(with_linked(base, split, sorted(counts)) if counts else base)
 
 
-class _Stratifier:
-    def __init__(self, blueprint: Blueprint, strata: Strata) -> None:
-        self._blueprint, self._strata = blueprint, strata
-        self._range = range(len(strata.labels))
-        self._split = split = Splitter([(label,) for label in strata.labels], strata.shares)
-        split.keep_single()
-        split.births, split.mixing, split.infectiousness = (
-            strata.births,
-            strata.mixing,
-            strata.infectiousness,
+def refuse_idle_options(recipe: Recipe, expansion: Expansion) -> None:
+    """Say so if the newest strata have a matrix or an infectiousness that comes to nothing."""
+    split = recipe.splits[-1]
+    infections = [flow for flow in recipe.base.flows.values() if infects(flow)]
+    for option in (option for axis, option in expansion.idle if axis == split.axis):
+        if option == "mixing":
+            ends = [whole_of(end).name for flow in infections for end in flow.consumes]
+            problem = f"The mixing matrix of {split.axis!r} would do nothing: no Infection "
+            if not any(map(split.divides, ends)):
+                raise ModelError(f"{problem}starts from a compartment that is divided.")
+            recipe.warn(
+                f"{problem}of the divided is driven by the divided. A constant hazard, or a shared "
+                "vector or reservoir, is not mixed. Divide what carries the infection too, or give "
+                "each stratum's exposure with values=."
+            )
+            continue
+        used = recipe.base.depends_on(flow.formula for flow in infections)
+        problem = (
+            f"The infectiousness of {split.axis!r} would do nothing: no Infection depends on a "
+            "divided compartment that is marked infected."
         )
-        self._divided = self._chosen()
-        self._incidence: dict[str, Flow] = {}
-        if strata.mixing or strata.infectiousness:
-            blueprint, self._incidence = mark_incidence(blueprint, self._divided)
-            self._blueprint = blueprint
-        # What is divided must be known before any expression is looked at.
-        split.totals.update(dict.fromkeys([*self._divided, *self._incidence], as_expression(0.0)))
-        for selector, row in strata.values.items():
-            for parameter in blueprint.select(selector, "parameter", Parameter):
-                split.varied[parameter.name] = [
-                    self._with_value(parameter, at, value) for at, value in enumerate(row)
-                ]
-        self._visited: set[str] = set()
-        for block in blueprint.parameters.values():
-            self._follow(block)
-        counts = self._counts()
-        for name, compartment in self._divided.items():
-            members = [self._member(compartment, at, counts.get(name)) for at in self._range]
-            split.members[name] = split.parts[name] = members
-            split.totals[name] = (
-                Operation("add", tuple(members)) if len(members) > 1 else members[0]
+        if not any(split.divides(n) and getattr(b, "infected", False) for n, b in used.items()):
+            raise ModelError(problem)
+        recipe.warn(problem.replace("depends on", "is driven by"))
+
+
+def with_stages(joiner: Joiner, selector: object, count: object, exits: object) -> Recipe:
+    members = joiner.final.select(selector, "compartment", Compartment)
+    stages = range(as_count(count, f"The number of stages of {selector!r}"))
+    if any(is_stage(label) for member in members for label in split_name(member.name)[1]):
+        raise ModelError(f"{selector!r} has stages already.")
+    chosen = joiner.places([selector], "compartment", Compartment)
+    timed = _exits(joiner, chosen, exits)
+    if len(stages) == 1:
+        return joiner.recipe
+    warn_of_formulae(joiner.recipe, [joiner.base.flows[place.root] for place in timed])
+    first = tuple(float(at == 0) for at in stages)
+    split = Split(
+        _unused_axis(joiner.base, f"stages of {chosen[0]}"),
+        tuple(stage_label(at + 1) for at in stages),
+        tuple(chosen),
+        first,
+        births=first,
+        exits=tuple(timed),
+    )
+    return joiner.recipe.with_base(Blueprint([*joiner.base.blocks.values(), split]))
+
+
+def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:
+    """The flows that end a stay: those that lead somewhere, or else all that leave.
+
+    An infection is none of them unless it is named: it strikes at any stage.
+    """
+    base, made = joiner.base, joiner.recipe.made
+    leaving: dict[str, list[Flow]] = {place.root: [] for place in chosen}
+    for flow in map(netted, base.flows.values()):
+        if len(flow.consumes) == 1 and not (is_internal(flow) or survivors_of(flow)):
+            [source] = flow.consumes
+            if per_head(flow.formula, source) is not None:
+                leaving.get(place_of(source).root, []).append(flow)
+    if named is not None:
+        exits = joiner.places(names_in(named), "flow", Flow)
+        if others := {p.root for p in exits} - {f.name for fs in leaving.values() for f in fs}:
+            raise ModelError(f"{min(others)!r} does not leave the compartment at a rate per head.")
+        return exits
+    contacts, exits = Contacts(base), []
+    for name, flows in leaving.items():
+        if not flows:
+            raise ModelError(
+                f"Nothing leaves {name!r} at a rate per head, so it has no dwell time."
             )
-        for token, infection in self._incidence.items():
-            for driver in quantities([infection.formula]).values():
-                self._follow(driver)
-            split.parts[token] = [part.formula for part in split.flows(infection)]
-            split.totals[token] = total(split.parts[token])
-        for other in (*blueprint.forcings.values(), *blueprint.observables.values()):
-            self._follow(other)
-
-    def blocks(self) -> Iterator[Block]:
-        split = self._split
-        for name, block in self._blueprint.blocks.items():
-            if isinstance(block, Flow):
-                yield from split.flows(block)
-            elif isinstance(block, Event):
-                yield split_event(block, split)
-            elif isinstance(block, Conserved):
-                yield split_claim(block, split)
-            elif name in split.members or name in split.varied:
-                yield from split.members.get(name) or split.varied[name]  # type: ignore[misc]
-            elif isinstance(block, Quantity) and name not in self._incidence:
-                if name not in split.locals:
-                    yield split.shared(block)
-                    continue
-                with suppress(ModelError):  # it has a value in each stratum, and no total
-                    yield split.shared(block)
-                yield from split.locals[name]  # type: ignore[misc]
-        yield from self._moves()
-        self._refuse_idle_options()
-
-    def _chosen(self) -> dict[str, Compartment]:
-        compartments = self._blueprint.compartments
-        if self._strata.only is None:
-            return dict(compartments)
-        chosen: set[str] = set()
-        for selector in self._strata.only:
-            group = [name for name, c in compartments.items() if c.population == selector]
-            found = group or [
-                c.name for c in self._blueprint.select(selector, "compartment", Compartment)
-            ]
-            chosen.update(found)
-        if not chosen:
-            raise ModelError(f"The strata {self._strata.name!r} apply to nothing: only= is empty.")
-        return {name: block for name, block in compartments.items() if name in chosen}
-
-    def _counts(self) -> dict[str, Sequence[Value]]:
-        """Counts for a compartment that has strata already are spread as it now stands."""
-        counts: dict[str, Sequence[Value]] = {}
-        for selector, row in self._strata.initial.items():
-            group = self._blueprint.select(selector, "compartment", Compartment)
-            sizes = [present_value(member.initial) for member in group]
-            for member, size in zip(group, sizes, strict=True):
-                if member.name not in self._divided:
-                    raise ModelError(
-                        f"{member.name!r} has initial counts, but only= leaves it out."
-                    )
-                share = size / sum(sizes) if any(sizes) else 1 / len(group)
-                counts[member.name] = [count * share for count in row]
-        return counts
-
-    def _member(self, whole: Compartment, at: int, counts: Sequence[Value] | None) -> Compartment:
-        if counts is not None:
-            initial = counts[at]
-        elif whole.initial == 0.0:
-            initial = 0.0
-        else:
-            initial = self._strata.shares[at] * self._split.seen(whole.initial, at)
-        return whole._rebuilt(self._name(whole, at), as_value(initial, "An initial value"))
-
-    def _with_value(self, parameter: Parameter, at: int, value: Value) -> Parameter:
-        member = altered(parameter, name=self._name(parameter, at), value=value)
-        if isinstance(value, float):
-            check_bounds(member, value)
-        return member
-
-    def _follow(self, block: Quantity) -> None:
-        """Give each stratum its own copy of what is defined by something divided."""
-        split, definition = self._split, definition_of(block)
-        if block.name in self._visited or block.name in split.varied or definition is None:
-            return
-        self._visited.add(block.name)
-        for inner in quantities([definition]).values():
-            self._follow(inner)
-        is_observable = block.name in self._blueprint.observables
-        if not split.holds(definition) & (VARIED | AMOUNT if is_observable else VARIED):
-            return
-        names = [self._name(block, at) for at in self._range]
-        if is_observable and any(name in self._blueprint.blocks for name in names):
-            return  # earlier strata have the same labels
-        view = split.local if is_observable else split.seen
-        copies = [
-            altered(transform(block, lambda x, at=at: view(x, at)), name=name)  # type: ignore[misc, arg-type]
-            for at, name in enumerate(names)
+        clocks = [
+            flow
+            for flow in flows
+            if not (flow.infects or flow.name in contacts.forces)
+            and not contacts.drivers.vanishes(per_head(flow.formula, *flow.consumes) or ZERO)
         ]
-        (split.locals if is_observable else split.varied)[block.name] = copies
-
-    def _moves(self) -> Iterator[Flow]:
-        position = {label: at for at, label in enumerate(self._strata.labels)}
-        template = Transition(Compartment("from"), Compartment("to"), 1)
-        for (origin, destination), rate in self._strata.moves.items():
-            start, end = position[origin], position[destination]
-            seen = as_expression(self._split.seen(rate, start))
-            for name, members in self._split.members.items():
-                base, earlier = split_name(name)
-                yield template._rebuilt(
-                    FrozenMap({members[start]: 1.0}),
-                    FrozenMap({members[end]: 1.0}),
-                    Operation("mul", (seen, members[start])),
-                    join_name(
-                        f"{base}:{self._strata.name}", (*earlier, f"{origin}->{destination}")
-                    ),
-                )
-
-    def _refuse_idle_options(self) -> None:
-        strata, split = self._strata, self._split
-        infections = [flow for flow in self._blueprint.flows.values() if split.transmits(flow)]
-        if strata.mixing and not any(
-            c.name in split.members for f in infections for c in f.consumes
-        ):
-            raise ModelError(
-                f"The mixing matrix of {strata.name!r} would do nothing: no Infection starts from "
-                "a compartment that is divided."
+        if not clocks:
+            joiner.recipe.warn(
+                f"Only infection takes anyone out of {name!r}, and it strikes at any stage, so the "
+                f"stages change nothing. To time the stay by it, give exits=[{flows[0].name!r}]."
             )
-        drivers = self._blueprint.depends_on(flow.formula for flow in infections)
-        if strata.infectiousness and not any(
-            self._divided[n].infected for n in drivers if n in self._divided
-        ):
-            raise ModelError(
-                f"The infectiousness of {strata.name!r} would do nothing: no Infection depends on "
-                "a divided compartment that is marked infected."
+        clocks = [flow for flow in clocks if flow.produces] or clocks
+        added = [flow.name for flow in clocks if made.get(flow.name) not in (None, made.get(name))]
+        if 0 < len(added) < len(clocks):
+            joiner.recipe.warn(
+                f"{listed(added)}, from an intervention, is taken to end the stay in {name!r}, and "
+                "so acts only on the last stage. Name the flows that do end it with exits=; any "
+                "other acts on every stage."
             )
+        exits += [Place(flow.name) for flow in clocks]
+    return exits
 
-    def _name(self, block: Block, at: int) -> str:
-        return with_labels(block.name, self._split.cells[at])
+
+def _unused_axis(base: Blueprint, name: str) -> str:
+    candidates = (f"{name}_{n}" if n > 1 else name for n in itertools.count(1))
+    return next(axis for axis in candidates if f"<{axis}>" not in base.blocks)
+
+
+def _compartments(joiner: Joiner, selectors: tuple[str, ...] | None) -> list[Place]:
+    """Those that some names of compartments or populations stand for; by default, all."""
+    compartments = joiner.base.compartments
+    if selectors is None:
+        return list(map(Place, compartments))
+    found = []
+    for selector in selectors:
+        group = [Place(name) for name, c in compartments.items() if c.population == selector]
+        found += group or joiner.places([selector], "compartment", Compartment)
+    return list(dict.fromkeys(found))
+
+
+def _by_parameter(joiner: Joiner, rows: Mapping[str, ByStratum]) -> FrozenMap[Place, ByStratum]:
+    return FrozenMap(
+        (place, row)
+        for selector, row in rows.items()
+        for place in joiner.places([selector], "parameter", Parameter)
+    )
+
+
+def _counts(
+    joiner: Joiner, strata: Strata, divided: list[Place]
+) -> Iterator[tuple[Place, ByStratum]]:
+    """Counts for a compartment that has strata already are spread as it now stands."""
+    for selector, row in strata.initial.items():
+        group = joiner.final.select(selector, "compartment", Compartment)
+        sizes = [present_value(joiner.now(member.name).initial) for member in group]
+        if not any(sizes):
+            sizes = [float(not is_later_stage(member.name)) for member in group]
+        for member, size in zip(group, sizes, strict=True):
+            place = joiner.expansion.place(member.name)
+            if not any(each.covers(place) for each in divided):
+                raise ModelError(f"{member.name!r} has initial counts, but only= leaves it out.")
+            yield place, tuple(count * (size / (sum(sizes) or 1)) for count in row)

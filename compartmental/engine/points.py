@@ -13,13 +13,13 @@ from compartmental.engine.fields import dense, right_hand_side
 from compartmental.engine.schedule import Scheduler
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-from compartmental.equations.values import assign
+from compartmental.equations.values import with_numbers
 from compartmental.errors import SolverError
 
 
 def state_from(system: System, given: Given, changes: Mapping[str, float] | None) -> Array:
     """The initial state, with some compartments changed."""
-    system, given = assign(system, given, Compartment, changes or {})
+    given = with_numbers(system, given, Compartment, changes or {})
     return np.array(system.initial_state(given), dtype=float)
 
 

@@ -16,7 +16,7 @@ from compartmental.equations.evaluation import PointFunction, point_function
 from compartmental.equations.tape import TIME, Node, Tape, substitute
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
-from compartmental.network.graph import Graph, flow_graph
+from compartmental.network.graph import Graph, stoichiometry, transfers
 
 T = TypeVar("T")
 Given = Sequence[float]
@@ -54,12 +54,12 @@ class System:
 
     @cached_property
     def graph(self) -> Graph:
-        return flow_graph(self.blueprint)
+        return transfers(self.blueprint)
 
     @cached_property
     def stoichiometry(self) -> dict[str, dict[str, Value]]:
         """The net change of each compartment by each flow."""
-        return dict(self.graph.nodes(data="changes"))
+        return stoichiometry(self.graph)
 
     @cached_property
     def state_nodes(self) -> list[Node]:

@@ -4,26 +4,73 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
-from compartmental.blocks.block import kind_of
+from compartmental.blocks.block import Block, kind_of
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.names import is_later_stage, stratum_sizes
 from compartmental.blocks.quantities import Compartment, Parameter, as_static
+from compartmental.blocks.traversal import by_name
+from compartmental.equations.evaluation import point_function
 from compartmental.equations.system import Given, System, check_value
 from compartmental.errors import ModelError
-from compartmental.network.linking import link, with_given, with_value
+from compartmental.network.blueprint import Blueprint
+from compartmental.network.linking import link, transform, with_value
 
 Settable = type[Parameter] | type[Compartment]
 _SETTERS = {Parameter: "with_values", Compartment: "with_initial"}
 
 
+class Written:
+    """The blocks with a model's values in them, each made only when it is asked for."""
+
+    def __init__(self, system: System, given: Given) -> None:
+        self._declared = system.blueprint
+        self.changed = {
+            block.name: value
+            for block, value, default in zip(system.settable, given, system.defaults, strict=True)
+            if value != default and value == value
+        }
+        self._mentions = by_name(self.of)
+        self._done: dict[int, tuple[Block, Any]] = {}
+
+    def __call__(self, name: str) -> Any:
+        return self.of(self._declared.blocks[name])
+
+    def of(self, block: Any) -> Any:
+        if not self.changed:
+            return block
+        if id(block) not in self._done:
+            value = self.changed.get(block.name)
+            new = transform(block, self._mentions) if value is None else with_value(block, value)
+            self._done[id(block)] = block, new
+        return self._done[id(block)][1]
+
+    @cached_property
+    def blueprint(self) -> Blueprint:
+        return Blueprint(map(self, self._declared.blocks)) if self.changed else self._declared
+
+
+def structure_at(system: System, given: Given) -> System:
+    """The system in which whatever has been given a number no longer follows its definition."""
+    pairs = zip(system.settable, given, system.defaults, strict=True)
+    detached = tuple(b.name for b, value, default in pairs if value == value and default != default)
+    return system.cached(_detached, detached) if detached else system
+
+
+def _detached(system: System, names: tuple[str, ...]) -> System:
+    """Its blocks hold no real values, so one system serves whatever the numbers are."""
+    blocks: dict[str, Any] = system.blueprint.blocks
+    return System(link(blocks | {name: with_value(blocks[name], 0.0) for name in names}))
+
+
 def assign(
     system: System, given: Given, kind: Settable, values: Mapping[Any, object]
-) -> tuple[System, list[float]]:
-    """New values. Numbers keep the system, and so all that has been worked out for it."""
+) -> tuple[list[float], dict[str, Expression]]:
+    """The new numbers, which keep the system and all its caches, and any formulae, which do not."""
     changed = list(given)
-    formulas: dict[int, Expression] = {}
+    formulas: dict[str, Expression] = {}
     what = "The value of parameter" if kind is Parameter else "The initial value of"
     for name, raw in values.items():
         value = raw if type(raw) is float else as_static(raw, f"{what} {str(name)!r}")
@@ -34,19 +81,25 @@ def assign(
         for slot, share in zip(slots, shares, strict=True):
             part: Value = value * share
             if isinstance(part, Expression):
-                formulas[slot] = part
+                formulas[system.settable[slot].name] = part
             else:
                 check_value(system.settable[slot], part)
                 changed[slot] = part
-    if formulas:
-        blocks = with_given(system, changed).blocks.copy()
-        for slot, formula in formulas.items():
-            name = system.settable[slot].name
-            blocks[name] = with_value(blocks[name], formula)  # type: ignore[arg-type]
-        system = System(link(blocks))
-        changed = system.defaults
+    return changed, formulas
+
+
+def with_numbers(system: System, given: Given, kind: Settable, values: Mapping[Any, Any]) -> Given:
+    """For a state or a setting to try. An expression counts with its present value."""
+    numbers = {
+        name: point_function([system.node(x)])(0.0, (), given)[0]
+        if isinstance(x, Expression)
+        else x
+        for name, raw in values.items()
+        for x in [raw if type(raw) is float else as_static(raw, f"The value for {str(name)!r}")]
+    }
+    changed, _ = assign(system, given, kind, numbers)
     system.validate(changed)
-    return system, changed
+    return changed
 
 
 def slots_of(system: System, name: Any, kind: Settable) -> list[int]:

@@ -12,6 +12,7 @@ from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Time, Value, as_expression, t
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.marks import FlowReference, whole_of
 from compartmental.blocks.names import NameIndex, base_of
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves
@@ -27,6 +28,8 @@ class Blueprint:
         self.blocks: dict[str, Block] = {}
         self.definitions: dict[str, Expression] = {}
         """The expression behind each observable, forcing function and derived parameter."""
+        self.follows_flows = False
+        """Whether any block holds a `FlowReference`, which only an unexpanded model does."""
         self._seen: set[int] = set()
         self._alive: list[object] = []
         given = list(given)
@@ -162,7 +165,7 @@ class Blueprint:
         """Whether it depends on time or on the state."""
         used = self.depends_on([expression])
         written = [expression, *(self.definitions[n] for n in used if n in self.definitions)]
-        return any(isinstance(leaf, Time | Compartment) for leaf in leaves(written))
+        return any(isinstance(leaf, Time | Compartment | FlowReference) for leaf in leaves(written))
 
     def _all(self, kind: type[B]) -> Mapping[str, B]:
         return FrozenMap((n, b) for n, b in self.blocks.items() if isinstance(b, kind))
@@ -185,6 +188,8 @@ class Blueprint:
             for leaf in leaves(held, self._seen):
                 if isinstance(leaf, Quantity):
                     self._add(leaf, path)
+                elif type(leaf) is FlowReference:
+                    self.follows_flows = True
 
 
 def is_internal(flow: Flow) -> bool:
@@ -192,7 +197,12 @@ def is_internal(flow: Flow) -> bool:
     if len(flow.consumes) != 1 or len(flow.produces) != 1:
         return False
     [source], [target] = flow.consumes, flow.produces
-    return source.name != target.name and base_of(source.name) == base_of(target.name)
+    return source.name != target.name and family_of(source) == family_of(target)
+
+
+def family_of(end: Expression) -> str:
+    """The name of a compartment, or of a part of one, with no strata."""
+    return base_of(whole_of(end).name)
 
 
 def infects(flow: Flow) -> bool:

@@ -7,7 +7,6 @@ from compartmental.blocks.expressions import ZERO, Constant, Expression, Value
 from compartmental.blocks.forcing import Forcing, Formula
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.blocks.traversal import by_name, quantities
-from compartmental.equations.system import Given, System
 from compartmental.network.blueprint import Blueprint, circular, definition_of
 
 _BLANK = Parameter("blank", 1.0)
@@ -18,20 +17,23 @@ def transform(block: B, change: Callable[[Expression], Expression]) -> B:
     result = rewritten(block, change)
     if isinstance(block, Forcing) and any(change(x) is not x for x in _outside_fields(block)):
         # Only its formula can be rewritten.
-        formula = Formula(
-            block.name,
-            definition_of(block) or ZERO,
-            tuple(block.breakpoints()),
-            block.domain(),
-            unit=block.unit,
-            description=block.description,
-        )
-        return rewritten(formula, change)  # type: ignore[return-value]
+        return rewritten(as_formula(block), change)  # type: ignore[return-value]
     if isinstance(result, Parameter) and isinstance(result.value, Constant):
         return altered(result, value=result.value.value)
     if isinstance(result, Compartment) and isinstance(result.initial, Constant):
         return altered(result, initial=result.initial.value)
     return result
+
+
+def as_formula(forcing: Forcing) -> Formula:
+    return Formula(
+        forcing.name,
+        definition_of(forcing) or ZERO,
+        tuple(forcing.breakpoints()),
+        forcing.domain(),
+        unit=forcing.unit,
+        description=forcing.description,
+    )
 
 
 def _outside_fields(forcing: Forcing) -> list[Quantity]:
@@ -61,13 +63,3 @@ def link(blocks: Mapping[str, Block]) -> Blueprint:
 
 def with_value(block: Parameter | Compartment, value: Value) -> Block:
     return altered(block, **{"value" if isinstance(block, Parameter) else "initial": value})
-
-
-def with_given(system: System, given: Given) -> Blueprint:
-    """The system's blueprint with the given values written into its blocks."""
-    changed = {
-        block.name: with_value(block, value)
-        for block, value, default in zip(system.settable, given, system.defaults, strict=True)
-        if value != default and value == value
-    }
-    return link(system.blueprint.blocks | changed) if changed else system.blueprint

@@ -17,6 +17,7 @@ from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import quantities
 from compartmental.equations.system import System
+from compartmental.network.graph import arrows
 from compartmental.render.layout import Layout
 from compartmental.render.printers import DotLabel
 
@@ -56,18 +57,18 @@ class Sketch:
         self._mentioned: dict[str, Quantity] = {}
         self.keys: dict[str, str] = {}
         self._members: dict[str | None, set[str]] = {}
-        for name, data in system.graph.nodes(data=True):
+        for name, block in blueprint.compartments.items():
             kind: Literal["compartment", "infected"] = (
-                "infected" if data["infected"] else "compartment"
+                "infected" if block.infected else "compartment"
             )
-            self.keys[name] = self._shape(kind, self._printer.name(name), data["population"], name)
-            self._members.setdefault(data["population"], set()).add(name)
+            self.keys[name] = self._shape(kind, self._printer.name(name), block.population, name)
+            self._members.setdefault(block.population, set()).add(name)
         hidden = {
             flow.name for name in layout.hide for flow in blueprint.select(name, "flow", Flow)
         }
         stubs: dict[tuple[str, bool], list[Flow]] = {}
         self._producers = Counter(
-            target for _, target, flow in system.graph.edges(data="flow") if not flow.consumes
+            target for _, target, flow in arrows(system.graph) if not flow.consumes
         )
         for flow in blueprint.flows.values():
             if flow.name in hidden:

@@ -179,7 +179,8 @@ def test_equal_strata_leave_r0_as_it_was(name):
     age = cm.Strata(
         "age", ["y", "o"], shares=[0.7, 0.3], moves={("y", "o"): 0.01, ("o", "y"): 0.02}
     )
-    once, part = model.stratify(age), model.stratify(age, only=list(model.compartments)[-3:])
+    strains = cm.Strains("age", age.labels, shares=age.shares, moves=age.moves)
+    once, part = model.stratify(age), model.stratify(strains, only=list(model.compartments)[-3:])
     twice = once.stratify(cm.Strata("patch", ["a", "b", "c"], shares=[0.5, 0.5, 0]))
     assert [m.r0() for m in (once, part, twice)] == pytest.approx([model.r0()] * 3, rel=1e-8)
 

@@ -40,12 +40,12 @@ def test_evolve_copies_every_block_of_an_edited_model(name):
         cm.Conserved("claim", [first]),
     ]
     model = model.scale(list(model.flows), 2).stratify(cm.Strata("age", ["a", "b"]))
+    copies = cm.Model("copy", map(attrs.evolve, model.blocks.values()))
+    assert copies.derivatives_at() == pytest.approx(model.derivatives_at())
     for block in model.blocks.values():
         assert attrs.evolve(attrs.evolve(block, description="?"), description="") == attrs.evolve(
             block, description=""
         )
-        if isinstance(block, cm.Flow):
-            assert str(attrs.evolve(block).flux) == str(block.flux)
 
 
 def test_the_fields_follow_edits():

@@ -233,11 +233,13 @@ def test_what_repeats_an_infections_flux_follows_the_mixing():
             assert run.integral(f"incidence{strata}") == pytest.approx(cases / 2, rel=1e-6)
 
 
-def test_an_infection_added_later_may_not_ignore_the_mixing():
-    again = cm.Infection(R, I, 0.1 * I / N)
-    assert_adds_up(sir(again), sir().stratify(AGE) + again, until=60)
+def test_an_infection_added_later_inherits_the_mixing_or_is_refused():
+    again, apart = cm.Infection(R, I, 0.1 * I / N), ages(mixing=np.eye(2), initial={"I": [10, 0]})
+    mixed = sir().with_initial(R=100).stratify(apart)
+    run = (mixed + again).simulate(1)
+    assert (run["R->I[young]"][0], run["R->I[old]"][0]) == pytest.approx((0.1 * 50 * 10 / 555, 0))
     with pytest.raises(cm.ModelError, match="before stratify"):
-        sir().stratify(ages(mixing=[[1, 0], [0, 1]])) + again
+        cm.Model("known by its names alone", mixed.blocks.values()) + again
 
 
 def test_a_matrix_with_other_labels_has_its_rows_and_columns_in_one_order():

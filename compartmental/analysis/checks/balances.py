@@ -12,15 +12,18 @@ from compartmental.analysis.checks.positivity import contribution
 from compartmental.blocks.expressions import Expression, total
 from compartmental.blocks.quantities import Compartment
 from compartmental.equations.system import Given, System
+from compartmental.network.tallies import tallies
 
 
 def populations(system: System) -> dict[str, list[str]]:
     """The members of each labelled population. A model with no labels is one, called "total"."""
     found: dict[str, list[str]] = {}
-    for name, label in system.graph.nodes(data="population"):
-        if label is not None:
-            found.setdefault(label, []).append(name)
-    return found or {"total": list(system.states)}
+    counts = tallies(system.blueprint)
+    people = [block for name, block in system.blueprint.compartments.items() if name not in counts]
+    for block in people:
+        if block.population is not None:
+            found.setdefault(block.population, []).append(block.name)
+    return found or {"total": [block.name for block in people] or list(system.states)}
 
 
 def balance(system: System, members: list[str]) -> Expression:

@@ -58,7 +58,7 @@ def _unreachable(system: System, given: Given) -> list[str]:
     while pending:
         if (name := pending.pop()) not in reached:
             reached.add(name)
-            for _, target, flow in graph.out_edges(name, data="flow"):
-                if all(head.name in reached for head in flow.heads):
-                    pending.append(target)
+            for each in graph.successors(name):
+                if all(head.name in reached for head in blueprint.flows[each].heads):
+                    pending += graph.successors(each)
     return [name for name in system.states if name not in reached]

@@ -14,7 +14,6 @@ from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Value, total
 from compartmental.blocks.quantities import Compartment
 from compartmental.equations.system import Given, System
-from compartmental.network.graph import net_changes
 
 
 def fixed_values(system: System, given: Given) -> dict[str, float]:
@@ -59,9 +58,9 @@ def _changes(
     system: System, algebra: Algebra, events: bool
 ) -> Iterator[tuple[str, str, Polynomial]]:
     """What is added to each compartment. Flows act together, but each event acts alone."""
-    for flow in system.blueprint.flows.values():
-        flux = algebra(flow.formula)
-        for name, amount in net_changes(flow).items():
+    for name, row in system.stoichiometry.items():
+        for flow, amount in row.items():
+            flux = algebra(system.blueprint.flows[flow].formula)
             yield "", name, algebra.multiply(flux, algebra(amount))
     for event in system.blueprint.events.values() if events else ():
         for name, jump in jumps(event).items():

@@ -23,13 +23,18 @@ from compartmental.analysis.equilibria.steady_state import (
     growing_modes,
     stability_of,
 )
-from compartmental.analysis.r0.next_generation import frozen_notes, marked_infected, next_generation
+from compartmental.analysis.r0.next_generation import (
+    frozen_notes,
+    marked_infected,
+    next_generation,
+    without_tallies,
+)
 from compartmental.blocks.block import Block, name_of
 from compartmental.blocks.quantities import Parameter, as_interval
 from compartmental.engine.points import as_moment
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-from compartmental.equations.values import assign, slots_of
+from compartmental.equations.values import slots_of, with_numbers
 from compartmental.errors import CompartmentalError, ModelError
 
 _SEEDS = (1.0, 0.0, 0.5137, 0.2371, 0.7703, 0.0613)  # unlikely to fall on a special value
@@ -39,10 +44,10 @@ _MOST_BRANCHES = 64
 def bifurcation(
     system: System, given: Given, parameter: str | Block, between: object, time: object
 ) -> Bifurcation:
-    name = name_of(parameter)
+    name, system = name_of(parameter), without_tallies(system)
     low, high = as_interval(between, f"The range of {name!r}")
     for end in (low, high):
-        assign(system, given, Parameter, {name: end})
+        with_numbers(system, given, Parameter, {name: end})
     if len(system.states) > LARGEST_SEARCH:
         raise ModelError(f"Continuation is limited to {LARGEST_SEARCH} compartments.")
     moment = as_moment(system, given, time)

@@ -16,7 +16,12 @@ from compartmental.analysis.equilibria.steady_state import (
     stability_of,
 )
 from compartmental.analysis.r0.infected_subsystem import is_linear
-from compartmental.analysis.r0.next_generation import frozen_notes, marked_infected, transmission_of
+from compartmental.analysis.r0.next_generation import (
+    frozen_notes,
+    marked_infected,
+    transmission_of,
+    without_tallies,
+)
 from compartmental.analysis.r0.steady_limit import settle, without_dust
 from compartmental.engine.points import as_moment
 from compartmental.equations.evaluation import Array
@@ -27,12 +32,15 @@ LARGEST_SEARCH = 150
 
 
 def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
+    counting, system = system, without_tallies(system)
     moment = as_moment(system, given, time)
     steady = Steady(system, given, moment, conserved_weights(system, given))
     states, continuum = steady_states(steady)
     linear = is_linear(system.derivatives)
     notes = frozen_notes(system, moment)
     autonomous = not notes
+    if system is not counting:
+        notes.append("Tallies never come to rest, so each is shown at its initial value.")
     if continuum:
         notes.append("The equilibria form a continuum, of which only some points are listed.")
     if len(system.states) > LARGEST_SEARCH and not linear:

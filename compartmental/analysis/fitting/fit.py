@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from compartmental.analysis.fitting.result import Fit
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.expressions import as_count, as_seed
+from compartmental.core import Core, run_of
 from compartmental.engine.workers import Progress, tracking
 from compartmental.errors import (
     CompartmentalError,
@@ -29,12 +30,9 @@ from compartmental.errors import (
 from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import as_table
 
-if TYPE_CHECKING:
-    from compartmental.model import Model
-
 
 def fit(
-    model: Model,
+    model: Core,
     data: Any,
     *,
     time: str,
@@ -99,7 +97,7 @@ def fit(
             f"skipped. The first: {failures[0]}"
         )
     fitted = unknowns.applied(model, best.values)
-    doubts += assumed + fitted._run(problem.request).warnings
+    doubts += assumed + run_of(fitted, problem.request).warnings
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=3)
     names = unknowns.names

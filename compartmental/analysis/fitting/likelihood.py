@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -13,12 +13,10 @@ from scipy.optimize import least_squares
 from compartmental.analysis.fitting.noise import Noise
 from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.unknowns import Unknowns
+from compartmental.core import Core, run_of
 from compartmental.engine.trajectory import Request
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, SolverError
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 _MOST_ROUNDS, _ROUGH_PATIENCE = 12, 30
 
@@ -33,7 +31,7 @@ class Optimum(NamedTuple):
 class Problem:
     def __init__(
         self,
-        model: Model,
+        model: Core,
         series: list[Series],
         noises: list[Noise],
         unknowns: Unknowns,
@@ -53,7 +51,7 @@ class Problem:
         observer = self._observer
         with suppress(SolverError):
             observer.request = self.request._replace(
-                engine=observer.model._run(self.request).engine
+                engine=run_of(observer.model, self.request).engine
             )
 
     def with_data(self, columns: list[Array]) -> Problem:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from compartmental.blocks.block import Block, Quantity
 from compartmental.blocks.expressions import total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
+from compartmental.core import Core, run_of, system_of, with_recipe
+from compartmental.edits.recipe import Recipe
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.evaluation import Array
 from compartmental.errors import DataError, ModelError
@@ -18,9 +20,6 @@ from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import numbers_in
 from compartmental.measures import Incidence
 from compartmental.network.blueprint import Blueprint
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 RTOL = 1e-9
 
@@ -36,7 +35,7 @@ class Series(NamedTuple):
 
 
 def read_series(
-    model: Model, table: Any, clock: Clock, observe: object
+    model: Core, table: Any, clock: Clock, observe: object
 ) -> tuple[list[Series], list[str], list[str]]:
     """The series, notes on the rows that are left out, and doubts about what was assumed."""
     if not isinstance(observe, Mapping) or not observe:
@@ -58,7 +57,7 @@ def read_series(
                 "observe cm.Incidence(name)."
             )
         name = target.name if isinstance(target, Block | Incidence) else target
-        blocks = model._system.blueprint.select(name, "quantity or flow", Quantity, Flow)
+        blocks = system_of(model).blueprint.select(name, "quantity or flow", Quantity, Flow)
         data, since = numbers_in(table, column)[order], None
         used = ~np.isnan(data) & (times >= 0)
         if isinstance(target, Incidence) or isinstance(blocks[0], Flow):
@@ -102,8 +101,8 @@ def _interval_starts(times: Array, interval: float | None) -> Array:
 class Observer:
     """A model with a running total for each counted series, so that one solve gives all."""
 
-    def __init__(self, model: Model, series: list[Series]) -> None:
-        blueprint = model._written.blueprint
+    def __init__(self, model: Core, series: list[Series]) -> None:
+        blueprint = system_of(model).blueprint
         self._series, self._outputs = series, []
         counters = []
         for at, each in enumerate(series):
@@ -111,22 +110,21 @@ class Observer:
                 each.name if each.since is None else blueprint.unused_name(f"count {at}")
             )
             if each.since is not None:
-                blocks = blueprint.select(each.name)
-                is_flow = isinstance(blocks[0], Flow)
-                rate = total(
-                    [flow.formula for flow in blueprint.passing(each.name)] if is_flow else blocks
-                )
+                blocks = model.select(each.name)
+                if isinstance(blocks[0], Flow):
+                    blocks = [model[flow.name].formula for flow in blueprint.passing(each.name)]
+                rate = total(blocks)
                 counters.append(Flow({}, {Compartment(self._outputs[-1], signed=True): 1}, rate))
-        self.model = (
-            model._edited(Blueprint([*blueprint.blocks.values(), *counters])) if counters else model
-        )
+        self.model = model
+        if counters:
+            self.model = with_recipe(model, Recipe(Blueprint([*model.blocks.values(), *counters])))
         moments = [s.times for s in series] + [s.since for s in series if s.since is not None]
         self.times = np.unique(np.concatenate([[0.0], *moments]))
         self.request = make_request(None, self.times, rtol=RTOL)
 
-    def __call__(self, model: Model) -> list[Array]:
+    def __call__(self, model: Core) -> list[Array]:
         """The prediction for each series, from a model made from `self.model`."""
-        run = model._run(self.request)
+        run = run_of(model, self.request)
         predictions = []
         for each, output in zip(self._series, self._outputs, strict=True):
             values = run[output]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +14,17 @@ from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.result import Projection
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
+from compartmental.applying import applied
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
+from compartmental.core import Core
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
 from compartmental.formats.tables.clock import Clock
 from compartmental.intervention import Intervention
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 _WIDER, _MOST_ASSUMED = 5.0, 100
 
@@ -107,7 +106,7 @@ class Projector:
             time_name=clock.name,
         )
 
-    def _commutes(self, scenario: Any, changed: Model, end: float) -> bool:
+    def _commutes(self, scenario: Any, changed: Core, end: float) -> bool:
         problem, best = self._uncertainty.problem, self._uncertainty.best.values
         unknowns = problem.unknowns
         try:
@@ -165,7 +164,7 @@ class Projector:
         }
         return sorted((name for name in fixed if ratios[name] > _WIDER), key=lambda n: -ratios[n])
 
-    def _series(self, model: Model, grid: Array, show: Any) -> list[Series]:
+    def _series(self, model: Core, grid: Array, show: Any) -> list[Series]:
         """A count is projected over its usual interval, ending at each time."""
         fitted = {each.column: each for each in self._uncertainty.problem.series}
         series = []
@@ -180,7 +179,7 @@ class Projector:
         return series
 
 
-def _under(model: Model, scenario: Any, end: float) -> Model:
+def _under(model: Core, scenario: Any, end: float) -> Core:
     for change in (
         scenario if isinstance(scenario, list | tuple) else [] if scenario is None else [scenario]
     ):
@@ -197,5 +196,5 @@ def _under(model: Model, scenario: Any, end: float) -> Model:
                 f"{end:g} in the model's time, which counts from the start. Use fit.model_time."
             )
         else:
-            model = model.apply(change)
+            model = applied(model, [change])
     return model

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from compartmental.core import AnyModel
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, unknown_name
 from compartmental.files import PathLike
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from compartmental.formats.tables.clock import Clock
-    from compartmental.model import Model
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -100,7 +100,7 @@ class Fit:
         residuals: A row for each observation, with its fitted value.
     """
 
-    model: Model
+    model: AnyModel
     values: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     correlations: pd.DataFrame

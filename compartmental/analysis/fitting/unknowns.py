@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from compartmental.blocks.quantities import (
     as_range,
     bounds_of,
 )
+from compartmental.core import Core, system_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, listed, unknown_name
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 _REACH = 40.0  # how far a logarithm may stray, which keeps its exponential finite
 
@@ -26,7 +24,7 @@ _REACH = 40.0  # how far a logarithm may stray, which keeps its exponential fini
 class Unknowns:
     """A point holds each value's logarithm, or else the value as a multiple of its usual size."""
 
-    def __init__(self, model: Model, free: Any, bounds: Mapping[Any, Any] | None, log: Any) -> None:
+    def __init__(self, model: Core, free: Any, bounds: Mapping[Any, Any] | None, log: Any) -> None:
         given = {**(free if isinstance(free, Mapping) else {}), **(bounds or {})}
         limits = {names_in(key)[0]: pair for key, pair in given.items() if pair is not None}
         self.names = list(names_in(list(free) if isinstance(free, Mapping) else free))
@@ -40,7 +38,7 @@ class Unknowns:
         present = model.values | model.initial
         rows, self.is_initial = [], []
         for name in self.names:
-            blocks = model._system.blueprint.settable(name)
+            blocks = system_of(model).blueprint.settable(name)
             first, amounts = blocks[0], [present[block.name] for block in blocks]
             self.is_initial.append(isinstance(first, Compartment))
             hard = bounds_of(first)
@@ -99,7 +97,7 @@ class Unknowns:
             for share in shares
         ]
 
-    def applied(self, model: Model, values: Array, *, where_present: bool = False) -> Model:
+    def applied(self, model: Core, values: Array, *, where_present: bool = False) -> Core:
         settings: tuple[dict[str, float], dict[str, float]] = {}, {}
         for name, is_initial, value in zip(
             self.names, self.is_initial, values.tolist(), strict=True

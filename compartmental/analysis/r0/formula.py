@@ -17,8 +17,8 @@ from compartmental.blocks.traversal import written_size
 from compartmental.equations.evaluation import Array
 from compartmental.equations.symbolic import Symbolic, Translator
 from compartmental.equations.system import Given
+from compartmental.equations.values import Written
 from compartmental.errors import ModelError
-from compartmental.network.linking import with_given
 
 _MOST_STATES, _LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO = (
     60,
@@ -60,7 +60,7 @@ def _no_formula(reason: str) -> ModelError:
 class _Algebra:
     def __init__(self, transmission: Transmission, given: Given, time: float) -> None:
         self._transmission = transmission
-        self._blueprint = blueprint = with_given(transmission.system, given)
+        self._blueprint = blueprint = Written(transmission.system, given).blueprint
         inner = {
             name: definition
             for name, definition in blueprint.definitions.items()

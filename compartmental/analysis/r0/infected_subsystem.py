@@ -19,6 +19,7 @@ from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE, Node, ordered, substitute
 from compartmental.errors import ModelError, SolverError
 from compartmental.network.blueprint import is_internal
+from compartmental.network.graph import arrows
 
 Changes = list[tuple[str, Value]]
 
@@ -101,7 +102,7 @@ class Transmission:
         """For each infected compartment, the nearest uninfected ones that its members came from."""
         moves = nx.DiGraph()
         moves.add_nodes_from(self.infected)
-        for source, target, flow in self.system.graph.edges(data="flow"):
+        for source, target, flow in arrows(self.system.graph):
             amount = self.system.stoichiometry[target].get(flow.name)
             moved = flow.consumes and (flow.branches or amount == 1.0 or self.infects(flow))
             if target in self._is_infected and moved:

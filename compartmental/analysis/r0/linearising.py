@@ -9,10 +9,10 @@ import numpy as np
 
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.engine.fields import Field
-from compartmental.equations.derivatives import chain_rule
+from compartmental.equations.derivatives import chain_rule, derivative_along
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
-from compartmental.equations.tape import STATE, Node, ordered
+from compartmental.equations.tape import STATE, Node, ordered, rewrite
 
 _NUDGE, _NEGLIGIBLE = 1e-100, 1e-30
 
@@ -59,7 +59,7 @@ def per_infected(rates: Sequence[Node], direction: dict[Node, Node]) -> list[Nod
     With nobody infected this is the plain derivative. Along a run it holds totals such as N
     still, so that it gives the rate at which one more of the infected would infect others.
     """
-    zero = rates[0].tape.zero
+    zero, rates = rates[0].tape.zero, _with_limits(rates, direction)
     slopes, known = dict(direction), values_without(rates, direction)
     for node in ordered(rates, mask=STATE, stop=direction):
         parts = [slopes.get(arg, zero) for arg in node.args]
@@ -69,3 +69,17 @@ def per_infected(rates: Sequence[Node], direction: dict[Node, Node]) -> list[Nod
                 parts = [part if at == carriers[-1] else zero for at, part in enumerate(parts)]
         slopes[node] = chain_rule(node, parts)
     return [slopes.get(rate, zero) for rate in rates]
+
+
+def _with_limits(rates: Sequence[Node], infected: Iterable[Node]) -> list[Node]:
+    """A flux for each of the infected is 0 / 0 when there are none. Its limit is what counts."""
+    known, tape = values_without(rates, infected), rates[0].tape
+    together = dict.fromkeys(infected, tape.one)
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op != "ratio" or any(known.get(arg) != 0 for arg in node.args):
+            return None
+        limit = tape.apply("ratio", *derivative_along(args, together))
+        return tape.apply("where", args[1], tape.apply("ratio", *args), limit)
+
+    return rewrite(rates, STATE, rule)

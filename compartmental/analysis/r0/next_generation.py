@@ -20,6 +20,7 @@ from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME
 from compartmental.equations.values import slots_of
 from compartmental.errors import ModelError, SolverError, listed
+from compartmental.network.tallies import idle_tallies, without_counting
 
 _LARGEST_DENSE = 400
 
@@ -42,6 +43,20 @@ def transmission_of(system: System, infected: object = None, new: object = None)
     return system.cached(Transmission, names, flows)
 
 
+def without_tallies(system: System) -> System:
+    """A tally grows for ever, and would leave the model no state of rest. Here each stays put."""
+    names = system.cached(_idle_tallies)
+    return system.cached(_not_counting) if names else system
+
+
+def _idle_tallies(system: System) -> set[str]:
+    return idle_tallies(system.blueprint)
+
+
+def _not_counting(system: System) -> System:
+    return System(without_counting(system.blueprint, system.cached(_idle_tallies)))
+
+
 def marked_infected(system: System) -> tuple[str, ...]:
     return tuple(name for name, block in system.blueprint.compartments.items() if block.infected)
 
@@ -54,6 +69,7 @@ def next_generation(
     at: Mapping[str, float] | None = None,
     time: object = 0.0,
 ) -> NextGeneration:
+    system = without_tallies(system)
     transmission = transmission_of(system, infected, new)
     moment = as_moment(system, given, time)
     for state in _candidate_states(transmission, given, moment, at):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
@@ -50,9 +50,7 @@ class Run:
         trajectory: Trajectory,
         title: str,
         time_unit: str | None,
-        reproduction: Callable[..., Array],
     ) -> None:
-        self._reproduction = reproduction
         self._trajectory = trajectory
         self._system = trajectory.system
         self._title, self._time_unit = title, time_unit
@@ -125,7 +123,9 @@ class Run:
 
         For SIR it is R0 × S / N. The arguments are those of `Model.next_generation`.
         """
-        return self._reproduction(self._system, infected, new, self._trajectory.moments())
+        from compartmental.analysis.r0.next_generation import along
+
+        return along(self._system, infected, new, self._trajectory.moments())
 
     def to_frame(self, names: Iterable[Name] | None = None) -> pd.DataFrame:
         """A table indexed by time: by default, compartments, observables and forcing functions."""

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import networkx as nx
 
 from compartmental.analysis.scenarios.comparison import Comparison
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
+from compartmental.core import Core, recipe_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError
 from compartmental.network.blueprint import infects
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 Names = str | Iterable[str]
 _HOSTS = object()
 
 
 def compare(
-    scenarios: Mapping[str, Model],
+    scenarios: Mapping[str, Core],
     until: float | None = None,
     *,
     cases: Names | None = None,
@@ -74,7 +72,7 @@ def compare(
                 counted["cases"] = infections if cases is None else cases
             for label, names in counted.items():
                 if names is not None:
-                    running = run._running_total(names_in(names))
+                    running = run._running_total(_with_copies(model, names_in(names)))
                     series.setdefault(f"cumulative {label}", {})[title] = running
                     row[label] = running[-1]
                     row[f"{label}_averted"] = next(iter(rows.values()))[label] - running[-1]
@@ -88,7 +86,16 @@ def compare(
     return Comparison(table, runs, series, baseline.time_unit)
 
 
-def _infection_in(model: Model, population: str | None) -> tuple[list[str], list[str]]:
+def _with_copies(model: Core, names: Iterable[str]) -> list[str]:
+    """A flow with a name of its own, such as "deaths", takes in the copies made of it."""
+    found = list(names)
+    for copy, first in recipe_of(model).copies.items():
+        if first in found and copy not in found and copy.startswith(first):
+            found.append(copy)
+    return found
+
+
+def _infection_in(model: Core, population: str | None) -> tuple[list[str], list[str]]:
     """A population's infected hosts, and the flows that infect it.
 
     What hosts only shed, such as bacteria in water, is not counted among them.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +12,10 @@ from compartmental.analysis.sweeps.indices import Sensitivity
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Parameter, Range, as_interval
+from compartmental.core import AnyModel, Core, system_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, RunWarning, SolverError, require, unknown_name
 from compartmental.measures import Measure, as_measure
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 Evaluate = Callable[[Array], Array]
 Indices = dict[str, tuple[Array, Array, Array]]
@@ -25,7 +23,7 @@ Indices = dict[str, tuple[Array, Array, Array]]
 
 
 def sensitivity(
-    model: Model,
+    model: AnyModel,
     measure: Measure,
     method: str,
     samples: object,
@@ -62,7 +60,7 @@ def sensitivity(
             raise ModelError(
                 f"The {measure.label} is the same at every sample, so nothing drives it."
             )
-        return result.values
+        return np.asarray(result.values)
 
     seed = as_seed(seed)
     indices = _METHODS[method](evaluate, len(ranges), as_count(samples, "samples", least=4), seed)
@@ -75,8 +73,8 @@ def sensitivity(
     return Sensitivity(method, table, runs[0], measure.label)
 
 
-def _ranges(model: Model, chosen: Any) -> dict[str, Range]:
-    blueprint = model._system.blueprint
+def _ranges(model: Core, chosen: Any) -> dict[str, Range]:
+    blueprint = system_of(model).blueprint
     if isinstance(chosen, Mapping):
         ranges = {names_in(key)[0]: pair for key, pair in chosen.items()}
     elif chosen is None:

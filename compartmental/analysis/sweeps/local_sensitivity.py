@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compartmental.analysis.sweeps.elasticities import Elasticities
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, as_interval
+from compartmental.core import Core, system_of
 from compartmental.errors import CompartmentalError, ModelError, RunWarning, SolverError, listed
 from compartmental.measures import R0, Measure, as_measure
-
-if TYPE_CHECKING:
-    from compartmental.model import Model
 
 _TIGHT = {"rtol": 1e-11, "atol": 1e-40}
 _STEPS, _AGREEMENT = (2e-3, 1e-4, 5e-6), 3e-6
@@ -25,16 +23,16 @@ _ONE_SIDED = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
 _ROUGHER = {-2: {-1: -1 / 2, 1: 1 / 2}, 0: {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 / 3}}
 
 
-def with_settings(model: Model, values: Mapping[str, float]) -> Model:
+def with_settings(model: Core, values: Mapping[str, float]) -> Core:
     """Set parameters and initial values alike."""
-    blueprint = model._system.blueprint
+    blueprint = system_of(model).blueprint
     initial = {n: x for n, x in values.items() if isinstance(blueprint.settable(n)[0], Compartment)}
     if others := {name: value for name, value in values.items() if name not in initial}:
         model = model.with_values(others)
     return model.with_initial(initial) if initial else model
 
 
-def measured(measure: Measure, model: Model, until: float | None, **options: Any) -> float:
+def measured(measure: Measure, model: Core, until: float | None, **options: Any) -> float:
     # A user's own __call__ need not know about tolerances.
     own_call = type(measure).__call__ is not Measure.__call__
     value = measure(model, until) if own_call else measure(model, until, **options)
@@ -44,15 +42,13 @@ def measured(measure: Measure, model: Model, until: float | None, **options: Any
         raise SolverError(str(error)) from None
 
 
-def elasticities(
-    model: Model, measure: Measure, names: object, until: float | None
-) -> Elasticities:
+def elasticities(model: Core, measure: Measure, names: object, until: float | None) -> Elasticities:
     measure = as_measure(measure)
     base = measured(measure, model, until, **_TIGHT)
     if base == 0:
         raise ModelError(f"The {measure.label} is 0, so it has no relative change to measure.")
     present = model.values | model.initial
-    blueprint = model._system.blueprint
+    blueprint = system_of(model).blueprint
     chosen = [n for n in blueprint.parameters if not blueprint.varies(blueprint.parameters[n])]
     found, failures = {}, {}
     for name in chosen if names is None else names_in(names):
@@ -102,7 +98,7 @@ def _slope_at_zero(function: Callable[[float], float]) -> float:
 
 
 def threshold(
-    model: Model, name: Any, measure: Measure, equals: object, between: object, until: float | None
+    model: Core, name: Any, measure: Measure, equals: object, between: object, until: float | None
 ) -> float:
     from scipy.optimize import brentq
 

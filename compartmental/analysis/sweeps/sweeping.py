@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from itertools import count as counting
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
+from compartmental.core import Core, given_of, run_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.compiled.machines import Declined
@@ -29,9 +30,6 @@ from compartmental.equations.system import System, check_value
 from compartmental.errors import CompartmentalError, ModelError, RunWarning
 from compartmental.measures import R0, Final, Integral, Measure, Peak, as_measure
 
-if TYPE_CHECKING:
-    from compartmental.model import Model
-
 MOST_POINTS = 200_000_000
 _KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final"}
 _LANES_AT_ONCE = 4096
@@ -40,7 +38,7 @@ _LANES_AT_ONCE = 4096
 class Piece(NamedTuple):
     """Some consecutive points, with all that a worker needs to measure them."""
 
-    model: Model
+    model: Core
     measures: tuple[Measure, ...]
     request: Request | None
     first: int
@@ -54,7 +52,7 @@ class Done(NamedTuple):
 
 
 def sweep(
-    model: Model,
+    model: Core,
     points: Any,
     measures: Any,
     until: float | None,
@@ -65,7 +63,7 @@ def sweep(
 ) -> Sweep:
     several = isinstance(measures, list | tuple)
     chosen = tuple(map(as_measure, measures if several and measures else [measures]))
-    axes, is_grid = _read_points(model._system, points)
+    axes, is_grid = _read_points(system_of(model), points)
     shape = tuple(map(len, axes.values()))[: None if is_grid else 1]
     if (count := math.prod(shape)) > MOST_POINTS:
         raise ModelError(f"That is {count:,} points, and the limit is {MOST_POINTS:,}.")
@@ -87,7 +85,7 @@ def sweep(
         size = -(-count // (workers * -(-count // (workers * _LANES_AT_ONCE))))
         size = max(-(-size // 16) * 16, 128)
     else:
-        size, workers = 8, workers if len(model._system.states) > 150 or threads else 1
+        size, workers = 8, workers if len(system_of(model).states) > 150 or threads else 1
 
     def pieces() -> Iterator[Piece]:
         for first in range(0, count, size):
@@ -117,7 +115,7 @@ def sweep(
         *(axis.tolist() for axis in np.unravel_index(np.array(sorted(failures), dtype=int), shape)),
         strict=True,
     )
-    blueprint, labels = model._system.blueprint, _labels(chosen, axes)
+    blueprint, labels = system_of(model).blueprint, _labels(chosen, axes)
     return Sweep(
         axes=axes,
         values=values.reshape(*shape, -1) if several else values.reshape(shape),
@@ -135,14 +133,14 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     model, measures, request, first, columns = piece
     count = len(next(iter(columns.values())))
     values, negative = np.full((len(measures), count), np.nan), 0
-    system = model._system
+    system = system_of(model)
     slots = {name: [system.slot[b.name] for b in system.blueprint.select(name)] for name in columns}
     divided = any(
         len(group) > 1 and group[0] >= len(system.blueprint.parameters) for group in slots.values()
     )
     if request and not divided and (batch := _batch(model, measures, request)):
         for part in (slice(at, at + _LANES_AT_ONCE) for at in range(0, count, _LANES_AT_ONCE)):
-            given: list[Any] = list(model._given)
+            given: list[Any] = list(given_of(model))
             for name, group in slots.items():
                 for slot in group:
                     given[slot] = columns[name][part]
@@ -164,7 +162,7 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
 
 
 def _measure_alone(
-    model: Model, setting: dict[str, float], measures: tuple[Measure, ...], request: Request | None
+    model: Core, setting: dict[str, float], measures: tuple[Measure, ...], request: Request | None
 ) -> tuple[list[float], str, bool]:
     """A measure that fails leaves the others at that point standing."""
     values, reasons = [], []
@@ -177,7 +175,7 @@ def _measure_alone(
             else:
                 if run is None:
                     start, end, _, tolerances, engine = request
-                    run = varied._run(make_request(end, None, start, *tolerances, engine))
+                    run = run_of(varied, make_request(end, None, start, *tolerances, engine))
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
             values.append(value)
         except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:
@@ -192,10 +190,10 @@ def reads_a_run(measure: Measure) -> bool:
     return type(measure).of_model is Measure.of_model and type(measure).__call__ is Measure.__call__
 
 
-def _batch(model: Model, measures: tuple[Measure, ...], request: Request | None) -> Batch | None:
+def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) -> Batch | None:
     if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
         return None
-    system = model._system
+    system = system_of(model)
     outputs: list[Output] = [(_KINDS[type(m)], system.observed(m.name)) for m in measures]  # type: ignore[attr-defined]
     try:
         return system.cached(batch_for, tuple(outputs), batch_width())
@@ -203,14 +201,14 @@ def _batch(model: Model, measures: tuple[Measure, ...], request: Request | None)
         return None
 
 
-def _check(measure: Measure, model: Model) -> None:
+def _check(measure: Measure, model: Core) -> None:
     """A mistake that would fail at every point is reported once, and at once."""
     if isinstance(measure, Peak | Integral):
-        model._system.observed(measure.name)
+        system_of(model).observed(measure.name)
     elif isinstance(measure, Final):
-        model._system.output(measure.name)
+        system_of(model).output(measure.name)
     elif isinstance(measure, R0):
-        transmission_of(model._system, measure.infected, measure.new)
+        transmission_of(system_of(model), measure.infected, measure.new)
     elif reads_a_run(measure) and type(measure).of_run is Measure.of_run:
         measure.of_run(None)  # type: ignore[arg-type]
 
@@ -224,10 +222,10 @@ def _labels(measures: tuple[Measure, ...], axes: Mapping[str, Array]) -> list[st
     return labels[len(axes) :]
 
 
-def _unit(measure: Measure, model: Model) -> str | None:
+def _unit(measure: Measure, model: Core) -> str | None:
     if not isinstance(measure, Peak | Final):
         return None
-    return getattr(model._system.blueprint.select(measure.name)[0], "unit", None)
+    return getattr(system_of(model).blueprint.select(measure.name)[0], "unit", None)
 
 
 def _read_points(system: System, points: Any) -> tuple[dict[str, Array], bool]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.blocks.expressions import Value
+from compartmental.blocks.expressions import Value, as_value
 from compartmental.blocks.flows import Flow
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Scheduler
@@ -16,6 +17,7 @@ from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, substitute
 from compartmental.errors import ModelError
+from compartmental.network.tallies import counts_in
 
 ROUNDING = 1e-9
 
@@ -40,9 +42,17 @@ class Jumps:
         timing = set(system.cached(Scheduler).slots)
         for name in sorted(name for name in blueprint.reassigned if system.slot[name] in timing):
             raise refusal(f"an event sets {name!r}, which says when something switches")
-        self.channels = [
-            channel for flow in blueprint.flows.values() for channel in self._channels(flow)
-        ]
+        counts = counts_in(blueprint)
+        self._counted: dict[str, dict[int, Value]] = {}
+        """What each flow adds to the tallies of it, which so jump when it does."""
+        for name, shares in counts.items():
+            for (flow, share), (end, amount) in product(
+                shares, blueprint.flows[name].produces.items()
+            ):
+                gains, at = self._counted.setdefault(flow, {}), system.position[end.name]
+                gains[at] = as_value(gains.get(at, 0.0) + share * amount, "A share")
+        flows = [flow for name, flow in blueprint.flows.items() if name not in counts]
+        self.channels = [channel for flow in flows for channel in self._channels(flow)]
         self.triggers = self.held(
             system.lower(e.when for e in self.dynamics.triggered if e.when is not None)
         )
@@ -131,16 +141,25 @@ class Jumps:
                     flux,
                     tape.zero,
                 )
-        produces = {system.position[c.name]: self._amount(n) for c, n in flow.produces.items()}
+
+        def channel(propensity: Node, gains: dict[int, Value]) -> Channel:
+            counted = self._counted.get(flow.name, {})
+            amounts = gains | {at: n + gains.get(at, 0.0) for at, n in counted.items()}
+            return Channel(
+                flow.name, propensity, consumes, {at: self._amount(n) for at, n in amounts.items()}
+            )
+
+        produces = {system.position[c.name]: n for c, n in flow.produces.items()}
         if not flow.branches:
-            yield Channel(flow.name, flux, consumes, produces)
+            yield channel(flux, produces)
             return
-        for target, chance in produces.items():
-            yield Channel(flow.name, flux * chance, consumes, {target: 1.0})
-        rest = 1 - tape.sum(map(tape.node, produces.values()))
+        chances = [tape.node(self._amount(chance)) for chance in produces.values()]
+        for target, chance in zip(produces, chances, strict=True):
+            yield channel(flux * chance, {target: 1.0})
+        rest = 1 - tape.sum(chances)
         is_none = tape.apply("lt", tape.apply("abs", rest), tape.constant(ROUNDING))
         if (lost := tape.apply("where", is_none, tape.zero, rest)) is not tape.zero:
-            yield Channel(flow.name, flux * lost, consumes, {})
+            yield channel(flux * lost, {})
 
     def _amount(self, amount: Value) -> float | Node:
         if isinstance(amount, float) and amount.is_integer():

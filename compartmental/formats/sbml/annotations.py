@@ -1,7 +1,8 @@
 """What this package stores in SBML beyond its core: a small JSON object on each element.
 
 The core stays the source of every number and equation, so edits made in other tools are honoured.
-Raise VERSION when a stored meaning changes, and keep reading every earlier one.
+Raise VERSION when a stored meaning changes, and keep reading every earlier one. Format 2 adds the
+model's recipe (see `recipes.py`) to format 1.
 """
 
 from __future__ import annotations
@@ -14,10 +15,18 @@ from typing import Any
 from compartmental.blocks import flows, forcing
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.blocks.block import Quantity
-from compartmental.blocks.expressions import TESTS, Condition, Constant, Expression, Operation, t
+from compartmental.blocks.expressions import (
+    TESTS,
+    Condition,
+    Constant,
+    Expression,
+    Marked,
+    Operation,
+    t,
+)
 from compartmental.errors import DataError
 
-VERSION = 1
+VERSION = 2
 NAMESPACE = "urn:compartmental-framework:sbml"
 TAG = "compartmental"
 FLOWS = {
@@ -34,6 +43,11 @@ FORCINGS = {
         forcing.Piecewise, forcing.Interpolated,
     )
 }  # fmt: skip
+
+
+def flow_kind(flow: flows.Flow) -> str:
+    kind = "Infection" if flow.infects else "Branch" if flow.branches else None
+    return kind or next(name for name, known in FLOWS.items() if isinstance(flow, known))
 
 
 def note_on(element: Any) -> dict[str, Any]:
@@ -54,6 +68,8 @@ def encode(value: Any, identify: Callable[[str], str]) -> Any:
     """Numbers, lists and expressions as JSON. Infinity, which it lacks, is null."""
     if isinstance(value, Quantity):
         return {"id": identify(value.name)}
+    if isinstance(value, Marked):
+        return encode(value.args[0], identify)
     if isinstance(value, Operation):
         return {"op": value.op, "args": encode(value.args, identify)}
     if isinstance(value, Expression):

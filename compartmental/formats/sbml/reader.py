@@ -20,20 +20,19 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.errors import DataError, ModelError, require
-from compartmental.files import PathLike, read_file
+from compartmental.files import PathLike
 from compartmental.formats.sbml.annotations import FLOWS, VERSION, note_on
 from compartmental.formats.sbml.math_reader import truth
-from compartmental.formats.sbml.screening import MOST_BYTES, screened, unsupported
+from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
 
 Sides = tuple[dict[Compartment, Value], dict[Compartment, Value]]
-_DETAILS = ("name", "horizon", "time_unit", "description", "source", "notes", "layout")
+_DETAILS = ("name", "horizon", "time_unit", "description", "source", "notes", "layout", "recipe")
 
 
-def read_blocks(path: PathLike) -> tuple[list[Block], dict[str, Any]]:
-    """The blocks, and the keywords for `Model`."""
+def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any]]:
+    """The blocks, and the keywords for `Model` with any stored recipe among them."""
     libsbml = require("libsbml", "sbml")
-    data = read_file(path, MOST_BYTES)
     try:
         document = libsbml.readSBMLFromString(screened(data))
         reader = _Reader(libsbml, _checked(document))

@@ -24,7 +24,14 @@ from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves, operations
 from compartmental.errors import ModelError
-from compartmental.formats.sbml.annotations import FLOWS, FORCINGS, NAMESPACE, TAG, VERSION, encode
+from compartmental.formats.sbml.annotations import (
+    FORCINGS,
+    NAMESPACE,
+    TAG,
+    VERSION,
+    encode,
+    flow_kind,
+)
 from compartmental.formats.sbml.math_writer import MATHML, MathWriter, element
 from compartmental.network.blueprint import Blueprint, expressions_of
 
@@ -183,8 +190,6 @@ class _Writer:
     def _reactions(self, flow: Flow) -> None:
         """Few tools take a stoichiometry that is a formula, so each such amount is a reaction."""
         identifier = self._ids[flow.name]
-        kind = "Infection" if flow.infects else "Branch" if flow.branches else None
-        kind = kind or next(name for name, known in FLOWS.items() if isinstance(flow, known))
         sides = {"Reactants": flow.consumes, "Products": flow.produces}
         plain = {
             side: {c: n for c, n in amounts.items() if isinstance(n, float)}
@@ -193,7 +198,7 @@ class _Writer:
         self._reaction(
             identifier,
             flow.name,
-            self._facts(flow, kind=kind),
+            self._facts(flow, kind=flow_kind(flow)),
             plain,
             flow.formula,
             self._math.write(flow.formula),

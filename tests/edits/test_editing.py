@@ -37,7 +37,7 @@ class Masks(cm.Intervention):
         lambda m: m.scale("gamma", 2),
         lambda m: m.rename({"S": "Sh"}),
         lambda m: m.with_stages("I", 3),
-        lambda m: m.with_stages("S", 2),
+        lambda m: m.with_stages("S", 2, exits="S->I"),
         lambda m: m.stratify(cm.Strata("age", ["a", "b"])),
         lambda m: m.with_compartment(cm.Compartment("V", 0), like="S"),
     ],

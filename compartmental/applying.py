@@ -1,0 +1,74 @@
+"""Applying interventions, so that the model knows what each of them did."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import attrs
+
+from compartmental.blocks.block import altered
+from compartmental.core import Core, M, recipe_of, with_recipe
+from compartmental.edits.recipe import Applied, InterventionRecord
+from compartmental.errors import CompartmentalError, ModelError, warn
+from compartmental.intervention import Intervention
+
+
+def applied(model: M, interventions: Iterable[Any]) -> M:
+    for each in interventions:
+        if isinstance(each, list | tuple):
+            model = applied(model, each)
+        elif isinstance(each, Intervention):
+            model = _with_intervention(model, each)
+        else:
+            raise ModelError(f"apply takes instances of Intervention, but got {each!r}.")
+    return model
+
+
+def _with_intervention(model: M, intervention: Intervention) -> M:
+    """One that another applies as part of its work counts as that other."""
+    before = recipe_of(model)
+    use = before.acting or Applied(intervention)
+    changed: M = intervention.apply(with_recipe(model, attrs.evolve(before, acting=use)))
+    if not isinstance(changed, Core):
+        raise ModelError(f"{type(intervention).__name__}.apply must return the new model.")
+    _warn_of_unused_window(
+        intervention, with_recipe(model, attrs.evolve(before, quiet=True)), changed
+    )
+    after = recipe_of(changed)
+    uses = tuple(
+        dict.fromkeys((*before.applied, *after.applied, *([] if before.acting else [use])))
+    )
+    return with_recipe(changed, attrs.evolve(after, acting=before.acting, applied=uses))
+
+
+def _warn_of_unused_window(intervention: Intervention, before: Core, after: Core) -> None:
+    """If a later window gives the same model, the window was ignored."""
+    ends = {"start": intervention.start, "end": intervention.end}
+    later = {name: time + 1 for name, time in ends.items() if time is not None}
+    with suppress(CompartmentalError):
+        if later and after != before and altered(intervention, **later).apply(before) == after:
+            warn(
+                f"{type(intervention).__name__} has a start or an end, but acts at all times. In "
+                "apply, multiply its effect by self.active.",
+                UserWarning,
+            )
+
+
+def revived(record: InterventionRecord) -> Any:
+    """The intervention itself, if its class is loaded or registered. Nothing else is imported."""
+    from importlib import metadata
+
+    for point in metadata.entry_points(group="compartmental.interventions"):
+        if record.kind.startswith(point.module) and record.kind.endswith(f".{point.attr}"):
+            with suppress(Exception):
+                point.load()
+    kinds: list[type] = [Intervention]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    for kind in kinds[::-1]:
+        if f"{kind.__module__}.{kind.__qualname__}" == record.kind:
+            with suppress(Exception):
+                return kind(**record.settings)
+    return record

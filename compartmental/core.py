@@ -1,0 +1,472 @@
+"""The core of a model: what was said, the equations that follow, their values, and a run.
+
+`Model` adds the analyses to this. They take a core, and reach what they need of it through the
+functions at the end of this file.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import Any, NoReturn, Self, TypeAlias, TypeVar
+
+import attrs
+
+from compartmental.analysis.runs.run import Run
+from compartmental.blocks.block import Block, FrozenMap, name_of
+from compartmental.blocks.events import Conserved, Event
+from compartmental.blocks.expressions import Value
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.marks import Factor, names_in
+from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.blocks.strata import Strata
+from compartmental.blocks.traversal import operations
+from compartmental.details import Details
+from compartmental.edits import adding, editing, renaming, stratifying
+from compartmental.edits.add_compartment import with_compartment
+from compartmental.edits.assigning import with_assigned
+from compartmental.edits.expanding import Expansion, expand
+from compartmental.edits.joining import Joiner, Unplaceable, stand_in
+from compartmental.edits.recipe import Recipe
+from compartmental.engine.trajectory import (
+    DEFAULT_POINTS,
+    Engine,
+    Request,
+    Trajectory,
+    make_request,
+)
+from compartmental.equations.system import Given, System
+from compartmental.equations.values import Settable, Written, assign
+from compartmental.errors import ModelError, RunWarning
+from compartmental.memory import collector_paused
+from compartmental.network.blueprint import flatten, same_block
+from compartmental.network.graph import compartment_graph, network
+from compartmental.render.layout import Layout
+
+Names = str | Block | Iterable[str | Block]
+AnyModel: TypeAlias = Any
+"""A `Model`, where it is passed to or from users' code by a module that lies below it."""
+M = TypeVar("M", bound="Core")
+
+
+class Core:
+    """Holds a recipe, its expansion, the system of equations of that, and the present values."""
+
+    _recipe: Recipe
+    _expansion: Expansion
+    _system: System
+    _given: Given
+    _details: Details
+
+    def __init__(
+        self,
+        name: str,
+        blocks: Iterable[Any],
+        *,
+        horizon: float | None = None,
+        time_unit: str | None = None,
+        description: str = "",
+        source: str = "",
+        notes: Iterable[str] = (),
+        layout: Layout | None = None,
+    ) -> None:
+        details = Details(name, horizon, time_unit, description, source, notes, layout or Layout())
+        recipe = adding.first_recipe(flatten(blocks))
+        vars(self).update(vars(_assembled(type(self), recipe, details)))
+
+    # What it holds
+
+    @property
+    def name(self) -> str:
+        return self._details.name
+
+    @property
+    def horizon(self) -> float | None:
+        return self._details.horizon
+
+    @property
+    def time_unit(self) -> str | None:
+        return self._details.time_unit
+
+    @property
+    def description(self) -> str:
+        return self._details.description
+
+    @property
+    def source(self) -> str:
+        return self._details.source
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._details.notes
+
+    @property
+    def layout(self) -> Layout:
+        return self._details.layout
+
+    @property
+    def graph(self) -> Any:
+        """A new `networkx.MultiDiGraph`: a node per compartment, and edges keyed by flow.
+
+        A node's `changes` maps every flow that touches it, births and deaths too, to the amount.
+        """
+        return compartment_graph(self._written.blueprint)
+
+    @property
+    def network(self) -> Any:
+        """A new bipartite `networkx.DiGraph` of compartments and forcing functions, and flows.
+
+        Each node has its `kind` and its `block`. An edge's `kind` is `"consumes"` or `"influences"`
+        into a flow, and `"produces"` out of it. The first and the last have an `amount`.
+        """
+        return network(self._written.blueprint)
+
+    @property
+    def strata(self) -> Mapping[str, Strata]:
+        """Each stratification, by name and in order."""
+        return FrozenMap((s.axis, s.strata) for s in self._recipe.splits if s.strata is not None)
+
+    @property
+    def stages(self) -> Mapping[str, int]:
+        """How many stages each compartment has, of those that were given any."""
+        staged = [split for split in self._recipe.splits if split.strata is None]
+        return FrozenMap((str(p), len(split.labels)) for split in staged for p in split.divided)
+
+    @property
+    def interventions(self) -> tuple[Any, ...]:
+        """Those that were applied, in order."""
+        return tuple(each.intervention for each in self._recipe.applied)
+
+    @property
+    def blocks(self) -> Mapping[str, Block]:
+        return FrozenMap(self._written.blueprint.blocks)
+
+    @property
+    def compartments(self) -> Mapping[str, Compartment]:
+        return self._written.blueprint.compartments
+
+    @property
+    def flows(self) -> Mapping[str, Flow]:
+        return self._written.blueprint.flows
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self._written.blueprint.parameters
+
+    @property
+    def observables(self) -> Mapping[str, Observable]:
+        return self._written.blueprint.observables
+
+    @property
+    def forcings(self) -> Mapping[str, Forcing]:
+        return self._written.blueprint.forcings
+
+    @property
+    def events(self) -> Mapping[str, Event]:
+        return self._written.blueprint.events
+
+    @property
+    def claims(self) -> Mapping[str, Conserved]:
+        return self._written.blueprint.claims
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Every parameter as a number, with derived ones worked out."""
+        return self._system.parameter_values(self._given)
+
+    @property
+    def initial(self) -> dict[str, float]:
+        """Every initial value as a number."""
+        return dict(zip(self._system.states, self._system.initial_state(self._given), strict=True))
+
+    def __getitem__(self, name: str) -> Any:
+        """Any block, by name. For strata, one that stands for them all when building blocks."""
+        blocks = self._system.blueprint.select(name)
+        if len(blocks) == 1:
+            return self._written.of(blocks[0])
+        return stand_in(self._joiner(), name, self._written.of)
+
+    def select(self, selector: str) -> list[Any]:
+        """Every block that a name stands for, such as `"I"` in each stratum."""
+        return list(map(self._written.of, self._system.blueprint.select(selector)))
+
+    def interventions_on(self, name: str) -> tuple[Any, ...]:
+        """The interventions that added a block or scaled a part of it, in order."""
+        blocks = self._system.blueprint.select(name)
+        found = {self._recipe.made.get(self._expansion.place(block.name).root) for block in blocks}
+        held = [x for block in blocks for x in block.expressions()]
+        definitions = self._system.blueprint.definitions
+        held += [
+            definitions[n] for n in self._system.blueprint.depends_on(held) if n in definitions
+        ]
+        found |= {part.tag for part in operations(held) if isinstance(part, Factor)}
+        return tuple(each.intervention for each in self._recipe.applied if each in found)
+
+    def unused_name(self, name: str) -> str:
+        """The name itself if it is free, or else with a number added, as in `"V_2"`."""
+        return self._system.blueprint.unused_name(name)
+
+    def __contains__(self, name: str | Block) -> bool:
+        blueprint = self._system.blueprint
+        text = name_of(name)
+        return text in blueprint.blocks or bool(blueprint.names.matching(text))
+
+    __iter__ = None  # or Python would try to iterate through __getitem__
+
+    # New values
+
+    def with_values(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
+        """Change parameters: `with_values(beta=0.4)`, or with a mapping for any name."""
+        return self._assigned(Parameter, _merged(values, named))
+
+    def with_initial(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
+        """Change initial values: `with_initial(I=5)`."""
+        return self._assigned(Compartment, _merged(values, named))
+
+    def with_details(self, **details: Any) -> Self:
+        """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
+        return self._with(_details=self._details.updated(details))
+
+    # Variants
+
+    def __add__(self, other: Any) -> Self:
+        """Add a block, a list of blocks or another model. Blocks join by name."""
+        if not isinstance(other, Core):
+            blocks = flatten(other)
+            return self._edited(lambda joiner: adding.add(joiner, blocks))
+        details = self._details.joined(other._details)
+
+        def edit(joiner: Joiner) -> Recipe:
+            theirs = other._committed()
+            is_flat = bool(self._recipe.splits) and not joiner.recipe.splits
+            return adding.merge(joiner, theirs.flattened() if is_flat else theirs)
+
+        return self._with(_details=details)._edited(edit, known=other._expansion.doubts)
+
+    def without(self, *names: Names) -> Self:
+        """Remove blocks, and the parameters that only they used.
+
+        A compartment takes its flows with it, and counts as zero in what is left.
+        """
+        selectors = [name for group in names for name in names_in(group)]
+        return self._edited(lambda joiner: editing.without(joiner, selectors))
+
+    def replace(self, name: str | Block, new: Any) -> Self:
+        """Put an expression in the place of a named quantity, or other flows in that of a flow.
+
+        The new one may use the old: `replace("b", Seasonal("season", model["b"], 0.5, 365))`.
+        """
+        return self._edited(lambda joiner: editing.replace(joiner, name, new))
+
+    def scale(self, names: Names, factor: Value) -> Self:
+        """Multiply flows, or every use of parameters, by a number or an expression."""
+        chosen = names_in(names)
+        return self._edited(lambda joiner: editing.scale(joiner, chosen, factor))
+
+    def rename(self, names: Mapping[Any, str] | None = None, /, **named: str) -> Self:
+        """Rename blocks. A flow's default name follows its ends: "S->I" becomes "Sh->I"."""
+        new: dict[str, str] = {}
+
+        def edit(joiner: Joiner) -> Recipe:
+            new.update(renaming.new_names(joiner, _merged(names, named)))
+            return renaming.rename(joiner.recipe, new)
+
+        return self._edited(edit, new)
+
+    def with_stages(self, name: str | Block, stages: int, *, exits: Names | None = None) -> Self:
+        """Give a compartment an Erlang dwell time with the same mean. All start in stage 1.
+
+        Args:
+            exits: The flows that end the stay. By default they are those that lead to another
+                compartment, if any do, but never an infection. The others act on every stage.
+        """
+        return self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
+
+    def with_compartment(
+        self,
+        new: Compartment,
+        *,
+        like: str | Block,
+        infectious_as: str | Block | None = None,
+        infectiousness: Value = 1.0,
+    ) -> Self:
+        """Add a compartment to the population of another, as for the vaccinated or the treated.
+
+        It gets the strata, moves, deaths and births of `like`, and joins every claim and every
+        sum, such as `S + I + R`, that adds `like` to other compartments, but for a sum that drives
+        infection. It takes part in each event that treats its whole population alike.
+
+        Args:
+            infectious_as: A compartment beside which it drives infection.
+            infectiousness: How strongly, relative to that one.
+        """
+        settings = new, like, infectious_as, infectiousness
+        return self._edited(lambda joiner: with_compartment(joiner, *settings))
+
+    def stratify(self, strata: Strata, *, only: Names | None = None) -> Self:
+        """Divide compartments among strata. `only` is the same as that of `Strata`."""
+        model = self._edited(lambda joiner: stratifying.stratify(joiner, strata, only))
+        stratifying.refuse_idle_options(model._recipe, model._expansion)
+        return model
+
+    # Running
+
+    def simulate(
+        self,
+        until: float | None = None,
+        *,
+        times: Iterable[float] | None = None,
+        points: int = DEFAULT_POINTS,
+        start: float = 0.0,
+        rtol: float | None = None,
+        atol: float | None = None,
+        engine: Engine = "auto",
+    ) -> Run:
+        """Solve the equations from the initial state at `start` to `until`, or to the horizon.
+
+        Args:
+            times: The output times, in order. By default there are `points`, evenly spaced.
+            rtol: The error allowed in each step, relative to each compartment. The defaults aim
+                at a result that is right to a millionth.
+            atol: The error allowed in each step, however small a compartment is.
+        """
+        if until is None and times is None:
+            until = self.horizon
+        request = make_request(until, times, start, rtol, atol, engine, points)
+        run = run_of(self, request)
+        for message in run.warnings:
+            warnings.warn(message, RunWarning, stacklevel=2)
+        return run
+
+    # Being a value
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Core):
+            return NotImplemented
+        mine, theirs = self._written.blueprint.blocks, other._written.blueprint.blocks
+        return (
+            self._details == other._details
+            and mine.keys() == theirs.keys()
+            and all(same_block(block, theirs[name]) for name, block in mine.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, frozenset(self._system.states)))
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise attrs.exceptions.FrozenInstanceError
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise attrs.exceptions.FrozenInstanceError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        recipe = attrs.evolve(self._recipe, former={})
+        return _unpickled, (type(self), recipe, self._details, self._given)
+
+    def __repr__(self) -> str:
+        blueprint = self._system.blueprint
+        return (
+            f"<Model {self.name!r}: {len(blueprint.compartments)} compartments, "
+            f"{len(blueprint.flows)} flows, {len(blueprint.parameters)} parameters>"
+        )
+
+    @cached_property
+    def _written(self) -> Written:
+        return Written(self._system, self._given)
+
+    def _joiner(self) -> Joiner:
+        return Joiner(self._recipe, self._expansion, self._written)
+
+    def _committed(self) -> Joiner:
+        """For an edit, which starts from the present values."""
+        joiner, changed = self._joiner(), self._written.changed
+        return joiner.on(with_assigned(joiner, changed)) if changed else joiner
+
+    def _assigned(self, kind: Settable, values: Mapping[Any, object]) -> Self:
+        given, formulas = assign(self._system, self._given, kind, values)
+        model = self._with(_given=given)
+        if formulas:
+            return model._edited(lambda joiner: with_assigned(joiner, formulas))
+        self._system.validate(given)
+        return model
+
+    @collector_paused()
+    def _edited(
+        self,
+        edit: Callable[[Joiner], Recipe],
+        renamed: Mapping[str, str] | None = None,
+        known: Iterable[str] = (),
+    ) -> Self:
+        joiner = self._committed()
+        try:
+            recipe = edit(joiner)
+        except Unplaceable as cause:
+            recipe = edit(joiner.flattened())
+            recipe.warn(
+                f"This edit treats {str(cause)!r} in a way that the undivided model cannot hold, "
+                "so the strata are now kept only in the blocks' names, and later blocks inherit no "
+                "mixing or births. Make this edit last, or make it before stratify."
+            )
+        model = _assembled(type(self), recipe, self._details)
+        said = {*self._expansion.doubts, *known}
+        for doubt in model._expansion.doubts if renamed is None else ():
+            if doubt not in said:
+                recipe.warn(doubt)
+        return model._with(_details=self._details.following(model._system.blueprint, renamed or {}))
+
+    def _with(self, **changes: Any) -> Self:
+        model = object.__new__(type(self))
+        kept = {name: value for name, value in vars(self).items() if name != "_written"}
+        vars(model).update(kept, **changes)
+        return model
+
+
+def _assembled(kind: type[M], recipe: Recipe, details: Details) -> M:
+    expansion = expand(recipe)
+    if not expansion.blueprint.compartments:
+        raise ModelError("A model needs at least one compartment: give it some flows.")
+    system = System(expansion.blueprint)
+    system.validate(system.defaults)
+    parts = {"_recipe": recipe, "_expansion": expansion, "_system": system, "_details": details}
+    return object.__new__(kind)._with(_given=system.defaults, **parts)
+
+
+def _unpickled(kind: type[M], recipe: Recipe, details: Details, given: Given) -> M:
+    return _assembled(kind, recipe, details)._with(_given=given)
+
+
+def _merged(values: Mapping[Any, Any] | None, named: dict[str, Any]) -> Mapping[Any, Any]:
+    if values is None:
+        return named
+    if not hasattr(values, "items"):
+        raise ModelError(f"Give values as name=value or in a mapping, but got {values!r}.")
+    return {**dict(values.items()), **named}
+
+
+# What analyses and interventions may ask of a model
+
+
+def system_of(model: Core) -> System:
+    return model._system
+
+
+def given_of(model: Core) -> Given:
+    return model._given
+
+
+def recipe_of(model: Core) -> Recipe:
+    return model._recipe
+
+
+def run_of(model: Core, request: Request) -> Run:
+    """A run that keeps its warnings to itself."""
+    return Run(Trajectory(model._system, model._given, request), model.name, model.time_unit)
+
+
+def with_recipe(model: M, recipe: Recipe) -> M:
+    """The model with another recipe, which is expanded unless it has the very same blocks."""
+    if recipe.base is model._recipe.base:
+        return model._with(_recipe=recipe)
+    return _assembled(type(model), recipe, model._details)

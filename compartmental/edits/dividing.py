@@ -1,0 +1,335 @@
+"""Dividing a flow, an event or a claim among strata or stages."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Container, Iterator, Mapping, Sequence
+from typing import Any
+
+from compartmental.blocks.block import FrozenMap, Quantity, altered
+from compartmental.blocks.events import Conserved, Event
+from compartmental.blocks.expressions import (
+    ONE,
+    ZERO,
+    Constant,
+    Expression,
+    Operation,
+    Value,
+    apply,
+    as_expression,
+    as_value,
+    product,
+    total,
+)
+from compartmental.blocks.flows import Amounts, Flow, Inflow, Production, Transition, times_heads
+from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.functions import where
+from compartmental.blocks.marks import OnTotals, Share, Within, whole_of
+from compartmental.blocks.names import with_labels
+from compartmental.blocks.quantities import Observable
+from compartmental.blocks.traversal import quantities
+from compartmental.edits.contacts import netted
+from compartmental.edits.mixing import MixingSplitter
+from compartmental.edits.splitting import MIXED, VARIED, wrapped
+from compartmental.network.blueprint import definition_of, infects, is_internal
+from compartmental.network.probing import degree, generic
+from compartmental.network.terms import per_head
+
+Parts = Iterator[tuple[Flow, int | None]]
+"""Each part of a flow, with the stratum that it belongs to."""
+_NOBODY = 1e-9
+"""The share of a population below which a fixed flux tapers off, as its strata run out together."""
+
+
+class Divider(MixingSplitter):
+    """A splitter of whole blocks.
+
+    Attributes:
+        outputs: The compartments that count flows, to which `births` does not apply.
+        counts: The parameters whose values were given stratum by stratum.
+        shared_again: Each block whose amount was shared, although it has values by stratum.
+        inherited: Each infection whose new cases take the stratum of those who infect them.
+    """
+
+    births: Sequence[Value] | None = None
+    entry: Sequence[Value] | None = None
+    is_staged = breeds_true = False
+    outputs: Container[str] = ()
+    counts: Container[str] = ()
+    people = 1.0
+
+    def __init__(self, axis: str, cells: Sequence[tuple[str, ...]], shares: Sequence[Value]):
+        super().__init__(axis, cells, shares)
+        self.shared_again: dict[str, Expression] = {}
+        self.inherited: list[str] = []
+        self._owner = ""
+
+    def flows(self, flow: Flow) -> Parts:
+        self._owner = flow.name
+        if len(flow.consumes) > 1 and any(map(self.choices, flow.consumes)):
+            flow = netted(flow)
+        if sources := [end for end in flow.consumes if self.choices(end)]:
+            sources.sort(key=lambda end: end.infected)
+            yield from (
+                self._leaving(flow, sources) if len(sources) == 1 else self._meeting(flow, sources)
+            )
+            return
+        named = map(self.pinned, (*flow.produces, *(() if flow.consumes else flow.heads)))
+        if (at := next((at for at in named if at is not None), None)) is not None:
+            yield self._built(flow, self.seen(flow.formula, at), at, ()), at
+        elif any(map(self.choices, flow.produces)):
+            yield from self._entering(flow)
+        else:
+            heads, rate = flow._per_head() if flow.consumes else ([], flow.formula)
+            formula = self.whole(rate, flow.name)
+            if heads:
+                ends = [self.member(head, 0) for head in heads]
+                formula = (
+                    flow.formula
+                    if formula is rate and ends == heads
+                    else times_heads(formula, ends)
+                )
+            yield self._built(flow, formula, None, ()), None
+
+    def chain(self, flow: Flow) -> Parts:
+        """An exit moves people on from every stage, n times as fast, and out from the last."""
+        [(source, amount)], count = flow.consumes.items(), len(self.cells)
+        rate = per_head(flow.formula, source) or apply("ratio", flow.formula, source)
+        for at in self.strata:
+            stage, faster = self.member(source, at), count * self.seen(rate, at)
+            if at + 1 == count:
+                yield self._built(flow, times_heads(faster, [stage]), at, [at]), at
+            else:
+                onward = self.seen(amount, at) * faster, with_labels(flow.name, self.cells[at])
+                yield Transition(stage, self.member(source, at + 1), onward[0], name=onward[1]), at
+
+    def event(self, event: Event) -> Event:
+        self._owner = event.name
+        drained = {whole_of(target).name for target in event.set}
+        assignments: dict[Any, Value] = {}
+        for target, value in event.set.items():
+            is_shared = whole_of(target).name in self.members and self.pinned(target) is None
+            for at in self.choices(target):
+                part = (
+                    self.part(wrapped(value), at, lambda x, at: self._by_holding(x, at, drained))
+                    if is_shared
+                    else self.seen(value, at)
+                )
+                assignments[self.member(target, at)] = as_value(part, "A value")
+            if not self.choices(target):
+                assignments[self.member(target, 0)] = self.whole(value, event.name)
+        return altered(
+            event,
+            at=tuple(self.whole(time, event.name) for time in event.at),
+            when=None if event.when is None else self.whole(event.when, event.name),
+            set=FrozenMap(assignments),
+        )
+
+    def claim(self, claim: Conserved) -> Conserved:
+        weights = [
+            (self.member(end, at), weight)
+            for end, weight in claim.compartments.items()
+            for at in self.choices(end) or [0]
+        ]
+        return altered(claim, compartments=FrozenMap(weights))
+
+    def _leaving(self, flow: Flow, sources: list[Any]) -> Parts:
+        [source] = sources
+        is_pinned = self.pinned(source) is not None
+        rate = None if is_pinned else per_head(flow.formula, source)
+        is_caught = self.breeds_true and infects(flow) and rate is not None
+        for at in self.choices(source):
+            head = self.member(source, at)
+            if is_pinned:
+                yield self._built(flow, self.seen(flow.formula, at), at, ()), at
+            elif rate is None:
+                yield self._built(flow, self._without_head(flow, source, at), at, [at]), at
+            elif is_caught and self._carrier(rate) is not None:
+                for strain in self.strata:
+                    formula = times_heads(self.carried(rate, strain), [head])
+                    yield self._built(flow, formula, strain, [at, strain], {source: at}), strain
+            else:
+                own = self.seen(rate, at)
+                if len(flow.consumes) > 1 and source.infected and infects(flow):
+                    own = self._infectiousness(at) * own
+                yield self._built(flow, times_heads(own, [head]), at, [at]), at
+
+    def _meeting(self, flow: Flow, sources: list[Any]) -> Parts:
+        """Each stratum of the first source meets each of the others, and the product joins it."""
+        rate, heads = flow.formula, list[Any]()
+        for source in sources:
+            if (rest := per_head(rate, source)) is not None:
+                rate, heads = rest, [*heads, source]
+        is_contact = infects(flow) and sources[1].infected and self.pinned(sources[1]) is None
+        for cells in itertools.product(*map(self.choices, sources)):
+            (at, other), places = cells[:2], dict(zip(sources, cells, strict=True))
+            weights: list[Value] = [self._infectiousness(other)] if is_contact else []
+            if is_contact and self.mixing:
+                self.was_mixed = True
+                weights += self.mixing[at][other], self.view(other, at)(rate)
+            else:
+                weights.append(self.seen(rate, at))
+            if 0.0 not in weights[:-1]:
+                formula = product(weights)
+                for source in (source for source in sources if source not in heads):
+                    formula = self._as_held(formula, flow, source, places[source])
+                formula = times_heads(formula, [self.member(head, places[head]) for head in heads])
+                labels = [k for source, k in places.items() if self.pinned(source) is None]
+                arrival = other if is_contact and self.breeds_true else at
+                yield self._built(flow, formula, arrival, labels, places), arrival
+
+    def _entering(self, flow: Flow) -> Parts:
+        heads, rate = flow._per_head() if flow.consumes else ([], flow.formula)
+        heads = [self.member(head, 0) for head in heads]
+        shares = self.entry if flow.consumes and self.entry else self.births
+        if not self.is_staged and all(whole_of(end).name in self.outputs for end in flow.produces):
+            shares = None
+        parent = {whole_of(flow.heads[0]).name} if isinstance(flow, Production) else None
+        if shares is None:
+            parts = [self.part(rate, at, self._by_share, parent) for at in self.strata]
+            if infects(flow) and self._carrier(rate) is not None:
+                self.inherited.append(flow.name)
+        else:
+            own, rate = _factors_apart(rate)
+
+            def expected(term: Expression, at: int) -> Value:
+                return shares[at] * self.seen(term, at)  # type: ignore[no-any-return]
+
+            if self.holds(rate) & (VARIED | MIXED):
+                everyone = total(self.part(rate, at, expected, parent) for at in self.strata)
+            else:
+                everyone = self.seen(rate, None)
+            parts = [
+                0.0 if share == 0.0 else product([self.seen(own, at), share, everyone])
+                for at, share in enumerate(shares)
+            ]
+        kept = [(at, part) for at, part in enumerate(parts) if part not in (0.0, ZERO)]
+        for at, part in kept:
+            labels = [] if self.is_staged else [at]
+            yield self._built(flow, times_heads(part, heads), at, labels), at
+
+    def _built(
+        self,
+        flow: Flow,
+        formula: Expression,
+        at: int | None,
+        labels: Sequence[int],
+        places: Mapping[Any, int] = FrozenMap(),
+    ) -> Flow:
+        def ends(amounts: Amounts, stratum: int, places: Mapping[Any, int]) -> Amounts:
+            return FrozenMap(
+                (
+                    self.member(end, places.get(end, stratum) if places else stratum),
+                    self.whole(amount, flow.name) if at is None else self.seen(amount, at),
+                )
+                for end, amount in amounts.items()
+            )
+
+        arrival = at or 0
+        if self.is_staged and not is_internal(flow):  # only a move, or a survivor, keeps its stage
+            arrival, survivors = 0, survivors_of(flow)
+            produces = ends(flow.produces, 0, dict.fromkeys(survivors, at or 0))
+        else:
+            produces = ends(flow.produces, arrival, {})
+        name = with_labels(flow.name, [label for k in labels for label in self.cells[k]])
+        part = flow._rebuilt(ends(flow.consumes, at or 0, places), produces, formula, name)
+        return part._as(Inflow) if type(part) is Production and not part.heads else part
+
+    def _infectiousness(self, at: int) -> Value:
+        self.was_weighted = self.was_weighted or bool(self.infectiousness)
+        return self.infectiousness[at] if self.infectiousness else 1.0
+
+    def _without_head(self, flow: Flow, source: Any, at: int) -> Expression:
+        """A term that is proportional to an end goes by that end, and any other by the source."""
+
+        def otherwise(term: Expression, at: int) -> Value:
+            if self._is_count(term):
+                return self.local(term, at)  # type: ignore[no-any-return]
+            return self._as_held(self.seen(term, at), flow, source, at)
+
+        ends = {whole_of(end).name for end in (*flow.consumes, *flow.produces)}
+        return as_expression(self.part(flow.formula, at, otherwise, ends))
+
+    def _as_held(self, term: Expression, flow: Flow, source: Any, at: int) -> Expression:
+        """A term, times the share of a source that one stratum holds, so that none is overdrawn."""
+        if self.pinned(source) is not None:
+            return term
+        own, everyone = Share(None, self.member(source, at)), self.seen(source, None)
+        empty, nearly, full = (_flux_at(flow, whole_of(source), size) for size in (0.0, 1e-30, 1.0))
+        if not empty and nearly > 1e-9 * full:  # it stops with a jump, which solvers cannot share
+            return term / Share(None, abs(everyone) + _NOBODY * self.people) * own
+        part = apply("ratio", term, Share(None, everyone)) * own
+        return (
+            part + self.shares[at] * term * (1 - apply("ratio", everyone, everyone))
+            if empty
+            else part
+        )
+
+    def _by_share(self, term: Expression, at: int) -> Value:
+        if self._is_count(term):
+            return self.local(term, at)  # type: ignore[no-any-return]
+        share = self.shares[at]
+        return 0.0 if share == 0.0 else product([Share(None, wrapped(share)), self.seen(term, at)])
+
+    def _by_holding(self, term: Expression, at: int, drained: Container[str]) -> Value:
+        """Divide a term as a compartment in it is divided, so that none is overdrawn."""
+        names = [name for name in quantities([term]) if name in self.parts]
+        if not names or self._is_count(term):
+            return self._by_share(term, at)
+        name = min(names, key=lambda name: name not in drained)
+        everyone = self.totals[name]
+        share = where(everyone > 0, self.parts[name][at] / everyone, self.shares[at])
+        return product([Share(None, share), self.seen(term, at)])
+
+    def _is_count(self, term: Expression) -> bool:
+        """Whether the term is itself an amount that was given for each stratum."""
+        if not self.holds(term) & VARIED:
+            return False
+        if not (is_bare := self._is_bare(term)) and not abs(degree(term)) > 0:
+            self.shared_again.setdefault(self._owner, term)
+        return is_bare
+
+    def _is_bare(self, x: Expression) -> bool:
+        if isinstance(x, Quantity):
+            definition = definition_of(x) if isinstance(x, Observable | Forcing) else None
+            return x.name in self.counts if definition is None else self._is_bare(definition)
+        if not isinstance(x, Operation) or isinstance(x, OnTotals | Share):
+            return False
+        if x.op in ("mul", "div", "ratio") and (x.op == "mul" or isinstance(x.args[1], Share)):
+            sized = [arg for arg in x.args if not _is_timing(arg)]
+            return len(sized) == 1 and self._is_bare(sized[0])
+        choices = x.args[1:] if x.op in ("where", "steps", "linear") else x.args
+        is_choice = x.op in ("where", "steps", "linear", "min", "max", "within")
+        return is_choice and any(map(self._is_bare, choices))
+
+
+def _flux_at(flow: Flow, source: Any, size: float) -> float:
+    return abs(
+        generic(lambda c: size if c.name == source.name else 1.0, switching=True)(flow.formula)
+    )
+
+
+def _is_timing(x: Expression) -> bool:
+    """Whether a factor says when or where an amount applies, and not how large it is."""
+    if isinstance(x, OnTotals | Share | Within):
+        return True
+    if isinstance(x, Forcing):
+        return _is_timing(definition_of(x) or ZERO)
+    if isinstance(x, Operation) and x.op == "where":
+        return set(x.args[1:]) <= {ZERO, ONE}
+    return not isinstance(x, Constant) and not quantities([x])
+
+
+def _factors_apart(x: Expression) -> tuple[Expression, Expression]:
+    """What single strata of a flow were scaled by, and what that multiplies."""
+    if isinstance(x, Within) and x.args[1] is ONE:
+        return x, ONE
+    if type(x) is not Operation or x.op != "mul":
+        return ONE, x
+    own, rest = (product(side) for side in zip(*map(_factors_apart, x.args), strict=True))
+    return (ONE, x) if own is ONE else (own, rest)
+
+
+def survivors_of(flow: Flow) -> list[Any]:
+    """The sources that come out again. One that multiplies, as in X -> 2 X, has ended its stay."""
+    return [end for end, amount in flow.consumes.items() if flow.produces.get(end) == amount]

@@ -1,0 +1,324 @@
+"""From a recipe to ordinary blocks, one split after another. Every other tool sees only those."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
+from compartmental.blocks.events import Conserved, Event
+from compartmental.blocks.expressions import ONE, Operation, Value, as_value, product
+from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
+from compartmental.blocks.marks import FlowReference, Place, whole_of
+from compartmental.blocks.names import with_labels
+from compartmental.blocks.quantities import (
+    Compartment,
+    Observable,
+    Parameter,
+    check_bounds,
+    present_value,
+)
+from compartmental.blocks.strata import Strains
+from compartmental.blocks.traversal import Substitution, quantities
+from compartmental.edits.contacts import Contacts
+from compartmental.edits.dividing import Divider
+from compartmental.edits.doubts import Doubts
+from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
+from compartmental.edits.recipe import Moves, Recipe, Split
+from compartmental.edits.removing import without_members
+from compartmental.edits.splitting import AMOUNT, VARIED, chosen
+from compartmental.errors import ModelError
+from compartmental.memory import collector_paused
+from compartmental.network.blueprint import Blueprint, definition_of
+from compartmental.network.linking import transform
+
+Placed = Iterator[tuple[Any, str | None]]
+"""Blocks, each with its label on the axis that is being divided, if it has one."""
+
+
+class Expansion(NamedTuple):
+    """A recipe, worked out.
+
+    Attributes:
+        places: What each block of the blueprint is a part of. One that is whole may be missing.
+        doubts: Where the recipe has two fair readings.
+        idle: The options of each axis that came to nothing.
+    """
+
+    blueprint: Blueprint
+    places: Mapping[str, Place] = FrozenMap()
+    doubts: Sequence[str] = ()
+    idle: Sequence[tuple[str, str]] = ()
+
+    def place(self, name: str) -> Place:
+        return self.places.get(name) or Place(name)
+
+
+@collector_paused()
+def expand(recipe: Recipe) -> Expansion:
+    base, splits = recipe.base, recipe.splits
+    if not splits:
+        return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
+    contacts = Contacts(base)
+    doubts = Doubts(base, contacts)
+    mixing = any(split.mixing for split in splits)
+    stratified = [split.axis for split in splits if split.strata is not None]
+    marked = (
+        contacts.marked(base.blocks.values(), mixing=mixing) if stratified else base.blocks.values()
+    )
+    splits = [block for block in marked if isinstance(block, Split)]
+    blocks = [block for block in marked if not isinstance(block, Split)]
+    places = {block.name: Place(block.name) for block in blocks}
+    forces = {block.name: block for block in blocks if mixing and isinstance(block, Observable)}
+    outputs, idle = counting_targets(base, contacts), []
+    while splits:
+        split, *later = splits
+        level = _Level(split, blocks, places, recipe.removed)
+        level.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
+        blocks, places = level.divided()
+        splits = [rewritten(each, level.for_strata(each)) for each in later]
+        doubts.note(split, level.divider, level.root_of)
+        idle += [(split.axis, option) for option in level.idle_options()]
+    blueprint = with_mean_forces(Blueprint(blocks), places, forces, stratified)
+    if recipe.removed:
+        blueprint = without_members(blueprint, places, recipe)
+    if base.follows_flows:
+        blueprint = with_fluxes(blueprint, places)
+    return Expansion(blueprint, places, doubts.messages, idle)
+
+
+class _Level:
+    """The work of one split on the blocks that the earlier ones have left."""
+
+    def __init__(
+        self, split: Split, blocks: list[Block], places: dict[str, Place], removed: Sequence[Place]
+    ) -> None:
+        self._split, self._blocks, self._places, self._removed = split, blocks, places, removed
+        self.divider = Divider(split.axis, [(label,) for label in split.labels], split.shares)
+        self._by_root: dict[str, list[Any]] = {}
+        for block in blocks:
+            self._by_root.setdefault(places[block.name].root, []).append(block)
+        self._visited: set[str] = set()
+        self._kept_whole: set[str] = set()
+
+    def prepare(self, contacts: Contacts, outputs: set[str], *, is_last: bool) -> None:
+        split, divider = self._split, self.divider
+        chosen = {c.name for place in split.divided for c in self._at(place, Compartment)}
+        wholes: list[Any] = [block for block in self._blocks if block.name in chosen]
+        # What is divided must be known before any expression is looked at.
+        divider.totals.update({block.name: ONE for block in wholes})
+        divider.is_staged, divider.is_last = split.strata is None, is_last
+        if split.strata is not None:
+            divider.breeds_true = isinstance(split.strata, Strains)
+            divider.is_divided = self._is_divided
+            divider.exposed = {self.root_of(name) for name in chosen}
+            self._vary()
+        divider.shares = self._row(split.shares)
+        for whole in wholes:
+            self._divide(whole)
+        divider.people = sum(abs(present_value(c.initial)) for c in wholes) or 1.0
+        for role, roots in (
+            ("carriers", contacts.drivers.carriers),
+            ("susceptible", contacts.drivers.susceptible),
+            ("outputs", outputs),
+        ):
+            members = [
+                b.name for root, group in self._by_root.items() if root in roots for b in group
+            ]
+            setattr(divider, role, set(members))
+        for option in ("births", "entry", "infectiousness"):
+            setattr(divider, option, getattr(split, option) and self._row(getattr(split, option)))
+        if split.mixing:
+            divider.mixing = [
+                [divider.seen(x, at) for x in row] for at, row in enumerate(split.mixing)
+            ]
+        for block in self._blocks if split.strata is not None else ():
+            if isinstance(block, Quantity):
+                self._follow(block)
+
+    def divided(self) -> tuple[list[Block], dict[str, Place]]:
+        blocks, places, axis = [], {}, self._split.axis
+        for whole in self._blocks:
+            own = self._places[whole.name]
+            for block, label in self._parts(whole):
+                place = own if label is None else Place(own.root, (*own.pins, (axis, label)))
+                if not (isinstance(block, Flow) and any(p.covers(place) for p in self._removed)):
+                    blocks.append(block)
+                    places[block.name] = place
+        return blocks, places
+
+    def for_strata(self, later: Split) -> Any:
+        return lambda x: self.divider.whole(x, later.axis)
+
+    def root_of(self, name: str) -> str:
+        return self._places[name].root
+
+    def idle_options(self) -> Iterator[str]:
+        if self._split.mixing and not self.divider.was_mixed:
+            yield "mixing"
+        if self._split.infectiousness and not self.divider.was_weighted:
+            yield "infectiousness"
+
+    def _parts(self, block: Block) -> Placed:
+        divider, labels, name = self.divider, self._split.labels, block.name
+        if isinstance(block, Moves) and block.axis == self._split.axis:
+            yield from self._moves(block)
+        elif isinstance(block, Flow):
+            is_exit = any(place.covers(self._places[name]) for place in self._split.exits)
+            is_exit = is_exit and len(block.consumes) == 1
+            is_exit = is_exit and len(divider.choices(next(iter(block.consumes)))) > 1
+            for part, at in divider.chain(block) if is_exit else divider.flows(block):
+                is_whole = at is None or (divider.is_staged and part.name == name)
+                yield part, None if is_whole else labels[at]  # type: ignore[index]
+        elif isinstance(block, Event):
+            yield divider.event(block), None
+        elif isinstance(block, Conserved):
+            yield divider.claim(block), None
+        elif members := divider.members.get(name) or divider.varied.get(name):
+            if name in self._kept_whole:
+                yield block, None
+            yield from zip(members, labels, strict=True)
+        else:
+            try:
+                yield divider.shared(block), None
+            except ModelError:
+                if name not in divider.locals:  # if it is, it has a value in each, and no total
+                    raise
+            yield from zip(divider.locals.get(name, ()), labels, strict=False)
+
+    def _at(self, place: Place, kind: Any) -> list[Any]:
+        """The blocks at a place: the one that is just that, or else all that are parts of it."""
+        group = [block for block in self._by_root.get(place.root, ()) if isinstance(block, kind)]
+        exact = [block for block in group if self._places[block.name] == place]
+        return exact or [block for block in group if place.covers(self._places[block.name])]
+
+    def _row(self, row: Iterable[Value]) -> list[Value]:
+        return [self.divider.seen(value, at) for at, value in enumerate(row)]
+
+    def _vary(self) -> None:
+        split, divider = self._split, self.divider
+        counts = divider.counts = set[str]()
+        for place, row in split.values.items():
+            for whole in self._at(place, Parameter):
+                divider.varied[whole.name] = [self._valued(whole, *pair) for pair in enumerate(row)]
+                counts.update([whole.name] * (set(row) != {whole.value}))
+                self._kept_whole.update({whole.name} & quantities(row).keys())
+        for place, row in split.scale.items():
+            for whole in self._at(place, Parameter):
+                self._follow_inside(whole.value)
+                values = [by * divider.seen(whole.value, at) for at, by in enumerate(row)]
+                divider.varied[whole.name] = [
+                    self._valued(whole, *pair) for pair in enumerate(values)
+                ]
+        for block in self._blocks:
+            if isinstance(block, Parameter):
+                self._follow(block)
+
+    def _divide(self, whole: Compartment) -> None:
+        divider, place, members = self.divider, self._places[whole.name], []
+        counts = self._split.initial.get(place)
+        for at, share in enumerate(divider.shares):
+            if counts is not None:
+                initial = divider.seen(counts[at], at)
+            elif whole.initial == 0.0 or share == 0.0:
+                initial = 0.0
+            else:
+                initial = share * divider.seen(whole.initial, at)
+            initial = as_value(self._assigned(whole, at, initial), "An initial value")
+            members.append(whole._rebuilt(self._name(whole, at), initial))
+        divider.members[whole.name] = divider.parts[whole.name] = members
+        is_one = len(members) == 1
+        divider.totals[whole.name] = members[0] if is_one else Operation("add", tuple(members))
+
+    def _assigned(self, whole: Block, at: int, otherwise: Value) -> Value:
+        if not self._split.assigned:
+            return otherwise
+        root, pins = self._places.get(whole.name) or Place(whole.name)
+        place = Place(root, (*pins, (self._split.axis, self._split.labels[at])))
+        if (value := self._split.assigned.get(place)) is None:
+            return otherwise
+        self._follow_inside(value)
+        return self.divider.seen(value, at)  # type: ignore[no-any-return]
+
+    def _valued(self, whole: Parameter, at: int, value: Value) -> Parameter:
+        value = as_value(self._assigned(whole, at, value), "A value")
+        member = altered(whole, name=self._name(whole, at), value=value)
+        if isinstance(value, float):
+            check_bounds(member, value)
+        return member
+
+    def _follow_inside(self, value: Value) -> None:
+        for inner in quantities([value]).values():
+            self._follow(inner)
+
+    def _follow(self, block: Quantity) -> None:
+        """Give each stratum its own copy of what is defined by something divided."""
+        divider = self.divider
+        if block.name in self._visited or block.name in divider.varied:
+            return
+        self._visited.add(block.name)
+        if (definition := definition_of(block)) is None:
+            return
+        self._follow_inside(definition)
+        is_observable = isinstance(block, Observable)
+        if not divider.holds(definition) & (VARIED | AMOUNT if is_observable else VARIED):
+            return
+        names = [self._name(block, at) for at in divider.strata]
+        if is_observable and any(name in self._places for name in names):
+            return  # earlier strata have the same labels
+        view = divider.local if is_observable else divider.seen
+        copies: list[Any] = [
+            self._valued(block, at, view(definition, at))
+            if isinstance(block, Parameter)
+            else altered(transform(block, lambda x, at=at: view(x, at)), name=name)  # type: ignore[misc]
+            for at, name in enumerate(names)
+        ]
+        (divider.locals if is_observable else divider.varied)[block.name] = copies
+
+    def _moves(self, moves: Moves) -> Placed:
+        divider, axis = self.divider, self._split.axis
+        [end], own = moves.consumes, rate_of(moves)
+        position = {label: at for at, label in enumerate(self._split.labels)}
+        template = Transition(Compartment("from"), Compartment("to"), 1)
+        for (origin, destination), rate in (
+            self._split.moves.items() if divider.choices(end) else ()
+        ):
+            label, at = f"{origin}->{destination}", position[origin]
+            factor = own if own is ONE else _ForMove(axis, label)(own)
+            source, target = (divider.member(end, k) for k in (at, position[destination]))
+            seen = divider.seen(rate if factor is ONE else product([factor, rate]), at)
+            ends = FrozenMap({source: 1.0}), FrozenMap({target: 1.0})
+            name = with_labels(moves.name, [label])
+            yield template._rebuilt(*ends, times_heads(seen, [source]), name), label
+
+    def _is_divided(self, reference: FlowReference) -> bool:
+        flows = [
+            flow
+            for root, group in self._by_root.items()
+            if is_named(root, reference)
+            for flow in group
+            if isinstance(flow, Flow)
+        ]
+        return self._split.axis not in dict(reference.pins) and all(
+            getattr(flow, "axis", None) != self._split.axis
+            and any(
+                whole_of(end).name in self.divider.totals
+                for end in (*flow.consumes, *flow.produces)
+            )
+            for flow in flows
+        )
+
+    def _name(self, block: Block, at: int) -> str:
+        return with_labels(block.name, [self._split.labels[at]])
+
+
+class _ForMove(Substitution):
+    """Settles the factors that were given to single moves, whose label is no stratum."""
+
+    def __init__(self, axis: str, label: str) -> None:
+        super().__init__(lambda leaf: leaf)
+        self._axis, self._label = axis, label
+
+    def visit(self, x: Any) -> Any:
+        is_choice = getattr(x, "op", None) == "within"
+        return chosen(x, self._axis, self._label, self) if is_choice else super().visit(x)
