@@ -322,7 +322,7 @@ def _is_timing(x: Expression) -> bool:
 
 def _factors_apart(x: Expression) -> tuple[Expression, Expression]:
     """What single strata of a flow were scaled by, and what that multiplies."""
-    if isinstance(x, Within) and x.args[1] is ONE:
+    if isinstance(x, Within) and x.args[1] == ONE:
         return x, ONE
     if type(x) is not Operation or x.op != "mul":
         return ONE, x

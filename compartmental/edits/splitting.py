@@ -245,7 +245,7 @@ class _View(Substitution):
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         """In a stratum with nobody in it, a share of its people is 0 and not undefined."""
         op, holds = operation.op, self._split.holds
-        if op == "mul" and any(arg is ONE for arg in args) and not isinstance(operation, Marked):
+        if op == "mul" and any(map(_is_one, args)) and not isinstance(operation, Marked):
             return product(args)
         if self._amounts is not None:
             if op == "div" and holds(operation.args[1]) & AMOUNT:
@@ -288,3 +288,7 @@ def chosen(
 def wrapped(value: Value) -> Expression:
     """An expression, in which a condition stays one."""
     return value if isinstance(value, Expression) else as_expression(value)
+
+
+def _is_one(x: Expression) -> bool:
+    return type(x) is Constant and x.value == 1
