@@ -72,7 +72,7 @@ B = TypeVar("B", bound=Block)
 def altered(block: V, **fields: object) -> V:
     """A copy with some fields changed. It keeps any subclass, whatever its constructor takes."""
     twin = object.__new__(type(block))
-    if hasattr(block, "__dict__"):
+    if type(block).__dictoffset__:
         twin.__dict__.update(block.__dict__)
     for name in stored_fields(type(block)):
         object.__setattr__(twin, name, fields[name] if name in fields else getattr(block, name))

@@ -10,7 +10,7 @@ from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ONE, Operation, Value, as_value, product
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
 from compartmental.blocks.marks import FlowReference, Place, whole_of
-from compartmental.blocks.names import with_labels
+from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
     Observable,
@@ -79,7 +79,7 @@ def expand(recipe: Recipe) -> Expansion:
         splits = [rewritten(each, level.for_strata(each)) for each in later]
         doubts.note(split, level.divider, level.root_of)
         idle += [(split.axis, option) for option in level.idle_options()]
-    blueprint = with_mean_forces(Blueprint(blocks), places, forces, stratified)
+    blueprint = with_mean_forces(Blueprint(blocks, complete=True), places, forces, stratified)
     if recipe.removed:
         blueprint = without_members(blueprint, places, recipe)
     if base.follows_flows:
@@ -142,7 +142,7 @@ class _Level:
             own = self._places[whole.name]
             for block, label in self._parts(whole):
                 place = own if label is None else Place(own.root, (*own.pins, (axis, label)))
-                if not (isinstance(block, Flow) and any(p.covers(place) for p in self._removed)):
+                if not (self._removed and isinstance(block, Flow) and self._is_removed(place)):
                     blocks.append(block)
                     places[block.name] = place
         return blocks, places
@@ -186,6 +186,9 @@ class _Level:
                     raise
             yield from zip(divider.locals.get(name, ()), labels, strict=False)
 
+    def _is_removed(self, place: Place) -> bool:
+        return any(removed.covers(place) for removed in self._removed)
+
     def _at(self, place: Place, kind: Any) -> list[Any]:
         """The blocks at a place: the one that is just that, or else all that are parts of it."""
         group = [block for block in self._by_root.get(place.root, ()) if isinstance(block, kind)]
@@ -202,7 +205,7 @@ class _Level:
             for whole in self._at(place, Parameter):
                 divider.varied[whole.name] = [self._valued(whole, *pair) for pair in enumerate(row)]
                 counts.update([whole.name] * (set(row) != {whole.value}))
-                self._kept_whole.update({whole.name} & quantities(row).keys())
+                self._kept_whole.update(quantities(row))
         for place, row in split.scale.items():
             for whole in self._at(place, Parameter):
                 self._follow_inside(whole.value)
@@ -280,16 +283,17 @@ class _Level:
         [end], own = moves.consumes, rate_of(moves)
         position = {label: at for at, label in enumerate(self._split.labels)}
         template = Transition(Compartment("from"), Compartment("to"), 1)
-        for (origin, destination), rate in (
-            self._split.moves.items() if divider.choices(end) else ()
-        ):
+        if not divider.choices(end):
+            return
+        members = [divider.member(end, at) for at in divider.strata]
+        ends = [FrozenMap({member: 1.0}) for member in members]
+        stem, labels = split_name(moves.name)
+        for (origin, destination), rate in self._split.moves.items():
             label, at = f"{origin}->{destination}", position[origin]
             factor = own if own is ONE else _ForMove(axis, label)(own)
-            source, target = (divider.member(end, k) for k in (at, position[destination]))
             seen = divider.seen(rate if factor is ONE else product([factor, rate]), at)
-            ends = FrozenMap({source: 1.0}), FrozenMap({target: 1.0})
-            name = with_labels(moves.name, [label])
-            yield template._rebuilt(*ends, times_heads(seen, [source]), name), label
+            flux, name = times_heads(seen, [members[at]]), join_name(stem, (*labels, label))
+            yield template._rebuilt(ends[at], ends[position[destination]], flux, name), label
 
     def _is_divided(self, reference: FlowReference) -> bool:
         flows = [

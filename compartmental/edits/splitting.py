@@ -63,13 +63,13 @@ class Splitter:
         self.locals: dict[str, Sequence[Expression]] = {}
         self.is_divided: Callable[[FlowReference], bool] = lambda _: False
         self.view = cache(lambda amounts, values: _View(self, amounts, values))
-        self._flags = Memo(self._holds)
+        self.flags = Memo(self._holds)
         self._ranks: dict[str, int] = {}
         self._single: dict[str, Any] = {}
         self._position = {cell: at for at, cell in enumerate(cells)}
 
     def holds(self, value: Value) -> int:
-        return self._flags(value) if isinstance(value, Expression) else 0
+        return self.flags(value) if isinstance(value, Expression) else 0
 
     def seen(self, value: Value, at: int | None) -> Any:
         """As one stratum sees it: everyone's compartments, and its own values."""
@@ -209,7 +209,7 @@ class Splitter:
             return AMOUNT * self.is_divided(x)
         flags = 0
         for arg in x.args:
-            flags |= self._flags(arg)
+            flags |= self.flags(arg)
         if not isinstance(x, Marked):
             return flags
         if isinstance(x, Within) and any(self.axis in dict(pins) for pins in x.tag):
@@ -229,7 +229,7 @@ class _View(Substitution):
         split = self._split
         if type(x) is Constant:
             return x
-        if self._own and not split.holds(x) & self._own:
+        if self._own and not split.flags(x) & self._own:
             return split.view(None, None)(x)  # all strata then share it
         if isinstance(x, Marked):
             if (at := split.pinned(x)) is not None:
@@ -240,12 +240,14 @@ class _View(Substitution):
                 return with_args(x, (split.seen(x.args[0], self._values),))
             if isinstance(x, Within) and self._values is not None:
                 return chosen(x, split.axis, split.cells[self._values][0], self)
-        return super().visit(x)
+        if isinstance(x, Operation):
+            return self.rebuild(x, tuple(map(self, x.args)))
+        return self._leaf(x)
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         """In a stratum with nobody in it, a share of its people is 0 and not undefined."""
         op, holds = operation.op, self._split.holds
-        if op == "mul" and any(map(_is_one, args)) and not isinstance(operation, Marked):
+        if op == "mul" and Within in map(type, operation.args) and type(operation) is Operation:
             return product(args)
         if self._amounts is not None:
             if op == "div" and holds(operation.args[1]) & AMOUNT:
@@ -288,7 +290,3 @@ def chosen(
 def wrapped(value: Value) -> Expression:
     """An expression, in which a condition stays one."""
     return value if isinstance(value, Expression) else as_expression(value)
-
-
-def _is_one(x: Expression) -> bool:
-    return type(x) is Constant and x.value == 1

@@ -22,15 +22,19 @@ B = TypeVar("B", bound=Block)
 
 
 class Blueprint:
-    """Every block that the given ones mention, directly or not, with one definition per name."""
+    """Every block that the given ones mention, directly or not, with one definition per name.
 
-    def __init__(self, given: Iterable[Block]) -> None:
+    Args:
+        complete: Whether they are known to mention no others, which spares a search of them all.
+    """
+
+    def __init__(self, given: Iterable[Block], *, complete: bool = False) -> None:
         self.blocks: dict[str, Block] = {}
         self.definitions: dict[str, Expression] = {}
         """The expression behind each observable, forcing function and derived parameter."""
         self.follows_flows = False
         """Whether any block holds a `FlowReference`, which only an unexpanded model does."""
-        self._seen: set[int] = set()
+        self._seen: set[int] | None = None if complete else set()
         self._alive: list[object] = []
         given = list(given)
         # Blocks that are listed keep their order, wherever else they are mentioned first.
@@ -168,7 +172,7 @@ class Blueprint:
         return any(isinstance(leaf, Time | Compartment | FlowReference) for leaf in leaves(written))
 
     def _all(self, kind: type[B]) -> Mapping[str, B]:
-        return FrozenMap((n, b) for n, b in self.blocks.items() if isinstance(b, kind))
+        return FrozenMap({n: b for n, b in self.blocks.items() if isinstance(b, kind)})
 
     def _add(self, block: Block, within: tuple[str, ...]) -> None:
         name = block.name
@@ -182,7 +186,7 @@ class Blueprint:
         self.blocks[name] = block
         if (definition := definition_of(block)) is not None:
             self.definitions[name] = definition
-        if held := expressions_of(block, definition):
+        if self._seen is not None and (held := expressions_of(block, definition)):
             self._alive.append(held)
             path = (*within, name)
             for leaf in leaves(held, self._seen):
@@ -214,6 +218,8 @@ def infects(flow: Flow) -> bool:
 
 
 def definition_of(block: Block) -> Expression | None:
+    if not isinstance(block, Quantity):
+        return None
     if isinstance(block, Parameter):
         return block.value if isinstance(block.value, Expression) else None
     if isinstance(block, Observable):

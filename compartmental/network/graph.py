@@ -55,18 +55,17 @@ def network(blueprint: Blueprint) -> Graph:
 
 def stoichiometry(graph: Graph) -> dict[str, dict[str, Value]]:
     """The net change of each compartment by each flow, without the zeros."""
-    rows: dict[str, dict[str, Value]] = {}
-    before, after = graph.pred, graph.succ
-    for name, data in graph.nodes(data=True):
-        if data["kind"] == "compartment":
-            rows[name] = {}
-        elif data["kind"] == "flow":
-            column = {c: -edge["amount"] for c, edge in before[name].items() if "amount" in edge}
-            for c, edge in after[name].items():
-                column[c] = edge["amount"] + column[c] if c in column else edge["amount"]
-            for compartment, amount in column.items():
-                if amount != 0.0:
-                    rows[compartment][name] = amount
+    rows: dict[str, dict[str, Value]] = {
+        name: {} for name, kind in graph.nodes(data="kind") if kind == "compartment"
+    }
+    for tail, edges in graph.adjacency():  # compartments come first, and so do losses
+        for head, edge in edges.items():
+            if edge["kind"] == "consumes" and edge["amount"] != 0.0:
+                rows[tail][head] = -edge["amount"]
+            elif edge["kind"] == "produces":
+                loss = rows[head].pop(tail, None)
+                if (change := edge["amount"] if loss is None else edge["amount"] + loss) != 0.0:
+                    rows[head][tail] = change
     return rows
 
 

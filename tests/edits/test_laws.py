@@ -16,6 +16,7 @@ SEEDS = range(12)
 
 
 def assert_alike(first, second):
+    assert cm.Model("rebuilt", second.blocks.values()).blocks.keys() == second.blocks.keys()
     assert equations(first) == pytest.approx(equations(second), rel=1e-9, abs=1e-9)
     assert outcome(first) == pytest.approx(outcome(second), rel=1e-5, abs=1e-7)
 
