@@ -36,7 +36,7 @@ from compartmental.blocks.expressions import (
     product,
     total,
 )
-from compartmental.blocks.marks import Factor, Flux, Part, whole_of
+from compartmental.blocks.marks import Factor, Flux, Part, Within, whole_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.errors import ModelError
 
@@ -98,7 +98,11 @@ class Flow(Block):
             with suppress(ValueError):
                 missing.remove(present)
         for factor in missing[::-1]:
-            mark = factor if isinstance(factor, Factor) else Factor(None, as_expression(factor))
+            mark = (
+                factor
+                if isinstance(factor, Factor | Within)
+                else Factor(None, as_expression(factor))
+            )
             _assign(self, "formula", self._times(mark))
         for field in attrs.fields(type(self)):
             if field.init and field.metadata == DERIVED:
@@ -327,7 +331,7 @@ def times_heads(rate: Value, heads: Iterable[Expression]) -> Expression:
 
 
 def _factors_in(formula: Expression) -> Iterator[Expression]:
-    if isinstance(formula, Factor):
+    if isinstance(formula, Factor) or (isinstance(formula, Within) and formula.args[1] == ONE):
         yield formula
     elif type(formula) in (Operation, Flux) and formula.op in ("mul", "div", "ratio"):  # type: ignore[attr-defined]
         for arg in formula.args if formula.op == "mul" else formula.args[:1]:  # type: ignore[attr-defined]

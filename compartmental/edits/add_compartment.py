@@ -17,14 +17,20 @@ from compartmental.blocks.expressions import (
     as_value,
     product,
 )
-from compartmental.blocks.flows import Flow, times_heads
+from compartmental.blocks.flows import Flow, Production, times_heads
 from compartmental.blocks.marks import FlowReference, Place, pinned, place_of, whole_of
-from compartmental.blocks.names import base_of, is_later_stage, join_name, split_name, strata_of
-from compartmental.blocks.quantities import Compartment, Observable, Parameter, Tally
+from compartmental.blocks.names import (
+    base_of,
+    is_later_stage,
+    join_name,
+    split_name,
+    strata_of,
+    stratum_sizes,
+)
+from compartmental.blocks.quantities import Compartment, Observable, Parameter, Tally, present_value
 from compartmental.blocks.traversal import Substitution, by_name, leaves, with_args
 from compartmental.edits.adding import copied_moves, divided_like
-from compartmental.edits.contacts import Contacts
-from compartmental.edits.dividing import survivors_of
+from compartmental.edits.contacts import Contacts, survivors_of
 from compartmental.edits.doubts import left_out
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.labelled import Labelled
@@ -120,8 +126,27 @@ class _Newcomer:
         if self._spreaders:
             linked = self._spreading(linked, driving)
         recipe = self._joiner.recipe
-        removed = (*recipe.removed, *self._out_of_reach())
-        return recipe.with_base(linked, removed=removed, copies={**recipe.copies, **self._copies})
+        removed = tuple(self._out_of_reach())
+        if removed and self._new.initial != 0.0:
+            linked = self._starting_in_reach(linked)
+        copies = {**recipe.copies, **self._copies, **{t.name: n for n, t in self._twins.items()}}
+        return recipe.with_base(linked, removed=(*recipe.removed, *removed), copies=copies)
+
+    def _starting_in_reach(self, linked: Blueprint) -> Blueprint:
+        """All its people start in the strata that it has, as those share the population."""
+        joiner, blocks = self._joiner, dict[str, Any](linked.blocks)
+        amounts = {n: present_value(joiner.now(n).initial) for n in joiner.final.compartments}
+        names = [member.name for member in self._reach if not is_later_stage(member.name)]
+        sizes = stratum_sizes(amounts, names)
+        for name, size in zip(names, sizes, strict=True):
+            root, pins = joiner.expansion.place(name)
+            place = self._unstaged(Place(self._twins[root].name, pins))
+            if place.pins:
+                split = blocks[f"<{place.pins[-1][0]}>"]
+                share = size / sum(sizes) if any(sizes) else 1 / len(sizes)
+                assigned = FrozenMap({**split.assigned, place: self._new.initial * share})
+                blocks[split.name] = altered(split, assigned=assigned)
+        return Blueprint(blocks.values())
 
     def _twins_of(self, peers: list[Compartment]) -> dict[str, Compartment]:
         firsts = [peer.name for peer in peers if not is_later_stage(peer.name)]
@@ -165,13 +190,9 @@ class _Newcomer:
     def _is_driven(self, block: Block) -> bool:
         """Whether it passes infection on, or writes out a force of infection."""
         if isinstance(block, Flow):
-            is_transmission = infects(block) or self._sheds(block)
+            is_transmission = infects(block) or self._contacts.sheds(block)
             return is_transmission or bool(self._contacts.repeated_in(block.formula))
         return isinstance(block, Observable) and bool(self._contacts.repeated_in(block.expression))
-
-    def _sheds(self, flow: Flow) -> bool:
-        gained = [end for end in flow.produces if whole_of(end).name not in self._group]
-        return any(end.infected for end in gained) and len(survivors_of(flow)) == len(flow.consumes)
 
     def _observables_driving(self, driving: set[str]) -> Iterator[str]:
         blocks = [self._base.blocks[name] for name in driving]
@@ -195,7 +216,7 @@ class _Newcomer:
                 changed[name] = altered(block, expression=widen(block.expression))
                 continue
             heads, rate = block._per_head()
-            if self._sheds(block) and not infects(block) and self._parent(block, extra):
+            if self._contacts.sheds(block) and not infects(block) and self._parent(block, extra):
                 continue  # it was copied
             if not block.consumes:
                 heads, rate = [], block.formula
@@ -204,7 +225,9 @@ class _Newcomer:
                 rate = per_head(block.formula, heads[0]) if len(heads) == 1 else rate
             if (wider := widen(rate)) is not rate:
                 changed[name] = altered(block, formula=times_heads(wider, heads))
-        is_shed = any(self._sheds(self._base.flows[first]) for first in self._copies.values())
+        is_shed = any(
+            self._contacts.sheds(self._base.flows[first]) for first in self._copies.values()
+        )
         if not (is_shed or changed.keys() & linked.flows.keys()):
             raise ModelError(f"No infection's rate is driven by {next(iter(extra), 'that')!r}.")
         return link(linked.blocks | changed)
@@ -212,6 +235,9 @@ class _Newcomer:
     def _parent(self, flow: Flow, among: Any) -> tuple[Any, Expression] | None:
         """The one compartment that a flow acts per head of, if it is among these, and the rate."""
         heads = list(flow.consumes) or flow.heads
+        if not (flow.consumes or isinstance(flow, Production)):
+            named = [x for term in self._forms.terms(flow.formula)[:1] for x in term.above]
+            heads = [x for x in named if getattr(whole_of(x), "name", None) in among][:1]
         if len(heads) != 1 or whole_of(heads[0]).name not in among:
             return None
         return None if (rate := per_head(flow.formula, heads[0])) is None else (heads[0], rate)
@@ -219,7 +245,7 @@ class _Newcomer:
     def _demography(self) -> Iterator[Flow]:
         """It dies and gives birth as its peer does, and sheds only as it was told to."""
         for flow in self._base.flows.values():
-            is_shed = self._sheds(flow)
+            is_shed = self._contacts.sheds(flow)
             if not (found := self._parent(flow, self._spreaders if is_shed else self._twins)):
                 continue
             head, rate = found

@@ -23,7 +23,7 @@ from compartmental.blocks.marks import Contact, OnTotals, whole_of
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Memo, Substitution, with_args
 from compartmental.network.blueprint import Blueprint, infects
-from compartmental.network.graph import transfers
+from compartmental.network.graph import populations, transfers
 from compartmental.network.linking import transform
 from compartmental.network.probing import vanishing
 from compartmental.network.tallies import quotient, unscaled
@@ -120,6 +120,8 @@ class Contacts:
         self.drivers = drivers = Drivers.of(blueprint)
         self.forms = forms = Forms(drivers.counts_heads)
         is_driven = drivers.finder(drivers.carriers)
+        self._groups = populations(blueprint)
+        self._marked = [name for name, block in blueprint.compartments.items() if block.infected]
         self.forces: dict[str, Force] = {}
         self._patterns: list[tuple[Force, Term, Term]] = []
         for flow in map(netted, filter(infects, blueprint.flows.values())):
@@ -135,14 +137,25 @@ class Contacts:
                         self._patterns.append((self.forces[flow.name], of_state, static))
         self._patterns.sort(key=lambda pattern: -len(pattern[1].above + pattern[1].below))
 
+    def sheds(self, flow: Flow) -> bool:
+        """Whether the infected fill something else that is infected, and stay as they are."""
+        gained = [
+            whole_of(end).name for end in flow.produces if end.infected and end not in flow.consumes
+        ]
+        if not gained or len(survivors_of(flow)) < len(flow.consumes):
+            return False
+        hosts = self.drivers.finder(set(self._marked) - self._groups[gained[0]])
+        return hosts(flow.formula)
+
     def repeated_in(self, x: Expression) -> list[Force]:
         """The infections whose force, or whose flux, an expression writes out."""
         return [match[0] for match in map(self._match, self.forms.terms(x)) if match]
 
-    def marked(self, blocks: Collection[Block], *, mixing: bool) -> list[Block]:
+    def marked(self, blocks: Collection[Block], *, mixing: bool, shedding: bool) -> list[Block]:
         """The blocks, with a `Contact` around each force of infection, wherever it is written.
 
         With `mixing`, a condition inside a force is put on the totals, as that of an event is.
+        With `shedding`, what the infected put into a reservoir is marked too, with no source.
         """
         done: dict[str, Any] = {}
         mark = _Marking(self, lambda x: current(x) if isinstance(x, Block) else x)
@@ -168,6 +181,12 @@ class Contacts:
                 result = altered(rest, formula=times_heads(contact, [force.source]))
             elif force:
                 result = altered(transform(block, mark), formula=plain(block.formula))
+            elif shedding and isinstance(block, Flow) and self.sheds(block):
+                shed = FrozenMap(
+                    (c, n) for c, n in block.produces.items() if c not in block.consumes
+                )
+                rest = transform(altered(block, consumes=FrozenMap(), produces=shed), mark)
+                result = altered(rest, formula=Contact("", plain(block.formula)))
             elif isinstance(block, Flow) and (block.consumes or isinstance(block, Production)):
                 heads, rate = block._per_head()
                 result = transform(altered(block, formula=rate), mark)
@@ -239,3 +258,8 @@ def netted(flow: Flow) -> Flow:
         return flow
     net = altered(flow, consumes=FrozenMap(consumes), produces=FrozenMap(produces))
     return net._as(Flow) if type(flow) is Fusion else net
+
+
+def survivors_of(flow: Flow) -> list[Any]:
+    """The sources that come out again. One that multiplies, as in X -> 2 X, has ended its stay."""
+    return [end for end, amount in flow.consumes.items() if flow.produces.get(end) == amount]

@@ -24,13 +24,13 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.flows import Amounts, Flow, Inflow, Production, Transition, times_heads
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.functions import where
-from compartmental.blocks.marks import OnTotals, Share, Within, whole_of
+from compartmental.blocks.marks import Contact, OnTotals, Share, Within, whole_of
 from compartmental.blocks.names import with_labels
-from compartmental.blocks.quantities import Observable
+from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import quantities
-from compartmental.edits.contacts import netted
+from compartmental.edits.contacts import netted, survivors_of
 from compartmental.edits.mixing import MixingSplitter
-from compartmental.edits.splitting import MIXED, VARIED, wrapped
+from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
 from compartmental.network.blueprint import definition_of, infects, is_internal
 from compartmental.network.probing import degree, generic
 from compartmental.network.terms import per_head
@@ -47,6 +47,7 @@ class Divider(MixingSplitter):
     Attributes:
         outputs: The compartments that count flows, to which `births` does not apply.
         counts: The parameters whose values were given stratum by stratum.
+        scaled: The parameters that stay whole, and that each stratum multiplies.
         shared_again: Each block whose amount was shared, although it has values by stratum.
         inherited: Each infection whose new cases take the stratum of those who infect them.
     """
@@ -62,6 +63,7 @@ class Divider(MixingSplitter):
         super().__init__(axis, cells, shares)
         self.shared_again: dict[str, Expression] = {}
         self.inherited: list[str] = []
+        self.scaled: set[str] = set()
         self._owner = ""
 
     def flows(self, flow: Flow) -> Parts:
@@ -107,7 +109,14 @@ class Divider(MixingSplitter):
         self._owner = event.name
         drained = {whole_of(target).name for target in event.set}
         assignments: dict[Any, Value] = {}
+        wholes = [whole_of(target) for target in event.set if not self.choices(target)]
+        shares = self.shares
+        if self.entry and any(isinstance(target, Compartment) for target in wholes):
+            self.shares = self.entry
         for target, value in event.set.items():
+            if whole_of(target).name in self.scaled and self.pinned(target) is None:
+                assignments[self.seen(target, None)] = self.seen(value, None)
+                continue
             is_shared = whole_of(target).name in self.members and self.pinned(target) is None
             for at in self.choices(target):
                 part = (
@@ -118,6 +127,7 @@ class Divider(MixingSplitter):
                 assignments[self.member(target, at)] = as_value(part, "A value")
             if not self.choices(target):
                 assignments[self.member(target, 0)] = self.whole(value, event.name)
+        self.shares = shares
         return altered(
             event,
             at=tuple(self.whole(time, event.name) for time in event.at),
@@ -137,16 +147,16 @@ class Divider(MixingSplitter):
         [source] = sources
         is_pinned = self.pinned(source) is not None
         rate = None if is_pinned else per_head(flow.formula, source)
-        is_caught = self.breeds_true and infects(flow) and rate is not None
+        strained = self._strained(flow, rate)
         for at in self.choices(source):
             head = self.member(source, at)
             if is_pinned:
                 yield self._built(flow, self.seen(flow.formula, at), at, ()), at
             elif rate is None:
                 yield self._built(flow, self._without_head(flow, source, at), at, [at]), at
-            elif is_caught and self._carrier(rate) is not None:
+            elif strained:
                 for strain in self.strata:
-                    formula = times_heads(self.carried(rate, strain), [head])
+                    formula = times_heads(self.of_strain(strained, strain), [head])
                     yield self._built(flow, formula, strain, [at, strain], {source: at}), strain
             else:
                 own = self.seen(rate, at)
@@ -184,10 +194,15 @@ class Divider(MixingSplitter):
         shares = self.entry if flow.consumes and self.entry else self.births
         if not self.is_staged and all(whole_of(end).name in self.outputs for end in flow.produces):
             shares = None
-        parent = {whole_of(flow.heads[0]).name} if isinstance(flow, Production) else None
-        if shares is None:
+        parent = {whole_of(c).name for c in flow.heads} if isinstance(flow, Production) else None
+        parent = parent or None
+        if shares is None and (strained := self._strained(flow, rate)):
+            parts: list[Value] = [self.of_strain(strained, at) for at in self.strata]
+        elif shares is None and self._is_what_is_left(rate):
+            parts = [self._by_share(rate, at) for at in self.strata]
+        elif shares is None:
             parts = [self.part(rate, at, self._by_share, parent) for at in self.strata]
-            if infects(flow) and self._carrier(rate) is not None:
+            if isinstance(rate, Contact) and flow.consumes and self._is_contact(rate.args[0]):
                 self.inherited.append(flow.name)
         else:
             own, rate = _factors_apart(rate)
@@ -234,6 +249,22 @@ class Divider(MixingSplitter):
         name = with_labels(flow.name, [label for k in labels for label in self.cells[k]])
         part = flow._rebuilt(ends(flow.consumes, at or 0, places), produces, formula, name)
         return part._as(Inflow) if type(part) is Production and not part.heads else part
+
+    def amount(self, x: Expression, at: int, owner: str) -> Value:
+        """One stratum's part of a fixed amount."""
+        self._owner = owner
+        terms = [term.expression() for term in self._forms.terms(x)]
+        return total(self._by_share(term, at) for term in terms)
+
+    def _strained(self, flow: Flow, rate: Expression | None) -> Contact | None:
+        is_force = self.breeds_true and isinstance(rate, Contact) and flow.consumes
+        return rate if is_force and self._is_contact(rate.args[0]) else None  # type: ignore[return-value, union-attr]
+
+    def _is_what_is_left(self, flux: Expression) -> bool:
+        """As in K - N, whose terms one by one would give a crowded stratum less than nothing."""
+        terms = self._forms.terms(flux) if self.holds(flux) & AMOUNT else []
+        signs = {(t.number > 0, any(map(self._carrier, t.above))) for t in terms}
+        return {(True, False), (False, True)} <= signs
 
     def _infectiousness(self, at: int) -> Value:
         self.was_weighted = self.was_weighted or bool(self.infectiousness)
@@ -328,8 +359,3 @@ def _factors_apart(x: Expression) -> tuple[Expression, Expression]:
         return ONE, x
     own, rest = (product(side) for side in zip(*map(_factors_apart, x.args), strict=True))
     return (ONE, x) if own is ONE else (own, rest)
-
-
-def survivors_of(flow: Flow) -> list[Any]:
-    """The sources that come out again. One that multiplies, as in X -> 2 X, has ended its stay."""
-    return [end for end, amount in flow.consumes.items() if flow.produces.get(end) == amount]

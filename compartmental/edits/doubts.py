@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from compartmental.blocks.expressions import ZERO, Condition, Constant, Expression, Operation
 from compartmental.blocks.flows import rate_of
 from compartmental.blocks.marks import OnTotals, whole_of
-from compartmental.blocks.quantities import Observable, Parameter, present_value
+from compartmental.blocks.quantities import Compartment, Observable, Parameter, present_value
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.contacts import Contacts, Force
 from compartmental.edits.dividing import Divider
@@ -23,6 +23,7 @@ from compartmental.network.blueprint import (
 from compartmental.network.graph import arrows, populations, transfers
 from compartmental.network.probing import degree
 from compartmental.network.tallies import head_counts, read_by_rates, sinks
+from compartmental.network.terms import Forms
 
 
 class Doubts:
@@ -33,7 +34,8 @@ class Doubts:
     def note(self, split: Split, divider: Divider, root_of: Callable[[str], str]) -> None:
         if split.strata is None:
             return
-        found = [*self._overridden(split), *self._ageing_sinks(split)]
+        found = [*self._overridden(split), *self._ageing_sinks(split), *self._crowding(split)]
+        found += self._lost_strains(split) if divider.breeds_true else []
         if divider.was_mixed:
             found += [m for f in self._contacts.forces.values() for m in self._mixed(split, f)]
         if divider.inherited and not divider.breeds_true:
@@ -58,6 +60,33 @@ class Doubts:
             message for message in dict.fromkeys(found) if message not in self.messages
         ]
 
+    def _lost_strains(self, split: Split) -> Iterator[str]:
+        for force in self._contacts.forces.values():
+            used = self._base.depends_on([force.rate])
+            is_driven = any(split.divides(n) and getattr(b, "infected", 0) for n, b in used.items())
+            for target in map(whole_of, force.flow.produces if is_driven else ()):
+                if target.infected and not split.divides(target.name):
+                    yield (
+                        f"{target.name!r} is not divided by {split.axis!r}, so whoever passes "
+                        "through it loses the strain that infected them. Add it to only=."
+                    )
+
+    def _crowding(self, split: Split) -> Iterator[str]:
+        forms, varied = Forms(), {place.root for place in split.values}
+        for name, flow in self._base.flows.items() if varied else ():
+            for term in () if infects(flow) else forms.terms(flow.formula):
+                heads = [
+                    x for x in term.above if isinstance(x, Compartment) and split.divides(x.name)
+                ]
+                limits = varied.intersection(quantities(term.below)) - quantities(term.above).keys()
+                if len(heads) > 1 and limits:
+                    yield (
+                        f"{name!r} compares the total over all strata of {split.axis!r} with each "
+                        f"stratum's own {min(limits)!r}. If that is meant, give scale= in place of "
+                        "values=. To crowd each stratum by itself, add the flow to each by name, "
+                        f"with compartments such as model['{heads[0].name}[{split.labels[0]}]']."
+                    )
+
     def _all_in(self, x: Expression) -> Iterator[str]:
         for name, block in quantities([x]).items():
             yield name
@@ -73,7 +102,7 @@ class Doubts:
         for earlier in splits_of(self._base):
             if earlier.axis == split.axis:
                 return
-            varied = {place.root for place in (*earlier.values, *earlier.scale)}
+            varied = {place.root for place in earlier.values}
             for place in split.values:
                 if place.root not in self._base.parameters or place.pins:
                     continue

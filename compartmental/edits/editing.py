@@ -7,7 +7,15 @@ from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, kind_of, rewritten
+from compartmental.blocks.block import (
+    Block,
+    FrozenMap,
+    Quantity,
+    altered,
+    kind_of,
+    name_of,
+    rewritten,
+)
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import (
     ONE,
@@ -17,7 +25,7 @@ from compartmental.blocks.expressions import (
     product,
     total,
 )
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.flows import Flow, times_heads
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import (
     Factor,
@@ -28,12 +36,14 @@ from compartmental.blocks.marks import (
     Place,
     Within,
     names_in,
+    place_of,
     whole_of,
 )
 from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment, Parameter, Tally
 from compartmental.blocks.traversal import Substitution, by_name, quantities
 from compartmental.edits.adding import joined, resolved
+from compartmental.edits.assigning import with_assigned
 from compartmental.edits.contacts import Drivers
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.labelled import Labelled
@@ -44,7 +54,7 @@ from compartmental.edits.renaming import with_places
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, flatten, is_internal
 from compartmental.network.linking import link, transform
-from compartmental.network.terms import Forms
+from compartmental.network.terms import Forms, per_head
 
 Change = Callable[[Expression], Expression]
 
@@ -73,10 +83,14 @@ def replace(joiner: Joiner, selector: object, new: object) -> Recipe:
     members = [Place(root, pins) for root, each in chosen.items() for pins in each]
     gone = old.keys() - {place.root for place in members}
     newcomers = flatten(new)
-    names = {*gone, *map(base_of, gone), *(block.name for block in joiner.select(selector))}
+    names = {*gone, *map(base_of, gone), name_of(selector)}
+    names.update(block.name for block in joiner.select(selector))
     joiner.exempt = (names - {place.root for place in members}) & {b.name for b in newcomers}
     joiner.exempt |= gone if isinstance(first, Tally) else set()
     arrived = resolved(joiner, newcomers)
+    if members and (merged := _with_own_rate(joiner, first, chosen, arrived, name_of(selector))):
+        warn_of_formulae(joiner.recipe, [merged])
+        return joined(joiner, (base.blocks | {merged.name: merged}).values())
     successors = [block.name for block in arrived if isinstance(block, Flow)]
     rest = [
         _succeeded(block, gone, members, successors) if isinstance(first, Flow) else block
@@ -94,6 +108,33 @@ def replace(joiner: Joiner, selector: object, new: object) -> Recipe:
             warn_of_formulae(joiner.recipe, old.values())  # type: ignore[arg-type]
     removed = [place for place in recipe.removed if place.root not in gone] + members
     return recipe.with_base(pruned(recipe.base, base), removed=tuple(removed))
+
+
+def _with_own_rate(
+    joiner: Joiner, old: Any, chosen: dict[str, tuple[Pins, ...]], arrived: list[Block], name: str
+) -> Flow | None:
+    """The whole flow, if all that changes in one of its strata is the rate. It then stays one."""
+    new: Any = arrived[0] if len(arrived) == len(chosen) == 1 else None
+    if type(new) is not type(old) or len(strata := chosen[old.name]) != 1:
+        return None
+    ends = [(whole_of(e), n) for side in (new.consumes, new.produces) for e, n in side.items()]
+    given = [str(place_of(end)) for end in (*new.consumes, *new.produces)]
+    is_unnamed = new.name == name or all(end.partition("[")[0] in new.name for end in given)
+    stages = {split.axis for split in joiner.recipe.splits if split.strata is None}
+    pins = [set(place_of(end).pins) for end in (*new.consumes, *new.produces)]
+    if (
+        not is_unnamed
+        or ends != [*old.consumes.items(), *old.produces.items()]
+        or pins[0] != set(strata[0])
+        or any(each not in (pins[0], set()) for each in pins)
+        or stages & dict(strata[0]).keys()
+        or len(old.consumes) != 1
+    ):
+        return None
+    rates = [per_head(flow.formula, *flow.consumes) for flow in (new, old)]
+    if rates[0] is None or rates[1] is None:
+        return None
+    return altered(old, formula=times_heads(Within(strata, *rates), old.consumes))  # type: ignore[no-any-return, arg-type]
 
 
 def _succeeded(block: Block, gone: set[str], members: list[Place], successors: list[str]) -> Block:
@@ -167,6 +208,9 @@ def _replace_quantities(
         not isinstance(first, Parameter | Forcing) or getattr(value, "name", "") == named[0].name
     ):
         raise Unplaceable(named[0].name)
+    is_scaled = any(place.root in chosen for split in joiner.recipe.splits for place in split.scale)
+    if is_scaled and not (is_redefined or is_partial or name in quantities([value])):
+        return with_assigned(joiner, dict.fromkeys(chosen, as_value(value, "A value")))
     if is_redefined and not is_partial:
         joiner.exempt = {value.name}  # type: ignore[attr-defined]
         stand_for = dict.fromkeys(chosen, joiner.adopt(value))
@@ -208,7 +252,7 @@ def _replace_quantities(
             blocks[each] = block if each in inside else _with_uses(block, set(chosen), uses, uses)
     for split in [block for block in blocks.values() if isinstance(block, Split)]:
         if is_redefined and not is_partial and _has_new_value(named, value):
-            blocks[split.name] = forgetting(split, set(chosen))
+            blocks[split.name] = altered(forgetting(split, set(chosen)), scale=split.scale)
         elif isinstance(value, Compartment) and isinstance(first, Compartment):
             is_new = value.name not in base.blocks
             kept = split if is_redefined else forgetting(split, set(chosen))

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import ONE, Operation, Value, as_value, product
+from compartmental.blocks.expressions import ONE, Expression, Operation, Value, as_value, product
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
-from compartmental.blocks.marks import FlowReference, Place, whole_of
+from compartmental.blocks.marks import FlowReference, Place, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
@@ -19,7 +19,7 @@ from compartmental.blocks.quantities import (
     present_value,
 )
 from compartmental.blocks.strata import Strains
-from compartmental.blocks.traversal import Substitution, quantities
+from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
 from compartmental.edits.doubts import Doubts
@@ -29,7 +29,7 @@ from compartmental.edits.removing import without_members
 from compartmental.edits.splitting import AMOUNT, VARIED, chosen
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
-from compartmental.network.blueprint import Blueprint, definition_of
+from compartmental.network.blueprint import Blueprint, definition_of, leading
 from compartmental.network.linking import transform
 
 Placed = Iterator[tuple[Any, str | None]]
@@ -64,40 +64,56 @@ def expand(recipe: Recipe) -> Expansion:
     mixing = any(split.mixing for split in splits)
     stratified = [split.axis for split in splits if split.strata is not None]
     marked = (
-        contacts.marked(base.blocks.values(), mixing=mixing) if stratified else base.blocks.values()
+        contacts.marked(
+            base.blocks.values(), mixing=mixing, shedding=any(s.infectiousness for s in splits)
+        )
+        if stratified
+        else base.blocks.values()
     )
     splits = [block for block in marked if isinstance(block, Split)]
     blocks = [block for block in marked if not isinstance(block, Split)]
     places = {block.name: Place(block.name) for block in blocks}
     forces = {block.name: block for block in blocks if mixing and isinstance(block, Observable)}
     outputs, idle = counting_targets(base, contacts), []
+    earlier: list[Divider] = []
     while splits:
         split, *later = splits
-        level = _Level(split, blocks, places, recipe.removed)
+        level = _Level(split, blocks, places, recipe.removed, earlier)
+        earlier = [*earlier, level.divider]
         level.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
         blocks, places = level.divided()
-        splits = [rewritten(each, level.for_strata(each)) for each in later]
+        splits = list(map(level.carried, later))
         doubts.note(split, level.divider, level.root_of)
         idle += [(split.axis, option) for option in level.idle_options()]
     blueprint = with_mean_forces(Blueprint(blocks, complete=True), places, forces, stratified)
-    if recipe.removed:
+    if recipe.removed or _has_own_formulae(base):
         blueprint = without_members(blueprint, places, recipe)
     if base.follows_flows:
         blueprint = with_fluxes(blueprint, places)
     return Expansion(blueprint, places, doubts.messages, idle)
 
 
+def _has_own_formulae(base: Blueprint) -> bool:
+    return any(isinstance(x, Within) for x in operations(f.formula for f in base.flows.values()))
+
+
 class _Level:
     """The work of one split on the blocks that the earlier ones have left."""
 
     def __init__(
-        self, split: Split, blocks: list[Block], places: dict[str, Place], removed: Sequence[Place]
+        self,
+        split: Split,
+        blocks: list[Block],
+        places: dict[str, Place],
+        removed: Sequence[Place],
+        earlier: list[Divider],
     ) -> None:
         self._split, self._blocks, self._places, self._removed = split, blocks, places, removed
         self.divider = Divider(split.axis, [(label,) for label in split.labels], split.shares)
         self._by_root: dict[str, list[Any]] = {}
         for block in blocks:
             self._by_root.setdefault(places[block.name].root, []).append(block)
+        self._earlier = earlier
         self._visited: set[str] = set()
         self._kept_whole: set[str] = set()
 
@@ -126,8 +142,7 @@ class _Level:
                 b.name for root, group in self._by_root.items() if root in roots for b in group
             ]
             setattr(divider, role, set(members))
-        for option in ("births", "entry", "infectiousness"):
-            setattr(divider, option, getattr(split, option) and self._row(getattr(split, option)))
+        divider.infectiousness = split.infectiousness and self._row(split.infectiousness)
         if split.mixing:
             divider.mixing = [
                 [divider.seen(x, at) for x in row] for at, row in enumerate(split.mixing)
@@ -147,8 +162,23 @@ class _Level:
                     places[block.name] = place
         return blocks, places
 
-    def for_strata(self, later: Split) -> Any:
-        return lambda x: self.divider.whole(x, later.axis)
+    def carried(self, later: Split) -> Split:
+        """A later split in terms of these strata. What each flow sees for itself is left."""
+        own = {field: getattr(later, field) for field in ("births", "entry", "moves")}
+        rest = altered(later, **dict.fromkeys(own))
+        return altered(rewritten(rest, lambda x: self.divider.whole(x, later.axis)), **own)
+
+    def _for_block(self, value: Value, name: str) -> Value:
+        """A setting as one block sees it from its earlier strata, such as a rate by age."""
+        for divider in self._earlier if isinstance(value, Expression) else ():
+            label = dict(self._places[name].pins).get(divider.axis, "").partition("->")[0]
+            cells = divider.cells
+            value = (
+                divider.seen(value, cells.index((label,)))
+                if (label,) in cells
+                else divider.whole(value, name)
+            )
+        return value
 
     def root_of(self, name: str) -> str:
         return self._places[name].root
@@ -164,6 +194,10 @@ class _Level:
         if isinstance(block, Moves) and block.axis == self._split.axis:
             yield from self._moves(block)
         elif isinstance(block, Flow):
+            divider.births, divider.entry = (
+                row and self._row(self._for_block(share, name) for share in row)
+                for row in (self._split.births, self._split.entry)
+            )
             is_exit = any(place.covers(self._places[name]) for place in self._split.exits)
             is_exit = is_exit and len(block.consumes) == 1
             is_exit = is_exit and len(divider.choices(next(iter(block.consumes)))) > 1
@@ -171,12 +205,15 @@ class _Level:
                 is_whole = at is None or (divider.is_staged and part.name == name)
                 yield part, None if is_whole else labels[at]  # type: ignore[index]
         elif isinstance(block, Event):
+            entry = self._split.entry
+            is_plain = (entry and not quantities(entry)) or not self._earlier
+            divider.entry = self._row(entry) if entry and is_plain else None
             yield divider.event(block), None
         elif isinstance(block, Conserved):
             yield divider.claim(block), None
         elif members := divider.members.get(name) or divider.varied.get(name):
             if name in self._kept_whole:
-                yield block, None
+                yield divider.shared(block) if name in divider.scaled else block, None
             yield from zip(members, labels, strict=True)
         else:
             try:
@@ -202,17 +239,17 @@ class _Level:
         split, divider = self._split, self.divider
         counts = divider.counts = set[str]()
         for place, row in split.values.items():
-            for whole in self._at(place, Parameter):
+            for whole in leading(self._at(place, Parameter)):
                 divider.varied[whole.name] = [self._valued(whole, *pair) for pair in enumerate(row)]
                 counts.update([whole.name] * (set(row) != {whole.value}))
                 self._kept_whole.update(quantities(row))
         for place, row in split.scale.items():
-            for whole in self._at(place, Parameter):
-                self._follow_inside(whole.value)
-                values = [by * divider.seen(whole.value, at) for at, by in enumerate(row)]
-                divider.varied[whole.name] = [
-                    self._valued(whole, *pair) for pair in enumerate(values)
-                ]
+            for whole in leading(self._at(place, Parameter)):
+                own = divider.shared(whole)
+                members = [self._valued(whole, at, by * own) for at, by in enumerate(row)]
+                divider.varied[whole.name] = members
+                self._kept_whole.add(whole.name)
+                divider.scaled.add(whole.name)
         for block in self._blocks:
             if isinstance(block, Parameter):
                 self._follow(block)
@@ -223,8 +260,10 @@ class _Level:
         for at, share in enumerate(divider.shares):
             if counts is not None:
                 initial = divider.seen(counts[at], at)
-            elif whole.initial == 0.0 or share == 0.0:
+            elif whole.initial == 0.0:
                 initial = 0.0
+            elif divider.holds(whole.initial) & VARIED:
+                initial = divider.amount(whole.initial, at, whole.name)  # type: ignore[arg-type]
             else:
                 initial = share * divider.seen(whole.initial, at)
             initial = as_value(self._assigned(whole, at, initial), "An initial value")
@@ -291,6 +330,7 @@ class _Level:
         for (origin, destination), rate in self._split.moves.items():
             label, at = f"{origin}->{destination}", position[origin]
             factor = own if own is ONE else _ForMove(axis, label)(own)
+            rate = self._for_block(rate, moves.name)
             seen = divider.seen(rate if factor is ONE else product([factor, rate]), at)
             flux, name = times_heads(seen, [members[at]]), join_name(stem, (*labels, label))
             yield template._rebuilt(ends[at], ends[position[destination]], flux, name), label

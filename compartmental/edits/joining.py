@@ -214,6 +214,19 @@ class Joiner:
         return found
 
 
+class _SeveralFlows(Flow):
+    """Stands for flows that share a name and no formula. Their fluxes have a sum."""
+
+    __slots__ = ()
+
+    @property
+    def rate(self) -> Value:
+        raise ModelError(
+            f"The strata of {self.name!r} are separate flows, so they have no one rate. Take each "
+            f"from model.select({self.name!r})."
+        )
+
+
 def following(expanded: Blueprint) -> Blueprint:
     """Expanded blocks, with a reference again in the place of each flux that they follow."""
 
@@ -246,7 +259,7 @@ def stand_in(joiner: Joiner, name: str, written: Callable[[Any], Any]) -> Any:
             for side in (first.consumes, first.produces)
         ]
         flux = total(flow.formula for flow in map(written, joiner.final.passing(name)))
-        return first._rebuilt(consumes, produces, flux, name)._as(Flow)
+        return first._rebuilt(consumes, produces, flux, name)._as(_SeveralFlows)
     whole = written(joiner.base.flows[place.root])
     if not place.pins:
         return whole

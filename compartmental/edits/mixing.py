@@ -15,7 +15,7 @@ from compartmental.blocks.expressions import (
     product,
     total,
 )
-from compartmental.blocks.marks import Contact, OnTotals
+from compartmental.blocks.marks import Contact, OnTotals, Part
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Memo
 from compartmental.edits.contacts import Drivers
@@ -55,6 +55,15 @@ class MixingSplitter(Splitter):
         ]
         self.was_mixed = True
         return total([product([self.seen(own, values), total(met)]), self.seen(rest, values)])
+
+    def of_strain(self, contact: Contact, at: int) -> Expression:
+        """The force that one strain exerts. A hazard that none of them drives is shared out."""
+        driven, rest = self._partition(self.weighted(contact))
+        own = self._drivers.changed(
+            lambda c: Part(((self.axis, self.cells[at][0]),), c) if c.name in self._spreaders else c
+        )
+        force = total([self.seen(own(driven), at), self.shares[at] * self.seen(rest, at)])
+        return self.remarked(contact, force if rest is not ZERO else self.seen(own(driven), at))
 
     def weighted(self, contact: Contact) -> Expression:
         """With each infected driver in place of a twin, whose strata carry their infectiousness."""

@@ -115,7 +115,7 @@ class Recipe:
         removed: The members that were taken out of blocks that otherwise stay.
         applied: The interventions, in order.
         made: The intervention that added each block, for those that one did.
-        copies: For a flow that `with_compartment` copied, the flow that it came from.
+        copies: For a compartment or a flow from `with_compartment`, the one that it is like.
         former: Earlier versions of quantities, by which a new block may still name them.
         acting: The intervention that is being applied.
         quiet: Whether edits are only being tried, and should not warn.

@@ -35,6 +35,7 @@ from compartmental.blocks.traversal import Memo, Substitution, with_args
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import definition_of
 from compartmental.network.linking import transform
+from compartmental.network.terms import Forms
 
 AMOUNT, VARIED, MIXED = 1, 2, 4
 """What an expression holds: something divided, a value per stratum, a force that is mixed."""
@@ -65,6 +66,7 @@ class Splitter:
         self.view = cache(lambda amounts, values: _View(self, amounts, values))
         self.flags = Memo(self._holds)
         self._ranks: dict[str, int] = {}
+        self._forms = Forms()
         self._single: dict[str, Any] = {}
         self._position = {cell: at for at, cell in enumerate(cells)}
 
@@ -139,7 +141,30 @@ class Splitter:
             return total(self.part(term, at, otherwise, among) for term in x.args)
         if is_operation(x, "neg"):
             return -as_expression(self.part(x.args[0], at, otherwise, among))
+        if not self.holds(x) & AMOUNT or isinstance(x, Share):
+            return otherwise(x, at)
+        if isinstance(x, Observable):
+            return self.part(x.expression, at, otherwise, among)
+        terms = self._forms.terms(self.opened(x))
+        if any(self._carrier(factor, among) for term in terms for factor in term.above) and (
+            len(terms) > 1 or terms[0].above != (x,)
+        ):
+            return total(self._part_of(term.expression(), at, otherwise, among) for term in terms)
         return otherwise(x, at)
+
+    def _part_of(self, x: Expression, at: int, otherwise: Otherwise, among: Any) -> Value:
+        carried: Expression | None = self.carried(x, at, among)
+        return otherwise(x, at) if carried is None else carried
+
+    def opened(self, x: Expression) -> Expression:
+        """A product in which each force of infection is a sum of forces, term by term."""
+        if isinstance(x, Contact):
+            return total(x._with((term.expression(),)) for term in self._forms.terms(x.args[0]))
+        return (
+            with_args(x, tuple(map(self.opened, x.args)))
+            if type(x) is Operation and x.op == "mul"
+            else x
+        )
 
     def carried(self, x: Expression, at: int, among: Container[str] | None = None) -> Any:
         """The stratum's part, if the expression is proportional to something that is divided."""
@@ -153,6 +178,9 @@ class Splitter:
         assert isinstance(x, Operation)
         if isinstance(x, Contact):
             return self.remarked(x, self.carried(self.weighted(x), at, among))
+        if x.op == "where":
+            branches = [self.carried(arg, at, among) or arg for arg in x.args[1:]]
+            return x._with((self.seen(x.args[0], at), *branches))
         if x.op in ("add", "neg", "part"):
             return x._with(tuple(self.carried(arg, at, among) for arg in x.args))
         ranks = [self._carrier(arg, among) for arg in (x.args if x.op == "mul" else x.args[:1])]
@@ -186,6 +214,8 @@ class Splitter:
             return (1, self._order(x.name)) if among is None or x.name in among else None
         args = (x.expression,) if isinstance(x, Observable) else x.args
         op = x.op if isinstance(x, Operation) else "part"
+        if op == "where":
+            op, args = "add", tuple(arg for arg in args[1:] if arg != ZERO)
         ranks = [
             self._carrier(arg, among) for arg in (args[:1] if op in ("div", "ratio") else args)
         ]

@@ -13,8 +13,7 @@ from compartmental.blocks.names import is_later_stage, is_stage, join_name, spli
 from compartmental.blocks.quantities import Compartment, Parameter, present_value
 from compartmental.blocks.strata import ByStratum, Strata
 from compartmental.edits.adding import with_linked
-from compartmental.edits.contacts import Contacts, netted
-from compartmental.edits.dividing import survivors_of
+from compartmental.edits.contacts import Contacts, netted, survivors_of
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
@@ -175,6 +174,8 @@ def _compartments(joiner: Joiner, selectors: tuple[str, ...] | None) -> list[Pla
     for selector in selectors:
         group = [Place(name) for name, c in compartments.items() if c.population == selector]
         found += group or joiner.places([selector], "compartment", Compartment)
+    for name, like in joiner.recipe.copies.items():  # what was added like one of them goes with it
+        found += [Place(name, place.pins) for place in found if place.root == like]
     return list(dict.fromkeys(found))
 
 

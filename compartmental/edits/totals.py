@@ -125,6 +125,10 @@ class Totals:
         elif type(x) is Operation and x.op == "add":
             yield from (pair for arg in x.args for pair in self._linear(arg))
         elif type(x) is Operation and x.op in ("mul", "div", "ratio", "neg"):
-            for at, arg in enumerate(x.args if x.op == "mul" else x.args[:1]):
-                for end, by in self._linear(arg):
-                    yield end, x._with((*x.args[:at], by, *x.args[at + 1 :]))
+            tops = x.args if x.op == "mul" else x.args[:1]
+            linear = {at: pairs for at, arg in enumerate(tops) if (pairs := self._linear(arg))}
+            for at, pairs in linear.items():
+                # Beside another compartment, a total that has the new one is only a weight.
+                if len(linear) == 1 or all(family_of(end) != self._new for end, _ in pairs):
+                    for end, by in pairs:
+                        yield end, x._with((*x.args[:at], by, *x.args[at + 1 :]))

@@ -111,7 +111,8 @@ def slots_of(system: System, name: Any, kind: Settable) -> list[int]:
         block = system.settable[slot]
         setter = _SETTERS[Compartment if kind is Parameter else Parameter]
         raise ModelError(f"{name!r} is a {kind_of(block)}. Change it with {setter}.")
-    return [system.slot[b.name] for b in system.blueprint.select(name, kind._kind, kind)]
+    system.blueprint.select(name, kind._kind, kind)
+    return [system.slot[block.name] for block in system.blueprint.settable(name)]
 
 
 def _shares(

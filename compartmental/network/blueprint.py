@@ -15,7 +15,7 @@ from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import FlowReference, whole_of
 from compartmental.blocks.names import NameIndex, base_of
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
-from compartmental.blocks.traversal import leaves
+from compartmental.blocks.traversal import leaves, quantities
 from compartmental.errors import ModelError, listed, unknown_name
 
 B = TypeVar("B", bound=Block)
@@ -106,7 +106,8 @@ class Blueprint:
 
     def settable(self, selector: object) -> list[Any]:
         """The parameters or the compartments that a selector stands for."""
-        return self.select(selector, "parameter or compartment", Parameter, Compartment)
+        blocks = self.select(selector, "parameter or compartment", Parameter, Compartment)
+        return leading(blocks) if isinstance(blocks[0], Parameter) else blocks
 
     def summed(self, names: Iterable[str]) -> list[str]:
         """The names, with one for each compartment of which all the strata are among them."""
@@ -202,6 +203,12 @@ def is_internal(flow: Flow) -> bool:
         return False
     [source], [target] = flow.consumes, flow.produces
     return source.name != target.name and family_of(source) == family_of(target)
+
+
+def leading(parameters: list[Any]) -> list[Any]:
+    """Without those that follow another of them, as the parts of a scaled parameter do."""
+    names = {parameter.name for parameter in parameters}
+    return [p for p in parameters if names.isdisjoint(quantities([p.value]))]
 
 
 def family_of(end: Expression) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container
 from compartmental.blocks.arithmetic import MEANING, split_table
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Marked, Operation
-from compartmental.blocks.marks import OnTotals
+from compartmental.blocks.marks import OnTotals, Within
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import Memo
 
@@ -39,6 +39,8 @@ def generic(
             name = x.name if isinstance(x, Quantity) else repr(x)
             own = 0.3 + zlib.crc32(name.encode(errors="replace")) % 997 / 2500
             return own * size(x) if isinstance(x, Compartment) else own
+        if isinstance(x, Within):
+            return sum(abs(of(arg)) for arg in x.args)
         if isinstance(x, Marked):
             is_number = fixed(x) or (isinstance(x, OnTotals) and not switching)
             return 0.9 if is_number else of(x.args[-1])

@@ -90,7 +90,12 @@ def _with_copies(model: Core, names: Iterable[str]) -> list[str]:
     """A flow with a name of its own, such as "deaths", takes in the copies made of it."""
     found = list(names)
     for copy, first in recipe_of(model).copies.items():
-        if first in found and copy not in found and copy.startswith(first):
+        if (
+            first in found
+            and first in recipe_of(model).base.flows
+            and copy not in found
+            and copy.startswith(first)
+        ):
             found.append(copy)
     return found
 

@@ -134,7 +134,9 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     count = len(next(iter(columns.values())))
     values, negative = np.full((len(measures), count), np.nan), 0
     system = system_of(model)
-    slots = {name: [system.slot[b.name] for b in system.blueprint.select(name)] for name in columns}
+    slots = {
+        name: [system.slot[b.name] for b in system.blueprint.settable(name)] for name in columns
+    }
     divided = any(
         len(group) > 1 and group[0] >= len(system.blueprint.parameters) for group in slots.values()
     )
