@@ -99,7 +99,7 @@ class R0(Measure):
 
 @attrs.frozen
 class Incidence:
-    """For `Model.fit`: how much of a flow, or of a rate, falls in each interval of the data.
+    """For `Model.fit`: how much of a flow, a rate or a tally falls in each interval of the data.
 
     Args:
         interval: How long before its time each count begins. By default, at the row before.

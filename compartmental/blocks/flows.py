@@ -38,6 +38,7 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.marks import Factor, Flux, Part, Within, whole_of
 from compartmental.blocks.quantities import Compartment
+from compartmental.blocks.traversal import operations
 from compartmental.errors import ModelError
 
 Amounts = Mapping[Compartment, Value]
@@ -58,9 +59,10 @@ class Flow(Block):
         produces: How many enter each compartment. Either may hold expressions.
         flux: How often it acts, as a count per unit time. Read from a flow, it remembers the flow,
             so an observable or a counter that is made from it follows later edits.
-        name: By default it reads `"S->I"`, `"->S"`, `"I->"` or `"GM+GF->Z"`.
+        name: By default it reads `"S->I"`, `"->S"`, `"I->"` or `"GM+GF->Z"`. `attrs.evolve`
+            keeps it, so give `name=None` with new ends.
         factors: What `Model.scale` has multiplied it by. `flux` and `rate` include them, and a
-            new rate that is given to `attrs.evolve` is multiplied by them too.
+            new rate that is given to `attrs.evolve` is multiplied by any that it lacks.
 
     Attributes:
         formula: The flux as a plain expression, which follows nothing.
@@ -94,7 +96,8 @@ class Flow(Block):
             flux = flux.args[0]
         _assign(self, "formula", as_expression(flux, f"The flux of {name!r}"))
         missing = list(self.factors)
-        for present in _factors_in(self.formula) if missing else ():
+        held = [*_factors_in(self.formula), *operations([self.formula])] if missing else []
+        for present in {id(x): x for x in held}.values():
             with suppress(ValueError):
                 missing.remove(present)
         for factor in missing[::-1]:

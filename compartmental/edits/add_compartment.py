@@ -85,6 +85,7 @@ class _Newcomer:
         self._twins = self._twins_of(peers)
         self._contacts, self._forms = Contacts(base), Forms()
         self._group = {name for peer in peers for name in populations(base)[peer.name]}
+        self._contacts.drivers.saturating = True
         self._counts = tallies(base)
         self._spreaders: dict[str, Expression] = {}
         self._copies: dict[str, str] = {}
@@ -102,6 +103,7 @@ class _Newcomer:
         driving = {name for name, block in base.blocks.items() if self._is_driven(block)}
         drivers = driving | set(self._observables_driving(driving))
         totals = Totals(self._twin, self._new.name, contacts, drivers)
+        totals.is_alone = len(set(map(base_of, self._group))) == 1
         blocks: dict[str, Any] = {}
         flows = [*self._moves, *self._demography()]
         for block in (*base.blocks.values(), *self._members.values(), *flows):
@@ -234,7 +236,7 @@ class _Newcomer:
 
     def _parent(self, flow: Flow, among: Any) -> tuple[Any, Expression] | None:
         """The one compartment that a flow acts per head of, if it is among these, and the rate."""
-        heads = list(flow.consumes) or flow.heads
+        heads: list[Any] = list(flow.consumes) or flow.heads
         if not (flow.consumes or isinstance(flow, Production)):
             named = [x for term in self._forms.terms(flow.formula)[:1] for x in term.above]
             heads = [x for x in named if getattr(whole_of(x), "name", None) in among][:1]
@@ -253,8 +255,12 @@ class _Newcomer:
             twin = pinned(pins, self._members[strata_of(root)]) if is_shed else self._twin(head)
             if is_shed:
                 rate = product([self._labelled.expression(self._relative, root), rate])
-            elif flow.consumes and flow.produces and not self._is_counted_death(flow, rate):
-                continue
+            elif flow.consumes and flow.produces:
+                is_birth = (
+                    _stays(flow, head) and flow.produces != flow.consumes and not infects(flow)
+                )
+                if not (is_birth or self._is_counted_death(flow, rate)):
+                    continue
             if twin is None or counted_by(self._base, self._contacts, flow):
                 continue
             stem, labels = split_name(flow.name)
@@ -264,12 +270,10 @@ class _Newcomer:
                 own + stem.removeprefix(old) if is_default else f"{stem} of {own}", labels
             )
             self._copies[name] = flow.name
-            consumes, produces = [
-                FrozenMap(
-                    (twin if flow.consumes and end == head else end, n) for end, n in side.items()
-                )
-                for side in (flow.consumes, flow.produces)
-            ]
+            consumes, produces = FrozenMap((twin, n) for n in flow.consumes.values()), flow.produces
+            if _stays(flow, head):  # the parent comes out as itself, and its young as the peer's do
+                young = {**produces, head: produces[head] - flow.consumes[head]}
+                produces = FrozenMap({end: n for end, n in young.items() if n != 0.0} | consumes)
             yield flow._rebuilt(consumes, produces, times_heads(rate, [twin]), name)
 
     def _is_counted_death(self, flow: Flow, rate: Expression) -> bool:
@@ -362,6 +366,11 @@ class _Newcomer:
             for target, value in event.set.items()
             if family_of(target) == family
         }
+
+
+def _stays(flow: Flow, head: Any) -> bool:
+    back, amount = flow.produces.get(head), flow.consumes.get(head)
+    return isinstance(back, float) and isinstance(amount, float) and back >= amount
 
 
 def _outside_totals(x: Expression, swap: Substitution) -> Expression:

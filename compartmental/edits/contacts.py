@@ -19,7 +19,7 @@ from compartmental.blocks.expressions import (
     total,
 )
 from compartmental.blocks.flows import Flow, Fusion, Production, times_heads
-from compartmental.blocks.marks import Contact, OnTotals, whole_of
+from compartmental.blocks.marks import Contact, FlowReference, OnTotals, whole_of
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Memo, Substitution, with_args
 from compartmental.network.blueprint import Blueprint, infects
@@ -37,7 +37,12 @@ class Drivers:
         carriers: The compartments that may pass infection on.
         susceptible: Those that can be infected. A sum that holds one counts heads.
         fixed: The parts to take as mere numbers.
+
+    Attributes:
+        saturating: Whether a divisor of the infected alone, as in I / (K + I), drives too.
     """
+
+    saturating = False
 
     def __init__(
         self,
@@ -66,8 +71,14 @@ class Drivers:
         if not isinstance(x, Operation) or isinstance(x, Condition | OnTotals) or self._fixed(x):
             return []
         everything = list(range(len(x.args)))
+        divisor = x.args[0] if x.op == "pow" else x.args[-1]
+        if self.saturating and x.op in ("div", "ratio", "pow") and self._is_load(divisor):
+            return everything
         if x.op == "mul":
-            return [at for at in everything if self.vanishes(x.args[at])] or everything
+            is_driver = [
+                self.vanishes(a) or (self.saturating and self._saturates(a)) for a in x.args
+            ]
+            return [at for at in everything if is_driver[at]] or everything
         if x.op == "pow":
             return (
                 [] if isinstance(power := x.args[1], Constant) and power.value < 0 else everything
@@ -94,6 +105,14 @@ class Drivers:
         """A test of whether any of some compartments drives a rate."""
         without = self.changed(lambda c: ZERO if c.name in among else c)
         return lambda x: without(x) is not x
+
+    def _is_load(self, x: Expression) -> bool:
+        held = [a for term in self._forms.terms(x) for a in term.above if self._forms.of_state(a)]
+        return bool(held) and all(getattr(a, "infected", False) for a in held)
+
+    def _saturates(self, x: Expression) -> bool:
+        terms = self._forms.terms(x)
+        return len(terms) == 1 and any(map(self._is_load, terms[0].below))
 
     def _counts_heads(self, x: Expression) -> bool:
         if not is_operation(x, "add"):
@@ -231,10 +250,19 @@ class _Marking(Substitution):
         self._contacts = contacts
 
     def visit(self, x: Expression) -> Expression:
+        terms = self._contacts.forms.terms
         is_product = type(x) is Operation and x.op in ("mul", "div", "ratio")
-        if is_product and self._contacts.repeated_in(x):
+        if is_product and (self._contacts.repeated_in(x) or any(map(self._per_head, terms(x)))):
             return total(map(self._term, self._contacts.forms.terms(x)))
         return super().visit(x)
+
+    def _per_head(self, term: Term) -> tuple[Force, Term] | None:
+        """An infection's flux over its source is its force."""
+        for x in term.above:
+            force = self._contacts.forces.get(x.flow) if isinstance(x, FlowReference) else None
+            if force and not x.pins and force.source in term.below:  # type: ignore[attr-defined]
+                return force, Term(1.0, (x,), (force.source,))
+        return None
 
     def _term(self, term: Term) -> Expression:
         marks = []
@@ -242,6 +270,10 @@ class _Marking(Substitution):
             force, contact = match
             term = quotient(self._contacts.forms, term, contact)
             marks.append(Contact(whole_of(force.source).name, self.inside(contact.expression())))
+        elif found := self._per_head(term):
+            force, written = found
+            term = quotient(self._contacts.forms, term, written)
+            marks.append(Contact(whole_of(force.source).name, self.inside(force.rate)))
         above, below = (tuple(map(self, side)) for side in term[1:])
         return Term(term.number, (*above, *marks), below).expression()
 

@@ -52,7 +52,7 @@ from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.removing import forgetting, pruned, without_blocks
 from compartmental.edits.renaming import with_places
 from compartmental.errors import ModelError
-from compartmental.network.blueprint import Blueprint, flatten, is_internal
+from compartmental.network.blueprint import Blueprint, family_of, flatten, is_internal
 from compartmental.network.linking import link, transform
 from compartmental.network.terms import Forms, per_head
 
@@ -87,11 +87,12 @@ def replace(joiner: Joiner, selector: object, new: object) -> Recipe:
     names.update(block.name for block in joiner.select(selector))
     joiner.exempt = (names - {place.root for place in members}) & {b.name for b in newcomers}
     joiner.exempt |= gone if isinstance(first, Tally) else set()
+    joiner.leaving = gone
     arrived = resolved(joiner, newcomers)
     if members and (merged := _with_own_rate(joiner, first, chosen, arrived, name_of(selector))):
         warn_of_formulae(joiner.recipe, [merged])
         return joined(joiner, (base.blocks | {merged.name: merged}).values())
-    successors = [block.name for block in arrived if isinstance(block, Flow)]
+    successors = _successors(first, arrived) if isinstance(first, Flow) else []
     rest = [
         _succeeded(block, gone, members, successors) if isinstance(first, Flow) else block
         for name, block in base.blocks.items()
@@ -135,6 +136,18 @@ def _with_own_rate(
     if rates[0] is None or rates[1] is None:
         return None
     return altered(old, formula=times_heads(Within(strata, *rates), old.consumes))  # type: ignore[no-any-return, arg-type]
+
+
+def _successors(old: Flow, arrived: list[Block]) -> list[str]:
+    """The new flows that start where the old one did, or else those that end where it did."""
+    flows = [block for block in arrived if isinstance(block, Flow)]
+    for side in ("consumes", "produces"):
+        ends = set(map(family_of, getattr(old, side)))
+        if found := [
+            f.name for f in flows if not ends.isdisjoint(map(family_of, getattr(f, side)))
+        ]:
+            return found
+    return [flow.name for flow in flows] if len(flows) == 1 else []
 
 
 def _succeeded(block: Block, gone: set[str], members: list[Place], successors: list[str]) -> Block:

@@ -30,6 +30,7 @@ from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, conflict, family_of, same_block
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import holds_people
+from compartmental.network.terms import Forms
 
 
 class Unplaceable(ModelError):
@@ -43,7 +44,7 @@ class Joiner:
         base: The undivided blocks, which the edit changes.
         final: The expanded ones, in which the user's names are looked up.
         now: Gives an expanded block with the model's present values in it.
-        exempt: The names that are being redefined.
+        exempt: The names that are being redefined, and `leaving` those being taken out.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class Joiner:
         self.now: Callable[[str], Any] = now or expansion.blueprint.blocks.__getitem__
         self.base, self.final = recipe.base, expansion.blueprint
         self.exempt: set[str] = set()
+        self.leaving: set[str] = set()
         self._adopted: dict[str, tuple[Block, Any]] = {}
         self._newcomers: dict[str, Flow] = {}
-        self._copying, self._following = _Mentions(self, lambda _: False), _Mentions(self, bool)
+        self._copying = _Mentions(self, lambda _: False)
 
     def on(self, recipe: Recipe) -> Joiner:
         """For a recipe that differs only in its values."""
@@ -139,20 +141,49 @@ class Joiner:
             return FlowReference(name)
         return total(FlowReference(*place) for place in self.places([name], "flow", Flow))
 
+    def is_meant(self, flux: Flux, beside: Iterable[Flux]) -> bool:
+        """Whether a flux was read from the model's flow of that name, and not from another."""
+        name, shape = flux.tag, Forms().shape
+        if name in self._newcomers or name in self.leaving:
+            now = [self._newcomers.get(name)]
+        elif not any(now := [self.base.flows.get(name), self.final.flows.get(name)]):
+            return True  # it stands for several
+        own = shape(flux.args[0])
+        if any(flow and shape(flow.formula) == own for flow in now):
+            return True
+        rivals = [x for x in beside if x.tag == name and shape(x.args[0]) != own]
+        if rivals or name in self._newcomers or name in self.leaving:
+            return False
+        earlier: Any = self.recipe.former.get(name, ())
+        is_earlier = any(isinstance(f, Flow) and shape(f.formula) == own for f in earlier)
+        self.recipe.warn(
+            f"This flux was read from {'an earlier' if is_earlier else 'another'} flow called "
+            f"{name!r}, whose formula was not the present one. It is taken to mean "
+            f"{'the flow as it now is' if is_earlier else 'that formula'}. Write cm.flux({name!r}) "
+            "for the model's flow, or the other flow's .formula for a fixed copy."
+        )
+        return is_earlier
+
     def _translated(self, block: Block) -> Any:
         """An output follows the fluxes that it is made from. Whatever moves people copies them."""
-        if not isinstance(block, Flow) or block.consumes:
-            is_output = isinstance(block, Observable | Event)
-            return transform(block, self._following if is_output else self._copying)
+        is_inflow = isinstance(block, Flow) and not block.consumes
+        is_output = is_inflow or isinstance(block, Observable | Event)
+        fluxes = [
+            x for x in operations(block.expressions() if is_output else ()) if isinstance(x, Flux)
+        ]
+        if not fluxes:
+            return transform(block, self._copying)
         flows = [*self.base.flows.values(), *self._newcomers.values()]
 
-        def follows(name: str) -> bool:
-            counted = [flow for flow in flows if base_of(flow.name) == base_of(name)]
-            ends = block.produces
-            return name != block.name and not any(holds_people(flows, end, counted) for end in ends)
+        def follows(flux: Flux) -> bool:
+            counted = [flow for flow in flows if base_of(flow.name) == base_of(flux.tag)]
+            ends = getattr(block, "produces", ())
+            is_copy = flux.tag == block.name or any(
+                holds_people(flows, end, counted) for end in ends
+            )
+            return not is_copy and self.is_meant(flux, fluxes)
 
-        has_flux = any(isinstance(part, Flux) for part in operations([block.formula]))
-        return transform(block, _Mentions(self, follows) if has_flux else self._copying)
+        return transform(block, _Mentions(self, follows))
 
     def _own(self, block: Any) -> Any:
         """The model's own for a name that it has, once the given block is seen to be that."""
@@ -185,7 +216,11 @@ class Joiner:
             # with_compartment fills these in, and the block that it was given still counts.
             population, unit = block.population or final.population, block.unit or final.unit
             block = altered(block, population=population, unit=unit)
-        versions = [final, own or final, *self.recipe.former.get(block.name, ())]
+        versions = [
+            final,
+            own or final,
+            *(self.recipe.former.get(block.name, ()) if isinstance(block, Quantity) else ()),
+        ]
         if any(same_block(version, block) for version in versions):
             return True
         given = self._translated(block)
@@ -273,7 +308,7 @@ def stand_in(joiner: Joiner, name: str, written: Callable[[Any], Any]) -> Any:
 
 
 class _Mentions(Substitution):
-    def __init__(self, joiner: Joiner, follows: Callable[[str], bool]) -> None:
+    def __init__(self, joiner: Joiner, follows: Callable[[Flux], bool]) -> None:
         super().__init__(lambda leaf: joiner.adopt(leaf) if isinstance(leaf, Quantity) else leaf)
         self._joiner, self._follows = joiner, follows
 
@@ -282,7 +317,7 @@ class _Mentions(Substitution):
         if isinstance(x, FlowReference):
             return x if x.pins else joiner.reference(x.flow, required=True) or x
         if isinstance(x, Flux):
-            follows = isinstance(x, FollowedFlux) or self._follows(x.tag)
+            follows = isinstance(x, FollowedFlux) or self._follows(x)
             return (follows and joiner.reference(x.tag, required=False)) or self(x.args[0])
         if isinstance(x, Part):
             return pinned(x.tag, self(x.args[0]))  # type: ignore[no-any-return]

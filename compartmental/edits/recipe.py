@@ -116,7 +116,7 @@ class Recipe:
         applied: The interventions, in order.
         made: The intervention that added each block, for those that one did.
         copies: For a compartment or a flow from `with_compartment`, the one that it is like.
-        former: Earlier versions of quantities, by which a new block may still name them.
+        former: Earlier versions of quantities and flows, by which a new block may still name them.
         acting: The intervention that is being applied.
         quiet: Whether edits are only being tried, and should not warn.
     """
@@ -138,7 +138,7 @@ class Recipe:
         """With other blocks, and with nothing remembered of those that are gone."""
         before, after = self.base.blocks, base.blocks
         changed = [
-            b for n, b in before.items() if isinstance(b, Quantity) and after.get(n, b) is not b
+            b for n, b in before.items() if isinstance(b, Quantity | Flow) and after.get(n) is not b
         ]
         edited = attrs.evolve(self.remembering(changed), base=base, **changes)
         new = after.keys() - before.keys() if self.acting else ()

@@ -30,7 +30,12 @@ class Totals:
     Args:
         twin_of: For a peer, or a part of one, what stands for the new compartment there.
         drivers: The observables that drive infection.
+
+    Attributes:
+        is_alone: Whether the peer is its whole population, so that K - S takes away a total.
     """
+
+    is_alone = False
 
     def __init__(
         self,
@@ -79,11 +84,18 @@ class Totals:
             or not needed <= {family_of(c) for c, _ in self._linear(joined)}
         ):
             return joined
-        extra = list(self._missing(joined))
+        extra = list(self._missing(joined, is_driving or self.is_alone))
         return Operation("add", (*args, *extra)) if extra else joined
 
-    def _missing(self, x: Expression) -> Iterator[Expression]:
-        """What a sum lacks for the new compartment to count in it just as its peer does."""
+    def _missing(self, x: Expression, is_complement: bool) -> Iterator[Expression]:
+        """What a sum lacks for the new compartment to count in it just as its peer does.
+
+        In a force of infection, N - S is the infected, whom the new compartment is not among.
+        """
+        is_complement &= any(
+            term.number > 0 and not self._forms.of_state(term.expression())
+            for term in self._forms.terms(x)
+        )
         weights: dict[tuple[str, Hashable], tuple[Any, Term]] = {}
         for end, factor in self._linear(x):
             for term in self._forms.terms(factor):
@@ -96,9 +108,14 @@ class Totals:
             present = (
                 weights[twin.name, powers][1].number if (twin.name, powers) in weights else 0.0
             )
-            is_total = abs(term.number) < 1e-12 or any(
-                family_of(other) not in (family_of(end), self._new) and self._alike(term, weight)
-                for other, weight in weights.values()
+            is_total = (
+                abs(term.number) < 1e-12
+                or (is_complement and term.number < 0)
+                or any(
+                    family_of(other) not in (family_of(end), self._new)
+                    and self._alike(term, weight)
+                    for other, weight in weights.values()
+                )
             )
             if is_total and abs(lacking := term.number - present) > 1e-12 * abs(term.number):
                 share = product([term._replace(number=abs(lacking)).expression(), twin])

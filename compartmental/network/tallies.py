@@ -7,8 +7,8 @@ from itertools import product
 
 import networkx as nx
 
-from compartmental.blocks.block import FrozenMap, altered
-from compartmental.blocks.expressions import Expression, is_operation
+from compartmental.blocks.block import FrozenMap, Quantity, altered
+from compartmental.blocks.expressions import Expression, is_operation, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import FlowReference, Flux, FollowedFlux, OnTotals, whole_of
 from compartmental.blocks.names import base_of
@@ -97,7 +97,7 @@ def counts_in(blueprint: Blueprint) -> dict[str, list[tuple[str, Expression]]]:
         if flow.consumes:
             continue
         shares = []
-        for term in forms.terms(flow.formula):
+        for term in (term for term in forms.terms(flow.formula) if term.number):
             fluxes = [x for x in term.above if isinstance(x, FollowedFlux)]
             if len(fluxes) != 1 or term.number < 0 or fluxes[0].tag not in blueprint.flows:
                 is_tally = all(end.name in own for end in flow.produces)
@@ -110,6 +110,20 @@ def counts_in(blueprint: Blueprint) -> dict[str, list[tuple[str, Expression]]]:
     return {
         name: shares for name, shares in found.items() if all(f not in found for f, _ in shares)
     }
+
+
+def rate_counted(blueprint: Blueprint, selector: object) -> Expression:
+    """What is added up to count something: a flux, a rate, or all that enters a running total."""
+    blocks = blueprint.select(selector, "quantity or flow", Quantity, Flow)
+    if isinstance(blocks[0], Flow):
+        return total(flow.formula for flow in blueprint.passing(selector))
+    names = {block.name for block in blocks}
+    if not isinstance(blocks[0], Compartment) or not names <= set(sinks(blueprint)):
+        return total(blocks)
+    feeders = [f for f in blueprint.flows.values() if not is_internal(f)]
+    return total(
+        n * f.formula for f in feeders for end, n in f.produces.items() if end.name in names
+    )
 
 
 def holds_people(flows: Collection[Flow], target: Compartment, counted: Iterable[Flow]) -> bool:

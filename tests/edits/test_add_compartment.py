@@ -99,3 +99,37 @@ def test_a_move_that_was_written_by_hand_is_copied_under_the_name_of_its_ends():
     model += [cm.Transition(model[f"{c}[y]"], model[f"{c}[o]"], 0.05) for c in "SIR"]
     for each in (model, cm.Model("by names", model.blocks.values())):
         assert at_start(each.with_compartment(V, like="S"), "V[y]->V[o]") == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(
+    "births",
+    [
+        cm.Inflow(S, 0.1 * S * (1 - N / K)),
+        cm.Inflow(S, 0.1 * S - 0.1 * S * N / K),
+        cm.Burst(S, {S: 2}, 0.1 * (1 - N / K)),
+    ],
+)
+def test_it_gives_birth_however_births_are_written(births):
+    rates = model_of(S, births).with_compartment(V, like=S).derivatives_at()
+    assert (rates[0], rates[-1]) == pytest.approx((0.1 * 1090 * (1 - 1100 / 5000), 0))
+
+
+def test_it_saturates_a_force_only_as_far_as_it_is_infectious():
+    model = model_of(cm.Infection(S, I, (I + A) / (5 + I + A)))
+    assert model.with_compartment(Q, like=I).derivatives_at()[0] == pytest.approx(-990 * 30 / 35)
+    assert model.with_compartment(Q, like=S, infectious_as=I).derivatives_at()[0] == pytest.approx(
+        -990 * 37 / 42
+    )
+
+
+def test_it_is_not_among_the_infected_who_are_written_as_everyone_else():
+    model = model_of(cm.Infection(S, I, 0.3 * (1100 - S) / 1100)).with_compartment(V, like=S)
+    assert model.derivatives_at()[0] == pytest.approx(-990 * 0.3 * 10 / 1100)
+
+
+def test_it_starts_in_the_strata_that_it_has_and_goes_with_its_peer_into_later_ones():
+    age = cm.Strata("age", ["y", "o"], moves={("y", "o"): 0.1}, only=["S", "I", "R"])
+    assert sir().stratify(age).with_compartment(V, like="S[o]").initial["V[o]"] == 100
+    assert sir().with_compartment(V, like=S).stratify(age) == sir().stratify(age).with_compartment(
+        V, like=S
+    )

@@ -198,3 +198,87 @@ def test_a_limited_treatment_counts_in_r0_in_strata_and_stages_in_either_order(f
         model.with_stages("I", 3).stratify(PLAIN),
     ):
         assert edited.r0() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        cm.where(cm.t < 30, beta * I / N, 0),
+        1 - cm.exp(-beta * I / N),
+        cm.minimum(beta * I / N, 1),
+        beta * (I + 0 * W) / N,
+    ],
+)
+def test_strains_breed_true_under_any_force(rate):
+    strains = cm.Strains("strain", ["wild", "new"], only="I", initial={"I": [10, 0]})
+    model = model_of(S, I, cm.Infection(S, I, rate))
+    assert model.stratify(strains).derivatives_at()[1:3] == pytest.approx(
+        [model.derivatives_at()[1], 0]
+    )
+
+
+def test_strains_that_are_lost_on_the_way_and_crowding_on_totals_are_warned_of():
+    with pytest.warns(cm.ModelWarning, match="'E' is not divided"):
+        cm.load("seir").stratify(cm.Strains("strain", ["a", "b"], only="I"))
+    K = cm.Parameter("K", 2000)
+    with pytest.warns(cm.ModelWarning, match="compares the total"):
+        sir(cm.Inflow(S, 0.1 * N * (1 - N / K))).stratify(attrs.evolve(PLAIN, values={"K": [1, 2]}))
+
+
+def test_a_scaled_parameter_keeps_its_factors_when_it_is_set_swept_or_replaced():
+    by_age = sir().stratify(attrs.evolve(PLAIN, values={"gamma": [0.1, 0.1]}))
+    model = by_age.stratify(
+        cm.Strata("risk", ["hi", "lo"], scale={"beta": [1, 0], "gamma": [1, 1]})
+    )
+    assert model.with_values(beta=0.6, gamma=0.2).r0() == pytest.approx(1.5)
+    assert model.sweep({"beta": [0.6]}, cm.R0()).values == pytest.approx([3])
+    assert model.replace("beta", cm.Step("b", 9, 0.6, 0)).r0() == pytest.approx(3)
+    run = (model + cm.Event("e", at=0, set={model["beta"]: 0.6})).simulate(1)
+    assert run["S->I"][0] == pytest.approx(2.97)
+
+
+@pytest.mark.parametrize(
+    "births", [lambda n: 0.1 * n - 0.1 * n**2 / 2000, lambda n: 0.1 * n * (1 - n / 2000)]
+)
+def test_births_stay_in_their_stratum_however_they_are_spelt(births):
+    model = model_of(cm.Inflow(S, cm.Observable("b", births(S) + 10))).stratify(
+        attrs.evolve(PLAIN, initial={"S": [1000, 0]})
+    )
+    assert model.derivatives_at().sum() == pytest.approx(60)
+    assert model_of(cm.Inflow(S, births(S))).stratify(
+        attrs.evolve(PLAIN, initial={"S": [1000, 0]})
+    ).derivatives_at() == pytest.approx([50, 0])
+
+
+def test_a_size_that_is_given_for_each_stratum_is_not_shared_again():
+    people = cm.Compartment("P", cm.Parameter("size", 1000) - 10)
+    model = model_of(cm.Outflow(people, 1)).stratify(
+        attrs.evolve(PLAIN, values={"size": [600, 400]})
+    )
+    assert list(model.initial.values()) == pytest.approx([597, 393])
+
+
+def test_later_strata_may_differ_by_earlier_ones():
+    p = cm.Parameter("p", 0.5)
+    by_age = sir(cm.Outflow(R, p)).stratify(attrs.evolve(PLAIN, values={"p": [0.1, 0.4]}))
+    run = by_age.stratify(
+        cm.Strata("course", ["mild", "severe"], only="I", entry=[1 - p, p])
+    ).simulate(1)
+    assert run["S->I[severe]"][0] == pytest.approx(2.97 * (0.3 * 0.1 + 0.7 * 0.4))
+    run = by_age.stratify(cm.Strata("place", ["n", "s"], moves={("n", "s"): p})).simulate(1)
+    assert run["S:place"][0] == pytest.approx(495 * (0.3 * 0.1 + 0.7 * 0.4))
+
+
+def test_an_event_that_moves_people_in_divides_them_by_entry():
+    model = sir(cm.Event("e", at=0, set={S: S - 10, I: I + 10})).with_initial(I=0)
+    run = model.stratify(
+        cm.Strata("course", ["mild", "severe"], only="I", entry=[0.8, 0.2])
+    ).simulate(1)
+    assert run["I[severe]"][0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("shedding", [cm.Production(I, W, 2), cm.Flow({I: 1}, {I: 1, W: 1}, 2 * I)])
+def test_infectiousness_reaches_what_is_shed(shedding):
+    model = model_of(W, cm.Infection(S, I, W / (50 + W)), shedding)
+    divided = model.stratify(attrs.evolve(PLAIN, infectiousness=[1, 0], only=["S", "I"]))
+    assert divided.derivatives_at()[0] == pytest.approx(2 * 3)

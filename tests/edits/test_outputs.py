@@ -155,3 +155,41 @@ def test_a_share_may_differ_by_stratum_and_be_changed():
 def test_a_bad_output_names_its_cause(attempt, message):
     with pytest.raises(cm.ModelError, match=message):
         attempt()
+
+
+def test_a_comparison_and_a_fit_take_the_count_of_a_tally_and_not_its_area():
+    model = sir(cm.Tally("deaths", "I->R", share=0.1), cm.Tally("cases", "S->I"), horizon=60)
+    run, table = (
+        model.simulate(times=range(0, 61, 6)),
+        cm.compare({"a": model}, cases="cases").table,
+    )
+    assert table.loc["a", ["cases", "deaths"]].tolist() == pytest.approx(
+        [990 - run["S"][-1], run["R"][-1] / 10], rel=1e-5
+    )
+    data = {"day": run.t[1:], "n": -np.diff(run["S"]).round()}
+    options = {"time": "day", "free": "beta", "starts": 1, "noise": "poisson"}
+    fit = model.with_values(beta=0.4).fit(data, observe={"n": cm.Incidence("cases")}, **options)
+    assert fit.values["beta"] == pytest.approx(0.3, rel=0.01)
+
+
+def test_a_flow_that_becomes_a_chain_is_counted_once_also_in_jumps():
+    P = cm.Compartment("P")
+    model = sir(cm.Tally("out", "I->R")).replace(
+        "I->R", [cm.Transition(I, P, 0.1), cm.Transition(P, R, 1)]
+    )
+    runs = model.sample(10, 50, points=4, seed=0)
+    assert (runs["out"] == runs["P"] + runs["R"]).all()
+
+
+def test_a_flux_that_was_read_from_another_version_of_its_flow():
+    nets = sir().scale("S->I", 0.25)
+    averted = cm.Observable("x", sir()["S->I"].flux - nets["S->I"].flux)
+    assert at_start(nets + averted, "x") == pytest.approx(0.75 * 2.97)
+    with pytest.warns(cm.ModelWarning, match="as it now is"):
+        assert at_start(nets + cm.Observable("x", sir()["S->I"].flux), "x") == pytest.approx(
+            0.25 * 2.97
+        )
+    with pytest.warns(cm.ModelWarning, match="that formula"):
+        assert at_start(
+            nets + cm.Observable("x", cm.Transition(I, R, 0.7).flux), "x"
+        ) == pytest.approx(7)

@@ -120,3 +120,27 @@ def test_nothing_done_to_a_graph_changes_the_model():
     model.network.edges["I->R", "R"]["amount"] = 0
     assert model.graph.nodes["R"]["changes"] == {"I->R": 1}
     assert model.derivatives_at()[2] == pytest.approx(1)
+
+
+def test_a_new_rate_in_one_stratum_leaves_one_flow():
+    model = sir().stratify(AGE).with_stages("I", 2).stratify(PLACE)
+    for new in (
+        cm.Transition(model["I[o]"], model["R[o]"], 0.5),
+        attrs.evolve(model["I->R[o]"], rate=0.5),
+    ):
+        changed = model.replace("I->R[o]", new).scale("I->R", 2)
+        assert changed.r0() == pytest.approx(
+            sir().stratify(attrs.evolve(AGE, values={"gamma": [0.4, 1]})).with_stages("I", 2).r0()
+        )
+    scaled = sir().stratify(PLACE).scale("I->R[n]", 2)
+    run = scaled.replace("I->R", attrs.evolve(scaled["I->R"], rate=0.2)).simulate(1)
+    assert (run["I->R[n]"][0], run["I->R[s]"][0]) == pytest.approx((1, 1.5))
+
+
+def test_flows_that_share_only_a_name_have_a_flux_and_no_rate():
+    rebuilt = cm.Model("by names", sir().stratify(PLACE).blocks.values())
+    assert (rebuilt + cm.Observable("new", rebuilt["S->I"].flux)).simulate(1)["new"][
+        0
+    ] == pytest.approx(2.97)
+    with pytest.raises(cm.ModelError, match="no one rate"):
+        _ = rebuilt["S->I"].rate

@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.blocks.block import Block, Quantity
-from compartmental.blocks.expressions import total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
-from compartmental.core import Core, run_of, system_of, with_recipe
+from compartmental.core import Core, given_of, run_of, system_of, with_recipe
 from compartmental.edits.recipe import Recipe
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.evaluation import Array
+from compartmental.equations.values import Written
 from compartmental.errors import DataError, ModelError
 from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import numbers_in
 from compartmental.measures import Incidence
 from compartmental.network.blueprint import Blueprint
+from compartmental.network.tallies import rate_counted
 
 RTOL = 1e-9
 
@@ -105,19 +106,19 @@ class Observer:
         blueprint = system_of(model).blueprint
         self._series, self._outputs = series, []
         counters = []
+        written = Written(system_of(model), given_of(model)).blueprint
         for at, each in enumerate(series):
             self._outputs.append(
                 each.name if each.since is None else blueprint.unused_name(f"count {at}")
             )
             if each.since is not None:
-                blocks = model.select(each.name)
-                if isinstance(blocks[0], Flow):
-                    blocks = [model[flow.name].formula for flow in blueprint.passing(each.name)]
-                rate = total(blocks)
+                rate = rate_counted(written, each.name)
                 counters.append(Flow({}, {Compartment(self._outputs[-1], signed=True): 1}, rate))
         self.model = model
         if counters:
-            self.model = with_recipe(model, Recipe(Blueprint([*model.blocks.values(), *counters])))
+            self.model = with_recipe(
+                model, Recipe(Blueprint([*written.blocks.values(), *counters]))
+            )
         moments = [s.times for s in series] + [s.since for s in series if s.since is not None]
         self.times = np.unique(np.concatenate([[0.0], *moments]))
         self.request = make_request(None, self.times, rtol=RTOL)

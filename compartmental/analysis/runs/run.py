@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import numpy as np
 
 from compartmental.blocks.block import Block, Quantity, name_of
-from compartmental.blocks.expressions import Constant
+from compartmental.blocks.expressions import Constant, total
 from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
@@ -18,6 +18,7 @@ from compartmental.engine.trajectory import Trajectory
 from compartmental.equations.evaluation import Array
 from compartmental.errors import SolverError, listed
 from compartmental.files import PathLike
+from compartmental.network.tallies import rate_counted
 from compartmental.render.saving import save_result
 
 if TYPE_CHECKING:
@@ -196,7 +197,10 @@ class Run:
         return values, self._trajectory.solution.peak(node)[0]
 
     def _running_total(self, names: Sequence[Name]) -> Array:
-        node = self._system.tape.sum(map(self._system.observed, names))
+        blueprint = self._system.blueprint
+        for name in names:
+            self._system.observed(name)  # which refuses what has no sum
+        node = self._system.node(total(rate_counted(blueprint, name) for name in names))
         areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(names, areas)
 

@@ -31,8 +31,8 @@ def compare(
     """Run scenarios over the same time, and set them side by side. The first is the baseline.
 
     Args:
-        cases: The flows, or observables that are rates, to count as cases. By default, the
-            infections of the population that is infected first in the baseline's list of flows.
+        cases: The flows, tallies, or observables that are rates, to count as cases. By default,
+            the infections of the population that is infected first in the baseline's list of flows.
         deaths: The same for deaths. By default, whatever is called `"deaths"`.
         show: Quantities whose peak and final value to give, and to plot. By default, that
             population's infected, or else every compartment that all scenarios have.
