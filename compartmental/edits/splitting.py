@@ -261,7 +261,12 @@ class _View(Substitution):
             return x
         if self._own and not split.flags(x) & self._own:
             return split.view(None, None)(x)  # all strata then share it
-        if isinstance(x, Marked):
+        if type(x) is Operation and x.op == "mul" and type(x.args[0]) is Constant:
+            if len(x.args) == 2 and type(x.args[1]) is not Within:
+                # An entry of a contact matrix: most of a large model.
+                weight, met = x.args
+                return x if (seen := self(met)) is met else Operation("mul", (weight, seen))
+        elif isinstance(x, Marked):
             if (at := split.pinned(x)) is not None:
                 return split.unpinned(x, split.local(x.args[0], at))  # type: ignore[no-any-return, arg-type]
             if isinstance(x, Contact):

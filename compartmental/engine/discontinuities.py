@@ -81,6 +81,8 @@ class Discontinuities:
         self.clocks = list(dict.fromkeys(self.clocks))
 
     def freeze(self, nodes: Sequence[Node]) -> list[Node]:
+        if self.system.tape.varying_ops.isdisjoint({*CORNERS, "steps"}):
+            return list(nodes)
         return rewrite(nodes, TIME | STATE, self._hold, self._frozen)
 
     def regime(self, sliding: tuple[int, ...] = ()) -> Regime:

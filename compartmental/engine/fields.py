@@ -49,6 +49,8 @@ class Field:
 
     @cached_property
     def has_corners(self) -> bool:
+        if not self.outputs or self.outputs[0].tape.varying_ops.isdisjoint(CORNERS):
+            return False
         return any(node.op in CORNERS for node in ordered(self.outputs, mask=STATE | TIME))
 
     @cached_property

@@ -6,6 +6,7 @@ layer. The number of layers follows the structure of the model, and not the numb
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -73,25 +74,22 @@ class Terms:
         if (term := self._peeled.get(node)) is not None:
             return term
         tape = self._tape
-        term = Term(node, 1.0, tape.one)
         if node.depends < TIME:
             term = Term(tape.one, 1.0, node)
         elif node.op == "neg":
             base, sign, weight = self.peel(node.args[0])
             term = Term(base, -sign, weight)
         elif node.op == "mul":
-            parts = [self.peel(arg) for arg in node.args]
-            sign = 1.0
-            for part in parts:
-                sign *= part.sign
-            base = tape.product([part.base for part in parts])
-            term = Term(base, sign, tape.product([part.weight for part in parts]))
+            bases, signs, weights = zip(*map(self.peel, node.args), strict=True)
+            term = Term(tape.product(bases), math.prod(signs), tape.product(weights))
         elif node.op == "div" and node.args[1].depends < TIME:
             base, sign, weight = self.peel(node.args[0])
             term = Term(base, sign, weight / node.args[1])
         elif node.op in ("div", "ratio"):
             base, sign, weight = self.peel(node.args[0])
             term = Term(tape.apply(node.op, base, node.args[1]), sign, weight)
+        else:
+            term = Term(node, 1.0, tape.one)
         self._peeled[node] = term
         return term
 

@@ -193,14 +193,17 @@ class System:
     def _lower(self, value: Value, done: dict[int, Node]) -> Node:
         if isinstance(value, Operation):
             if (node := done.get(id(value))) is None:
-                args = [self._lower(arg, done) for arg in value.args]
+                args = [done.get(id(arg)) or self._lower(arg, done) for arg in value.args]
                 node = done[id(value)] = _operation(self.tape, value.op, args)
             return node
         if isinstance(value, Quantity):
-            return self._named.get(value.name) or self._quantity(value.name, done)
-        if isinstance(value, Expression):
-            return self.tape.constant(value.value) if type(value) is Constant else self.tape.time
-        return self.tape.constant(value)
+            node = self._named.get(value.name) or self._quantity(value.name, done)
+        elif isinstance(value, Expression):
+            node = self.tape.constant(value.value) if type(value) is Constant else self.tape.time
+        else:
+            return self.tape.constant(value)
+        done[id(value)] = node
+        return node
 
     def _quantity(self, name: str, done: dict[int, Node]) -> Node:
         [block] = self.blueprint.select(name)

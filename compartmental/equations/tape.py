@@ -58,6 +58,8 @@ class Tape:
     def __init__(self) -> None:
         self.counter = itertools.count()
         self._nodes: dict[object, Node] = {}
+        self.varying_ops: set[str] = set()
+        """All that are applied to time or the state anywhere, which can spare a search."""
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.time = self._leaf("time", 0, TIME)
 
@@ -84,6 +86,8 @@ class Tape:
             return self.constant(MEANING[op](*[arg.value for arg in args]))
         if op == "where" and (not args[0].depends or args[1] is args[2]):
             return args[1] if args[0].value else args[2]
+        if depends >= TIME:
+            self.varying_ops.add(op)
         return self._store(key, op, args, 0, depends)
 
     def sum(self, terms: Iterable[Node]) -> Node:
@@ -110,12 +114,12 @@ def ordered(outputs: Iterable[Node], *, mask: int = 0, stop: Container[Node] = (
     With `mask`, only those that depend on it. Nodes in `stop` are left out with their operands.
     """
     found: set[Node] = set()
-    pending = list(outputs)
-    while pending:
-        node = pending.pop()
-        if node not in found and (not mask or node.depends & mask) and node not in stop:
-            found.add(node)
-            pending.extend(node.args)
+    level = set(outputs)
+    while level:
+        if mask or stop:
+            level = {n for n in level if (not mask or n.depends & mask) and n not in stop}
+        found |= level
+        level = set(itertools.chain.from_iterable(map(attrgetter("args"), level))) - found
     return sorted(found, key=attrgetter("index"))
 
 

@@ -173,7 +173,8 @@ class Blueprint:
         return any(isinstance(leaf, Time | Compartment | FlowReference) for leaf in leaves(written))
 
     def _all(self, kind: type[B]) -> Mapping[str, B]:
-        return FrozenMap({n: b for n, b in self.blocks.items() if isinstance(b, kind)})
+        types = {each for each in set(map(type, self.blocks.values())) if issubclass(each, kind)}
+        return FrozenMap({n: b for n, b in self.blocks.items() if type(b) in types})  # type: ignore[misc]
 
     def _add(self, block: Block, within: tuple[str, ...]) -> None:
         name = block.name

@@ -72,7 +72,7 @@ class ExactMover:
         memory[SEED:STATE].view(np.uint64)[:] = replicates.random.bit_generator.random_raw(
             (STATE_WORDS, replicates.count)
         )
-        # From here on, the replicates works in the kernel's memory.
+        # From here on, the replicate works in the kernel's memory.
         memory[TIME], memory[STATE : kernel.holding] = replicates.time, replicates.state
         replicates.time, replicates.state = memory[TIME], memory[STATE : kernel.holding]
 
