@@ -8,7 +8,8 @@ import numpy as np
 
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.engine.compiled.control import Register
-from compartmental.engine.compiled.machines import Control, Declined
+from compartmental.engine.compiled.jit import Declined
+from compartmental.engine.compiled.machines import Control
 from compartmental.engine.compiled.stepper import CompiledStepper, Shortcut
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities

@@ -21,8 +21,7 @@ from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.core import Core, given_of, run_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
-from compartmental.engine.compiled.jit import batch_width
-from compartmental.engine.compiled.machines import Declined
+from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.trajectory import Request, make_request
 from compartmental.engine.workers import Progress, share_out, thread_count, tracking
 from compartmental.equations.evaluation import Array

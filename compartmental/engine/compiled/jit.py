@@ -16,13 +16,17 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from compartmental.errors import DataError
+from compartmental.errors import DataError, ModelError
 from compartmental.files import write_file
 
 ENTRY = "run"
 _MOST_IN_MEMORY, _MOST_ON_DISK = 128, 1000
 _LOCK = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
+
+
+class Declined(ModelError):
+    """The compiled engine does not take this model, or cannot run on this system."""
 
 
 def lane_width() -> int:

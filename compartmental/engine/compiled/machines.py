@@ -11,7 +11,7 @@ import numpy as np
 from compartmental.engine.compiled import tsit_kernel as large
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.elementary import UNSUPPORTED
-from compartmental.engine.compiled.jit import lane_width
+from compartmental.engine.compiled.jit import Declined, lane_width
 from compartmental.engine.compiled.packing import Packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
@@ -20,7 +20,6 @@ from compartmental.engine.stepping import Tolerances
 from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.system import Given
 from compartmental.equations.tape import STATE, TIME, Node, ordered
-from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 
 LARGEST_UNROLLED = 4000
@@ -28,10 +27,6 @@ LARGEST_UNROLLED = 4000
 _DEFAULT_RTOL = 1e-7
 FLOOR = 1e-3
 TINY = 1e-60
-
-
-class Declined(ModelError):
-    """The compiled engine does not take this model."""
 
 
 class Control(NamedTuple):
