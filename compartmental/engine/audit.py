@@ -9,6 +9,7 @@ from compartmental.engine.trajectory import Trajectory
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.tape import TIME
+from compartmental.errors import listed
 
 NOTICEABLE = 1e-7
 """Less than this share of a compartment's own size is the solver's error, and no finding."""
@@ -17,6 +18,14 @@ NOTICEABLE = 1e-7
 def audit(trajectory: Trajectory) -> list[str]:
     system = trajectory.system
     findings = []
+    if trajectory.lost:
+        first = min(trajectory.lost, key=lambda lost: lost.time)
+        findings.append(
+            f"{listed(dict.fromkeys(system.states[lost.state] for lost in trajectory.lost))} fell "
+            f"below {first.level:.0e} by t = {first.time:.6g}, further than the solver can follow, "
+            "and grew back. What comes after that time is not reliable. End the run sooner, or "
+            "add a small inflow if the infection is meant to persist."
+        )
     if trajectory.least < -1e-3 * NOTICEABLE * trajectory.scale:
         findings += _negatives(system, *trajectory.checkpoints())
     if system.blueprint.claims:

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from compartmental.engine.fields import BoundField
+from compartmental.engine.depths import Depths, Lost
+from compartmental.engine.scipy_solvers import Guarded, Solver
 from compartmental.engine.solution import Steps, standing
-from compartmental.engine.stepping import HAIR, MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.engine.stepping import BRIEF, HELD, MOST_STEPS, Stalled, Stretch, Tolerances
 from compartmental.equations.evaluation import Array
 
-_FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
-_TO_POWERS = np.linalg.inv(np.vander(_FRACTIONS, increasing=True))
-_REVIEW_EVERY = 5000
-# A step this long, times the fastest rate, is held back by stability and not by accuracy.
-_STABILITY_LIMITS = {"DOP853": 2.0, "LSODA": 0.5}
+_MOST_FUTILE_LEGS = 20
+
+
+class Rung(NamedTuple):
+    method: str
+    floor: float
+    """The absolute tolerance, over the model's scale, of a compartment that has not fallen."""
+    follows: bool = True
+    """Whether one that has fallen is kept right in proportion, which rounding noise can stall."""
+
+
+_STURDY = [Rung("BDF", 1e-14), Rung("BDF", 1e-14, False), Rung("Radau", 1e-14, False)]
 
 
 class SciPyStepper:
@@ -26,138 +33,107 @@ class SciPyStepper:
 
     Small systems start with LSODA. Its matrix is dense, so large ones start with DOP853. Either
     hands over to BDF if it is stiff and has not noticed, as LSODA does not when the fast
-    compartments are empty.
+    compartments are empty. A stretch is taken in legs, each with a solver of its own, because
+    SciPy's tolerances cannot change on the way.
     """
 
-    def __init__(self, tolerances: Tolerances, scale: float, *, stiff: bool = False) -> None:
-        self._stiff = stiff
+    def __init__(
+        self, tolerances: Tolerances, scale: float, *, stiff: bool = False, hold: float = HELD
+    ) -> None:
+        self._stiff, self._scale, self._atol = stiff, scale, tolerances.atol
         self._rtol = tolerances.rtol or 1e-10
-        self._atol = tolerances.atol
-        self._scale = scale
+        self._depths = Depths(self._rtol, hold)
         self._taken = 0
         self.methods: dict[str, None] = {}
 
-    def steps(self, stretch: Stretch) -> Iterator[Steps]:
-        from scipy import integrate
+    @property
+    def has_returned(self) -> bool:
+        return self._depths.has_returned
 
-        large = stretch.regime.field.large
-        # An epidemic can grow back from any trough, so the first try keeps even tiny amounts
-        # accurate. Rounding noise can stall that, which the last try gets past.
-        if self._stiff:
-            ladder = [("BDF", 1e-14), ("Radau", 1e-14)]
-        elif large:
-            ladder = [("DOP853", 1e-20), ("BDF", 1e-14), ("Radau", 1e-14)]
-        else:
-            ladder = [("LSODA", 1e-30), ("BDF", 1e-14), ("Radau", 1e-14)]
-        field = _Guarded(stretch)
-        span = stretch.end - stretch.start
-        elapsed, state = 0.0, stretch.state
-        if not np.isfinite(field(0.0, state)).all():
-            raise Stalled(stretch.start, state, state)
-        for method, floor in ladder:
-            options = {} if method == "DOP853" else {"jac": field.jacobian}
-            with np.errstate(all="ignore"):
-                solver = getattr(integrate, method)(
-                    field,
-                    elapsed,
-                    state,
-                    span,
-                    rtol=self._rtol,
-                    atol=self._atol or max(floor * self._scale, 1e-150),
-                    max_step=stretch.longest_step,
-                    **options,
-                )
-            self.methods[method] = None
-            progress = _Progress(solver, field, _STABILITY_LIMITS.get(method))
-            while not progress.stuck and elapsed < span and self._taken < MOST_STEPS:
-                edges = [elapsed]
-                polynomials: list[Array] = []
-                with np.errstate(all="ignore"), warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # a failure is diagnosed by the driver
-                    while len(polynomials) < stretch.batch and elapsed < span and progress.step():
-                        polynomials.append(_polynomial(solver, elapsed, state))
-                        elapsed, state = solver.t, solver.y.copy()
-                        edges.append(elapsed)
-                if polynomials:
-                    self._taken += len(polynomials)
-                    times = np.minimum(stretch.start + np.array(edges), stretch.end)
-                    times[-1] = stretch.end if elapsed == span else times[-1]
-                    yield Steps(times, np.array(polynomials), state)
-            if elapsed == span:
+    @property
+    def lost(self) -> list[Lost]:
+        return [] if self._atol else self._depths.lost
+
+    def steps(self, stretch: Stretch, peaks: Array | None = None) -> Iterator[Steps]:
+        field = Guarded(stretch)
+        first = Rung("DOP853", 1e-20) if field.large else Rung("LSODA", 1e-30)
+        self._span, self._elapsed, self._state = stretch.end - stretch.start, 0.0, stretch.state
+        if not np.isfinite(field(0.0, stretch.state)).all():
+            raise Stalled(stretch.start, stretch.state, stretch.state)
+        self._depths.begin(stretch.state, peaks)
+        for rung in _STURDY if self._stiff else [first, *_STURDY]:
+            if rung.follows or not self._atol or rung.method != "BDF":
+                yield from self._climb(rung, stretch, field)
+            if self._elapsed == self._span:
                 return
-        if span - elapsed <= 16 * math.ulp(span):
-            yield standing(stretch.start + elapsed, stretch.end, state)
+        if self._span - self._elapsed <= 16 * math.ulp(self._span):
+            yield standing(stretch.start + self._elapsed, stretch.end, self._state)
         else:
-            raise Stalled(stretch.start + elapsed, state, field.undefined)
+            raise Stalled(stretch.start + self._elapsed, self._state, field.undefined)
 
+    def _climb(self, rung: Rung, stretch: Stretch, field: Guarded) -> Iterator[Steps]:
+        """Legs by one method. A brief, loose one gets past a rise from next to nothing."""
+        depths, brief = self._depths, BRIEF * self._span
+        loose = self._atol or max(rung.floor * self._scale, 1e-150)
+        was_brief = needs_rescue = False
+        futile = 0
+        self.methods[rung.method] = None
+        while self._elapsed < self._span and self._taken < MOST_STEPS:
+            began, field.origin = self._elapsed, stretch.start + self._elapsed
+            depths.start_leg(self._state, loose, follows=rung.follows and not self._atol)
+            with np.errstate(all="ignore"):
+                is_brief = needs_rescue or (
+                    not was_brief and depths.is_swamped(self._state, field(0.0, self._state), brief)
+                )
+            field.trickle = depths.trickle(self._span)
+            length = min(self._span - began, brief if is_brief else math.inf)
+            with np.errstate(all="ignore"):
+                solver = Solver(
+                    rung.method,
+                    field,
+                    self._state.copy(),
+                    length,
+                    rtol=self._rtol,
+                    atol=loose if is_brief else depths.tolerances,
+                    max_step=stretch.longest_step,
+                )
+            try:
+                yield from self._leg(solver, stretch, length)
+            finally:
+                solver.release()
+            if solver.failed:
+                futile = futile + 1 if self._elapsed - began < 1e-4 * self._span else 0
+            can_rescue = depths.is_strict and not is_brief and futile < _MOST_FUTILE_LEGS
+            if solver.unsuited or (solver.failed and not can_rescue):
+                return
+            was_brief, needs_rescue = is_brief, solver.failed
 
-class _Guarded:
-    """The equations in time since the restart, which lets the first steps be as short as needed."""
-
-    def __init__(self, stretch: Stretch) -> None:
-        self._field: BoundField = stretch.regime.field.bind(stretch.inputs)
-        self._start = stretch.start
-        self.large = stretch.regime.field.large
-        self.undefined: Array | None = None
-
-    def __call__(self, elapsed: float, state: Array) -> Array:
-        rates = self._field(self._start + elapsed, state)
-        if not math.isfinite(rates.sum()) and np.isfinite(state).all():
-            self.undefined = state.copy()
-            # A trial step may dip a hair below zero, where a root or a power is undefined.
-            hair = (state < 0) & (state > -HAIR)
-            if hair.any():
-                rates = self._field(self._start + elapsed, np.where(hair, 0.0, state))
-        return rates
-
-    def jacobian(self, elapsed: float, state: Array) -> Any:
-        matrix = self._field.jacobian(self._start + elapsed, state)
-        # It only steers Newton's method, so an infinite slope, as of a root at zero, can go.
-        np.nan_to_num(matrix.data if self.large else matrix, copy=False, posinf=0, neginf=0)
-        return matrix
-
-
-class _Progress:
-    """Takes a solver's steps, and notices when it has failed or is getting nowhere."""
-
-    def __init__(self, solver: Any, field: _Guarded, stability_limit: float | None) -> None:
-        self._solver, self._field, self._stability_limit = solver, field, stability_limit
-        self._count = self._tiny = 0
-        self._reviewed = solver.t
-        self.stuck = False
-
-    def step(self) -> bool:
-        self.stuck = self.stuck or not self._advance()
-        return not self.stuck
-
-    def _advance(self) -> bool:
-        solver, before = self._solver, self._solver.t
-        try:
-            solver.step()
-        except (ValueError, RuntimeError):  # a matrix that is singular or not finite
-            return False
-        if solver.status == "failed" or not math.isfinite(solver.y.sum()):
-            return False
-        self._count += 1
-        width, left = solver.t - before, solver.t_bound - solver.t
-        self._tiny = self._tiny + 1 if width <= 100 * math.ulp(solver.t) else 0
-        if self._count % _REVIEW_EVERY == 0:
-            if (solver.t - self._reviewed) * MOST_STEPS < left * _REVIEW_EVERY:
-                return False
-            self._reviewed = solver.t
-        explicit = self._stability_limit and not solver.njev
-        if (
-            explicit
-            and self._count % 100 == 0
-            and left > 1000 * width * (1 if self._field.large else 100)
-        ):
-            fastest = np.abs(self._field.jacobian(solver.t, solver.y).diagonal()).max()
-            return bool(width * fastest < self._stability_limit)
-        return self._tiny < 50
-
-
-def _polynomial(solver: Any, start: float, state: Array) -> Array:
-    changes = solver.dense_output()(start + (solver.t - start) * _FRACTIONS).T - state
-    coefficients: Array = _TO_POWERS @ changes
-    coefficients[0] = state
-    return coefficients
+    def _leg(self, solver: Solver, stretch: Stretch, length: float) -> Generator[Steps]:
+        began, reached, goes_on = self._elapsed, 0.0, True
+        while goes_on:
+            edges = [self._elapsed]
+            polynomials: list[Array] = []
+            with np.errstate(all="ignore"):
+                while goes_on and len(polynomials) < stretch.batch:
+                    if (step := solver.step()) is None:
+                        goes_on = False
+                        break
+                    time, state, polynomial = step
+                    now = stretch.start + self._elapsed
+                    if (cut := self._depths.review(now, polynomial, state)) is not None:
+                        share, state = cut
+                        time = time if share == 1 else reached + share * (time - reached)
+                        polynomial *= share ** np.arange(len(polynomial))[:, None]
+                    is_last = time == self._span - began
+                    reached, self._state = time, state
+                    self._elapsed = self._span if is_last else min(began + time, self._span)
+                    polynomials.append(polynomial)
+                    edges.append(self._elapsed)
+                    goes_on = cut is None and time < length and self._elapsed < self._span
+                    goes_on &= not (solver.failed or solver.unsuited)
+            if polynomials:
+                self._taken += len(polynomials)
+                goes_on &= self._taken < MOST_STEPS
+                times = np.minimum(stretch.start + np.array(edges), stretch.end)
+                times[-1] = stretch.end if self._elapsed == self._span else times[-1]
+                yield Steps(times, np.array(polynomials), self._state)

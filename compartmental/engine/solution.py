@@ -12,6 +12,9 @@ from compartmental.engine.extrema import resolve
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import STATE, Node, ordered
 
+GONE = 1e-280
+"""A smaller amount is shown as 0, since floats give out soon after."""
+
 
 class Steps(NamedTuple):
     """Consecutive steps. In each, the state is a polynomial in the fraction of the step gone."""
@@ -20,6 +23,8 @@ class Steps(NamedTuple):
     coefficients: Array
     """By step, power and state."""
     final: Array
+    logarithmic: Any = None
+    """By step and state: whether the polynomial is of y₀ (1 + log(y / y₀)), and not of y."""
 
     def states(self, times: Array, columns: Any = slice(None)) -> Array:
         """A row for each time."""
@@ -32,7 +37,14 @@ class Steps(NamedTuple):
         for power in range(coefficients.shape[1] - 2, -1, -1):
             values *= fraction
             values += coefficients[step, power]
+        if self.logarithmic is not None and (chosen := self.logarithmic[:, columns][step]).any():
+            origins = coefficients[step, 0][chosen]
+            values[chosen] = origins * np.exp(values[chosen] / origins - 1)
         return values
+
+
+def shown(states: Array) -> Array:
+    return np.where(np.abs(states) < GONE, 0.0, states)
 
 
 def standing(start: float, end: float, state: Array) -> Steps:
@@ -62,7 +74,7 @@ class Segment(NamedTuple):
         used = [int(node.value) for node in ordered(nodes, mask=STATE) if node.op == "state"]
 
         def evaluate(times: Array) -> Array:
-            states = dict(zip(used, self.steps.states(times, used).T, strict=True))
+            states = dict(zip(used, shown(self.steps.states(times, used)).T, strict=True))
             inputs: list[Any] = self.inputs
             if exact:
                 inputs = inputs.copy()
@@ -85,7 +97,7 @@ class Solution:
     def states(self, times: Array) -> Array:
         values = np.empty((len(times), len(self.segments[0].steps.final)))
         for segment, part in self._split(times):
-            values[part] = segment.steps.states(times[part])
+            values[part] = shown(segment.steps.states(times[part]))
         return values
 
     def inputs(self, times: Array) -> list[list[float]]:

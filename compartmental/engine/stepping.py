@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from compartmental.engine.discontinuities import Regime
 from compartmental.engine.solution import Steps
@@ -12,6 +14,14 @@ from compartmental.equations.evaluation import Array
 MOST_STEPS = 1_000_000
 HAIR = 1e-10
 """How far below zero a trial step may stray and still have its root taken as that of zero."""
+FALLEN = 1e-3
+"""Below this share of its peak so far, a compartment has fallen."""
+HELD = 1e-290
+"""Where a vanishing amount is held, below `GONE`, so that any return is seen."""
+NEGLIGIBLE = 1e-11
+"""The share of its peak by which a step may take a compartment past zero."""
+BRIEF = 1e-7
+"""The share of a stretch in which a rise from nothing need not be right in proportion."""
 
 
 class Tolerances(NamedTuple):
@@ -47,6 +57,16 @@ class Stepper(Protocol):
         """Yield batches of steps to the end of the stretch. Yield what there is before stalling."""
 
 
+def sides_of(state: Any, peaks: Any, atol: Any) -> Any:
+    """With which sign to follow each compartment, as a stretch starts."""
+    return np.where(state < -10 * (atol + NEGLIGIBLE * peaks), -1.0, 1.0)
+
+
+def are_alike(held: Array, dropped: Array) -> Any:
+    """Whether results agree, with vanishing amounts held at the limit and with them dropped."""
+    return np.isclose(held, dropped, rtol=1e-4, atol=1e20 * HELD)
+
+
 def smallest_scale(state: Sequence[float]) -> float:
     """The size of the smallest amount in play, and at most 1, on which absolute errors rest."""
-    return min(1.0, 1.0, *map(abs, filter(None, state)))
+    return min([1.0, *map(abs, filter(None, state))])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -9,14 +10,15 @@ import numpy as np
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.jit import Declined
-from compartmental.engine.compiled.machines import Control
+from compartmental.engine.compiled.machines import Control, Runner
 from compartmental.engine.compiled.stepper import CompiledStepper, Shortcut
+from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import solve
 from compartmental.engine.scipy_stepper import SciPyStepper
-from compartmental.engine.solution import Solution
-from compartmental.engine.stepping import Tolerances, smallest_scale
+from compartmental.engine.solution import GONE, Solution
+from compartmental.engine.stepping import HELD, Tolerances, are_alike, smallest_scale
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import Node
@@ -107,24 +109,29 @@ class Trajectory:
     Attributes:
         engine: The one that ran, and `methods` the integration methods that it used.
         least: A value that no compartment went below at any step.
+        lost: The compartments that fell out of reach, and whose return changes the result.
     """
 
-    def __init__(self, system: System, given: Given, request: Request) -> None:
-        self.system, self.given, self.request = system, given, request
+    def __init__(self, system: System, given: Given, request: Request, hold: float = HELD) -> None:
+        self.system, self.given, self.request, self._hold = system, given, request, hold
         self._initial = system.initial_state(given)
         self.scale = smallest_scale(self._initial)
         self._solution: Solution | None = None
         self._control: Control | None = None
-        if request.engine != "scipy":
-            try:
-                self.engine = "compiled"
+        self.lost: list[Lost] = []
+        self._has_returned = False
+        try:
+            if request.engine != "scipy":
                 self._run_compiled()
-                return
-            except (Declined, Inconclusive):
-                if request.engine == "compiled":
-                    raise
-        self.engine, self._control = "scipy", None
-        self._read(self.solution)
+        except (Declined, Inconclusive):
+            if request.engine == "compiled":
+                raise
+            self._control = self._solution = None
+        self.engine = "scipy" if self._control is None else "compiled"
+        if self._control is None:
+            self._read(self._solve())
+        if self._has_returned and hold:
+            self.lost += self._lost_beyond_floats()
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solution": None}  # it is larger than it is slow to make again
@@ -132,51 +139,62 @@ class Trajectory:
     @property
     def solution(self) -> Solution:
         if self._solution is None:
-            if self._control is None:
-                self._solve(SciPyStepper(self.request.tolerances, self.scale))
-            else:
-                self._solve(CompiledStepper(self._control, self.scale))
+            self._solve()
         return cast(Solution, self._solution)
 
-    def _solve(self, stepper: SciPyStepper | CompiledStepper) -> None:
-        self._solution = solve(
-            self.system, self.given, self.request.start, self.request.end, stepper
+    def _solve(self) -> SciPyStepper | CompiledStepper:
+        start, end, _, tolerances, _ = self.request
+        stepper = (
+            SciPyStepper(tolerances, self.scale, hold=self._hold)
+            if self._control is None
+            else CompiledStepper(self._control, self.scale)
         )
-        self.methods = list(stepper.methods)
+        self._solution = solve(self.system, self.given, start, end, stepper)
+        return stepper
 
-    def _read(self, solution: Solution) -> None:
-        self.states = solution.states(self.request.times)
-        self.least = min(
-            float(segment.steps.coefficients[:, 0].min()) for segment in solution.segments
-        )
+    def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
+        self.states = self.solution.states(self.request.times)
+        self.least = min(float(s.steps.coefficients[:, 0].min()) for s in self.solution.segments)
+        self.methods, self.lost = list(stepper.methods), stepper.lost
+        self._has_returned = stepper.has_returned
 
     def _run_compiled(self) -> None:
-        """Solve, and solve again more strictly if the first try shows that it must."""
+        """Solve, and solve again if some compartment stayed too small for the first tolerance."""
         start, end, times, tolerances, _ = self.request
         shortcut = self.system.cached(Shortcut)
         field = self.system.cached(Discontinuities).regime().field
-        control: Control | None = Control.first(tolerances, self.scale, field)
-        while control is not None:
+        control = Control.first(tolerances, self.scale, field, self._hold)
+        runner: Runner | None
+        while True:
             self._control, self._solution, states = control, None, None
             if shortcut.applies:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
+                self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
             if states is not None:
-                self.states, self.least = states, runner.memory[Register.LEAST]
-                self.methods = [shortcut.machine.method]
-                control = runner.tighter()
-                continue
-            stepper = CompiledStepper(control, self.scale)
-            try:
-                self._solve(stepper)
-            except SolverError:
-                # Rounding in a trough can grow into a failure of its own.
-                if not (
-                    stepper.runner and stepper.runner.memory[Register.REGREW] and control.adjustable
-                ):
-                    raise
+                self.states, self.methods = states, [shortcut.machine.method]
             else:
-                self._read(self.solution)
-            control = stepper.runner.tighter() if stepper.runner else None
+                self._read(stepper := cast(CompiledStepper, self._solve()))
+                runner = stepper.runner
+            if runner is None or not control.is_too_coarse_for(runner.faintest):
+                return
+            control = control.fitted_to(runner.faintest)
+
+    def _lost_beyond_floats(self) -> list[Lost]:
+        """The truth lies between holding a vanishing amount at the limit, and dropping it."""
+        with suppress(SolverError):
+            dropped = Trajectory(self.system, self.given, self.request, hold=0.0)
+            if are_alike(self.states, dropped.states).all():
+                return []
+        times, states = self.checkpoints()
+        order = np.argsort(times, kind="stable")
+        sizes = np.abs(states[order])
+        has_been = np.maximum.accumulate(sizes) > GONE
+        will_be = np.maximum.accumulate(sizes[::-1])[::-1] > GONE
+        is_gone = (sizes <= GONE) & has_been & will_be
+        return [
+            Lost(at, float(times[order][is_gone[:, at].argmax()]), GONE)
+            for at in np.flatnonzero(is_gone.any(axis=0)).tolist()
+        ]
 
     def checkpoints(self) -> tuple[Array, Array]:
         """Times and states, in any order, that show what happened between the requested ones."""

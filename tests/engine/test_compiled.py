@@ -53,7 +53,7 @@ def test_each_method_has_order_five(padding):
     machine = machine_for(model._system.cached(Discontinuities).regime().field)
     sizes, errors = 4 / np.array([10, 14, 20, 28, 40]), []
     for size in sizes:
-        runner = Runner(Control(0.5, 1e9, 0, False), size)
+        runner = Runner(Control(0.5, 1e9, 0), size)
         runner.begin(machine, [*model._given, 0], 0, 4, list(model.initial.values()))
         runner.memory[Register.STEP] = size
         runner.advance(100, 0, runner.memory.ctypes.data, 0, 0)

@@ -16,9 +16,7 @@ from compartmental.blocks.quantities import (
 )
 from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Register
 from compartmental.engine.compiled.machines import (
-    FLOOR,
     LARGEST_UNROLLED,
-    TINY,
     Control,
     refuse_unsupported,
 )
@@ -26,7 +24,7 @@ from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Schedule, Scheduler
-from compartmental.engine.stepping import Tolerances
+from compartmental.engine.stepping import Tolerances, are_alike, sides_of
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -99,20 +97,22 @@ class Batch:
             field = self._system.cached(Discontinuities).regime().field
             control: Any = Control.first(asked, scale, field)
             outcome, memory = self._attempt(given, initial, span, control, stop)
-            if control.adjustable:
-                regrew, faintest = memory[Register.REGREW] != 0, memory[Register.FAINTEST]
-                again = np.flatnonzero(regrew | control.is_too_coarse_for(faintest))
-                if len(again):
-                    atol = np.where(
-                        regrew, TINY * faintest.clip(max=1), 0.1 * FLOOR * control.rtol * faintest
-                    )
-                    control = control._replace(
-                        atol=atol[again].clip(TINY**2), floor=np.where(regrew, 0, FLOOR)[again]
-                    )
-                    subset = [x[again] if isinstance(x, np.ndarray) else x for x in given]
-                    better, memory = self._attempt(subset, initial[:, again], span, control, stop)
-                    better.values[:, memory[Register.REGREW] != 0] = np.nan
-                    outcome.values[:, again], outcome.negative[again] = better
+            faintest, returned = memory[Register.FAINTEST], memory[Register.RETURNED] != 0
+
+            def again(points: Any, control: Control) -> tuple[BatchResult, Array]:
+                subset = [x[points] if isinstance(x, np.ndarray) else x for x in given]
+                return self._attempt(subset, initial[:, points], span, control, stop)
+
+            control = control._replace(atol=np.full(count, control.atol))
+            if (coarse := control.is_too_coarse_for(faintest)).any():
+                finer = control.fitted_to(faintest[coarse])
+                better, memory = again(coarse, finer)
+                outcome.values[:, coarse], outcome.negative[coarse] = better
+                control.atol[coarse], returned[coarse] = finer.atol, memory[Register.RETURNED] != 0
+            if control.floor and returned.any():
+                dropped, _ = again(returned, control._replace(atol=control.atol[returned], hold=0))
+                agree = are_alike(outcome.values[:, returned], dropped.values).all(axis=0)
+                outcome.negative[returned] |= ~agree
         return outcome
 
     def _attempt(
@@ -129,14 +129,12 @@ class Batch:
         whole[Register.STATUS] = FAILED
         memory = whole[:, :count]
         state, status = memory[rows.state : rows.peak], memory[Register.STATUS]
-        state[:], memory[rows.peak : rows.trough], memory[rows.trough : rows.result] = (
-            initial,
-            np.abs(initial),
-            np.inf,
-        )
+        peaks = memory[rows.peak : rows.side]
+        state[:], peaks[:] = initial, np.abs(initial)
         memory[Register.STEP] = 1e-4 * (end - start)
         memory[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
-        memory[Register.RTOL], memory[Register.ATOL], memory[Register.FLOOR] = control[:3]
+        for row, setting in enumerate(control, Register.RTOL):
+            memory[row] = setting
         for at, kind in enumerate(self._kinds):
             memory[rows.result + at] = -np.inf if kind == "peak" else 0.0
         inputs = [*given, 0.0]
@@ -158,6 +156,7 @@ class Batch:
                     high - low,
                     0.0,
                 )
+                memory[rows.side : rows.result] = sides_of(state, peaks, control.atol)
                 status[:] = np.where(sound, np.where(high > low, RUNNING, DONE), FAILED)
                 for _ in range(_MOST_CALLS):
                     self._kernel(
@@ -184,7 +183,6 @@ class Batch:
             if kind != "final":
                 row[:] = np.maximum(row, next(results)) if kind == "peak" else next(results)
         values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
-        peaks = memory[rows.peak : rows.trough]
         negative = (state < -1e-6 * peaks)[self._unsigned].any(axis=0)
         if all(self._unsigned):
             negative |= memory[Register.LEAST] < -1e-6 * peaks.max(axis=0)

@@ -1,19 +1,25 @@
-"""Error control, shared by both methods, and the rows of memory in which a run keeps its place."""
+"""Error control, shared by both methods, and the rows of memory in which a run keeps its place.
+
+A compartment is *followed* while it stays on the side of zero on which it started. Its error is
+then judged by its own size, however small. Only while it rises from nothing, driven by others, does
+an absolute tolerance count, since no step is short enough to get that right in proportion.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import rough_power
 from compartmental.engine.compiled.emitter import Mask, Real
+from compartmental.engine.solution import GONE
+from compartmental.engine.stepping import BRIEF, HELD, NEGLIGIBLE
 
 RUNNING, DONE, FAILED, STIFF = 0.0, 1.0, 2.0, 3.0
 POWERS = 5
 """The coefficients of a step's polynomial."""
-_FLUSHED = 1e-150  # smaller numbers soon turn subnormal, and those are very slow
-_DEEP, _REGROWN = 1e-2, 30.0
+_UNSEEN = 1e3 * HELD
 
 
 class Register(IntEnum):
@@ -28,30 +34,73 @@ class Register(IntEnum):
     RTOL = 6
     ATOL = 7
     FLOOR = 8
-    """Below this share of its peak so far, a compartment's error no longer shrinks with it."""
-    REGREW = 9
-    LEAST = 10
+    """Below this share of its peak so far, a compartment has fallen. At 0, ATOL always counts."""
+    HOLD = 9
+    """What becomes of an amount that is too small for a float."""
+    RETURNED = 10
+    """Whether such an amount has crept back."""
+    LEAST = 11
     """The lowest value of any compartment."""
-    FAINTEST = 11
+    FAINTEST = 12
     """The lowest peak of any compartment that has left zero."""
-    WRITTEN = 12
+    WRITTEN = 13
 
 
 class History(NamedTuple):
     """One compartment's past, by which its error is judged."""
 
     peak: Real
-    trough: Real
-    """Its lowest size while far below the floor, or infinity."""
+    side: Real
+    """The sign with which it is followed, or 0 once it has passed through zero."""
 
 
-def error_ratio(
-    old: Real, new: Real, error: Real, peak: Real, rtol: Real, atol: Real, floor: Real
-) -> Real:
-    """The square of the error over what is allowed, or NaN."""
-    allowed = atol + rtol * abs(new).at_least(abs(old)).at_least(floor * peak)
-    ratio = error / allowed + 0.0 * new
-    return ratio * ratio
+class Judge:
+    """The rules for one trial step of length `h`. `get` reads a register."""
+
+    def __init__(self, get: Callable[[int], Real], h: Real) -> None:
+        self._rtol, self._atol = get(Register.RTOL), get(Register.ATOL)
+        self._floor, self._hold = get(Register.FLOOR), get(Register.HOLD)
+        self._is_brief = h < BRIEF * get(Register.SPAN)
+        self._can_shorten = h > 1e-12 * get(Register.ELAPSED)
+
+    def is_own_paced(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
+        """Whether it changes at a pace that its own size sets, as in decay, growth or balance."""
+        is_followed = (old * past.side > _UNSEEN) & (self._floor > 0)
+        return is_followed & (abs(rate) <= 4 * abs(slope * old))
+
+    def suits_logarithms(self, old: Real, is_own_paced: Mask, past: History) -> Mask:
+        return is_own_paced & (abs(old) < self._floor * past.peak) & ~self._is_brief
+
+    def error_ratio(
+        self, old: Real, new: Real, error: Real, past: History, is_own_paced: Mask | None = None
+    ) -> Real:
+        """The square of the error over what is allowed, or NaN."""
+        size, low = abs(new).at_least(abs(old)), self._floor * past.peak
+        height = old * past.side
+        is_strict = (abs(old) < low) & (height >= 0) & (abs(past.side) > 0)
+        if is_own_paced is not None:
+            is_strict |= is_own_paced
+        is_strict &= ~(self._is_brief & (size > 2 * abs(old)))
+        allowed = is_strict.select(
+            _UNSEEN + self._rtol * size, self._atol + self._rtol * size.at_least(low)
+        )
+        ratio = error / allowed + 0.0 * new
+        # A rate may stop within a hair of zero, unseen by a step that jumps across.
+        jumps = (height > GONE) & (new * past.side < -self._negligible(past)) & self._can_shorten
+        return ratio * ratio + jumps.select(1e3, 0)
+
+    def landed(self, old: Real, new: Real, past: History) -> tuple[Real, History, Mask]:
+        """The value to keep, the history with it, and whether it has crept back from the limit."""
+        before, after = old * past.side, new * past.side
+        is_held = (before > 0) & (after < HELD) & ((before > GONE) | (after > -GONE))
+        kept = is_held.select(self._hold * past.side, (abs(new) < HELD).select(0, new))
+        has_crossed = kept * past.side < -10 * self._negligible(past)
+        returned = (before <= GONE) & (after > GONE) & (after < 1e30 * GONE) & (past.peak > GONE)
+        later = History(abs(kept).at_least(past.peak), has_crossed.select(0, past.side))
+        return kept, later, returned
+
+    def _negligible(self, past: History) -> Real:
+        return self._atol + NEGLIGIBLE * past.peak
 
 
 def next_step(h: Real, squared_error: Real, accepted: Mask) -> Real:
@@ -63,14 +112,5 @@ def is_too_short(h: Real, elapsed: Real, span: Real) -> Mask:
     return ~(h > 2e-15 * elapsed + 1e-100 * span)
 
 
-def flushed(value: Real) -> Real:
-    return (abs(value) < _FLUSHED).select(0, value)
-
-
-def remember(history: History, value: Real, floor: Real) -> tuple[History, Mask]:
-    """The history with one more value, and whether that has grown back from an unresolved depth."""
-    size = abs(value)
-    peak = size.at_least(history.peak)
-    deep = _DEEP * floor * peak
-    regrew = (size > _REGROWN * history.trough) & (size > deep)
-    return History(peak, (size < deep).select(size, math.inf).at_most(history.trough)), regrew
+def shown(value: Real) -> Real:
+    return (abs(value) < GONE).select(0, value)

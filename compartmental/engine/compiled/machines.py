@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.engine.compiled import tsit_kernel as large
-from compartmental.engine.compiled.control import Register
+from compartmental.engine.compiled.control import POWERS, Register
 from compartmental.engine.compiled.elementary import UNSUPPORTED
 from compartmental.engine.compiled.jit import Declined, lane_width
 from compartmental.engine.compiled.packing import Packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.fields import Field
-from compartmental.engine.stepping import Tolerances
+from compartmental.engine.stepping import FALLEN, HELD, Tolerances, sides_of
 from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.system import Given
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -25,38 +25,32 @@ from compartmental.memory import collector_paused
 LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
 _DEFAULT_RTOL = 1e-7
-FLOOR = 1e-3
 TINY = 1e-60
 
 
 class Control(NamedTuple):
-    """The error allowed in a step is `atol + rtol * max(size, floor * peak so far)`."""
+    """The tolerances of one attempt, as `control.Register` describes them."""
 
     rtol: float
     atol: float
     floor: float
-    adjustable: bool
+    hold: float = HELD
 
     @classmethod
-    def first(cls, asked: Tolerances, scale: float, field: Field) -> Control:
+    def first(cls, asked: Tolerances, scale: float, field: Field, hold: float = HELD) -> Control:
         # A step across a corner is wrong by more than its estimate says.
         rtol = asked.rtol or _DEFAULT_RTOL / (100 if field.has_corners else 1)
         if asked.atol is not None:
-            return cls(rtol, asked.atol, 0.0, False)
-        return cls(rtol, 0.1 * FLOOR * rtol * scale, FLOOR, True)
+            return cls(rtol, asked.atol, 0.0, hold)
+        return cls(rtol, 0.1 * FALLEN * rtol * scale, FALLEN, hold)
 
-    def tighter(self, regrew: float, faintest: float) -> Control | None:
-        """What to try again with, if a run shows that these hid something that mattered."""
-        if not self.adjustable:
-            return None
-        if regrew:
-            return Control(self.rtol, TINY * min(faintest, 1.0), 0.0, False)
-        if self.is_too_coarse_for(faintest):
-            return self._replace(atol=max(0.1 * FLOOR * self.rtol * faintest, TINY))
-        return None
+    def fitted_to(self, faintest: Any) -> Control:
+        """For a second attempt, once the lowest peak of any compartment is known."""
+        return self._replace(atol=np.maximum(0.1 * FALLEN * self.rtol * faintest, TINY))
 
     def is_too_coarse_for(self, faintest: Any) -> Any:
-        return (self.atol > 10 * FLOOR * self.rtol * faintest) & (self.atol > TINY)
+        is_coarse = self.atol > 10 * FALLEN * self.rtol * faintest
+        return is_coarse & (self.atol > TINY) & (self.floor > 0)
 
 
 class Machine:
@@ -79,6 +73,8 @@ class Machine:
             self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
             self._kernel = large.tsit_kernel(self._packing)
             self._places = self._packing.places.ctypes.data
+        self.recorded = POWERS + (self.program is not None)
+        """Rows in the record of a step: its polynomial, and which are logarithms if any can be."""
         self.budget = max(
             16, 2_000_000 // (self.program.cost if self.program else 3 * self._packing.slots)
         )
@@ -102,6 +98,9 @@ class Runner:
         memory = self.memory
         if state is not None:
             memory[machine.state_row : machine.state_row + machine.size] = state
+            self.part(2)[:] = (
+                1.0 if min(state) >= 0 else sides_of(self.part(0), self.part(1), self._control.atol)
+            )
         if machine.program is not None:
             memory[machine._rows.coefficient :] = machine._coefficients(0.0, (), inputs)
         else:
@@ -117,23 +116,24 @@ class Runner:
         return recorded
 
     def part(self, which: int) -> Array:
-        """The state (0), the peaks (1) or the troughs (2)."""
+        """The state (0), the peaks (1) or the sides (2)."""
         assert self._machine is not None
         first = self._machine.state_row + which * self._machine.length
         return self.memory[first : first + self._machine.size]
 
-    def tighter(self) -> Control | None:
-        if self._machine is None:
-            return None
-        if self._machine.program is None:  # among many strata, a faint one is no surprise
-            return self._control.tighter(self.memory[Register.REGREW], 1.0)
-        return self._control.tighter(
-            *self.memory[Register.REGREW : Register.FAINTEST + 1 : 2].tolist()
-        )
+    @property
+    def faintest(self) -> float:
+        """The lowest peak. Among the many strata of a large model, a faint one is no surprise."""
+        is_small = self._machine is not None and self._machine.program is not None
+        return float(self.memory[Register.FAINTEST]) if is_small else math.inf
+
+    @property
+    def has_returned(self) -> bool:
+        return bool(self.memory[Register.RETURNED] and self._control.floor)
 
     def _move_to(self, machine: Machine, state: Any, span: float) -> None:
-        rtol, atol, floor, adjustable = self._control
-        if machine.program is None and adjustable:
+        rtol, atol, floor, hold = self._control
+        if machine.program is None and floor:
             atol *= 1e-6
         carried = (
             None
@@ -149,8 +149,9 @@ class Runner:
         self.memory = memory = _aligned_zeros(size) if machine.program is None else np.zeros(size)
         self._address = memory.ctypes.data
         if carried is None:
-            memory[Register.STEP : Register.REGREW] = 1e-4 * span, self._longest, rtol, atol, floor
-            self.part(1)[:], self.part(2)[:] = np.abs(state), math.inf
+            settings = 1e-4 * span, self._longest, rtol, atol, floor, hold
+            memory[Register.STEP : Register.RETURNED] = settings
+            self.part(1)[:] = np.abs(state)
         else:
             memory[: len(Register)], self.part(1)[:], self.part(2)[:] = carried
 

@@ -6,7 +6,7 @@ Each lane has its own time and step size, so its result does not depend on its n
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +18,11 @@ from compartmental.engine.compiled.control import (
     POWERS,
     RUNNING,
     History,
+    Judge,
     Register,
-    error_ratio,
-    flushed,
     is_too_short,
     next_step,
-    remember,
+    shown,
 )
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.emitter import (
@@ -37,11 +36,13 @@ from compartmental.engine.compiled.emitter import (
 )
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
+from compartmental.engine.solution import GONE
 from compartmental.equations.tape import STATE, Node, ordered
 
 SIGNATURE = "mcccmmcm"
 _LOBATTO = np.array([0, (1 - math.sqrt(3 / 7)) / 2, 0.5, (1 + math.sqrt(3 / 7)) / 2, 1])
 _AREA = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
+_SIMPSON = (1 / 6, 0, 2 / 3, 0, 1 / 6)
 _TO_POWERS = np.linalg.inv(np.vander(_LOBATTO, increasing=True)).round(13).tolist()
 
 
@@ -50,7 +51,7 @@ class Rows(NamedTuple):
 
     state: int
     peak: int
-    trough: int
+    side: int
     result: int
     coefficient: int
     end: int
@@ -118,61 +119,57 @@ class _Writer:
         h = running.select(final.select(span - elapsed, wanted), 1)
         t, y = get(Register.START) + elapsed, [get(rows.state + at) for at in states]
 
-        step = rodas_step(self._program, self._formulas, t, y, h)
-        tolerances = get(Register.RTOL), get(Register.ATOL), get(Register.FLOOR)
-        error = total(
-            error_ratio(y[at], step.state[at], step.error[at], get(rows.peak + at), *tolerances)
-            for at in states
-        )
+        judge = Judge(get, h)
+        pasts = [History(get(rows.peak + at), get(rows.side + at)) for at in states]
+        step = rodas_step(self._program, self._formulas, t, y, h, judge, pasts)
+        error = total(map(judge.error_ratio, y, step.state, step.error, pasts, step.own_paced))
         error = step.sound.select(error, math.inf)
+        curves = [self._curve(node, step, t, h) for node in self._program.outputs]
+        samples = [[curve(self._code.real(x)) for x in _LOBATTO] for curve in curves]
+        for at, (kind, values) in enumerate(zip(self._reductions, samples, strict=True)):
+            so_far = get(rows.result + at) / h if kind == "integral" else get(rows.result + at)
+            error += step.logarithms.any.select(self._coarseness(values, so_far), 0)
         accepted = running & (error <= 1)
         done = accepted & final
 
         with self._code.when(accepted):
             for at, kind in enumerate(self._reductions):
-                self._reduce(
-                    kind, self._program.outputs[at], rows.result + at, step, t, h, accepted
-                )
+                self._reduce(kind, curves[at], samples[at], rows.result + at, h, accepted)
             if self._code.width == 1 and not self._reductions:
                 self._write(step, t, h, done)
-            self._advance(step, accepted)
+            self._advance(step, judge, accepted)
         self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
         following = next_step(h, error, accepted)
         self._set(Register.STEP, done.select(following.at_least(wanted), following), running)
         self._set(Register.STATUS, FAILED, running & is_too_short(following, elapsed, span))
         self._set(Register.STATUS, DONE, done)
 
-    def _advance(self, step: TrialStep, accepted: Mask) -> None:
+    def _advance(self, step: TrialStep, judge: Judge, accepted: Mask) -> None:
         get, rows = self._get, self._rows
         for at, value in enumerate(step.state):
-            new = accepted.select(flushed(value), get(rows.state + at))
-            past, regrew = remember(
-                History(get(rows.peak + at), get(rows.trough + at)), new, get(Register.FLOOR)
-            )
-            for row, entry in (
-                (rows.state, new),
-                (rows.peak, past.peak),
-                (rows.trough, past.trough),
-            ):
-                self._local[(row + at) * self._code.width] = entry
-            self._set(Register.REGREW, 1, regrew)
-            self._set(Register.LEAST, new, new < get(Register.LEAST))
+            past = History(get(rows.peak + at), get(rows.side + at))
+            new, past, returned = judge.landed(get(rows.state + at), value, past)
+            for row, entry in ((rows.state, new), (rows.peak, past.peak), (rows.side, past.side)):
+                self._set(row + at, entry, accepted)
+            self._set(Register.RETURNED, 1, accepted & returned)
+            self._set(Register.LEAST, new, accepted & (new < get(Register.LEAST)))
 
     def _find_faintest(self) -> None:
         faintest = self._code.real(math.inf)
-        for peak in map(self._get, range(self._rows.peak, self._rows.trough)):
-            faintest = (peak > 0).select(peak, math.inf).at_most(faintest)
+        for peak in map(self._get, range(self._rows.peak, self._rows.side)):
+            faintest = (peak > GONE).select(peak, math.inf).at_most(faintest)
         self._local[Register.FAINTEST * self._code.width] = faintest
 
     def _write(self, step: TrialStep, t: Real, h: Real, done: Mask) -> None:
         code, n = self._code, len(step.state)
         record, times, count, output = self._outputs
         with code.when(count < 0):
-            entry = record + self._recorded.value * (1 + POWERS * n)
+            entry = record + self._recorded.value * (1 + (POWERS + 1) * n)
             entry[0] = t
             for at in range(n):
                 for power, coefficient in enumerate(step.dense(at)):
                     entry[1 + power * n + at] = coefficient
+                entry[1 + POWERS * n + at] = step.logarithms.chosen[at].select(1, 0)
             self._recorded.value += 1
         written = Variable(code.rounded(self._get(Register.WRITTEN)))
         end = done.select(math.inf, t + h)
@@ -187,22 +184,45 @@ class _Writer:
             per_h = 1 / h
             with code.loop(is_due):
                 fraction = (times[written.value] - t) * per_h
-                for at, coefficients in enumerate(polynomials):
-                    (output + written.value * n)[at] = polynomial(coefficients, fraction)
+                stepped = {at: polynomial(each, fraction) for at, each in enumerate(polynomials)}
+                for at, amount in step.logarithms.amounts(stepped).items():
+                    (output + written.value * n)[at] = shown(amount)
                 written.value += 1
             self._local[Register.WRITTEN] = code.widened(written.value)
 
-    def _reduce(
-        self, kind: str, node: Node, row: int, step: TrialStep, t: Real, h: Real, accepted: Mask
-    ) -> None:
+    def _curve(self, node: Node, step: TrialStep, t: Real, h: Real) -> Callable[[Real], Real]:
+        """A node as a function of the fraction of the step."""
         used = {int(part.value) for part in ordered([node], mask=STATE) if part.op == "state"}
         polynomials = {at: step.dense(at) for at in sorted(used)}
 
         def value_at(fraction: Real) -> Real:
-            y = [polynomial(polynomials.get(at, [0.0]), fraction) for at in range(len(step.state))]
+            stepped = {at: polynomial(each, fraction) for at, each in polynomials.items()}
+            amounts = step.logarithms.amounts(stepped)
+            y = [amounts.get(at, fraction) for at in range(len(step.state))]
             return self._formulas.at(t + fraction * h, y, [node])[0]
 
-        samples = [value_at(self._code.real(fraction)) for fraction in _LOBATTO]
+        return value_at
+
+    def _coarseness(self, samples: list[Real], so_far: Real) -> Real:
+        """Whether a step that is easy in logarithms is too long for five samples of an output.
+
+        Lobatto's rule errs by about the square of its gap to Simpson's, which is of half its order.
+        """
+        mean = abs(dot(_AREA, samples)) + GONE
+        gap = dot(_AREA, samples) - dot(_SIMPSON, samples)
+        allowed = 10 * self._get(Register.RTOL) * (mean + so_far.at_least(0))
+        ratio = gap / mean * (gap / allowed)
+        return ratio.at_least(0)
+
+    def _reduce(
+        self,
+        kind: str,
+        value_at: Callable[[Real], Real],
+        samples: list[Real],
+        row: int,
+        h: Real,
+        accepted: Mask,
+    ) -> None:
         so_far = self._get(row)
         if kind == "integral":
             self._set(row, so_far + h * dot(_AREA, samples), accepted)

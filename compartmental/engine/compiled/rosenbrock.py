@@ -6,8 +6,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from compartmental.engine.compiled.control import History, Judge
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.emitter import Mask, Real, Variable, dot
+from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Cell, Program
 from compartmental.engine.compiled.tableaus import (
     RODAS_A,
@@ -65,25 +67,44 @@ class TrialStep(NamedTuple):
     error: list[Real]
     sound: Mask
     dense: Callable[[int], list[Real]]
-    """For one compartment, its polynomial in the fraction of the step."""
+    """For one compartment, the stepped variable's polynomial in the fraction of the step."""
+    own_paced: list[Mask]
+    logarithms: Logarithms
 
 
 def rodas_step(
-    program: Program, formulas: Formulas, t: Real, y: Sequence[Real], h: Real
+    program: Program,
+    formulas: Formulas,
+    t: Real,
+    y: Sequence[Real],
+    h: Real,
+    judge: Judge,
+    pasts: Sequence[History],
 ) -> TrialStep:
     """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages."""
     code, n = formulas.code, len(y)
     timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
-    slopes = formulas.at(t, y, [*program.jacobian.values(), *[program.by_time[at] for at in timed]])
+    wanted = [*program.rates, *program.jacobian.values(), *[program.by_time[at] for at in timed]]
+    values = formulas.at(t, y, wanted)
+    first_rates, slopes = values[:n], values[n:]
     if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero
         slopes = [(abs(slope) < math.inf).select(slope, 0) for slope in slopes]
     by_time = {
         at: h * slope for at, slope in zip(timed, slopes[len(program.jacobian) :], strict=True)
     }
+    jacobian = dict(zip(program.jacobian, slopes, strict=False))
+    diagonal = {at: jacobian[at, at] for at in range(n) if (at, at) in jacobian}
+    never = h < 0
+    own_paced = [
+        judge.is_own_paced(y[at], first_rates[at], diagonal[at], pasts[at])
+        if at in diagonal
+        else never
+        for at in range(n)
+    ]
+    logarithms = Logarithms(y, list(map(judge.suits_logarithms, y, own_paced, pasts)))
+    jacobian |= {(at, at): x for at, x in logarithms.diagonal(diagonal, first_rates).items()}
     per_h = 1 / h
-    factors = Factors(
-        dict(zip(program.jacobian, slopes, strict=False)), per_h * (1 / RODAS_GAMMA), program.pivots
-    )
+    factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
 
     # The stages are a loop over a table, which makes the code an eighth as long to compile.
     A, C = (
@@ -103,7 +124,8 @@ def rodas_step(
                 k_j = (k + j * stride)[at * code.width]
                 argument[at].value += a_ij * k_j
                 carried[at].value += c_ij * k_j
-        rates = formulas.at(t + c.one(i) * h, [x.value for x in argument], program.rates)
+        amounts = list(logarithms.amounts({at: x.value for at, x in enumerate(argument)}).values())
+        rates = logarithms.rates(formulas.at(t + c.one(i) * h, amounts, program.rates))
         right = [rate + per_h * earlier.value for rate, earlier in zip(rates, carried, strict=True)]
         for at, slope in by_time.items():
             right[at] = right[at] + d.one(i) * slope
@@ -118,4 +140,11 @@ def rodas_step(
         q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
         return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
 
-    return TrialStep(new, last, factors.sound, dense)
+    amounts = list(logarithms.amounts(dict(enumerate(new))).values())
+    # An error in a logarithm is in proportion to the start, and is judged by the larger end.
+    errors = [Variable(error) for error in last]
+    with code.when(logarithms.any):
+        for at, error in enumerate(errors):
+            has_grown = logarithms.chosen[at] & (abs(amounts[at]) > abs(y[at]))
+            error.value = has_grown.select(last[at] / y[at] * amounts[at], last[at])
+    return TrialStep(amounts, [x.value for x in errors], factors.sound, dense, own_paced, logarithms)

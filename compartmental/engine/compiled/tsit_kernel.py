@@ -19,12 +19,11 @@ from compartmental.engine.compiled.control import (
     RUNNING,
     STIFF,
     History,
+    Judge,
     Register,
-    error_ratio,
-    flushed,
     is_too_short,
     next_step,
-    remember,
+    shown,
 )
 from compartmental.engine.compiled.elementary import apply
 from compartmental.engine.compiled.emitter import (
@@ -40,12 +39,14 @@ from compartmental.engine.compiled.emitter import (
 )
 from compartmental.engine.compiled.packing import Fetch, Packing
 from compartmental.engine.compiled.tableaus import TSIT_A, TSIT_DENSE, TSIT_ERROR, TSIT_TIMES
+from compartmental.engine.solution import GONE
+from compartmental.engine.stepping import HELD
 
 SIGNATURE = "mmmcmmcm"
 STAGES = len(TSIT_TIMES)
 HEADER = 16
 """Room for each `Register` and a count of stiff steps. Arrays as long as the state follow."""
-STATE, PEAK, TROUGH, EARLIER, STAGE = range(5)
+STATE, PEAK, SIDE, EARLIER, STAGE = range(5)
 _STIFF_STEPS = len(Register)
 _STABILITY_LIMIT, _PATIENCE, _WORTH_SWITCHING = 3.0, 5, 20_000
 
@@ -105,7 +106,7 @@ class _Writer:
         self._code = code = Code(module, jit.ENTRY, SIGNATURE, packing.width)
         self._memory: Memory
         self._memory, self._weights, self._places, budget, *self._outputs = code.arguments
-        self._y, self._peak, self._trough, self._earlier, *rest = (
+        self._y, self._peak, self._side, self._earlier, *rest = (
             self._memory + (HEADER + at * packing.length) for at in range(STAGE + STAGES + 1)
         )
         *self._k, self._slots = rest
@@ -151,14 +152,15 @@ class _Writer:
             with self._each() as at:
                 if i == STAGES - 1:
                     self._earlier[at] = new[at]
-                new[at] = flushed(y[at] + h * dot(TSIT_A[i], [stage[at] for stage in k[:i]]))
+                value = y[at] + h * dot(TSIT_A[i], [stage[at] for stage in k[:i]])
+                new[at] = (abs(value) < HELD).select(0, value)  # subnormal numbers are slow
             self._evaluate(t + TSIT_TIMES[i] * h, k[i])
 
         worst, spoilt, rise, run = (Variable(code.real(0)) for _ in range(4))
-        tolerances = get(Register.RTOL), get(Register.ATOL), get(Register.FLOOR)
+        judge = Judge(get, h)
         with self._each() as at:
             estimate = h * dot(TSIT_ERROR, [stage[at] for stage in k])
-            ratio = error_ratio(y[at], new[at], estimate, self._peak[at], *tolerances)
+            ratio = judge.error_ratio(y[at], new[at], estimate, self._past(at))
             worst.value, spoilt.value = ratio.at_least(worst.value), spoilt.value + 0.0 * ratio
             # The last two stages are at one time, so their difference shows the fastest rate.
             rise.value = abs(k[-1][at] - k[-2][at]).at_least(rise.value)
@@ -171,7 +173,7 @@ class _Writer:
 
         with code.when(accepted):
             self._write(t, h, final)
-            self._advance()
+            self._advance(judge, t + h)
         self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
         following = next_step(h, error, accepted)
         self._memory.put_one(
@@ -187,16 +189,22 @@ class _Writer:
         self._set(Register.STATUS, FAILED, is_too_short(following, elapsed, span))
         self._set(Register.STATUS, DONE, accepted & final)
 
-    def _advance(self) -> None:
-        least, regrown = Variable(self._get(Register.LEAST)), Variable(self._get(Register.REGREW))
-        floor = self._get(Register.FLOOR)
+    def _past(self, at: Count) -> History:
+        return History(self._peak[at], self._side[at])
+
+    def _advance(self, judge: Judge, end: Real) -> None:
+        least, back = Variable(self._get(Register.LEAST)), Variable(self._get(Register.RETURNED))
+        stopped = Variable(self._code.real(0))
         with self._each() as at:
-            self._y[at], self._k[0][at] = (value := self._slots[at]), self._k[-1][at]
-            past, regrew = remember(History(self._peak[at], self._trough[at]), value, floor)
-            self._peak[at], self._trough[at] = past
-            least.value, regrown.value = value.at_most(least.value), regrew.select(1, regrown.value)
+            value, past, returned = judge.landed(self._y[at], self._slots[at], self._past(at))
+            stopped.value = (abs(value - self._slots[at]) > GONE).select(1, stopped.value)
+            self._y[at] = self._slots[at] = value
+            self._k[0][at], (self._peak[at], self._side[at]) = self._k[-1][at], past
+            least.value, back.value = value.at_most(least.value), returned.select(1, back.value)
+        with self._code.when(stopped.value > 0):  # at zero, where the last stage was not taken
+            self._evaluate(end, self._k[0])
         self._memory.put_one(Register.LEAST, least.value.across(Real.at_most))
-        self._memory.put_one(Register.REGREW, regrown.value.across(Real.at_least))
+        self._memory.put_one(Register.RETURNED, back.value.across(Real.at_least))
 
     def _write(self, t: Real, h: Real, final: Mask) -> None:
         code, length = self._code, self._packing.length
@@ -223,6 +231,6 @@ class _Writer:
                 changes = [
                     weight * stage[at] for weight, stage in zip(weights, self._k, strict=True)
                 ]
-                (output + written.value * length)[at] = self._y[at] + total(changes)
+                (output + written.value * length)[at] = shown(self._y[at] + total(changes))
             written.value += 1
         self._memory.put_one(Register.WRITTEN, code.widened(written.value))

@@ -1,0 +1,79 @@
+"""Stepping the logarithm of a compartment that has fallen far below its peak.
+
+Decay and regrowth are straight lines in the logarithm, so a few long steps keep a trough right to
+its last digits. The variable is y₀ (1 + log(y / y₀)), where y₀ is the value as the step starts. It
+has the units and the first slope of y, so only the diagonal of the Jacobian changes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+from compartmental.engine.compiled.elementary import exp
+from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable
+
+
+class Logarithms:
+    """Which compartments one trial step takes in logarithms, and the way back to their amounts."""
+
+    def __init__(self, y: Sequence[Real], chosen: Sequence[Mask]) -> None:
+        self._code = code = y[0].code
+        self.chosen, self.any = chosen, reduce(Mask.__or__, chosen)
+        self._values, self._origins, self._per_origin, self._shrunk = (
+            code.scratch(len(y)) for _ in range(4)
+        )
+        with code.when(self.any):
+            for at, (origin, is_chosen) in enumerate(zip(y, chosen, strict=True)):
+                self._origins[at * code.width] = is_chosen.select(origin, 0)
+            with code.each(0, len(y) * code.width, code.width) as place:
+                self._per_origin[place] = self._shrunk[place] = 1
+                with code.when(used := abs(self._origins[place]) > 0):
+                    self._per_origin[place] = used.select(1 / self._origins[place], 1)
+        self._convert = _write_conversion(code)
+
+    def diagonal(self, slopes: dict[int, Real], rates: Sequence[Real]) -> dict[int, Real]:
+        """The Jacobian's diagonal in the stepped variables."""
+        entries = {at: Variable(slope) for at, slope in slopes.items()}
+        with self._code.when(self.any):
+            for at, entry in entries.items():
+                growth = rates[at] * self._per_origin[at * self._code.width]
+                entry.value = self.chosen[at].select(entry.value - growth, entry.value)
+        return {at: entry.value for at, entry in entries.items()}
+
+    def amounts(self, stepped: Mapping[int, Real]) -> dict[int, Real]:
+        """For some or all of the compartments."""
+        code, results = self._code, {at: Variable(value) for at, value in stepped.items()}
+        with code.when(self.any):
+            for at, value in stepped.items():
+                self._values[at * code.width] = value
+            arrays = self._values, self._origins, self._per_origin, self._shrunk
+            if len(stepped) == len(self.chosen):
+                code.call(self._convert, *arrays, code.count(len(stepped)))
+            else:
+                for at in stepped:
+                    code.call(self._convert, *[x + at * code.width for x in arrays], code.count(1))
+            for at, result in results.items():
+                result.value = self._values[at * code.width]
+        return {at: result.value for at, result in results.items()}
+
+    def rates(self, plain: Sequence[Real]) -> list[Real]:
+        """Those of the stepped variables, at the amounts that were last worked out."""
+        results = [Variable(rate) for rate in plain]
+        with self._code.when(self.any):
+            for at, result in enumerate(results):
+                result.value = result.value * self._shrunk[at * self._code.width]
+        return [result.value for result in results]
+
+
+def _write_conversion(caller: Code) -> Code:
+    """A loop in a function of its own, so that a kernel holds one copy of the exponential."""
+    code = Code(caller.module, "amounts", "mmmmc", caller.width)
+    values, origins, per_origin, shrunk, size = code.arguments
+    with code.each(0, size * code.width, code.width) as at:
+        origin = origins[at]
+        with code.when(used := abs(origin) > 0):
+            growth = used.select(exp((values[at] - origin) * per_origin[at]), 1)
+            values[at], shrunk[at] = used.select(origin * growth, values[at]), 1 / growth
+    code.finish()
+    return code
