@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,6 @@ class Guarded:
         self._field = stretch.regime.field.bind(stretch.inputs)
         self.origin = stretch.start
         self.large = stretch.regime.field.large
-        self.trickle: Array | None = None
-        """Added to the rates, to hold vanishing amounts within the range of floats."""
         self.undefined: Array | None = None
 
     def __call__(self, elapsed: float, state: Array) -> Array:
@@ -37,13 +36,48 @@ class Guarded:
             hair = (state < 0) & (state > -HAIR)
             if hair.any():
                 rates = self._field(self.origin + elapsed, np.where(hair, 0.0, state))
-        return rates if self.trickle is None else rates + self.trickle
+        return rates
 
     def jacobian(self, elapsed: float, state: Array) -> Any:
         matrix = self._field.jacobian(self.origin + elapsed, state)
         # It only steers Newton's method, so an infinite slope, as of a root at zero, can go.
         np.nan_to_num(matrix.data if self.large else matrix, copy=False, posinf=0, neginf=0)
         return matrix
+
+
+class InLogarithms:
+    """The same equations, with some compartments as the logarithm of their growth from `start`.
+
+    A trickle into each holds it within the range of floats.
+    """
+
+    def __init__(self, field: Guarded, start: Array, chosen: Array, trickle: float) -> None:
+        self._field, self.chosen, self.large = field, chosen, field.large
+        self._logarithms, self._signs = np.log(np.abs(start[chosen])), np.sign(start[chosen])
+        self._trickle = trickle * self._signs
+
+    def amounts(self, variables: Array) -> Array:
+        state = variables.copy()
+        exponents = (self._logarithms + variables[self.chosen]).clip(-705, 300)
+        state[self.chosen] = self._signs * np.exp(exponents)
+        return state
+
+    def __call__(self, elapsed: float, variables: Array) -> Array:
+        state = self.amounts(variables)
+        rates = np.array(self._field(elapsed, state))
+        rates[self.chosen] = (rates[self.chosen] + self._trickle) / state[self.chosen]
+        return rates
+
+    def jacobian(self, elapsed: float, variables: Array) -> Any:
+        from scipy import sparse
+
+        state = self.amounts(variables)
+        matrix, scales = self._field.jacobian(elapsed, state), np.where(self.chosen, state, 1.0)
+        growth = np.where(self.chosen, self(elapsed, variables), 0.0)
+        if not self.large:
+            return matrix * scales / scales[:, None] - np.diag(growth)
+        scaled = sparse.diags_array(1 / scales) @ (matrix @ sparse.diags_array(scales))
+        return (scaled - sparse.diags_array(growth)).tocsc()
 
 
 class Solver:
@@ -55,13 +89,15 @@ class Solver:
     """
 
     def __init__(
-        self, method: str, field: Guarded, state: Array, span: float, **options: Any
+        self, method: str, field: Guarded | InLogarithms, state: Array, span: float, **options: Any
     ) -> None:
         from scipy import integrate
 
         if method != "DOP853":
             options["jac"] = field.jacobian
-        self._solver = getattr(integrate, method)(field, 0.0, state, span, **options)
+        self._state = state
+        variables = np.where(field.chosen, 0.0, state) if isinstance(field, InLogarithms) else state
+        self._solver = getattr(integrate, method)(field, 0.0, variables.copy(), span, **options)
         self._field, self._stability_limit = field, _STABILITY_LIMITS.get(method)
         self._count = self._tiny = 0
         self._reviewed = 0.0
@@ -72,9 +108,11 @@ class Solver:
             self._lsoda.messages = _Failing()
         elif method != "DOP853" and not field.large:
             self._solver.lu = _factorise
+        if method == "BDF":
+            self._solver.solve_lu = partial(self._correction, self._solver.solve_lu)
 
     def step(self) -> tuple[float, Array, Array] | None:
-        """The time and the state that it reaches, and the polynomial that leads there."""
+        """The time and the state that it reaches, and the polynomial of `Steps` that leads there."""
         solver, before, state = self._solver, self._solver.t, self._solver.y
         try:
             solver.step()
@@ -86,8 +124,13 @@ class Solver:
         self._review(solver.t - before)
         changes = solver.dense_output()(before + (solver.t - before) * _FRACTIONS).T - state
         coefficients: Array = _TO_POWERS @ changes
-        coefficients[0] = state
-        return solver.t, solver.y.copy(), coefficients
+        coefficients[0] = self._state
+        if isinstance(field := self._field, InLogarithms):
+            coefficients[1:, field.chosen] *= self._state[field.chosen]
+            self._state = field.amounts(solver.y)
+        else:
+            self._state = solver.y.copy()
+        return solver.t, self._state, coefficients
 
     def release(self) -> None:
         """Since SciPy 1.17, LSODA never lets go of its work arrays. This empties them."""
@@ -95,6 +138,12 @@ class Solver:
             if isinstance(work := getattr(self._lsoda, name, None), np.ndarray) and work.base is None:
                 work.resize(0, refcheck=False)
         self._solver = self._lsoda = None
+
+    def _correction(self, solve: Callable[..., Array], *system: Any) -> Array:
+        """None if it is mere rounding, which BDF would take for a Newton's method that diverges."""
+        change, solver = solve(*system), self._solver
+        is_rounding = np.abs(change) < 1e-3 * (solver.atol + solver.rtol * np.abs(solver.y))
+        return 0 * change if is_rounding.all() else change
 
     def _review(self, width: float) -> None:
         solver = self._solver

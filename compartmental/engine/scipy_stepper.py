@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from compartmental.engine.depths import Depths, Lost
-from compartmental.engine.scipy_solvers import Guarded, Solver
+from compartmental.engine.scipy_solvers import Guarded, InLogarithms, Solver
 from compartmental.engine.solution import Steps, standing
 from compartmental.engine.stepping import BRIEF, HELD, MOST_STEPS, Stalled, Stretch, Tolerances
 from compartmental.equations.evaluation import Array
@@ -42,7 +43,8 @@ class SciPyStepper:
     ) -> None:
         self._stiff, self._scale, self._atol = stiff, scale, tolerances.atol
         self._rtol = tolerances.rtol or 1e-10
-        self._depths = Depths(self._rtol, hold)
+        self._depths = Depths(self._rtol)
+        self._hold = hold
         self._taken = 0
         self.methods: dict[str, None] = {}
 
@@ -60,7 +62,7 @@ class SciPyStepper:
         self._span, self._elapsed, self._state = stretch.end - stretch.start, 0.0, stretch.state
         if not np.isfinite(field(0.0, stretch.state)).all():
             raise Stalled(stretch.start, stretch.state, stretch.state)
-        self._depths.begin(stretch.state, peaks)
+        self._depths.begin(stretch.state, peaks, self._span)
         for rung in _STURDY if self._stiff else [first, *_STURDY]:
             if rung.follows or not self._atol or rung.method != "BDF":
                 yield from self._climb(rung, stretch, field)
@@ -79,22 +81,25 @@ class SciPyStepper:
         futile = 0
         self.methods[rung.method] = None
         while self._elapsed < self._span and self._taken < MOST_STEPS:
-            began, field.origin = self._elapsed, stretch.start + self._elapsed
-            depths.start_leg(self._state, loose, follows=rung.follows and not self._atol)
+            began, state, field.origin = self._elapsed, self._state, stretch.start + self._elapsed
             with np.errstate(all="ignore"):
-                is_brief = needs_rescue or (
-                    not was_brief and depths.is_swamped(self._state, field(0.0, self._state), brief)
-                )
-            field.trickle = depths.trickle(self._span)
-            length = min(self._span - began, brief if is_brief else math.inf)
-            with np.errstate(all="ignore"):
+                follows = rung.follows and not self._atol
+                depths.start_leg(state, loose, partial(field.jacobian, 0.0), follows=follows)
+                is_brief = needs_rescue
+                if depths.deep.any() and not was_brief:
+                    is_swamped = field(0.0, state) / state * brief > 2
+                    is_brief |= bool((depths.deep & is_swamped).any())
+                if is_brief:
+                    depths.stay_plain()
+                length = min(self._span - began, brief if is_brief else math.inf)
+                trickle = (1e5 if self._hold else 1e-3) * HELD / self._span
                 solver = Solver(
                     rung.method,
-                    field,
-                    self._state.copy(),
+                    InLogarithms(field, state, depths.deep, trickle) if depths.deep.any() else field,
+                    state,
                     length,
                     rtol=self._rtol,
-                    atol=loose if is_brief else depths.tolerances,
+                    atol=depths.tolerances,
                     max_step=stretch.longest_step,
                 )
             try:
@@ -103,12 +108,12 @@ class SciPyStepper:
                 solver.release()
             if solver.failed:
                 futile = futile + 1 if self._elapsed - began < 1e-4 * self._span else 0
-            can_rescue = depths.is_strict and not is_brief and futile < _MOST_FUTILE_LEGS
+            can_rescue = depths.deep.any() and futile < _MOST_FUTILE_LEGS
             if solver.unsuited or (solver.failed and not can_rescue):
                 return
             was_brief, needs_rescue = is_brief, solver.failed
 
-    def _leg(self, solver: Solver, stretch: Stretch, length: float) -> Generator[Steps]:
+    def _leg(self, solver: Solver, stretch: Stretch, length: float) -> Iterator[Steps]:
         began, reached, goes_on = self._elapsed, 0.0, True
         while goes_on:
             edges = [self._elapsed]
@@ -136,4 +141,6 @@ class SciPyStepper:
                 goes_on &= self._taken < MOST_STEPS
                 times = np.minimum(stretch.start + np.array(edges), stretch.end)
                 times[-1] = stretch.end if self._elapsed == self._span else times[-1]
-                yield Steps(times, np.array(polynomials), self._state)
+                deep = self._depths.deep
+                logarithmic = np.tile(deep, (len(polynomials), 1)) if deep.any() else None
+                yield Steps(times, np.array(polynomials), self._state, logarithmic)

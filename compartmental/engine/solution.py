@@ -26,6 +26,16 @@ class Steps(NamedTuple):
     logarithmic: Any = None
     """By step and state: whether the polynomial is of y₀ (1 + log(y / y₀)), and not of y."""
 
+    def fine_edges(self) -> Array:
+        """With long steps in logarithms cut up, so that a polynomial fits each piece."""
+        if self.logarithmic is None:
+            return self.edges
+        sizes = np.abs(self.coefficients)
+        folds = sizes[:, 1:].sum(axis=1) / np.where(self.logarithmic, sizes[:, 0], np.inf)
+        counts = np.ceil(folds.max(axis=1).clip(1, 1000) / 2).astype(int)
+        places = np.append(0, counts.cumsum())
+        return np.interp(np.arange(places[-1] + 1), places, self.edges)
+
     def states(self, times: Array, columns: Any = slice(None)) -> Array:
         """A row for each time."""
         edges = self.edges
@@ -63,7 +73,7 @@ class Segment(NamedTuple):
 
     @property
     def edges(self) -> Array:
-        edges = self.steps.edges
+        edges = self.steps.fine_edges()
         return np.append(edges[: max(1, int(np.searchsorted(edges, self.end)))], self.end)
 
     def function(self, nodes: Sequence[Node], *, exact: bool = False) -> Callable[[Array], Array]:

@@ -199,7 +199,7 @@ class Trajectory:
     def checkpoints(self) -> tuple[Array, Array]:
         """Times and states, in any order, that show what happened between the requested ones."""
         segments = self.solution.segments
-        times = [segment.edges[:-1] for segment in segments]
+        times = [s.steps.edges[:-1][s.steps.edges[:-1] <= s.end] for s in segments]
         states = [s.steps.coefficients[: len(at), 0] for s, at in zip(segments, times, strict=True)]
         return np.concatenate([self.request.times, *times]), np.concatenate([self.states, *states])
 

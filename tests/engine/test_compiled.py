@@ -164,6 +164,7 @@ def test_an_interrupt_stops_a_sweep_and_its_threads():
             time.sleep(1)
         finished.append(done / total)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     axis = np.linspace(0.1, 1, 3000)
     with pytest.raises(KeyboardInterrupt):
         model.sweep({"xi": axis, "beta4": axis}, cm.Peak("O"), progress=interrupt)

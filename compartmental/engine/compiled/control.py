@@ -60,16 +60,18 @@ class Judge:
     def __init__(self, get: Callable[[int], Real], h: Real) -> None:
         self._rtol, self._atol = get(Register.RTOL), get(Register.ATOL)
         self._floor, self._hold = get(Register.FLOOR), get(Register.HOLD)
-        self._is_brief = h < BRIEF * get(Register.SPAN)
+        self._h, self._is_brief = h, h < BRIEF * get(Register.SPAN)
         self._can_shorten = h > 1e-12 * get(Register.ELAPSED)
 
     def is_own_paced(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         """Whether it changes at a pace that its own size sets, as in decay, growth or balance."""
         is_followed = (old * past.side > _UNSEEN) & (self._floor > 0)
-        return is_followed & (abs(rate) <= 4 * abs(slope * old))
+        return is_followed & (_is_proportional(old, rate, slope) | (self._h * abs(slope) > 0.25))
 
-    def suits_logarithms(self, old: Real, is_own_paced: Mask, past: History) -> Mask:
-        return is_own_paced & (abs(old) < self._floor * past.peak) & ~self._is_brief
+    def suits_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
+        height = old * past.side
+        has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak)
+        return has_fallen & _is_proportional(old, rate, slope) & ~self._is_brief
 
     def error_ratio(
         self, old: Real, new: Real, error: Real, past: History, is_own_paced: Mask | None = None
@@ -101,6 +103,10 @@ class Judge:
 
     def _negligible(self, past: History) -> Real:
         return self._atol + NEGLIGIBLE * past.peak
+
+
+def _is_proportional(amount: Real, rate: Real, slope: Real) -> Mask:
+    return abs(rate) <= 4 * abs(slope * amount)
 
 
 def next_step(h: Real, squared_error: Real, accepted: Mask) -> Real:

@@ -94,14 +94,14 @@ def rodas_step(
     }
     jacobian = dict(zip(program.jacobian, slopes, strict=False))
     diagonal = {at: jacobian[at, at] for at in range(n) if (at, at) in jacobian}
-    never = h < 0
-    own_paced = [
-        judge.is_own_paced(y[at], first_rates[at], diagonal[at], pasts[at])
-        if at in diagonal
-        else never
-        for at in range(n)
-    ]
-    logarithms = Logarithms(y, list(map(judge.suits_logarithms, y, own_paced, pasts)))
+    own_paced, deep = (
+        [
+            test(y[at], first_rates[at], diagonal[at], pasts[at]) if at in diagonal else h < 0
+            for at in range(n)
+        ]
+        for test in (judge.is_own_paced, judge.suits_logarithms)
+    )
+    logarithms = Logarithms(y, deep)
     jacobian |= {(at, at): x for at, x in logarithms.diagonal(diagonal, first_rates).items()}
     per_h = 1 / h
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
