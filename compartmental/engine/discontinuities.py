@@ -25,7 +25,6 @@ from compartmental.equations.system import System
 from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
 from compartmental.memory import collector_paused
 
-MOST_CASCADES = 1000
 _STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
 

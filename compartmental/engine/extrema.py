@@ -6,13 +6,16 @@ answers are then read from those polynomials.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from compartmental.blocks.expressions import COMPARISONS
 from compartmental.equations.evaluation import Array
+from compartmental.equations.tape import STATE, TIME, Node, ordered
 
 POINTS = 12
 _NODES = -np.cos(np.linspace(0, np.pi, POINTS))
@@ -77,6 +80,50 @@ def resolve(function: Callable[[Array], Array], edges: Array) -> Samples:
     order = np.argsort(lows, kind="stable")
     values = np.concatenate([part[2] for part in kept], axis=1)
     return Samples(lows[order], highs[order], values[:, order])
+
+
+def guides(node: Node) -> list[list[Node]]:
+    """What turns or passes zero wherever a node may have a brief feature, the innermost first.
+
+    Samples can fall on both sides of a season or a bump and show nothing of it.
+    """
+    tape, levels = node.tape, list[list[Node]]()
+    depth: dict[Node, int] = {}
+    for part in ordered([node], mask=TIME | STATE):
+        depth[part] = max((depth.get(arg, 0) for arg in part.args), default=0)
+        if part.op in COMPARISONS or part.op in ("min", "max"):
+            guide = part.args[0] - part.args[1]
+        elif part.op == "floor":
+            guide = tape.apply("sin", math.pi * part.args[0])
+        elif part.op in ("div", "ratio") and part.args[1].depends & TIME:
+            guide = part.args[1]
+        elif part.op in ("abs", "exp", "tanh", "erf", "atan") or (
+            part.op == "pow" and part.depends & TIME
+        ):
+            guide = part.args[0]
+        else:
+            continue
+        if depth[part] == len(levels):
+            levels.append([])
+        levels[depth[part]].append(guide)
+        depth[part] += 1
+    return levels
+
+
+def landmarks(function: Callable[[Array], Array], edges: Array) -> Array:
+    """The edges, with the times at which any row of the function turns or passes zero."""
+    samples = resolve(function, edges)
+    values = np.nan_to_num(samples.values, posinf=0, neginf=0)
+    turns = [samples._replace(values=sign * values).maxima()[0].ravel() for sign in (1, -1)]
+    times = np.unique(np.concatenate([edges, samples.lows, *turns]))
+    is_above = function(times) > 0
+    rows, places = np.nonzero(is_above[:, 1:] != is_above[:, :-1])
+    lows, highs, each = times[places], times[places + 1], np.arange(len(rows))
+    for _ in range(_MOST_HALVINGS if len(rows) else 0):
+        middles = (lows + highs) / 2
+        is_before = (function(middles)[rows, each] > 0) == is_above[rows, places]
+        lows, highs = np.where(is_before, middles, lows), np.where(is_before, highs, middles)
+    return np.unique(np.concatenate([times, lows, highs]))
 
 
 def first_time(holds: Callable[[Array], Array], low: float, high: float) -> float:

@@ -46,6 +46,8 @@ class Scheduler:
         used = ordered((node for group in groups for node in group), mask=GIVEN)
         self.slots = [int(node.value) for node in used if node.op == "given"]
         """The given values that a schedule depends on."""
+        self.timing = {system.settable[at].name for at in self.slots if at < self._epoch_slot}
+        self.has_events = bool(timed)
         self._remembered = lru_cache(maxsize=16)(self._plan)
 
     def plan(self, given: Given, start: float, end: float) -> Schedule:

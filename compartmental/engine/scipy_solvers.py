@@ -112,7 +112,7 @@ class Solver:
             self._solver.solve_lu = partial(self._correction, self._solver.solve_lu)
 
     def step(self) -> tuple[float, Array, Array] | None:
-        """The time and the state that it reaches, and the polynomial of `Steps` that leads there."""
+        """The time and the state that it reaches, and the polynomial of the step."""
         solver, before, state = self._solver, self._solver.t, self._solver.y
         try:
             solver.step()
@@ -135,7 +135,10 @@ class Solver:
     def release(self) -> None:
         """Since SciPy 1.17, LSODA never lets go of its work arrays. This empties them."""
         for name in ("rwork", "iwork"):
-            if isinstance(work := getattr(self._lsoda, name, None), np.ndarray) and work.base is None:
+            if (
+                isinstance(work := getattr(self._lsoda, name, None), np.ndarray)
+                and work.base is None
+            ):
                 work.resize(0, refcheck=False)
         self._solver = self._lsoda = None
 

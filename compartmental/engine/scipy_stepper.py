@@ -95,7 +95,9 @@ class SciPyStepper:
                 trickle = (1e5 if self._hold else 1e-3) * HELD / self._span
                 solver = Solver(
                     rung.method,
-                    InLogarithms(field, state, depths.deep, trickle) if depths.deep.any() else field,
+                    InLogarithms(field, state, depths.deep, trickle)
+                    if depths.deep.any()
+                    else field,
                     state,
                     length,
                     rtol=self._rtol,

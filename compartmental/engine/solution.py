@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.engine.discontinuities import Regime
-from compartmental.engine.extrema import resolve
+from compartmental.engine.extrema import Samples, guides, landmarks, resolve
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import STATE, Node, ordered
 
@@ -76,6 +76,14 @@ class Segment(NamedTuple):
         edges = self.steps.fine_edges()
         return np.append(edges[: max(1, int(np.searchsorted(edges, self.end)))], self.end)
 
+    def samples(self, node: Node, times: Array | None = None) -> Samples:
+        """One of the regime's nodes, resolved between the edges and any further times."""
+        edges = self.edges if times is None else np.union1d(self.edges, times)
+        if edges[0] < edges[-1]:
+            for level in guides(node):
+                edges = landmarks(self.function(level), edges)
+        return resolve(self.function([node]), edges)
+
     def function(self, nodes: Sequence[Node], *, exact: bool = False) -> Callable[[Array], Array]:
         """The regime's nodes as a function of an array of times, with a row for each.
 
@@ -123,8 +131,8 @@ class Solution:
         """The greatest value and its first time, or NaN and a time at which it is undefined."""
         best = -np.inf, float(self._starts[0])
         for segment in self.segments:
-            function = segment.function(segment.regime.convert([node]))
-            samples = resolve(function, segment.edges)
+            [converted] = segment.regime.convert([node])
+            function, samples = segment.function([converted]), segment.samples(converted)
             if not (defined := np.isfinite(samples.values[0]).all(axis=1)).all():
                 return np.nan, float(samples.lows[np.argmin(defined)])
             [times], [heights] = samples.maxima()
@@ -140,8 +148,7 @@ class Solution:
             edges = segment.edges
             if edges[0] < edges[-1]:
                 inside = times[slice(*np.searchsorted(times, edges[[0, -1]]))]
-                function = segment.function(segment.regime.convert([node]))
-                samples = resolve(function, np.union1d(edges, inside))
+                samples = segment.samples(segment.regime.convert([node])[0], inside)
                 ends.append(samples.highs)
                 areas.append(samples.integrals()[0])
         running: Array = np.cumsum(np.concatenate(areas))

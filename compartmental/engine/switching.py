@@ -16,6 +16,8 @@ from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import Node
 
 _ROUNDING = 1e-14
+_GRAZING = 1e-5
+"""A slide ends on a tangent, and a solver's error can then seem to cross by this share."""
 
 
 class Switches:
@@ -27,6 +29,7 @@ class Switches:
         self._first = dynamics.epoch_slot + 1
         self._gaps = [math.nan] * len(dynamics.surfaces)
         self._sliding: set[int] = set()
+        self._leaving: set[int] = set()
         self._limits = np.empty(0)
 
     @property
@@ -37,6 +40,7 @@ class Switches:
         """Note where the solver stopped, and change sides where it stopped for a crossing."""
         gaps = self._measure(time, state)
         fresh = [surface for surface in crossed if surface not in self._sliding]
+        self._leaving -= set(fresh)
         for surface in fresh:
             self._inputs[self._first + surface] = _sign(gaps[surface])
             if (pin := self._dynamics.surfaces[surface].pin()) is not None:
@@ -67,6 +71,7 @@ class Switches:
             below, above = self._evaluate(list(self.regime.pushes(surface)), time, state)
             if not below > 0 > above:
                 self._sliding.remove(surface)
+                self._leaving.add(surface)
                 self._inputs[self._first + surface] = 1.0 if below > 0 else -1.0
         # Rounding may leave a run a hair on the wrong side as it sets off.
         margins = self._evaluate([margin for _, margin, _ in self.regime.margins], time, state)
@@ -83,9 +88,15 @@ class Switches:
 
         samples = resolve(excess, segment.edges)
         times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()
+        slack = np.full(heights.shape, _ROUNDING)
+        for row in [row for row, surface in enumerate(surfaces) if surface in self._leaving]:
+            is_clear = samples.values[row, :, 0] < -_GRAZING * size(samples.lows)[row]
+            slack[row, ~np.logical_or.accumulate(is_clear)] = _GRAZING
+            if is_clear.any():
+                self._leaving.discard(surfaces[row])
         for interval in np.flatnonzero((heights > 0).any(axis=0)):
             tries = np.sort(times[heights[:, interval] > 0, interval])
-            beyond = excess(tries) > _ROUNDING * size(tries)
+            beyond = excess(tries) > slack[:, interval, None] * size(tries)
             if beyond.any():
                 watched = beyond.any(axis=1)
                 exceeded = partial(_any_positive, excess, watched)

@@ -14,6 +14,7 @@ from compartmental.blocks.expressions import Constant, total
 from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
+from compartmental.engine.events import skipped_events
 from compartmental.engine.trajectory import Trajectory
 from compartmental.equations.evaluation import Array
 from compartmental.errors import SolverError, listed
@@ -42,8 +43,9 @@ class Run:
     A flow's name gives its flux.
 
     Attributes:
-        warnings: What went wrong without stopping the run: a compartment that went negative, or
-            a `Conserved` sum that drifted. Each is also issued as a `RunWarning`.
+        warnings: What went wrong without stopping the run: a compartment that went negative or
+            fell out of reach, a `Conserved` sum that drifted, or an event that was skipped.
+            Each is also issued as a `RunWarning`.
     """
 
     def __init__(
@@ -55,7 +57,11 @@ class Run:
         self._trajectory = trajectory
         self._system = trajectory.system
         self._title, self._time_unit = title, time_unit
-        self.warnings = audit(trajectory)
+        self._findings = audit(trajectory)
+        self.warnings = list(self._findings)
+        if self._system.blueprint.events:
+            start = trajectory.request.start
+            self.warnings += skipped_events(self._system, trajectory.given, start)
 
     @property
     def t(self) -> Array:

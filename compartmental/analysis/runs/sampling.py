@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import defaultdict
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ import numpy as np
 from compartmental.analysis.runs.ensemble import Ensemble
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import base_of
 from compartmental.engine.compiled.jit import batch_width
+from compartmental.engine.events import skipped_events
 from compartmental.engine.stochastic.gillespie import ExactMover, Kernel
 from compartmental.engine.stochastic.jumps import Jumps
 from compartmental.engine.stochastic.replicates import Mover, Replicates
@@ -20,11 +23,13 @@ from compartmental.engine.workers import Progress, share_out, thread_count, trac
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE, ordered
-from compartmental.errors import ModelError
+from compartmental.errors import ModelError, RunWarning, listed, warn
+from compartmental.network.graph import populations
 
 BLOCK = 256
 """Replicates that share a seed. It is fixed, so that no result depends on who does the work."""
 MOST_NUMBERS = 500_000_000
+_FEWEST = 10
 
 
 class SeededGroup(NamedTuple):
@@ -58,6 +63,8 @@ def sample(
     if (entropy := as_seed(seed)) is None:
         entropy = int(np.random.default_rng().integers(2**63))
     system.cached(Jumps).check(given, request.start, request.end)
+    for message in (*skipped_events(system, given, request.start), *_fractions(system, given)):
+        warn(message, RunWarning)
     kept = list(range(len(system.states)))
     if keep is not None:
         needed = ordered([system.observed(name) for name in names_in(keep)], mask=STATE)
@@ -101,12 +108,39 @@ def sample(
     )
 
 
+def _fractions(system: System, given: Given) -> list[str]:
+    """A warning, if some population starts as so few that rounding it makes another model."""
+    amounts: dict[str, float] = defaultdict(float)
+    for name, amount in zip(system.states, system.initial_state(given), strict=True):
+        amounts[base_of(name)] += amount
+    broken = [name for name, amount in amounts.items() if abs(amount - round(amount)) > 1e-9]
+    if not broken:
+        return []
+    sizes: dict[str, set[str]] = defaultdict(set)
+    for name, group in populations(system.blueprint).items():
+        sizes[base_of(name)].update(map(base_of, group))
+    few = [name for name in broken if sum(amounts[each] for each in sizes[name]) < _FEWEST]
+    message = (
+        f"sample() counts individuals, but {listed(few)} start at "
+        f"{', '.join(f'{amounts[name]:.3g}' for name in few[:8])}, in a population of fewer than "
+        f"{_FEWEST}, and are rounded at random. If these are fractions or densities, write the "
+        "model in counts: scale the initial values and inflows, and divide contact rates by "
+        "the size."
+    )
+    return [message] if few else []
+
+
 def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
     random = np.random.default_rng(
         np.random.SeedSequence(block.seed, spawn_key=(block.first // BLOCK,))
     )
     replicates = Replicates(
-        block.system.cached(Jumps), block.given, block.size, block.request.start, random
+        block.system.cached(Jumps),
+        block.given,
+        block.size,
+        block.request.times,
+        block.request.start,
+        random,
     )
     mover: Mover
     if block.method == "exact" and (kernel := block.system.cached(Kernel, batch_width())).run:
@@ -115,4 +149,4 @@ def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
         from compartmental.engine.stochastic.tau_leap import Leaper
 
         mover = Leaper(replicates, exact=block.method == "exact")
-    return replicates.run(mover, block.request.times, block.kept, stop)
+    return replicates.run(mover, block.kept, stop)

@@ -6,7 +6,7 @@ import math
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from itertools import count as counting
 from typing import Any, NamedTuple
@@ -19,9 +19,11 @@ from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
+from compartmental.blocks.quantities import Compartment
 from compartmental.core import Core, given_of, run_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
+from compartmental.engine.events import skipped_events
 from compartmental.engine.trajectory import Request, make_request
 from compartmental.engine.workers import Progress, share_out, thread_count, tracking
 from compartmental.equations.evaluation import Array
@@ -32,6 +34,8 @@ from compartmental.measures import R0, Final, Integral, Measure, Peak, as_measur
 MOST_POINTS = 200_000_000
 _KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final"}
 _LANES_AT_ONCE = 4096
+_SLOW_AT_ONCE = 32
+"""Points in a cluster's task, where each is run alone. Small tasks keep every worker busy."""
 
 
 class Piece(NamedTuple):
@@ -71,15 +75,10 @@ def sweep(
         request = make_request(model.horizon if until is None else until, points=2, **options)
     for measure in chosen:
         _check(measure, model)
-    # A worker elsewhere compiles for its own processor, so this process need not.
-    quick = (
-        all(type(m) in _KINDS for m in chosen)
-        if executor
-        else _batch(model, chosen, request) is not None
-    )
+    quick = not _divides(system_of(model), axes) and _batch(model, chosen, request) is not None
     workers = thread_count(threads)
     if executor is not None:
-        size = max(min(-(-count // 64), 2**16), 64 if quick else 1)
+        size = max(min(-(-count // 64), 2**16 if quick else _SLOW_AT_ONCE), 64 if quick else 1)
     elif quick:
         size = -(-count // (workers * -(-count // (workers * _LANES_AT_ONCE))))
         size = max(-(-size // 16) * 16, 128)
@@ -105,9 +104,12 @@ def sweep(
             failures |= done.failures
             negative += done.negative
             advance(done.values.shape[1])
-    notes = [f"At {negative:,} of {count:,} points a run went negative or broke a claim."] * bool(
-        negative
-    )
+    notes = _skipped(model, axes, request)
+    if negative:
+        notes.append(
+            f"At {negative:,} of {count:,} points a run went negative, broke a claim, or grew back "
+            "from further down than the solver can follow. simulate() at such a point says more."
+        )
     for note in notes:
         warnings.warn(note, RunWarning, stacklevel=3)
     places = zip(
@@ -136,10 +138,7 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     slots = {
         name: [system.slot[b.name] for b in system.blueprint.settable(name)] for name in columns
     }
-    divided = any(
-        len(group) > 1 and group[0] >= len(system.blueprint.parameters) for group in slots.values()
-    )
-    if request and not divided and (batch := _batch(model, measures, request)):
+    if request and not _divides(system, columns) and (batch := _batch(model, measures, request)):
         for part in (slice(at, at + _LANES_AT_ONCE) for at in range(0, count, _LANES_AT_ONCE)):
             given: list[Any] = list(given_of(model))
             for name, group in slots.items():
@@ -160,6 +159,22 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
         if reason:
             failures[first + at] = sys.intern(reason)
     return Done(values, failures, negative)
+
+
+def _divides(system: System, names: Iterable[str]) -> bool:
+    """Whether a swept initial value is shared among strata, which is done point by point."""
+    groups = map(system.blueprint.settable, names)
+    return any(len(group) > 1 and isinstance(group[0], Compartment) for group in groups)
+
+
+def _skipped(model: Core, axes: Mapping[str, Array], request: Request | None) -> list[str]:
+    system, given = system_of(model), list[Any](given_of(model))
+    if request is None or not system.blueprint.events:
+        return []
+    for name, axis in axes.items():
+        for block in system.blueprint.settable(name):
+            given[system.slot[block.name]] = np.array([axis.min(), axis.max()])
+    return skipped_events(system, given, request.start)
 
 
 def _measure_alone(
@@ -184,7 +199,7 @@ def _measure_alone(
                 raise
             values.append(math.nan)
             reasons.append(str(error) if isinstance(error, CompartmentalError) else repr(error))
-    return values, " ".join(dict.fromkeys(reasons)), run is not None and bool(run.warnings)
+    return values, " ".join(dict.fromkeys(reasons)), run is not None and bool(run._findings)
 
 
 def reads_a_run(measure: Measure) -> bool:

@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.blocks.quantities import (
-    Compartment,
-    Parameter,
-    bounds_of,
-)
 from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Register
 from compartmental.engine.compiled.machines import (
     LARGEST_UNROLLED,
@@ -23,12 +17,11 @@ from compartmental.engine.compiled.machines import (
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.discontinuities import Discontinuities
-from compartmental.engine.schedule import Schedule, Scheduler
+from compartmental.engine.events import Course, Lanes, is_valid
 from compartmental.engine.stepping import Tolerances, are_alike, sides_of
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
-from compartmental.errors import ModelError
 
 Output = tuple[str, Node]
 """What to keep of a node: its "peak", its "integral" or its "final" value."""
@@ -44,11 +37,9 @@ class BatchResult(NamedTuple):
 
 def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch | None:
     """None where runs differ too much in their course to share lanes, or the model is large."""
-    dynamics, blueprint = system.cached(Discontinuities), system.blueprint
+    dynamics = system.cached(Discontinuities)
     regime = dynamics.regime()
-    timing = set(system.cached(Scheduler).slots)
-    moves_its_stops = any(system.slot[name] in timing for name in blueprint.reassigned)
-    if regime.field.large or dynamics.surfaces or dynamics.triggered or moves_its_stops:
+    if regime.field.large or dynamics.surfaces:
         return None
     reduced = regime.convert([node for kind, node in outputs if kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
@@ -137,43 +128,27 @@ class Batch:
             memory[row] = setting
         for at, kind in enumerate(self._kinds):
             memory[rows.result + at] = -np.inf if kind == "peak" else 0.0
-        inputs = [*given, 0.0]
-        plans, which = self._schedules(given, count, start, end)
-        sound = self._is_valid(inputs, running=False) & (which >= 0)
-
-        length = max(len(plan.stops) for plan in plans)
-        stops = np.array([plan.stops + [end] * (length - len(plan.stops)) for plan in plans])
-        for leg in range(length):
-            low, high = (stops[which, min(at, length - 1)] for at in (leg, leg + 1))
-            if any(plan.events for plan in plans):
-                sound = sound & self._apply_events(plans, which, leg, low, state, inputs)
-            if leg < length - 1:
-                inputs[-1] = (low + high) / 2
-                for at, value in enumerate(evaluate_arrays(self._program.inputs, 0.0, (), inputs)):
-                    memory[rows.coefficient + at] = value
-                memory[Register.START], memory[Register.SPAN], memory[Register.ELAPSED] = (
-                    low,
-                    high - low,
-                    0.0,
-                )
-                memory[rows.side : rows.result] = sides_of(state, peaks, control.atol)
-                status[:] = np.where(sound, np.where(high > low, RUNNING, DONE), FAILED)
-                for _ in range(_MOST_CALLS):
-                    self._kernel(
-                        whole.ctypes.data,
-                        whole.shape[1],
-                        whole.shape[1],
-                        _TRIES_PER_CALL,
-                        0,
-                        0,
-                        0,
-                        0,
-                    )
-                    if status.all() or stop.is_set():
-                        break
-                sound = status == DONE
-            if stop.is_set():
-                break
+        course = _Lanes(system, given, state, start, end)
+        course.arrive(course.everyone)
+        while (moving := course.sound & (course.time < end)).any() and not stop.is_set():
+            course.depart(moving)
+            moving &= course.sound
+            for at, value in enumerate(
+                evaluate_arrays(self._program.inputs, 0.0, (), course.inputs)
+            ):
+                memory[rows.coefficient + at] = value
+            memory[Register.START], memory[Register.SPAN] = course.time, course.stop - course.time
+            memory[Register.ELAPSED], status[:] = 0.0, np.where(moving, RUNNING, DONE)
+            memory[rows.side : rows.result] = sides_of(state, peaks, control.atol)
+            for _ in range(_MOST_CALLS):
+                lanes = whole.shape[1]
+                self._kernel(whole.ctypes.data, lanes, lanes, _TRIES_PER_CALL, 0, 0, 0, 0)
+                if status.all() or stop.is_set():
+                    break
+            course.sound &= status == DONE
+            course.time[moving] = course.stop[moving]
+            course.arrive(moving & course.sound)
+        sound, inputs = course.sound & (course.time == end), course.inputs
 
         values = stacked(
             evaluate_arrays([node for _, node in self._outputs], end, state, inputs), count
@@ -188,67 +163,13 @@ class Batch:
             negative |= memory[Register.LEAST] < -1e-6 * peaks.max(axis=0)
         return BatchResult(values, negative & sound), memory
 
-    def _schedules(
-        self, given: list[Any], count: int, start: float, end: float
-    ) -> tuple[list[Schedule], Any]:
-        """The distinct ones, and which is each point's; -1 where a point has none."""
-        scheduler = self._system.cached(Scheduler)
-        varying = [slot for slot in scheduler.slots if isinstance(given[slot], np.ndarray)]
-        if not varying:
-            return [scheduler.plan(given, start, end)], np.zeros((), dtype=int)
-        settings, which = np.unique(
-            np.transpose([given[slot] for slot in varying]), axis=0, return_inverse=True
-        )
-        plans, point, which = [], list(given), which.reshape(count)
-        for at, setting in enumerate(settings.tolist()):
-            for slot, value in zip(varying, setting, strict=True):
-                point[slot] = value
-            try:
-                plans.append(scheduler.plan(point, start, end))
-            except ModelError:
-                plans.append(Schedule([start, end], {}))
-                which[which == at] = -1
-        return plans, which
 
-    def _apply_events(
-        self,
-        plans: list[Schedule],
-        which: Any,
-        leg: int,
-        time: Any,
-        state: Array,
-        inputs: list[Any],
-    ) -> Any:
-        system, sound = self._system, True
-        due = [
-            [e.name for e in plan.events.get(plan.stops[leg], ())] if leg < len(plan.stops) else []
-            for plan in plans
-        ]
-        for name, event in system.blueprint.events.items():
-            repeats = np.array([names.count(name) for names in due])[which]
-            for turn in range(int(repeats.max())):
-                new = evaluate_arrays(system.lower(event.set.values()), time, state.copy(), inputs)
-                for target, value in zip(event.set, new, strict=True):
-                    sound = sound & ((repeats <= turn) | np.isfinite(value))
-                    if isinstance(target, Compartment):
-                        np.copyto(state[system.position[target.name]], value, where=repeats > turn)
-                    else:
-                        slot = system.slot[target.name]
-                        inputs[slot] = np.where(repeats > turn, value, inputs[slot])
-                        sound = sound & ~(
-                            (inputs[slot] < target.bounds[0]) | (inputs[slot] > target.bounds[1])
-                        )
-        return sound & self._is_valid(inputs, running=True) if any(due) else sound
+class _Lanes(Course):
+    """A point that cannot go on is dropped, and later run alone to learn why."""
 
-    def _is_valid(self, inputs: list[Any], *, running: bool) -> Any:
-        system = self._system
-        derived = [pair for pair in system.derived if not running or isinstance(pair[0], Parameter)]
-        required = [node for _, _, node in system.requirements if node.depends < TIME]
-        values = evaluate_arrays([*[node for _, node in derived], *required], 0.0, (), inputs)
-        valid: Any = np.True_
-        for (block, _), value in zip(derived, values, strict=False):
-            low, high = bounds_of(block)
-            valid = valid & (low <= value) & (value <= high) & (abs(value) < math.inf)
-        for holds in values[len(derived) :]:
-            valid = valid & (holds != 0)
-        return valid
+    def __init__(self, system: System, given: list[Any], state: Array, *span: float) -> None:
+        self.sound = np.ones(state.shape[1], dtype=bool) & is_valid(system, given, running=False)
+        super().__init__(system, given, state, *span)
+
+    def refuse(self, who: Lanes, error: object) -> None:
+        self.sound &= ~who

@@ -82,7 +82,8 @@ class Judge:
         is_strict = (abs(old) < low) & (height >= 0) & (abs(past.side) > 0)
         if is_own_paced is not None:
             is_strict |= is_own_paced
-        is_strict &= ~(self._is_brief & (size > 2 * abs(old)))
+        # Nor can any step follow a rise from nothing, or a root's fall to nothing, in proportion.
+        is_strict &= self._can_shorten & ~(self._is_brief & (size > 2 * abs(old)))
         allowed = is_strict.select(
             _UNSEEN + self._rtol * size, self._atol + self._rtol * size.at_least(low)
         )

@@ -147,4 +147,6 @@ def rodas_step(
         for at, error in enumerate(errors):
             has_grown = logarithms.chosen[at] & (abs(amounts[at]) > abs(y[at]))
             error.value = has_grown.select(last[at] / y[at] * amounts[at], last[at])
-    return TrialStep(amounts, [x.value for x in errors], factors.sound, dense, own_paced, logarithms)
+    return TrialStep(
+        amounts, [x.value for x in errors], factors.sound, dense, own_paced, logarithms
+    )

@@ -21,7 +21,7 @@ from compartmental.engine.compiled.program import Listing
 from compartmental.engine.compiled.randomness import STATE_WORDS, Stream
 from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
 from compartmental.engine.stochastic.replicates import Replicates
-from compartmental.equations.evaluation import evaluate_arrays
+from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node
 
@@ -81,9 +81,9 @@ class ExactMover:
         for at, value in enumerate(values):
             self._memory[self._kernel.coefficients + at] = value
 
-    def advance(self, end: float) -> int:
+    def advance(self, ends: Array) -> int:
         kernel, memory = self._kernel, self._memory
-        memory[END], memory[STATUS] = end, np.where(memory[TIME] < end, RUNNING, DONE)
+        memory[END], memory[STATUS] = ends, np.where(memory[TIME] < ends, RUNNING, DONE)
         memory[kernel.holding : kernel.coefficients] = self._replicates.holding
         kernel.run(self._address, self._whole.shape[1], kernel.budget)  # type: ignore[misc]
         if (failed := memory[STATUS] == FAILED).any():

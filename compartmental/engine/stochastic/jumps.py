@@ -11,7 +11,6 @@ import numpy as np
 from compartmental.blocks.expressions import Value, as_value
 from compartmental.blocks.flows import Flow
 from compartmental.engine.discontinuities import Discontinuities
-from compartmental.engine.schedule import Scheduler
 from compartmental.engine.stochastic.envelopes import envelopes
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
@@ -39,9 +38,6 @@ class Jumps:
         for name, block in blueprint.compartments.items():
             if block.signed:
                 raise refusal(f"{name!r} is a signed quantity, or has a rate rule, and is no count")
-        timing = set(system.cached(Scheduler).slots)
-        for name in sorted(name for name in blueprint.reassigned if system.slot[name] in timing):
-            raise refusal(f"an event sets {name!r}, which says when something switches")
         counts = counts_in(blueprint)
         self._counted: dict[str, dict[int, Value]] = {}
         """What each flow adds to the tallies of it, which so jump when it does."""

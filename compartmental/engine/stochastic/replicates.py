@@ -3,93 +3,89 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from compartmental.blocks.events import Event
-from compartmental.blocks.quantities import Compartment
-from compartmental.engine.discontinuities import MOST_CASCADES
-from compartmental.engine.schedule import Scheduler
+from compartmental.engine.events import Course, Lanes
 from compartmental.engine.stochastic.jumps import Jumps, refusal
-from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
-from compartmental.equations.tape import Node
 from compartmental.errors import SolverError
 
 MOST_JUMPS = 1e10
 
 
 class Mover(Protocol):
-    """Moves replicates on until each reaches `end` or changes the truth of a trigger."""
+    """Moves replicates on until each reaches its end or changes the truth of a trigger."""
 
     def renew(self) -> None:
         """The inputs have changed."""
 
-    def advance(self, end: float) -> int:
+    def advance(self, ends: Array) -> int:
         """Do a bounded amount of work, and say how many steps each replicate may have taken."""
 
 
-class Replicates:
-    """Arrays have a column per replicate. An input is a number, or an array if events set it."""
+class Replicates(Course):
+    """Runs whose compartments hold whole numbers."""
 
     def __init__(
-        self, jumps: Jumps, given: Given, count: int, start: float, random: np.random.Generator
+        self,
+        jumps: Jumps,
+        given: Given,
+        count: int,
+        times: Array,
+        start: float,
+        random: np.random.Generator,
     ):
-        self.jumps, self.random, self.count = jumps, random, count
-        self.inputs: list[Any] = [*given, start]
+        self.jumps, self.random, self._times = jumps, random, times
         initial = np.array(jumps.system.initial_state(given))
-        self.state = rounded(np.repeat(initial[:, None], count, axis=1), random)
-        self.time = np.full(count, start)
-        self.holding = np.array(
-            [[float(not e.at_start)] * count for e in jumps.dynamics.triggered]
-        ).reshape(-1, count)
+        state = rounded(np.repeat(initial[:, None], count, axis=1), random)
+        super().__init__(jumps.system, given, state, start, float(times[-1]))
 
-    def values(self, nodes: Sequence[Node]) -> Array:
-        return stacked(evaluate_arrays(nodes, self.time, self.state, self.inputs), self.count)
+    def conditions(self) -> Lanes:
+        return self.values(self.jumps.triggers) != 0 if len(self.holding) else self.holding
 
-    def failure(self, replicate: int) -> Exception:
-        given = [x[replicate] if isinstance(x, np.ndarray) else x for x in self.inputs]
-        return self.jumps.explain(given, float(self.time[replicate]), self.state[:, replicate])
+    def as_amounts(self, event: Event, names: list[str], values: Array) -> Array:
+        for name, lowest in zip(names, values.min(axis=1), strict=True):
+            if lowest < -1e-9:
+                raise refusal(f"event {event.name!r} sets {name!r} to {lowest:.6g}")
+        return rounded(values.clip(0), self.random)
 
-    def run(
-        self, mover: Mover, times: Array, kept: list[int], stop: threading.Event
-    ) -> tuple[Array, Array]:
+    def failure(self, lane: int) -> Exception:
+        return self.jumps.explain(self.inputs_of(lane), float(self.time[lane]), self.state[:, lane])
+
+    def run(self, mover: Mover, kept: list[int], stop: threading.Event) -> tuple[Array, Array]:
         """The kept states, and the parameters that events set, by time, row and replicate."""
-        system, start, end = self.jumps.system, float(self.time[0]), float(times[-1])
-        schedule = system.cached(Scheduler).plan(self.inputs, start, end)
-        slots = sorted(system.slot[name] for name in system.blueprint.reassigned)
-        states = np.empty((len(times), len(kept), self.count))
-        settings = np.empty((len(times), len(slots), self.count))
-        moments = sorted({*schedule.stops, *times.tolist()})
-        switches, row = iter(schedule.stops), 0
-        switch = next(switches)
-        for moment, following in zip(moments, [*moments[1:], None], strict=True):
-            if moment == switch:
-                self.inputs[-1] = moment
-                self._respond(schedule.events.get(moment, []))
-            while row < len(times) and times[row] == moment:
-                states[row] = self.state[kept]
-                for at, slot in enumerate(slots):
-                    settings[row, at] = self.inputs[slot]
-                row += 1
-            if following is None:
-                break
-            if moment == switch:
-                switch = next(switches)
-                self.inputs[-1] = (moment + switch) / 2
-                self._respond([])
-                mover.renew()
-            self._cross(mover, following, end, stop)
+        slots = sorted(self.system.slot[name] for name in self.system.blueprint.reassigned)
+        states = np.empty((len(self._times), len(kept), self.count))
+        settings = np.empty((len(self._times), len(slots), self.count))
+        self.arrive(resting := self.everyone)
+        for row, moment in enumerate(self._times.tolist()):
+            while (behind := self.time < moment).any() and not stop.is_set():
+                if (leaving := resting & behind).any():
+                    self.depart(leaving)
+                    mover.renew()
+                self._cross(mover, moment, stop)
+                resting = resting & ~behind
+                if (arrived := behind & (self.time >= self.stop)).any():
+                    self.arrive(arrived)
+                    resting |= arrived
+            states[row] = self.state[kept]
+            for at, slot in enumerate(slots):
+                settings[row, at] = self.inputs[slot]
         return states, settings
 
-    def _cross(self, mover: Mover, until: float, end: float, stop: threading.Event) -> None:
-        steps, before = 0, self.time.copy()
+    def _cross(self, mover: Mover, moment: float, stop: threading.Event) -> None:
+        """Take each replicate to this moment, or to its next stop if that comes first."""
+        steps, before, end = 0, self.time.copy(), self.end
+        until = np.minimum(self.stop, moment)
         while not stop.is_set():
             steps += mover.advance(until)
-            if len(self.holding) and self._respond([]):
+            if len(self.holding) and self.react():
                 mover.renew()
+                until = np.minimum(self.stop, moment)
             if (self.time >= until).all():
                 return
             if steps > 2_000_000:
@@ -108,53 +104,6 @@ class Replicates:
                         "exactly: try method='tau'."
                     )
                 steps, before = 0, self.time.copy()
-
-    def _respond(self, due: list[Event]) -> bool:
-        """Apply the events that are due, and those that are set off. Says if there were any."""
-        everyone = np.ones(self.count, dtype=bool)
-        acting = [*[(event, everyone) for event in due], *self._set_off()]
-        acting.sort(key=lambda pair: self.jumps.dynamics.turn[pair[0].name])
-        queue = [self._queued(event, who) for event, who in acting]
-        any_event = bool(queue)
-        for _ in range(MOST_CASCADES + len(queue)):
-            if not queue:
-                return any_event
-            event, who, values = queue.pop(0)
-            if not event.persistent:
-                who = who & (self.holding[self.jumps.dynamics.triggered.index(event)] != 0)
-            self._apply(event, who, self._assigned(event) if values is None else values)
-            queue += [self._queued(*pair) for pair in self._set_off()]
-        raise SolverError(f"Events keep triggering each other, among them {event.name!r}.")
-
-    def _queued(self, event: Event, who: Any) -> tuple[Event, Any, Array | None]:
-        return event, who, self._assigned(event) if event.values_at_trigger else None
-
-    def _assigned(self, event: Event) -> Array:
-        return self.values(self.jumps.system.lower(event.set.values()))
-
-    def _set_off(self) -> list[tuple[Event, Any]]:
-        held, self.holding = self.holding, self.values(self.jumps.triggers)
-        turned = zip(self.jumps.dynamics.triggered, self.holding > held, strict=True)
-        return [(event, who) for event, who in turned if who.any()]
-
-    def _apply(self, event: Event, who: Any, values: Array) -> None:
-        system = self.jumps.system
-        counts, rows = [], []
-        for target, new in zip(event.set, values[:, who], strict=True):
-            low, high = (-1e-9, np.inf) if isinstance(target, Compartment) else target.bounds
-            if not (valid := np.isfinite(new) & (low <= new) & (new <= high)).all():
-                raise refusal(f"event {event.name!r} sets {target.name!r} to {new[~valid][0]:.6g}")
-            if isinstance(target, Compartment):
-                rows.append(system.position[target.name])
-                counts.append(new.clip(0))
-            else:
-                slot = system.slot[target.name]
-                self.inputs[slot] = np.array(np.broadcast_to(self.inputs[slot], self.count))
-                self.inputs[slot][who] = new
-        if rows:
-            self.state[np.ix_(np.array(rows), np.flatnonzero(who))] = rounded(
-                np.array(counts), self.random
-            )
 
 
 def rounded(amounts: Array, random: np.random.Generator) -> Array:

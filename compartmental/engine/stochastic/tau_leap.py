@@ -1,8 +1,10 @@
 """Adaptive tau-leaping in NumPy, and exact steps for models too large to compile.
 
 The step is chosen as by Cao, Gillespie and Petzold, J. Chem. Phys. 124, 044109 (2006). A channel
-within a few firings of emptying a compartment is critical, and fires one at a time, exactly. The
-rest leap, at their rates half-way through the step. A leap that would go negative is tried again.
+that would change a small count, up or down, is critical, and fires one at a time, exactly. The
+rest leap in two halves, by the weak trapezoidal rule of Anderson and Koyama, Multiscale Model.
+Simul. 10, 1493 (2012), which gets both means and variances right to second order. A leap that would
+go negative is tried again.
 """
 
 from __future__ import annotations
@@ -43,13 +45,16 @@ class Tables:
         rows, columns, amounts = np.reshape(whole, (-1, 3)).T
         self.changes = sparse.csr_array((amounts, (rows.astype(int), columns.astype(int))), shape)
         self.squares = self.changes.power(2)
-        self.needs = sparse.csr_array((self.changes < 0).T.astype(float))
-        self.reserve = (
-            _CRITICAL * np.asarray(-self.changes.minimum(0).min(axis=1).todense()).reshape(-1, 1)
-            if shape[1]
-            else 0
-        )
         self.drivers = jumps.drivers
+        net = self.changes.tocoo()
+        matters = (net.data < 0) | np.isin(net.row, self.drivers)
+        self.changed, self.reserves = net.row[matters], _CRITICAL * np.abs(net.data[matters, None])
+        self.changers = sparse.csr_array(
+            (np.ones(len(self.changed)), (net.col[matters], np.arange(len(self.changed)))),
+            (shape[1], len(self.changed)),
+        )
+        """By channel, which of the compartments in `changed` it changes."""
+        self.losses = self.changes.minimum(0)
         places = [*system.state_nodes, jumps.until]
         self.rates, self.lows, self.highs, self.yields = (
             _Table(nodes, places)
@@ -88,10 +93,12 @@ class Leaper:
     def renew(self) -> None:
         self._bound.clear()
 
-    def advance(self, end: float) -> int:
+    def advance(self, ends: Array) -> int:
         replicates, tables, random = self._replicates, self._tables, self._replicates.random
-        who = np.flatnonzero(replicates.time < end)
-        t, x = replicates.time[who], replicates.state[:, who]
+        who = np.flatnonzero(replicates.time < ends)
+        if not len(who):
+            return 0
+        t, x, end = replicates.time[who], replicates.state[:, who], ends[who]
         inputs = [
             value[who] if isinstance(value, np.ndarray) else value for value in replicates.inputs
         ]
@@ -123,20 +130,13 @@ class Leaper:
             wait = random.standard_exponential(len(who)) / waiting
             step = np.where(vague, 0.0, np.minimum(wait, window))
 
-            leaping = np.where(critical, 0.0, rates)
+            leaping, new = np.where(critical, 0.0, rates), x
             if leaping.any():
-                halfway = (x + step / 2 * self._moved(leaping, yields)).clip(0)
-                leaping = np.where(critical, 0.0, at(tables.rates, t + step / 2, halfway).clip(0))
-            if not ((leaping * step).max(initial=0) < _LARGEST_COUNT and x.max() < _LARGEST_COUNT):
-                raise SolverError(
-                    f"Near t = {t.min():.6g}, a count passes "
-                    f"{_LARGEST_COUNT:.0e}: the model blows up."
-                )
-            firings = (
-                random.poisson(leaping * step)
-                if leaping.any()
-                else np.zeros(rates.shape, dtype=np.int64)
-            )
+                halfway = self._leapt(x, leaping * step / 2, yields, t)
+                later = at(tables.rates, t + step / 2, halfway.clip(0))
+                onward = np.where(critical, 0.0, np.fmax(2 * later - leaping, 0.0))
+                new = self._leapt(halfway, onward * step / 2, yields, t)
+            firings = np.zeros(rates.shape, dtype=np.int64)
             if replicates.jumps.is_timed or replicates.jumps.has_timed_yields:
                 rates = checked(at(tables.rates, t + step, x), t + step, ceiling)
                 yields = checked(at(tables.yields, t + step, x), t + step)
@@ -147,12 +147,7 @@ class Leaper:
             fires = np.flatnonzero((wait < window) & (chosen < len(rates)) & ~vague)
             firings[chosen[fires], fires] += 1
 
-        new = x + tables.changes @ firings
-        for row, column, source in tables.random:
-            whole = np.floor(yields[source])
-            new[row] += firings[column] * whole + random.binomial(
-                firings[column], yields[source] - whole
-            )
+        new = self._fired(new, firings, yields)
         accepted = (new >= 0).all(axis=0) & ~vague
         self._longest[who] = np.where(
             accepted,
@@ -164,6 +159,21 @@ class Leaper:
         replicates.state[:, who[accepted]] = new[:, accepted]
         replicates.time[who[accepted]] = np.where(step >= end - t, end, t + step)[accepted]
         return 100  # a step here takes about as long as that many compiled ones
+
+    def _leapt(self, x: Array, means: Array, yields: Array, t: Array) -> Array:
+        if not (means.max() < _LARGEST_COUNT and x.max() < _LARGEST_COUNT):
+            raise SolverError(
+                f"Near t = {t.min():.6g}, a count passes {_LARGEST_COUNT:.0e}: the model blows up."
+            )
+        return self._fired(x, self._replicates.random.poisson(means), yields)
+
+    def _fired(self, x: Array, firings: Any, yields: Array) -> Array:
+        new: Array = x + self._tables.changes @ firings
+        for row, column, source in self._tables.random:
+            whole = np.floor(yields[source])
+            extra = self._replicates.random.binomial(firings[column], yields[source] - whole)
+            new[row] += firings[column] * whole + extra
+        return new
 
     def _moved(self, firings: Array, yields: Array, *, squared: bool = False) -> Array:
         tables = self._tables
@@ -177,7 +187,10 @@ class Leaper:
         tables = self._tables
         if self._exact:
             return np.ones(rates.shape, dtype=bool), np.full(x.shape[1], np.inf)
-        critical = tables.needs @ (x < tables.reserve).astype(float) > 0
+        critical = tables.changers @ (x[tables.changed] < tables.reserves).astype(float) > 0
+        for row, column, source in tables.random:
+            if row in tables.drivers:
+                critical[column] |= x[row] < _CRITICAL * np.ceil(yields[source])
         leaping = np.where(critical, 0.0, rates)
         room = np.maximum(_CHANGE / 2 * x, 1.0)
         limits = np.minimum(
@@ -185,7 +198,7 @@ class Leaper:
             room**2 / self._moved(leaping, yields, squared=True),
         )
         # Where gains and losses balance, a leap must still be short beside the time that one stays.
-        turnover = np.maximum(x, 1.0) / -(tables.changes.minimum(0) @ leaping).clip(max=-1e-300)
+        turnover = np.maximum(x, 1.0) / -(tables.losses @ leaping).clip(max=-1e-300)
         leap = np.minimum(limits, 0.2 * turnover)[tables.drivers].min(axis=0, initial=np.inf)
         too_short = leap * rates.sum(axis=0) < _WORTH_LEAPING
         return critical | too_short, np.where(too_short, np.inf, leap)

@@ -1,0 +1,280 @@
+"""What events mean. Single runs, the lanes of a sweep and stochastic replicates all use this.
+
+At each stop a run first *arrives*: the events that are due act, and results are read. It then
+*departs*: conditions on time are judged just after the stop, as `t > 5` needs.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.blocks.events import Event
+from compartmental.blocks.expressions import as_expression
+from compartmental.blocks.quantities import Compartment, Parameter, bounds_of, check_bounds
+from compartmental.engine.diagnosis import Probe
+from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.schedule import Schedule, Scheduler
+from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.system import System
+from compartmental.equations.tape import STATE, TIME, Node, ordered
+from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
+
+Lanes = Any
+"""A truth for each run."""
+_MOST_CASCADES = 1000
+
+
+class Queued(NamedTuple):
+    event: Event
+    who: Lanes
+    values: Array | None
+    """Those worked out as it was set off, if the event asks for that."""
+
+
+class Course:
+    """Runs of one model in progress, side by side, and the events that change them.
+
+    Attributes:
+        state: A row for each compartment and a column for each run.
+        inputs: The given values and then the epoch. Each is a number, or an array by run.
+        stop: Each run's next planned stop.
+        holding: By trigger and run, whether it held when last looked at.
+    """
+
+    def __init__(
+        self, system: System, given: Sequence[Any], state: Array, start: float, end: float
+    ) -> None:
+        self.system, self.dynamics = system, system.cached(Discontinuities)
+        self._scheduler = system.cached(Scheduler)
+        self.state, self.end, self.count = state, end, state.shape[1]
+        self.inputs: list[Any] = [*given, start]
+        self.time, self.stop = np.full(self.count, start), np.full(self.count, start)
+        self.everyone = np.ones(self.count, dtype=bool)
+        waiting = [not event.at_start for event in self.dynamics.triggered]
+        self.holding = np.repeat(np.array(waiting, dtype=bool)[:, None], self.count, axis=1)
+        self.events_applied = 0
+        self._acted_at: dict[str, Array] = {}
+        self._plans: list[Schedule] = []
+        self._plan_of = np.zeros(self.count, dtype=int)
+        self._plan(self.everyone)
+
+    def arrive(self, who: Lanes) -> None:
+        """Apply what happens at this very moment."""
+        self._set(self.dynamics.epoch_slot, self.time, who)
+        self._respond(self._due(who), is_leaving=False)
+
+    def depart(self, who: Lanes) -> None:
+        """Apply what happens just after it, and look ahead to the next stop."""
+        self._look_ahead(who, is_leaving=True)
+        self.react()
+
+    def react(self) -> bool:
+        """Between stops, apply what the state has set off. Says whether there was anything."""
+        before = self.events_applied
+        self._respond([], is_leaving=True)
+        return self.events_applied > before
+
+    def values(self, nodes: Sequence[Node]) -> Array:
+        return stacked(evaluate_arrays(nodes, self.time, self.state, self.inputs), self.count)
+
+    def inputs_of(self, lane: int) -> list[float]:
+        return [float(x[lane]) if isinstance(x, np.ndarray) else x for x in self.inputs]
+
+    def conditions(self) -> Lanes:
+        """By trigger and run, whether it holds now."""
+        return self.values(self.dynamics.triggers) != 0 if len(self.holding) else self.holding
+
+    def refuse(self, who: Lanes, error: Callable[[int], CompartmentalError]) -> None:
+        """These runs cannot go on. `error` says why for any one of them."""
+        raise error(int(who.argmax())) from None
+
+    def as_amounts(self, event: Event, names: list[str], values: Array) -> Array:
+        """What compartments hold once an event has given them these values."""
+        return values
+
+    def _respond(self, due: list[tuple[Event, Lanes]], *, is_leaving: bool) -> None:
+        queue = self._in_turn([*due, *self._set_off()])
+        timing = self._scheduler.timing
+        for _ in range(_MOST_CASCADES + 10 * len(queue) + 10 * len(self.system.blueprint.events)):
+            if not queue:
+                return
+            event, who, values = queue.pop(0)
+            self._apply(event, who, self._assigned(event) if values is None else values)
+            due = []
+            if any(target.name in timing for target in event.set):
+                self._plan(who)
+                self._look_ahead(who, is_leaving=is_leaving)
+                due = self._due(who)
+            queue += self._in_turn([*due, *self._set_off()])
+            queue = [entry for entry in map(self._unless_undone, queue) if entry.who.any()]
+        names = listed(dict.fromkeys([event.name, *[entry.event.name for entry in queue]]))
+        said = "Events keep triggering each other at t = {:.6g}: {}.".format
+        self.refuse(who, lambda lane: SolverError(said(self.time[lane], names)))
+
+    def _in_turn(self, acting: list[tuple[Event, Lanes]]) -> list[Queued]:
+        acting.sort(key=lambda pair: self.dynamics.turn[pair[0].name])
+        return [
+            Queued(event, who, self._assigned(event) if event.values_at_trigger else None)
+            for event, who in acting
+        ]
+
+    def _unless_undone(self, entry: Queued) -> Queued:
+        if entry.event.persistent or entry.event.when is None:
+            return entry
+        holds = self.holding[self.dynamics.triggered.index(entry.event)]
+        return entry._replace(who=entry.who & holds)
+
+    def _set_off(self) -> list[tuple[Event, Lanes]]:
+        held, self.holding = self.holding, self.conditions()
+        turned = zip(self.dynamics.triggered, self.holding > held, strict=True)
+        return [(event, who) for event, who in turned if who.any()]
+
+    def _due(self, who: Lanes) -> list[tuple[Event, Lanes]]:
+        """Each event acts at a time as often as it lists that time, however often it is planned."""
+        if not self._scheduler.has_events:
+            return []
+        turns: dict[tuple[str, int], Lanes] = {}
+        for plan, lanes in self._by_plan(who):
+            times = self.time[lanes]
+            for time in plan.events.keys() & set(times.tolist()):
+                for name, repeats in Counter(event.name for event in plan.events[time]).items():
+                    acted = self._acted_at.setdefault(name, np.full(self.count, -math.inf))
+                    fresh = lanes[(times == time) & (acted[lanes] < time)]
+                    acted[fresh] = time
+                    for turn in range(repeats if len(fresh) else 0):
+                        turns.setdefault((name, turn), ~self.everyone)[fresh] = True
+        return [(self.system.blueprint.events[name], lanes) for (name, _), lanes in turns.items()]
+
+    def _assigned(self, event: Event) -> Array:
+        return self.values(self.system.cached(_assignments, event.name))
+
+    def _apply(self, event: Event, who: Lanes, values: Array) -> None:
+        self.events_applied += 1
+        if (undefined := who & ~np.isfinite(values).all(axis=0)).any():
+            self.refuse(undefined, lambda lane: self._undefined(event, lane))
+        amounts = [at for at, target in enumerate(event.set) if isinstance(target, Compartment)]
+        if names := [target.name for target in event.set if isinstance(target, Compartment)]:
+            places = np.ix_([self.system.position[name] for name in names], who)
+            self.state[places] = self.as_amounts(event, names, values[amounts][:, who])
+        if len(amounts) < len(values):
+            valid = self.everyone
+            for target, new in zip(event.set, values, strict=True):
+                if isinstance(target, Parameter):
+                    self._set(self.system.slot[target.name], new, who)
+                    valid = valid & (target.bounds[0] <= new) & (new <= target.bounds[1])
+            if (invalid := who & ~(valid & is_valid(self.system, self.inputs, running=True))).any():
+                self.refuse(invalid, lambda lane: self._out_of_bounds(event, lane))
+
+    def _set(self, slot: int, values: Array, who: Lanes) -> None:
+        """An input stays a plain number for as long as all runs share it."""
+        new = np.where(who, values, self.inputs[slot])
+        self.inputs[slot] = float(new[0]) if (new == new[0]).all() else new
+
+    def _undefined(self, event: Event, lane: int) -> SolverError:
+        probe = Probe(self.system, self.inputs_of(lane), self.time[lane], self.state[:, lane])
+        fault = probe.fault(*map(as_expression, event.set.values()))
+        return SolverError(f"Event {event.name!r} {fault or 'gives a value that is no number.'}")
+
+    def _out_of_bounds(self, event: Event, lane: int) -> ModelError:
+        inputs, reason = self.inputs_of(lane), "a value is out of bounds."
+        try:
+            for target in event.set:
+                if isinstance(target, Parameter):
+                    check_bounds(target, inputs[self.system.slot[target.name]])
+            self.system.validate(inputs, running=True)
+        except ModelError as error:
+            reason = str(error)
+        return ModelError(f"Event {event.name!r}, at t = {self.time[lane]:.6g}: {reason}")
+
+    def _plan(self, who: Lanes) -> None:
+        """Runs with the same time and the same timing share a schedule."""
+        lanes = np.flatnonzero(who)
+        varying = [x for x in map(self.inputs.__getitem__, self._scheduler.slots) if np.ndim(x)]
+        firsts, groups = np.zeros(1, dtype=int), np.zeros(len(lanes), dtype=int)
+        if varying or np.ptp(self.time[lanes]):
+            settings = np.transpose([self.time, *varying])[lanes]
+            _, firsts, groups = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+        if len(lanes) == self.count:
+            self._plans = []
+        self._plan_of[lanes] = len(self._plans) + groups.ravel()
+        for lane in lanes[firsts].tolist():
+            start = float(self.time[lane])
+            try:
+                plan = self._scheduler.plan(self.inputs_of(lane), start, self.end)
+            except ModelError as error:
+                plan = Schedule([start, self.end], {})
+                self.refuse(self._plan_of == len(self._plans), lambda _, error=error: error)  # type: ignore[misc]
+            self._plans.append(plan)
+
+    def _look_ahead(self, who: Lanes, *, is_leaving: bool) -> None:
+        for plan, lanes in self._by_plan(who):
+            # Only the stops near these runs are made an array, since there may be a million.
+            times = self.time[lanes]
+            near = slice(
+                bisect_right(plan.stops, times.min()), bisect_right(plan.stops, times.max())
+            )
+            stops = np.array([*plan.stops[near.start : near.stop + 1], self.end])
+            self.stop[lanes] = stops[np.searchsorted(stops[:-1], times, side="right")]
+        if is_leaving:
+            self._set(self.dynamics.epoch_slot, (self.time + self.stop) / 2, who)
+
+    def _by_plan(self, who: Lanes) -> Iterator[tuple[Schedule, Any]]:
+        lanes = np.flatnonzero(who)
+        if len(self._plans) == 1:
+            groups = [lanes]
+        else:
+            lanes = lanes[np.argsort(self._plan_of[lanes], kind="stable")]
+            groups = np.split(lanes, 1 + np.flatnonzero(np.diff(self._plan_of[lanes])))
+        return ((self._plans[self._plan_of[group[0]]], group) for group in groups if len(group))
+
+
+def _assignments(system: System, event: str) -> list[Node]:
+    return system.lower(system.blueprint.events[event].set.values())
+
+
+def is_valid(system: System, inputs: Sequence[Any], *, running: bool) -> Lanes:
+    """`System.validate` for many sets of values at once."""
+    derived = [pair for pair in system.derived if not running or isinstance(pair[0], Parameter)]
+    required = [node for _, _, node in system.requirements if node.depends < TIME]
+    values = evaluate_arrays([*[node for _, node in derived], *required], 0.0, (), inputs)
+    valid: Any = np.True_
+    for (block, _), value in zip(derived, values, strict=False):
+        low, high = bounds_of(block)
+        valid = valid & (low <= value) & (value <= high) & (abs(value) < math.inf)
+    for holds in values[len(derived) :]:
+        valid = valid & (holds != 0)
+    return valid
+
+
+def skipped_events(system: System, given: Sequence[Any], start: float) -> list[str]:
+    """A warning, if the run starts after some event's time. Any of `given` may be an array."""
+    blueprint, late = system.blueprint, []
+    # A time that another event sets may well lie in the past until then.
+    reassigned = {system.tape.given(system.slot[name]) for name in blueprint.reassigned}
+    for name, event in blueprint.events.items():
+        if event.when is None:
+            times = system.at_outset(system.lower(event.at))
+            fixed = [time for time in times if reassigned.isdisjoint(ordered([time]))]
+            before = start - 2 * math.ulp(start)
+            if any(np.any(time < before) for time in evaluate_arrays(fixed, 0.0, (), given)):
+                late.append(name)
+        elif (
+            start > 0
+            and not event.at_start
+            and not (when := system.node(event.when)).depends & STATE
+        ):
+            [then], [now] = (evaluate_arrays([when], time, (), given) for time in (0.0, start))
+            if np.any(np.logical_and(now, np.logical_not(then))):
+                late.append(name)
+    message = (
+        f"The run starts at t = {start:g}, after the time of {listed(late)}, which was skipped "
+        "then. Start earlier. Or give what it sets to with_values and with_initial, and drop the "
+        "event or its past times."
+    )
+    return [message] if late else []
