@@ -52,7 +52,7 @@ class Depths:
         self, state: Array, loose: float, jacobian: Callable[[Array], Any], *, follows: bool
     ) -> None:
         self._loose, self._follows, self._jacobian = loose, follows, jacobian
-        self._low = 1e3 * loose / self._rtol if follows else 1e4 * loose
+        self._low = (1e7 if follows else 1e4) * loose
         heights = state * self._sides
         self.deep = self._is_fallen(heights, self._low) & follows
         if self.deep.any() or self._noise.any():

@@ -264,11 +264,8 @@ def skipped_events(system: System, given: Sequence[Any], start: float) -> list[s
             before = start - 2 * math.ulp(start)
             if any(np.any(time < before) for time in evaluate_arrays(fixed, 0.0, (), given)):
                 late.append(name)
-        elif (
-            start > 0
-            and not event.at_start
-            and not (when := system.node(event.when)).depends & STATE
-        ):
+        elif start > 0 and not event.at_start and system.node(event.when).depends < STATE:
+            when = system.node(event.when)
             [then], [now] = (evaluate_arrays([when], time, (), given) for time in (0.0, start))
             if np.any(np.logical_and(now, np.logical_not(then))):
                 late.append(name)

@@ -73,10 +73,8 @@ class Judge:
         has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak)
         return has_fallen & _is_proportional(old, rate, slope) & ~self._is_brief
 
-    def error_ratio(
-        self, old: Real, new: Real, error: Real, past: History, is_own_paced: Mask | None = None
-    ) -> Real:
-        """The square of the error over what is allowed, or NaN."""
+    def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
+        """One over the error that is allowed."""
         size, low = abs(new).at_least(abs(old)), self._floor * past.peak
         height = old * past.side
         is_strict = (abs(old) < low) & (height >= 0) & (abs(past.side) > 0)
@@ -84,10 +82,13 @@ class Judge:
             is_strict |= is_own_paced
         # Nor can any step follow a rise from nothing, or a root's fall to nothing, in proportion.
         is_strict &= self._can_shorten & ~(self._is_brief & (size > 2 * abs(old)))
-        allowed = is_strict.select(
+        return 1 / is_strict.select(
             _UNSEEN + self._rtol * size, self._atol + self._rtol * size.at_least(low)
         )
-        ratio = error / allowed + 0.0 * new
+
+    def error_ratio(self, old: Real, new: Real, weighted: Real, past: History) -> Real:
+        """The square of the weighted error, or NaN."""
+        height, ratio = old * past.side, weighted + 0.0 * new
         # A rate may stop within a hair of zero, unseen by a step that jumps across.
         jumps = (height > GONE) & (new * past.side < -self._negligible(past)) & self._can_shorten
         return ratio * ratio + jumps.select(1e3, 0)

@@ -122,7 +122,9 @@ class _Writer:
         judge = Judge(get, h)
         pasts = [History(get(rows.peak + at), get(rows.side + at)) for at in states]
         step = rodas_step(self._program, self._formulas, t, y, h, judge, pasts)
-        error = total(map(judge.error_ratio, y, step.state, step.error, pasts, step.own_paced))
+        weights = map(judge.weight, y, step.state, pasts, step.own_paced)
+        weighted = map(Real.__mul__, step.error, weights)
+        error = total(map(judge.error_ratio, y, step.state, weighted, pasts))
         error = step.sound.select(error, math.inf)
         curves = [self._curve(node, step, t, h) for node in self._program.outputs]
         samples = [[curve(self._code.real(x)) for x in _LOBATTO] for curve in curves]

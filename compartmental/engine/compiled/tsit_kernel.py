@@ -160,11 +160,12 @@ class _Writer:
         judge = Judge(get, h)
         with self._each() as at:
             estimate = h * dot(TSIT_ERROR, [stage[at] for stage in k])
-            ratio = judge.error_ratio(y[at], new[at], estimate, self._past(at))
+            weight = judge.weight(y[at], new[at], past := self._past(at))
+            ratio = judge.error_ratio(y[at], new[at], estimate * weight, past)
             worst.value, spoilt.value = ratio.at_least(worst.value), spoilt.value + 0.0 * ratio
             # The last two stages are at one time, so their difference shows the fastest rate.
-            rise.value = abs(k[-1][at] - k[-2][at]).at_least(rise.value)
-            run.value = abs(new[at] - self._earlier[at]).at_least(run.value)
+            rise.value = (abs(k[-1][at] - k[-2][at]) * weight).at_least(rise.value)
+            run.value = (abs(new[at] - self._earlier[at]) * weight).at_least(run.value)
         error = worst.value.across(Real.at_least) + spoilt.value.across(Real.__add__)
         accepted = error <= 1
         held_back = h * rise.value.across(Real.at_least) > _STABILITY_LIMIT * run.value.across(
