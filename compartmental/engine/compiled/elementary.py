@@ -86,18 +86,27 @@ def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
 
 
 def exp(x: Real) -> Real:
-    """2ᵏ times a Taylor series on what is left, right to about one unit in the last place."""
+    """Right to about one unit in the last place."""
+    inside, _ = exp_and_inverse(x.at_least(-708).at_most(709), terms=14)
+    return (x < -708).select(0, (x <= 709).select(inside, x * math.inf))
+
+
+def exp_and_inverse(x: Real, terms: int) -> tuple[Real, Real]:
+    """2ᵏ times a Taylor series on what is left, for x within ±708."""
     code = x.code
-    inside = x.at_least(-708).at_most(709)
-    shifted = inside * (1 / math.log(2)) + _ROUNDER
+    shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
-    rest = inside - k * _LOG_2[0] - k * _LOG_2[1]
-    bits = code.builder.shl(code.builder.add(shifted.bits(), code.integer(1023)), code.integer(52))
-    power = code.from_bits(bits)
-    terms = [1 / math.factorial(n) for n in range(14)]
+    rest = x - k * _LOG_2[0] - k * _LOG_2[1]
+    up, down = (
+        code.from_bits(
+            code.builder.shl(shift(code.integer(1023), shifted.bits()), code.integer(52))
+        )
+        for shift in (code.builder.add, code.builder.sub)
+    )
+    weights = [1 / math.factorial(n) for n in range(terms)]
     square = rest * rest  # two half-length chains finish sooner than one
-    series = polynomial(terms[::2], square) + rest * polynomial(terms[1::2], square)
-    return (x < -708).select(0, (x <= 709).select(series * power, x * math.inf))
+    even, odd = polynomial(weights[::2], square), polynomial(weights[1::2], square)
+    return (even + rest * odd) * up, (even - rest * odd) * down
 
 
 def rough_power(x: Real, exponent: float) -> Real:

@@ -7,10 +7,11 @@ has the units and the first slope of y, so only the diagonal of the Jacobian cha
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
-from compartmental.engine.compiled.elementary import exp
+from compartmental.engine.compiled.elementary import exp_and_inverse
 from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable
 
 
@@ -73,7 +74,9 @@ def _write_conversion(caller: Code) -> Code:
     with code.each(0, size * code.width, code.width) as at:
         origin = origins[at]
         with code.when(used := abs(origin) > 0):
-            growth = used.select(exp((values[at] - origin) * per_origin[at]), 1)
-            values[at], shrunk[at] = used.select(origin * growth, values[at]), 1 / growth
+            change = used.select((values[at] - origin) * per_origin[at], 0)
+            change = (abs(change) < 700).select(change, math.nan)  # which rejects the step
+            growth, shrunk[at] = exp_and_inverse(change, terms=12)
+            values[at] = used.select(origin * growth, values[at])
     code.finish()
     return code

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from compartmental.engine.compiled.control import History, Judge
@@ -22,6 +23,8 @@ from compartmental.engine.compiled.tableaus import (
 
 STAGES = len(RODAS_TIMES)
 _SMALLEST_PIVOT = 0.05
+_FAR = 1e-12
+"""Above this share of its peak, logarithms cost a compartment more than they save."""
 
 
 class Factors:
@@ -101,7 +104,13 @@ def rodas_step(
         ]
         for test in (judge.is_own_paced, judge.suits_logarithms)
     )
-    logarithms = Logarithms(y, deep)
+    # They change over together, since a logarithm that is fed by a plain amount needs short steps.
+    far_down = (
+        is_deep & (abs(x) < _FAR * past.peak)
+        for is_deep, x, past in zip(deep, y, pasts, strict=True)
+    )
+    is_time = reduce(Mask.__or__, far_down)
+    logarithms = Logarithms(y, [is_deep & is_time for is_deep in deep])
     jacobian |= {(at, at): x for at, x in logarithms.diagonal(diagonal, first_rates).items()}
     per_h = 1 / h
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
