@@ -4,7 +4,9 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _OWN = ("compartmental", "compartmental_plugins", "contextlib")
@@ -42,8 +44,27 @@ class FitWarning(UserWarning):
     """A fit was made, but the data do not bear all of it out."""
 
 
+Held = list[tuple[str, type[Warning]]]
+_holding: ContextVar[tuple[tuple[type[Warning], Held], ...]] = ContextVar("holding", default=())
+
+
+@contextmanager
+def held_warnings(category: type[Warning] = Warning) -> Iterator[Held]:
+    """Collect what `warn` is given in this thread, in place of showing it."""
+    held: Held = []
+    token = _holding.set((*_holding.get(), (category, held)))
+    try:
+        yield held
+    finally:
+        _holding.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    for kind, held in reversed(_holding.get()):
+        if issubclass(category, kind):
+            held.append((message, category))
+            return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN:
         level, frame = level + 1, frame.f_back

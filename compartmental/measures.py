@@ -91,7 +91,7 @@ class R0(Measure):
     infected: Iterable[str] | None = None
     new: Iterable[str] | None = None
     at: dict[str, float] | None = attrs.field(default=None, hash=False)
-    time: float = 0.0
+    time: float | None = None
 
     def of_model(self, model: AnyModel) -> float:
         return float(model.r0(infected=self.infected, new=self.new, at=self.at, time=self.time))

@@ -173,7 +173,7 @@ class Model(Core):
         infected: Names | None = None,
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
-        time: float = 0.0,
+        time: float | None = None,
     ) -> float:
         """The basic reproduction number. The arguments are those of `next_generation`."""
         return self.next_generation(infected=infected, new=new, at=at, time=time).r0
@@ -184,7 +184,7 @@ class Model(Core):
         infected: Names | None = None,
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
-        time: float = 0.0,
+        time: float | None = None,
     ) -> NextGeneration:
         """The next-generation matrix, with R0, its formula, and notes on what was assumed.
 
@@ -193,11 +193,15 @@ class Model(Core):
             new: The flows that make new infections. By default, each `Infection` and any flow that
                 consumes an uninfected compartment.
             at: Levels to use in place of those of the disease-free state.
-            time: When to freeze time-dependent terms.
+            time: When to freeze time-dependent terms. By default, at 0.
+
+        Warns:
+            ModelWarning: If R0 rests on a season, an event or a population that you may not
+                expect. It names the argument that settles the matter.
         """
         from compartmental.analysis.r0.next_generation import next_generation
 
-        return next_generation(self._system, self._given, infected, new, at, time)
+        return next_generation(self._system, self._given, infected, new, at, time, doubting=True)
 
     def equilibria(self, *, time: float = 0.0) -> Equilibria:
         """The non-negative steady states within the conserved totals, with their stability."""
@@ -248,7 +252,7 @@ class Model(Core):
 
         return threshold(self, parameter, measure, equals, between, until)
 
-    def analyse(self, *, time: float = 0.0) -> Analysis:
+    def analyse(self, *, time: float | None = None) -> Analysis:
         """R0 with its formula and elasticities, and the equilibria: whatever applies."""
         from compartmental.analysis.overview import analyse
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 from compartmental.analysis.equilibria import finding
 from compartmental.analysis.equilibria.finding import LARGEST_SEARCH
 from compartmental.analysis.equilibria.lyapunov import cooperativity
@@ -12,20 +10,20 @@ from compartmental.analysis.summary import Analysis
 from compartmental.analysis.sweeps import local_sensitivity
 from compartmental.core import Core, given_of, system_of
 from compartmental.equations.values import structure_at
-from compartmental.errors import CompartmentalError, ModelError, RunWarning
+from compartmental.errors import CompartmentalError, ModelError, held_warnings
 from compartmental.measures import R0
 
 _MOST_PARAMETERS = 120
 
 
-def analyse(model: Core, time: float) -> Analysis:
+def analyse(model: Core, time: float | None) -> Analysis:
     generation = formula = elasticities = equilibria = cooperative = None
     notes = []
     system, given = system_of(model), given_of(model)
     small = len(model.compartments) <= LARGEST_SEARCH
     if marked_infected(system):
         try:
-            generation = next_generation(system, given, time=time)
+            generation = next_generation(system, given, time=time, doubting=True)
         except CompartmentalError as error:
             notes.append(f"No R0. {error}")
     if generation is not None:
@@ -34,11 +32,10 @@ def analyse(model: Core, time: float) -> Analysis:
         except ModelError as error:
             notes.append(str(error).removesuffix(" Use .r0."))
         if generation.r0 > 0 and small and len(model.parameters) <= _MOST_PARAMETERS:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RunWarning)  # the failures are shown
+            with held_warnings():  # the failures are shown, and the doubts have been raised
                 elasticities = local_sensitivity.elasticities(model, R0(time=time), None, None)
     if small:
-        equilibria = finding.equilibria(system, given, time)
+        equilibria = finding.equilibria(system, given, 0.0 if time is None else time)
         cooperative = cooperativity(structure_at(system, given), given, None)
     else:
         notes.append(

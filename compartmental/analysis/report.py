@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 from compartmental.analysis.checks.checking import check
 from compartmental.analysis.overview import analyse
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
-from compartmental.core import Core, given_of, system_of
+from compartmental.core import Core, given_of, run_of, system_of
+from compartmental.engine.trajectory import make_request
 from compartmental.equations.values import structure_at
-from compartmental.errors import ModelError, RunWarning
+from compartmental.errors import ModelError, ModelWarning, held_warnings
 from compartmental.render.diagram import draw
 from compartmental.render.equations import mathml_rows
 from compartmental.render.formulas import abbreviated, formula_mathml
@@ -46,7 +46,8 @@ def report_page(model: Core, until: float | None) -> str:
     page.heading("Checks")
     for section in check(system, given_of(model))._sections():
         page.items(*section)
-    _add_analysis(page, analyse(model, 0.0))
+    with held_warnings(ModelWarning):  # they are shown on the page
+        _add_analysis(page, analyse(model, None))
     page.heading("Simulation")
     if until is None and model.horizon is None:
         page.paragraph("The model has no horizon. Say how long to run it to see its solution here.")
@@ -114,9 +115,7 @@ def _add_analysis(page: Page, analysis: Analysis) -> None:
 
 
 def _add_run(page: Page, model: Core, until: float | None) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RunWarning)  # they are shown on the page
-        run = model.simulate(until)
+    run = run_of(model, make_request(model.horizon if until is None else until))
     if run.warnings:
         page.items("Warnings", "", run.warnings)
     page.figure(run.plot(), "The solution. Each panel has its own scales of size and of time.")

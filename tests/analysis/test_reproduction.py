@@ -65,9 +65,10 @@ def test_the_defaults_can_be_overridden():
     assert sir().r0(at={"S": 250, "R": 750}) == pytest.approx(0.75)
     assert cm.load("seir").r0(new=["S->E", "E->I"]) == pytest.approx(math.sqrt(3))
     seasonal = sir(cm.Event("e", at=1, set={beta: 0})).scale("beta", cm.Seasonal("s", 1, 0.5, 10))
-    generation = seasonal.next_generation(time=5)
+    with pytest.warns(cm.ModelWarning, match="have acted by t = 5"):
+        generation = seasonal.next_generation(time=5)
     assert generation.r0 == pytest.approx(1.5)
-    assert generation.notes == [
+    assert generation.notes[:2] == [
         "Time-dependent terms are frozen at t = 5.",
         "Events are left out ('e').",
     ]

@@ -11,10 +11,11 @@ from typing import Any
 import networkx as nx
 import sympy
 
+from compartmental.analysis.r0.disease_free import Hold
 from compartmental.analysis.r0.infected_subsystem import Changes, Transmission
+from compartmental.analysis.r0.point import Point
 from compartmental.analysis.r0.result import equal_cycles
 from compartmental.blocks.traversal import written_size
-from compartmental.equations.evaluation import Array
 from compartmental.equations.symbolic import Symbolic, Translator
 from compartmental.equations.system import Given
 from compartmental.equations.values import Written
@@ -30,19 +31,19 @@ _MOST_STATES, _LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO
 Sparse = dict[tuple[int, int], Symbolic]
 
 
-def closed_form(
-    transmission: Transmission, given: Given, time: float, state: Array, settled: bool, r0: float
-) -> Symbolic:
+def closed_form(point: Point) -> Symbolic:
     """In the parameters, and in any compartment whose disease-free level has no formula itself."""
+    transmission, given, state, r0 = point.transmission, point.given, point.state, point.r0
     system = transmission.system
     if len(system.states) > _MOST_STATES:
         raise _no_formula(f"it has more than {_MOST_STATES} compartments")
-    algebra = _Algebra(transmission, given, time)
+    algebra = _Algebra(transmission, given, point.time)
     F, V = algebra.slopes(transmission.gains, 1), algebra.slopes(transmission.others, -1)
     numbers = {sympy.Symbol(name): value for name, value in system.parameter_values(given).items()}
     numbers |= dict(zip(map(sympy.Symbol, system.states), state.tolist(), strict=True))
     # At special values, such as a rate of zero, the general disease-free state may be another.
-    for levels in (algebra.disease_free_levels() if settled else {}, {}):
+    rest = None if point.chosen else point.rest
+    for levels in (algebra.disease_free_levels(rest.hold) if rest else {}, {}):
         formula = _spectral_radius(_at(F, levels), _at(V, levels), len(transmission.infected))
         try:
             value = sympy.N(formula.xreplace({s: sympy.Float(x) for s, x in numbers.items()}))
@@ -86,11 +87,11 @@ class _Algebra:
                     entries[row, column] = sign * slope
         return entries
 
-    def disease_free_levels(self) -> dict[Symbolic, Symbolic]:
+    def disease_free_levels(self, hold: Hold) -> dict[Symbolic, Symbolic]:
         """The level of each compartment that belongs to a small linear subsystem."""
         rates = {
             sympy.Symbol(name): self._rate(changes).xreplace(self._nobody)
-            for name, changes in self._transmission.disease_free_changes.items()
+            for name, changes in self._transmission.changes_without(hold.stopped).items()
             if name not in self._transmission.infected
         }
         links = nx.Graph()
@@ -102,6 +103,8 @@ class _Algebra:
         levels: dict[Symbolic, Symbolic] = {}
         for group in nx.connected_components(links):
             unknowns = sorted(group, key=str)
+            if any(str(x) in names for names in hold.sized for x in group):
+                continue
             column = sympy.Matrix([rates[x] for x in unknowns])
             if (
                 len(group) > _LARGEST_LOOP
@@ -119,7 +122,7 @@ class _Algebra:
     def _handed_back(self) -> dict[Symbolic, Symbolic]:
         initial = {n: self._translate(c.initial) for n, c in self._blueprint.compartments.items()}
         start = initial.copy()
-        for name, origins in self._transmission.origins.items():
+        for name, origins in self._transmission.movements.origins.items():
             whole = sum(initial[origin] for origin in origins)
             for origin in origins:
                 share = initial[origin] / whole if whole != 0 else sympy.Rational(1, len(origins))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,8 @@ import networkx as nx
 import numpy as np
 
 from compartmental.analysis.r0.linearising import jacobian_from_inside, per_infected, values_without
-from compartmental.analysis.r0.steady_limit import settle, without_dust
+from compartmental.analysis.r0.movements import Movements
+from compartmental.analysis.r0.steady_limit import settle, with_zeros
 from compartmental.blocks.expressions import Value
 from compartmental.blocks.flows import Flow
 from compartmental.engine.fields import Field, right_hand_side
@@ -18,8 +19,6 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE, Node, ordered, substitute
 from compartmental.errors import ModelError, SolverError
-from compartmental.network.blueprint import is_internal
-from compartmental.network.graph import arrows
 
 Changes = list[tuple[str, Value]]
 
@@ -73,64 +72,53 @@ class Transmission:
         return both[:count], -both[count:]
 
     @cached_property
+    def movements(self) -> Movements:
+        return Movements(self.system, dict.fromkeys(self.infected))
+
+    @cached_property
     def disease_free_changes(self) -> dict[str, Changes]:
         """The flows that still act on each uninfected compartment when nobody can be infected."""
-        infected = self._is_infected
-        stopped = {
-            name
-            for name, flow in self.system.blueprint.flows.items()
-            if any(source.name in infected for source in flow.consumes)
-            or (flow.produces and all(target.name in infected for target in flow.produces))
-        }
+        flows = self.system.blueprint.flows
+        stopped = {name for name, flow in flows.items() if self._stops(flow)}
         return {
             name: []
-            if name in infected
+            if name in self._is_infected
             else [pair for pair in row.items() if pair[0] not in stopped]
             for name, row in self.system.stoichiometry.items()
         }
 
-    @cached_property
-    def _disease_free_field(self) -> tuple[Field, bool]:
+    def _stops(self, flow: Flow) -> bool:
+        """Whether it needs the infected, or is an infection, which an import could keep going."""
+        if any(source.name in self._is_infected for source in flow.consumes):
+            return True
+        infects = [name in self._is_infected for name in self.movements.gainers[flow.name]]
+        if not any(infects):
+            return False
+        return all(infects) or (bool(flow.consumes) and self._is_contact(flow))
+
+    def changes_without(self, flows: Container[str]) -> dict[str, Changes]:
+        return {
+            name: [pair for pair in row if pair[0] not in flows]
+            for name, row in self.disease_free_changes.items()
+        }
+
+    def without_infected(self, rates: Sequence[Node]) -> list[Node]:
         system = self.system
-        rates = [system.net_rate(changes) for changes in self.disease_free_changes.values()]
-        zeros = {system.state_nodes[row]: system.tape.zero for row in self.rows}
-        field = Field(substitute(rates, zeros), system.state_nodes)
-        return field, is_linear(field.outputs)
+        return substitute(rates, {system.state_nodes[row]: system.tape.zero for row in self.rows})
 
     @cached_property
-    def origins(self) -> dict[str, list[str]]:
-        """For each infected compartment, the nearest uninfected ones that its members came from."""
-        moves = nx.DiGraph()
-        moves.add_nodes_from(self.infected)
-        for source, target, flow in arrows(self.system.graph):
-            amount = self.system.stoichiometry[target].get(flow.name)
-            moved = flow.consumes and (flow.branches or amount == 1.0 or self.infects(flow))
-            if target in self._is_infected and moved:
-                # A move between strata is a long way round, so that each keeps its own people.
-                moves.add_edge(
-                    target, source, weight=len(self.infected) if is_internal(flow) else 1
-                )
-        healthy = [name for name in moves if name not in self._is_infected]
-        if not healthy:
-            return {}
-        distance = nx.multi_source_dijkstra_path_length(moves.reverse(copy=False), healthy)
-        origins = {name: [name] for name in healthy}
-        for name in sorted(distance.keys() - origins.keys(), key=lambda n: (distance[n], n)):
-            nearest = [
-                origin
-                for earlier, edge in moves[name].items()
-                if distance.get(earlier, np.inf) + edge["weight"] == distance[name]
-                for origin in origins[earlier]
-            ]
-            origins[name] = list(dict.fromkeys(nearest))
-        return {name: origins[name] for name in self.infected if name in origins}
+    def disease_free_field(self) -> tuple[Field, bool]:
+        """The equations with no infection, and whether they are linear."""
+        rates = [self.system.net_rate(changes) for changes in self.disease_free_changes.values()]
+        field = Field(self.without_infected(rates), self.system.state_nodes)
+        return field, is_linear(field.outputs)
 
     def handed_back(self, given: Given) -> Array:
         """The initial state, with the infected returned to where they were infected."""
         initial = np.array(self.system.initial_state(given), dtype=float)
         state, position = initial.copy(), self.system.position
         state[self.rows] = 0.0
-        for name, origins in self.origins.items():
+        for name, origins in self.movements.origins.items():
             if amount := initial[position[name]]:
                 sizes = [initial[position[origin]] for origin in origins]
                 for origin, size in zip(origins, sizes, strict=True):
@@ -141,16 +129,12 @@ class Transmission:
 
     def disease_free(self, given: Given, time: float) -> tuple[Array, Array]:
         """Where the model settles with no infection, and the same before tiny amounts became 0."""
-        field, linear = self._disease_free_field
-        start = self.handed_back(given)
-        state = settle(field.bind(given), time, start, linear=linear)
+        field, linear = self.disease_free_field
+        bound, start = field.bind(given), self.handed_back(given)
+        state = settle(bound, time, start, linear=linear)
         if state is None:
-            raise SolverError(
-                "With no infection the model does not settle: a population grows without end or "
-                "keeps cycling, so there is no disease-free state. Say which state to use, with "
-                "at={compartment: value}."
-            )
-        return without_dust(state, start), state
+            raise SolverError("With no infection the model does not settle.")
+        return with_zeros(bound, time, state, start), state
 
     def imports(self, given: Given, time: float, state: Array) -> list[str]:
         """The flows that would bring infection in even if nobody were infected."""

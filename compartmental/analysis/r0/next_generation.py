@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from compartmental.analysis.r0.infected_subsystem import Transmission
+from compartmental.analysis.r0.matrix import generation_matrix, spectral_radius
+from compartmental.analysis.r0.point import Point, point_at
+from compartmental.analysis.r0.population_doubts import doubts_of_population, refuse_fast_growth
 from compartmental.analysis.r0.result import NextGeneration
+from compartmental.analysis.r0.time_doubts import doubts_of_time
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.engine.diagnosis import Probe
-from compartmental.engine.fields import dense
 from compartmental.engine.points import as_moment, state_from
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME
 from compartmental.equations.values import slots_of
-from compartmental.errors import ModelError, SolverError, listed
+from compartmental.errors import ModelError, ModelWarning, listed, warn
 from compartmental.network.tallies import idle_tallies, without_counting
-
-_LARGEST_DENSE = 400
 
 
 def transmission_of(system: System, infected: object = None, new: object = None) -> Transmission:
@@ -67,37 +67,49 @@ def next_generation(
     infected: object = None,
     new: object = None,
     at: Mapping[str, float] | None = None,
-    time: object = 0.0,
+    time: object = None,
+    *,
+    doubting: bool = False,
 ) -> NextGeneration:
+    """With `doubting`, it warns where the number rests on something that may be unexpected."""
     system = without_tallies(system)
     transmission = transmission_of(system, infected, new)
-    moment = as_moment(system, given, time)
-    for state in _candidate_states(transmission, given, moment, at):
-        F, V = transmission.matrices(given, moment, state)
-        if np.isfinite(F.sum() + V.sum()):
-            break
-    else:
-        cause = (
-            Probe(system, given, moment, state).undefined_flow() or "A rate has no finite slope."
-        )
-        raise SolverError(f"R0 is undefined at the disease-free state. {cause}")
-    if carriers := transmission.unmarked_carriers(given, moment, state):
+    moment = as_moment(system, given, 0.0 if time is None else time)
+    point = point_at(transmission, given, moment, _chosen_levels(system, given, at))
+    if carriers := transmission.unmarked_carriers(given, moment, point.state):
         raise ModelError(
             f"The next-generation method does not apply, because infection passes through "
             f"{listed(carriers)} and back, outside the infected compartments. Mark what carries it "
             "with Compartment(..., infected=True), or name it in infected=[...]."
         )
-    rows, K = generation_matrix(transmission.infected, F, V)
-    r0 = spectral_radius(K)
+    rows, K = point.generation
+    refuse_fast_growth(point)
+    doubts = []
+    if doubting:
+        doubts = [*doubts_of_time(point, time is not None), *doubts_of_population(point)]
+    for doubt in doubts:
+        warn(doubt, ModelWarning)
     return NextGeneration(
-        r0=r0,
+        r0=point.r0,
         infected=list(transmission.infected),
-        state=dict(zip(system.states, state.tolist(), strict=True)),
-        matrices=(F, V),
+        state=dict(zip(system.states, point.state.tolist(), strict=True)),
+        matrices=(point.F, point.V),
         generation=([transmission.infected[row] for row in rows], K),
-        notes=partial(_notes, transmission, given, moment, state, at is not None),
-        formula=partial(_formula, transmission, given, moment, state, at is None, r0),
+        notes=partial(_notes, point, doubts),
+        formula=partial(_formula, point),
     )
+
+
+def _chosen_levels(system: System, given: Given, at: object) -> dict[int, float]:
+    if at is None:
+        return {}
+    levels: Any = getattr(at, "state", at)  # an Equilibrium
+    if not hasattr(levels, "items"):
+        raise ModelError(f"at= takes {{compartment: value}} or an equilibrium, but got {at!r}.")
+    levels = dict(levels.items())
+    state, first = state_from(system, given, levels), len(system.blueprint.parameters)
+    rows = [slot - first for name in levels for slot in slots_of(system, name, Compartment)]
+    return {row: float(state[row]) for row in rows}
 
 
 def along(
@@ -116,99 +128,31 @@ def along(
     return np.array(numbers)
 
 
-def generation_matrix(names: tuple[str, ...], F: Any, V: Any) -> tuple[Any, Array]:
-    """F V⁻¹ on the compartments that receive new infections, once its assumptions are checked."""
-    if not isinstance(F, np.ndarray) and len(names) <= _LARGEST_DENSE:
-        F, V = dense(F), dense(V)
-    rounding = 1e-12 * max(abs(F).max(), abs(V).max())
-    if F.min() < -rounding:
-        row, column = divmod(int(F.argmin()), len(names))
-        raise ModelError(
-            f"The next-generation method does not apply, because F is not non-negative: new "
-            f"infections in {names[row]!r} fall as {names[column]!r} rises."
-        )
-    for row, column in zip(*(rounding < V).nonzero(), strict=True):
-        if row != column:
-            raise ModelError(
-                f"The next-generation method does not apply, because V is not an M-matrix: "
-                f"{names[column]!r} drains {names[row]!r}."
-            )
-    rows = np.flatnonzero(abs(F).sum(axis=1))
-    right = np.zeros((len(names), len(rows) + 1))
-    right[rows, np.arange(len(rows))], right[:, -1] = 1.0, 1.0
-    # A Z-matrix is a non-singular M-matrix exactly when V x = 1 has a positive solution.
-    solution = _solve(V, right)
-    stay = solution[:, -1]
-    if not ((stay > 0).all() and (abs(V) @ stay < 1e14).all()):  # or the way out is only rounding
-        stuck = [
-            name for name, leaving in zip(names, V.sum(axis=0), strict=True) if leaving <= rounding
-        ]
-        raise ModelError(
-            "The next-generation method does not apply, because V is not a non-singular M-matrix: "
-            f"without new infections, the infected ({listed(stuck)}) would never all be gone. Give "
-            "them a way out, or name the flows by which they multiply with new=[...]."
-        )
-    return rows, F[rows] @ solution[:, :-1]
-
-
-def _solve(V: Any, right: Array) -> Array:
-    try:
-        if isinstance(V, np.ndarray):
-            return np.asarray(np.linalg.solve(V, right), dtype=float)
-        from scipy.sparse.linalg import splu
-
-        return np.asarray(splu(V.tocsc()).solve(right))
-    except (np.linalg.LinAlgError, RuntimeError):
-        return np.zeros_like(right)
-
-
-def spectral_radius(K: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(K)).max()) if K.size else 0.0
-
-
-def _candidate_states(
-    transmission: Transmission, given: Given, time: float, at: Mapping[str, float] | None
-) -> tuple[Array, ...]:
-    """Where a population dies out, R0 is its limit on the way there."""
-    if at is None:
-        return transmission.disease_free(given, time)
-    system = transmission.system
-    at = getattr(at, "state", at)  # an Equilibrium
-    first = len(system.blueprint.parameters)
-    chosen = state_from(system, given, at)
-    named = [slot - first for name in at for slot in slots_of(system, name, Compartment)]
-    state = np.zeros(len(chosen))
-    if len({*named, *transmission.rows.tolist()}) < len(state):
-        try:
-            state = transmission.disease_free(given, time)[0].copy()
-        except SolverError:
-            state = transmission.handed_back(given)
-    state[named] = chosen[named]
-    return (state,)
-
-
-def _notes(
-    transmission: Transmission, given: Given, time: float, state: Array, set_: bool
-) -> list[str]:
-    system = transmission.system
+def _notes(point: Point, doubts: list[str]) -> list[str]:
+    transmission, system, rest = point.transmission, point.transmission.system, point.rest
     notes = []
-    if imports := transmission.imports(given, time, state):
+    if imports := transmission.imports(point.given, point.time, point.state):
         notes.append(
             f"Imports of infection are left out ({listed(imports)}). With them there is no "
             "disease-free equilibrium, and infection persists even when R0 is below 1."
         )
-    notes += frozen_notes(system, time)
-    if not set_:
-        start = transmission.handed_back(given)
-        largest = np.abs(start).max()
-        lost = [
-            n
-            for n, x, x0 in zip(system.states, state, start, strict=True)
-            if x0 and abs(x) < 1e-11 * largest
-        ]
-        if lost:
+    notes += frozen_notes(system, point.time)
+    if rest is not None and not point.chosen:
+        if rest.hold.stopped:
+            notes.append(
+                "Nobody is born to replace those who die or age, so the population is taken as it "
+                f"is now, before {listed(sorted(rest.hold.stopped))} can act on it."
+            )
+        if sized := [name for names in rest.hold.sized for name in names]:
+            notes.append(
+                f"The total of {listed(sized)} grows or shrinks without end, so it is taken at its "
+                "present size."
+            )
+        if lost := [
+            system.states[at] for at in np.flatnonzero((rest.start != 0) & (rest.state == 0))
+        ]:
             notes.append(f"With no infection, {listed(lost)} empty out, and R0 is for that limit.")
-    return notes
+    return notes + doubts
 
 
 def frozen_notes(system: System, time: float) -> list[str]:
@@ -220,7 +164,7 @@ def frozen_notes(system: System, time: float) -> list[str]:
     return notes
 
 
-def _formula(*arguments: Any) -> Any:
+def _formula(point: Point) -> Any:
     from compartmental.analysis.r0.formula import closed_form
 
-    return closed_form(*arguments)
+    return closed_form(point)

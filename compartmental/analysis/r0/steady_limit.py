@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from compartmental.engine.fields import BoundField
 from compartmental.equations.evaluation import Array
 
 _AT_REST, _NEARLY_AT_REST, _NEGLIGIBLE = 1e-14, 1e-7, 1e-15
+_MOST_EVALUATIONS = 40_000
 
 
 def settle(field: BoundField, time: float, state: Array, *, linear: bool = False) -> Array | None:
@@ -22,34 +22,88 @@ def settle(field: BoundField, time: float, state: Array, *, linear: bool = False
     with np.errstate(all="ignore"):
         if not field(time, state).any():
             return state
-        if linear and (rest := _relax(field, time, state, field.jacobian(time, state))) is not None:
-            return rest
-        near = _follow(field, time, state)
-        return None if near is None else _relax(field, time, near)
+        sizes = _sizes(state)
+        if linear:
+            rest = _relax(field, time, state, sizes, field.jacobian(time, state))
+            if rest is not None:
+                return rest
+        else:
+            field = _FromAbove(field)
+        near = _follow(field, time, state, sizes)
+        return None if near is None else _relax(field, time, near, sizes)
+
+
+def with_zeros(field: BoundField, time: float, state: Array, origin: Array) -> Array:
+    """With exact zeros for what has decayed to nothing beside its own start, and has no supply."""
+    gone = (np.abs(state) <= 1e3 * _NEGLIGIBLE * _sizes(origin)) & (state != 0)
+    while gone.any():
+        cleared = np.where(gone, 0.0, state)
+        supplied = gone & (field(time, cleared) > 0)
+        if not supplied.any():
+            return cleared
+        gone &= ~supplied
+    return state
 
 
 def without_dust(state: Array, origin: Array) -> Array:
-    """With exact zeros for what has decayed to nothing."""
+    """With exact zeros for what is only rounding beside the largest amount."""
     return np.where(np.abs(state) <= 1e3 * _NEGLIGIBLE * _scale(state, origin), 0.0, state)
+
+
+def on_the_way(matrix: Any, gap: Array, span: float, steps: int = 8) -> Array:
+    """What is left after `span` of a gap from a state of rest, whose Jacobian is `matrix`."""
+    for _ in range(steps):
+        gap = _implicit_step(matrix, gap * steps / span, span / steps)
+    return gap
+
+
+class _FromAbove:
+    """A solver may overshoot zero by a little, where a fractional power has no value."""
+
+    def __init__(self, field: BoundField) -> None:
+        self._field = field
+
+    def __call__(self, t: float, y: Array) -> Array:
+        rates = self._field(t, y)
+        if (total := rates.sum()) == total:
+            return rates
+        return np.where(np.isnan(rates), self._field(t, np.maximum(y, 0.0)), rates)
+
+    def jacobian(self, t: float, y: Array) -> Any:
+        matrix = self._field.jacobian(t, y)
+        if not np.isfinite(matrix.sum()):
+            matrix = self._field.jacobian(t, np.maximum(y, 0.0))
+            entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
+            entries[~np.isfinite(entries)] = 0.0
+        return matrix
 
 
 def _scale(*states: Array) -> float:
     return max(float(np.abs(state).max()) for state in states)
 
 
-def _is_at_rest(rates: Array, matrix: Any, state: Array, scale: float, tolerance: float) -> bool:
-    gross = abs(matrix) @ (tolerance * np.abs(state) + 1e-3 * tolerance * _NEGLIGIBLE * scale)
-    gone = (np.abs(state) <= _NEGLIGIBLE * scale) & (rates * state < 0)
+def _sizes(start: Array) -> Array:
+    """What each amount is measured against: its own start, or else the smallest there is."""
+    sizes = np.abs(start)
+    filled = sizes > 0
+    return np.where(filled, sizes, sizes[filled].min() if filled.any() else 1.0)
+
+
+def _is_at_rest(rates: Array, matrix: Any, state: Array, sizes: Array, tolerance: float) -> bool:
+    amounts, nothing = np.abs(state), _NEGLIGIBLE * sizes
+    gross = abs(matrix) @ (tolerance * (amounts + 1e-3 * nothing))
+    gone = (amounts <= nothing) & (rates * state < 0)
     return bool(((np.abs(rates) <= gross) | gone).all())
 
 
-def _relax(field: BoundField, time: float, state: Array, fixed: Any = None) -> Array | None:
+def _relax(
+    field: BoundField, time: float, state: Array, sizes: Array, fixed: Any = None
+) -> Array | None:
     start, step = state, 0.0
     for _ in range(200):
         rates = field(time, state)
         matrix = field.jacobian(time, state) if fixed is None else fixed
-        scale = _scale(state, start)
-        if _is_at_rest(rates, matrix, state, scale, _AT_REST):
+        if _is_at_rest(rates, matrix, state, sizes, _AT_REST):
             return state
         fastest = float(abs(matrix).max())
         if not 0 < fastest < np.inf:
@@ -59,14 +113,18 @@ def _relax(field: BoundField, time: float, state: Array, fixed: Any = None) -> A
             following = state + _implicit_step(matrix, rates, step)
         except (np.linalg.LinAlgError, RuntimeError):
             break
-        # A long implicit step would jump through zero to a state that the solution runs from.
-        if not np.isfinite(following).all() or (
-            fixed is not None and ((following < -1e-9 * scale) & (state >= 0)).any()
-        ):
+        if not np.isfinite(following).all():
             return None
-        if fixed is not None and scale > 1e30 * (_scale(start) or 1):
-            return None
-        stalled = step * fastest > 1e6 and _is_at_rest(rates, matrix, state, scale, 100 * _AT_REST)
+        if fixed is not None:
+            # A long implicit step would jump through zero to a state that the solution runs from.
+            scale = _scale(state, start)
+            if following.min() < 0:
+                own = np.where(start != 0, np.maximum(sizes, state), scale)
+                if ((following < -1e-9 * own) & (state >= 0)).any():
+                    return None
+            if scale > 1e30 * sizes.max():
+                return None
+        stalled = step * fastest > 1e6 and _is_at_rest(rates, matrix, state, sizes, 100 * _AT_REST)
         if stalled:  # what is left is rounding, which longer steps would only magnify
             return state
         state = following
@@ -82,37 +140,57 @@ def _implicit_step(matrix: Any, rates: Array, step: float) -> Array:
     return np.asarray(splu((sparse.eye_array(len(rates)) / step - matrix).tocsc()).solve(rates))
 
 
-def _follow(field: BoundField, time: float, state: Array) -> Array | None:
-    from scipy.integrate import odeint, solve_ivp
+class _NoLimit(Exception):
+    """Stops a solver before it fails, which it would report with a warning of its own."""
 
-    start = state
-    smallest = 1e-20 * np.abs(state[state != 0]).min(initial=1.0)
+
+def _follow(field: BoundField, time: float, state: Array, sizes: Array) -> Array | None:
+    smallest, largest = 1e-20 * min(sizes.min(), 1.0), 1e30 * sizes.max()
     matrix = field.jacobian(time, state)
     span = 100 / (float(np.nan_to_num(abs(matrix).max(), posinf=0)) or 1.0)
-    for _ in range(16):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if isinstance(matrix, np.ndarray):
-                path, report = odeint(
-                    lambda y, _: field(time, y), state, [0, span],
-                    Dfun=lambda y, _: field.jacobian(time, y),
-                    rtol=1e-9, atol=smallest, mxstep=20_000, full_output=True,
-                )  # fmt: skip
-                succeeded, state = "success" in report["message"], path[-1]
-            else:
-                result = solve_ivp(
-                    lambda _, y: field(time, y), (0, span), state, "BDF", [span],
-                    jac=lambda _, y: field.jacobian(time, y), rtol=1e-6, atol=1e8 * smallest,
-                )  # fmt: skip
-                succeeded, state = result.success, result.y[:, -1] if result.success else state
-        if not (succeeded and np.isfinite(state).all()) or _scale(state) > 1e30 * (
-            _scale(start) or 1
-        ):
+    for _ in range(20):
+        try:
+            state = _solved(field, time, state, span, smallest, isinstance(matrix, np.ndarray))
+        except (_NoLimit, np.linalg.LinAlgError, RuntimeError, ValueError):
+            return None
+        if not _scale(state) <= largest:
             return None
         matrix = field.jacobian(time, state)
-        if _is_at_rest(
-            field(time, state), matrix, state, 1e6 * _scale(state, start), _NEARLY_AT_REST
-        ):
+        if _is_at_rest(field(time, state), matrix, state, 1e6 * sizes, _NEARLY_AT_REST):
             return state
         span *= 10
     return None
+
+
+def _solved(
+    field: BoundField, time: float, state: Array, span: float, atol: float, small: bool
+) -> Array:
+    from scipy.integrate import odeint, solve_ivp
+
+    calls = 0
+
+    def rates(_: float, y: Array) -> Array:
+        nonlocal calls
+        calls += 1
+        values = field(time, y)
+        if calls > _MOST_EVALUATIONS or not values.dot(values) < 1e200:
+            raise _NoLimit
+        return values
+
+    def slopes(_: float, y: Array) -> Any:
+        return field.jacobian(time, y)
+
+    if small:
+        path, report = odeint(
+            rates, state, [0, span], Dfun=slopes, tfirst=True,
+            rtol=1e-9, atol=atol, mxstep=2 * _MOST_EVALUATIONS, full_output=True,
+        )  # fmt: skip
+        if "success" in report["message"]:
+            return np.asarray(path[-1])
+    else:
+        result = solve_ivp(
+            rates, (0, span), state, "BDF", [span], jac=slopes, rtol=1e-6, atol=1e8 * atol
+        )
+        if result.success:
+            return np.asarray(result.y[:, -1])
+    raise _NoLimit

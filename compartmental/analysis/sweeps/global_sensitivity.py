@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Parameter, Range, as_interval
 from compartmental.core import AnyModel, Core, system_of
 from compartmental.equations.evaluation import Array
-from compartmental.errors import ModelError, RunWarning, SolverError, require, unknown_name
+from compartmental.errors import ModelError, RunWarning, SolverError, require, unknown_name, warn
 from compartmental.measures import Measure, as_measure
 
 Evaluate = Callable[[Array], Array]
@@ -53,9 +52,7 @@ def sensitivity(
                     f"{name} = {value:.6g}" for name, value in table.iloc[row].items()
                 )
                 raise SolverError(f"{count}, which would bias the indices. At {where}: {reason}")
-            warnings.warn(
-                f"{count}, and are left out. The first: {reason}", RunWarning, stacklevel=5
-            )
+            warn(f"{count}, and are left out. The first: {reason}", RunWarning)
         if np.nanmin(result.values) == np.nanmax(result.values):
             raise ModelError(
                 f"The {measure.label} is the same at every sample, so nothing drives it."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +11,16 @@ from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, as_interval
 from compartmental.core import Core, system_of
-from compartmental.errors import CompartmentalError, ModelError, RunWarning, SolverError, listed
+from compartmental.errors import (
+    CompartmentalError,
+    ModelError,
+    ModelWarning,
+    RunWarning,
+    SolverError,
+    held_warnings,
+    listed,
+    warn,
+)
 from compartmental.measures import R0, Measure, as_measure
 
 _TIGHT = {"rtol": 1e-11, "atol": 1e-40}
@@ -63,12 +71,13 @@ def elasticities(model: Core, measure: Measure, names: object, until: float | No
             return math.log(ratio)
 
         try:
-            found[name] = _slope_at_zero(response) if any(values.values()) else 0.0
+            with held_warnings(ModelWarning):  # the model itself has had its say
+                found[name] = _slope_at_zero(response) if any(values.values()) else 0.0
         except CompartmentalError as error:
             found[name], failures[name] = math.nan, str(error)
     if failures:
         message = f"The {measure.label} has no elasticity to {listed(failures)}: see .failures."
-        warnings.warn(message, RunWarning, stacklevel=3)
+        warn(message, RunWarning)
     return Elasticities(found, measure.label, failures)
 
 
@@ -112,18 +121,23 @@ def threshold(
         except SolverError as error:
             raise SolverError(f"At {name} = {value:.7g}: {error}") from None
 
-    ends = {low: gap(low), high: gap(high)}
+    def quiet_gap(value: float) -> float:
+        with held_warnings(ModelWarning):  # only a doubt about the answer itself is of use
+            return gap(value)
+
+    ends = {low: quiet_gap(low), high: quiet_gap(high)}
     if ends[low] * ends[high] > 0:
         fix = "Widen the range, or split it if the measure turns inside."
         if ends[low] == ends[high] and isinstance(measure, R0):
-            fix = f"R0 is taken at t = {measure.time:g}. For what acts later, use cm.R0(time=...)."
+            time = measure.time or 0
+            fix = f"R0 is taken at t = {time:g}. For what acts later, use cm.R0(time=...)."
         raise ModelError(
             f"The range does not bracket {measure.label} = {level:g}: it is "
             f"{ends[low] + level:.7g} at {name} = {low:g}, and {ends[high] + level:.7g} at "
             f"{name} = {high:g}. {fix}"
         )
     tolerances = {"xtol": 1e-15 * (high - low), "rtol": 1e-11, "maxiter": 300}
-    root = float(brentq(lambda x: ends[x] if x in ends else gap(x), low, high, **tolerances))
+    root = float(brentq(lambda x: ends[x] if x in ends else quiet_gap(x), low, high, **tolerances))
     if abs(gap(root)) > 1e-4 * (abs(level) or max(map(abs, ends.values()))):
         raise SolverError(f"The {measure.label} jumps past {level:g} at {name} = {root:.7g}.")
     return root

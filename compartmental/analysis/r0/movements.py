@@ -1,0 +1,156 @@
+"""Who goes where: the flows that move individuals, and the populations that they join."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import networkx as nx
+
+from compartmental.blocks.flows import Burst, Flow, rate_of
+from compartmental.equations.system import System
+from compartmental.network.blueprint import is_internal
+
+
+class Move(NamedTuple):
+    source: str
+    target: str
+    flow: Flow
+
+
+class Movements:
+    """It reads each flow's net changes, so what a flow consumes and gives back does not move.
+
+    Attributes:
+        losers: For each flow, the compartments that it lowers.
+        gainers: For each flow, the compartments that it raises.
+    """
+
+    def __init__(self, system: System, infected: Collection[str]) -> None:
+        self._system, self._infected = system, infected
+        flows = system.blueprint.flows
+        self.losers: dict[str, list[str]] = {name: [] for name in flows}
+        self.gainers: dict[str, list[str]] = {name: [] for name in flows}
+        for name, row in system.stoichiometry.items():
+            for flow, amount in row.items():
+                if isinstance(amount, float):
+                    gains = amount > 0
+                else:
+                    gains = any(target.name == name for target in flows[flow].produces)
+                (self.gainers if gains else self.losers)[flow].append(name)
+        self.moves = [
+            Move(source, target, flow)
+            for name, flow in flows.items()
+            for source in self.losers[name]
+            for target in self.gainers[name]
+            if self._carries(flow, source, target)
+        ]
+
+    def _carries(self, flow: Flow, source: str, target: str) -> bool:
+        """Whether those who leave are those who arrive, unlike what is shed or released."""
+        infected, changes = self._infected, self._system.stoichiometry
+        losers, gainers = self.losers[flow.name], self.gainers[flow.name]
+        if flow.branches:
+            return True
+        if source in infected and not all(name in infected for name in losers):
+            return False  # a pathogen that is used up as it infects
+        lost, gained = changes[source][flow.name], changes[target][flow.name]
+        if not (isinstance(lost, float) and isinstance(gained, float)):
+            return source not in infected and (target in infected or not isinstance(flow, Burst))
+        if gained > -lost or (source in infected and gained != -lost):
+            return False
+        released = source in infected and target in infected
+        return not released or not any(
+            name not in infected and changes[name][flow.name] == gained for name in gainers
+        )
+
+    @cached_property
+    def origins(self) -> dict[str, list[str]]:
+        """For each infected compartment, the nearest uninfected ones that its members came from."""
+        back = nx.DiGraph()
+        back.add_nodes_from(self._infected)
+        for source, target, flow in self.moves:
+            if target in self._infected:
+                # A move between strata is a long way round, so that each keeps its own people.
+                back.add_edge(
+                    target, source, weight=len(self._infected) if is_internal(flow) else 1
+                )
+        healthy = [name for name in back if name not in self._infected]
+        if not healthy:
+            return {}
+        distance = nx.multi_source_dijkstra_path_length(back.reverse(copy=False), healthy)
+        origins = {name: [name] for name in healthy}
+        for name in sorted(distance.keys() - origins.keys(), key=lambda n: (distance[n], n)):
+            nearest = [
+                origin
+                for earlier, edge in back[name].items()
+                if earlier in distance and distance[earlier] + edge["weight"] == distance[name]
+                for origin in origins[earlier]
+            ]
+            origins[name] = list(dict.fromkeys(nearest))
+        return {name: origins[name] for name in self._infected if name in origins}
+
+    @cached_property
+    def susceptible(self) -> dict[str, set[str]]:
+        """The compartments whose members can be infected, each with where they then go."""
+        found: dict[str, set[str]] = {}
+        for source, target, _ in self.moves:
+            if target in self._infected and source not in self._infected:
+                found.setdefault(source, set()).add(target)
+        return found
+
+    @cached_property
+    def regrouping(self) -> set[str]:
+        """The flows that move the infected as they move the rest, as ageing and migration do.
+
+        Vaccination and waning are not among them.
+        """
+        caught, infected = self.susceptible, self._infected
+        pairs = {(move.source, move.target) for move in self.moves}
+        found = [
+            flow
+            for source, target, flow in self.moves
+            if any(
+                (a, b) in pairs
+                for a in caught.get(source, set()) - caught.get(target, set())
+                for b in caught.get(target, set()) - caught.get(source, set())
+            )
+        ]
+        if not found:
+            return set()
+        rates = set(self._system.lower(map(rate_of, found)))
+        parallel = {
+            (a, b)
+            for source, target, _ in self.moves
+            for a in caught.get(source, ())
+            for b in caught.get(target, ())
+            if not caught[source] & caught[target]
+        }
+        return {flow.name for flow in found} | {
+            flow.name
+            for source, target, flow in self.moves
+            if (source in infected) == (target in infected)
+            and not (source in caught or target in caught)
+            and ((source, target) in parallel or self._system.node(rate_of(flow)) in rates)
+        }
+
+    @cached_property
+    def populations(self) -> list[list[str]]:
+        """The uninfected compartments, in sets that nobody moves between."""
+        return self._joined_by(self.moves)
+
+    @cached_property
+    def groups(self) -> list[list[str]]:
+        """The same, with each age group or patch apart."""
+        return self._joined_by(m for m in self.moves if m.flow.name not in self.regrouping)
+
+    def _joined_by(self, moves: Iterable[Move]) -> list[list[str]]:
+        sets = nx.utils.UnionFind(self._system.states)
+        for source, target, _ in moves:
+            sets.union(source, target)
+        found: dict[str, list[str]] = {}
+        for name in self._system.states:
+            if name not in self._infected:
+                found.setdefault(sets[name], []).append(name)
+        return list(found.values())

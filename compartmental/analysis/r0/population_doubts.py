@@ -1,0 +1,170 @@
+"""Whether R0 rests on a population that is far from the present one.
+
+Vaccination, waning and the birth of susceptibles are meant to settle first. A change in how many
+there are, or in their ages, is in doubt if it matters and an outbreak would not wait for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from compartmental.analysis.r0.disease_free import Hold, Rest, demography_of, never_settles
+from compartmental.analysis.r0.infected_subsystem import Transmission
+from compartmental.analysis.r0.point import Point
+from compartmental.analysis.r0.steady_limit import on_the_way
+from compartmental.equations.evaluation import Array
+from compartmental.equations.system import System
+from compartmental.equations.tape import STATE, ordered
+from compartmental.errors import listed
+
+_FAR = 0.15
+_MATTERS = 0.05
+_GENERATIONS_TO_WAIT = 30
+_FASTEST_GROWTH = 0.02
+_FIX = "Say which state you mean with at={compartment: value}, or at=model.initial for the present."
+
+
+def refuse_fast_growth(point: Point) -> None:
+    """A population has no one size if it grows much within a generation of infection."""
+    if point.rest is None or point.chosen or not point.rest.hold.sized:
+        return
+    change = _change_in_a_generation(point, point.rest)
+    for rows in map(demography_of(point.transmission).rows_of, point.rest.hold.sized):
+        if change[rows].sum() > _FASTEST_GROWTH * point.state[rows].sum():
+            raise never_settles()
+
+
+def doubts_of_population(point: Point) -> Iterator[str]:
+    """At most one, since `at=` settles them all."""
+    if (rest := point.rest) is None or (rest.state is rest.start and rest.hold == Hold()):
+        return
+    for check in (_half_chosen, _emptied, _far_off, _drifting):
+        if doubt := check(point, rest):
+            yield doubt
+            return
+
+
+def _half_chosen(point: Point, rest: Rest) -> str | None:
+    """With at={"S": everyone}, those who would have left S are counted a second time."""
+    if not point.chosen:
+        return None
+    demography, state = demography_of(point.transmission), point.state.copy()
+    for rows in map(demography.rows_of, point.transmission.movements.populations):
+        counted = point.state[rows].sum() / (1 + _MATTERS)
+        if counted > max(rest.state[rows].sum(), rest.start[rows].sum()):
+            others = [row for row in rows if row not in point.chosen]
+            state[others] = np.minimum(state[others], rest.start[others])
+    moved = np.flatnonzero(state != point.state)
+    if not len(moved) or not point.differs(other := point.r0_in(state), _MATTERS):
+        return None
+    names = listed(point.transmission.system.states[row] for row in moved)
+    return (
+        f"R0 = {point.r0:.4g} takes {names} from the disease-free state, on top of the levels that "
+        f"you gave. At the present levels it is {other:.4g}. Give these in at= too."
+    )
+
+
+def _emptied(point: Point, rest: Rest) -> str | None:
+    demography = demography_of(point.transmission)
+    position = point.transmission.system.position
+    drained = [name for name in demography.drained(rest) if position[name] not in point.chosen]
+    if not drained:
+        return None
+    present = point.r0_in(rest.start)
+    if not point.differs(present, _MATTERS):
+        return None
+    # Where there are births, it is a fair result that control leaves nobody to infect.
+    closed = {
+        name for hosts in demography.closed(point.given, point.time, rest.start) for name in hosts
+    }
+    if point.r0 < present and closed.isdisjoint(drained):
+        return None
+    return (
+        f"R0 = {point.r0:.4g} is for the time when nobody is left in {listed(drained)}. For the "
+        f"present population it is {present:.4g}. {_FIX}"
+    )
+
+
+def _far_off(point: Point, rest: Rest) -> str | None:
+    system = point.transmission.system
+    groups = system.cached(_Groups, point.transmission)
+    now, then = groups.totals(rest.start), groups.totals(rest.state)
+    gaps = np.abs(now - then) / np.maximum(np.maximum(np.abs(now), np.abs(then)), 1e-300)
+    if gaps.max(initial=0.0) < _FAR:
+        return None
+    present = point.r0_in(groups.resized(rest.state, rest.start))
+    if not point.differs(present, _MATTERS):
+        return None
+    wait = _GENERATIONS_TO_WAIT * point.generation_time
+    try:
+        with np.errstate(all="ignore"):
+            slopes = rest.field.jacobian(point.time, rest.unrounded)
+            later = rest.state + on_the_way(slopes, rest.start - rest.state, wait)
+    except (np.linalg.LinAlgError, RuntimeError):
+        later = rest.start
+    left = point.r0_in(groups.resized(rest.state, later)) - point.r0
+    if abs(left) <= _MATTERS * max(point.r0, _MATTERS * present):
+        return None
+    undone = np.abs(groups.totals(later) - then) / np.maximum(np.abs(now - then), 1e-300)
+    at = int(np.argmax(gaps * undone))
+    return (
+        f"R0 = {point.r0:.4g} is for a population that is far from the present one: with no "
+        f"infection, the total of {listed(groups.names[at])} slowly goes from {now[at]:.4g} to "
+        f"{then[at]:.4g}. At the present numbers R0 is {present:.4g}. {_FIX}"
+    )
+
+
+def _drifting(point: Point, rest: Rest) -> str | None:
+    if rest.hold == Hold():
+        return None
+    soon = np.maximum(rest.state + _change_in_a_generation(point, rest), rest.state / 10)
+    if not point.differs(point.r0_in(soon), _MATTERS):
+        return None
+    return (
+        f"R0 = {point.r0:.4g} is for the present population, which has no steady state to settle "
+        f"at. It changes so fast that R0 moves by over {_MATTERS:.0%} in one generation of infection. "
+        f"{_FIX}"
+    )
+
+
+def _change_in_a_generation(point: Point, rest: Rest) -> Array:
+    field = point.transmission.disease_free_field[0].bind(point.given)
+    return point.generation_time * field(point.time, rest.state)
+
+
+class _Groups:
+    """The age groups, patches and species, without what the infection itself builds up.
+
+    Acquired immunity is one such thing: it is meant to fade before R0 is taken.
+    """
+
+    def __init__(self, system: System, transmission: Transmission) -> None:
+        movements, infected = transmission.movements, set(transmission.rows.tolist())
+
+        def is_built_up(names: list[str]) -> bool:
+            if not movements.susceptible.keys().isdisjoint(names):
+                return False
+            gains = [
+                system.fluxes[flow]
+                for name in names
+                for flow in system.stoichiometry[name]
+                if name in movements.gainers[flow]
+            ]
+            return any(n.op == "state" and n.value in infected for n in ordered(gains, mask=STATE))
+
+        self.names = [names for names in movements.groups if not is_built_up(names)]
+        members = [(system.position[n], at) for at, names in enumerate(self.names) for n in names]
+        self._rows, self._group = np.array(members, dtype=int).reshape(-1, 2).T
+
+    def totals(self, state: Array) -> Array:
+        return np.asarray(np.bincount(self._group, state[self._rows], len(self.names)), dtype=float)
+
+    def resized(self, state: Array, like: Array) -> Array:
+        """With the make-up that each group has in `state`, and the size that it has in `like`."""
+        own, wanted = self.totals(state)[self._group], self.totals(like)[self._group]
+        scaled = state[self._rows] / np.where(own != 0, own, 1.0) * wanted
+        result = state.copy()
+        result[self._rows] = np.where(own != 0, scaled, like[self._rows])
+        return result
