@@ -17,6 +17,7 @@ from compartmental.analysis.r0.steady_limit import settle, with_zeros
 from compartmental.engine.fields import BoundField, Field
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
+from compartmental.equations.tape import STATE, ordered
 from compartmental.errors import SolverError
 
 
@@ -24,7 +25,8 @@ class Hold(NamedTuple):
     """What is kept from settling.
 
     Attributes:
-        stopped: The deaths and the one-way ageing of hosts that have no births.
+        stopped: The deaths and the one-way ageing of hosts that have no births, and what feeds a
+            running total.
         sized: The populations that grow or shrink for ever. Only their make-up settles.
     """
 
@@ -95,7 +97,7 @@ class Demography:
     def _hold(self, given: Given, time: float, start: Array, limit: Rest | None) -> Hold:
         closed = self.closed(given, time, start)
         drained = set(self._system.states if limit is None else self.drained(limit))
-        stopped: set[str] = set()
+        stopped = set(self._counting if limit is None else ())
         sized = []
         for hosts in self._hosts:
             rows = self.rows_of(hosts)
@@ -103,10 +105,10 @@ class Demography:
                 continue
             if hosts in closed:
                 stopped.update(flow for name in hosts for flow in self._ways_out[name])
-            elif (alone := self._alone(tuple(hosts)))[
-                1
-            ]:  # only a linear one has no size of its own
-                end = limit or self._settled(alone, given, time, start, Hold())
+                continue
+            field, linear = self._alone(tuple(hosts))
+            if linear:  # any other may have a size of its own, or cycle
+                end = limit or self._settled((field, linear), given, time, start, Hold())
                 if end is None or not end.state[rows].any():
                     sized.append(tuple(hosts))
         return Hold(frozenset(stopped), tuple(sized))
@@ -115,6 +117,26 @@ class Demography:
     def _hosts(self) -> list[list[str]]:
         caught = self._movements.susceptible.keys()
         return [names for names in self._movements.populations if not caught.isdisjoint(names)]
+
+    @cached_property
+    def _counting(self) -> list[str]:
+        """The inflows that only add to a running total: of cases, or of what no rate reads."""
+        system, movements = self._system, self._movements
+        drained = {name for losers in movements.losers.values() for name in losers}
+        read = set(ordered(system.derivatives, mask=STATE))
+        infected = {system.state_nodes[row] for row in self._transmission.rows}
+
+        def only_counts(flow: str, name: str) -> bool:
+            return name not in drained and (
+                system.state_nodes[system.position[name]] not in read
+                or not infected.isdisjoint(ordered([system.fluxes[flow]], mask=STATE))
+            )
+
+        return [
+            flow
+            for flow, gainers in movements.gainers.items()
+            if gainers and not movements.losers[flow] and all(only_counts(flow, n) for n in gainers)
+        ]
 
     @cached_property
     def _births(self) -> Field:

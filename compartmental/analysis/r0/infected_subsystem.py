@@ -91,10 +91,13 @@ class Transmission:
         """Whether it needs the infected, or is an infection, which an import could keep going."""
         if any(source.name in self._is_infected for source in flow.consumes):
             return True
-        infects = [name in self._is_infected for name in self.movements.gainers[flow.name]]
-        if not any(infects):
-            return False
-        return all(infects) or (bool(flow.consumes) and self._is_contact(flow))
+        gainers = self.movements.gainers[flow.name]
+        caught = [name for name in gainers if name in self._is_infected]
+        if not caught or len(caught) == len(gainers):
+            return bool(caught)
+        # Births or doses of which only a share ends up infected go on for the rest.
+        whole = any(self.system.stoichiometry[name][flow.name] == 1.0 for name in caught)
+        return bool(flow.consumes) and (whole or self._is_contact(flow))
 
     def changes_without(self, flows: Container[str]) -> dict[str, Changes]:
         return {

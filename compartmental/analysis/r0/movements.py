@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from compartmental.blocks.flows import Burst, Flow, rate_of
+from compartmental.blocks.flows import ROUNDING, Burst, Flow, rate_of
+from compartmental.equations.evaluation import point_function
 from compartmental.equations.system import System
 from compartmental.network.blueprint import is_internal
 
@@ -56,14 +57,25 @@ class Movements:
         if source in infected and not all(name in infected for name in losers):
             return False  # a pathogen that is used up as it infects
         lost, gained = changes[source][flow.name], changes[target][flow.name]
-        if not (isinstance(lost, float) and isinstance(gained, float)):
-            return source not in infected and (target in infected or not isinstance(flow, Burst))
-        if gained > -lost or (source in infected and gained != -lost):
+        if source not in infected:
+            if isinstance(lost, float) and isinstance(gained, float):
+                return gained <= -lost
+            return target in infected or not isinstance(flow, Burst)
+        if target in infected and isinstance(flow, Burst):
             return False
-        released = source in infected and target in infected
-        return not released or not any(
+        if not (isinstance(lost, float) and isinstance(gained, float) and gained == -lost):
+            return len(gainers) > 1 and self._shares_out(flow.name)
+        return target not in infected or not any(
             name not in infected and changes[name][flow.name] == gained for name in gainers
         )
+
+    def _shares_out(self, flow: str) -> bool:
+        """Whether as many arrive as leave, as with amounts of p and 1 - p."""
+        system = self._system
+        ends = (*self.losers[flow], *self.gainers[flow])
+        amounts = point_function(system.lower(system.stoichiometry[end][flow] for end in ends))
+        changes = amounts(0.0, system.initial_state(system.defaults), system.defaults)
+        return abs(sum(changes)) <= ROUNDING
 
     @cached_property
     def origins(self) -> dict[str, list[str]]:

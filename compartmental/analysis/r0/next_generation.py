@@ -117,8 +117,9 @@ def along(
 ) -> Array:
     transmission = transmission_of(system, infected, new)
     numbers = []
+    lowest = [-np.inf if c.signed else 0.0 for c in system.blueprint.compartments.values()]
     for given, time, state in points:
-        F, V = transmission.matrices(given, time, np.maximum(state, 0.0))
+        F, V = transmission.matrices(given, time, np.maximum(state, lowest))
         try:
             if not np.isfinite(F.sum() + V.sum()):
                 raise ModelError("A rate has no finite slope.")
@@ -140,8 +141,8 @@ def _notes(point: Point, doubts: list[str]) -> list[str]:
     if rest is not None and not point.chosen:
         if rest.hold.stopped:
             notes.append(
-                "Nobody is born to replace those who die or age, so the population is taken as it "
-                f"is now, before {listed(sorted(rest.hold.stopped))} can act on it."
+                f"Nothing balances {listed(sorted(rest.hold.stopped))}, so the population is taken "
+                "as it is before they have acted."
             )
         if sized := [name for names in rest.hold.sized for name in names]:
             notes.append(

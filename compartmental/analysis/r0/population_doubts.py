@@ -22,7 +22,7 @@ from compartmental.errors import listed
 _FAR = 0.15
 _MATTERS = 0.05
 _GENERATIONS_TO_WAIT = 30
-_FASTEST_GROWTH = 0.02
+_FASTEST_GROWTH, _FASTEST_DRIFT = 0.02, 0.005
 _FIX = "Say which state you mean with at={compartment: value}, or at=model.initial for the present."
 
 
@@ -120,12 +120,11 @@ def _drifting(point: Point, rest: Rest) -> str | None:
     if rest.hold == Hold():
         return None
     soon = np.maximum(rest.state + _change_in_a_generation(point, rest), rest.state / 10)
-    if not point.differs(point.r0_in(soon), _MATTERS):
+    if not point.differs(later := point.r0_in(soon), _FASTEST_DRIFT):
         return None
     return (
-        f"R0 = {point.r0:.4g} is for the present population, which has no steady state to settle "
-        f"at. It changes so fast that R0 moves by over {_MATTERS:.0%} in one generation of infection. "
-        f"{_FIX}"
+        f"R0 = {point.r0:.4g} is for the present population, which keeps changing even with no "
+        f"infection: one generation of infection later, it is about {later:.3g}. {_FIX}"
     )
 
 

@@ -66,8 +66,9 @@ def _frozen(point: Point, forcing: _Forcing) -> Iterator[str]:
     tried: dict[bytes, tuple[float, bool]] = {}
     for signal, periodic in zip(values, forcing.periodic, strict=True):
         recurs = periodic or _comes_back(signal)
-        for at in (signal.argmin(), signal.argmax()):
-            if signal[at] != signal[0]:
+        for extreme in (signal.min(), signal.max()):
+            if extreme != signal[0]:
+                at = np.argmax(np.abs(signal - extreme) <= 0.02 * abs(signal[0] - extreme))
                 earlier = tried.get(key := values[:, at].tobytes(), (0.0, False))[1]
                 tried[key] = float(times[at]), recurs or earlier
     for time, recurs in sorted(tried.values(), key=lambda pair: not pair[1])[:_MOST_TRIED]:
@@ -146,18 +147,19 @@ def _to_come(point: Point, events: _Events) -> Iterator[str]:
     firings = [pair for pair in _timed(point, events) if pair[0] > point.time]
     pulses = [event.name for _, event in firings if _moves_people(event)]
     recurring = set(pulses) if len(pulses) > 1 else set()
-    infected = set(point.transmission.rows.tolist())
+    system = point.transmission.system
+    infected = {system.state_nodes[row] for row in point.transmission.rows}
     for event in events.all:
         if len(event.at) > 1:
             recurring.add(event.name)
-        if (condition := events.conditions.get(event.name)) is not None:
-            read = {node.value for node in ordered([condition], mask=STATE) if node.op == "state"}
-            if read.isdisjoint(infected):  # or else it is a response to the outbreak
-                firings.append((point.time, event))
-                if _is_periodic(condition) or (
-                    _moves_people(event) and (read or len(event.set) > 1)
-                ):
-                    recurring.add(event.name)
+        if (condition := events.conditions.get(event.name)) is None:
+            continue
+        read = set(ordered([condition]))
+        if read.isdisjoint(infected):  # or else it is a response to the outbreak
+            firings.append((point.time, event))
+            rearms = not read.isdisjoint(system.lower(event.set))
+            if rearms or _is_periodic(condition):
+                recurring.add(event.name)
     first = {event.name: (time, event) for time, event in reversed(firings)}
     for name in sorted(first, key=lambda n: (n not in recurring, first[n][0]))[:_MOST_TRIED]:
         other = events.r0_after(point, [first[name]])
