@@ -174,6 +174,7 @@ def test_the_offspring_number_is_the_papers_formula(cycles, expected):
     assert gonotrophic.offspring_number(model.with_values(a2=0.5, L=2)) == pytest.approx(formula)
 
 
+@pytest.mark.filterwarnings("ignore:.*loses the strain")
 @pytest.mark.parametrize("name", ["seir", "transmission_blocking", "parasite_cycle", "gonotrophic"])
 def test_equal_strata_leave_r0_as_it_was(name):
     model = cm.load(name)

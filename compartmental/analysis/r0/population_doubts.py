@@ -22,7 +22,7 @@ from compartmental.errors import listed
 _FAR = 0.15
 _MATTERS = 0.05
 _GENERATIONS_TO_WAIT = 30
-_FASTEST_GROWTH, _FASTEST_DRIFT = 0.02, 0.005
+_FASTEST_GROWTH, _FASTEST_DRIFT = 0.02, 0.01
 _FIX = "Say which state you mean with at={compartment: value}, or at=model.initial for the present."
 
 
