@@ -113,7 +113,7 @@ def test_a_small_compartment_counts_beside_a_large_one(cells, start):
 
 @pytest.mark.parametrize("power", [0.1, 0.5, 2.155])
 def test_immunity_fades_to_nothing_under_any_power(power):
-    immunity = cm.Inflow(X, I), cm.Outflow(X, 1e-4), cm.Outflow(X, 1e-3 * X**power)
+    immunity = cm.Inflow(X, I), cm.Outflow(X, 1e-4 + 1e-3 * X**power)
     assert sir(immunity).scale("S->I", 1 / (1 + X**power)).r0() == pytest.approx(3)
 
 
