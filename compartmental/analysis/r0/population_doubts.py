@@ -19,7 +19,7 @@ from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, ordered
 from compartmental.errors import listed
 
-_FAR = 0.15
+_FAR = 0.2
 _MATTERS = 0.05
 _GENERATIONS_TO_WAIT = 30
 _FASTEST_GROWTH, _FASTEST_DRIFT = 0.02, 0.01
