@@ -6,7 +6,6 @@ functions at the end of this file.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NoReturn, Self, TypeAlias, TypeVar
@@ -39,7 +38,7 @@ from compartmental.engine.trajectory import (
 )
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import Settable, Written, assign
-from compartmental.errors import ModelError, RunWarning
+from compartmental.errors import ModelError, RunWarning, warn
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import flatten, same_block
 from compartmental.network.graph import compartment_graph, network
@@ -337,7 +336,7 @@ class Core:
         request = make_request(until, times, start, rtol, atol, engine, points)
         run = run_of(self, request)
         for message in run.warnings:
-            warnings.warn(message, RunWarning, stacklevel=2)
+            warn(message, RunWarning)
         return run
 
     # Being a value

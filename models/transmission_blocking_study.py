@@ -32,7 +32,8 @@ def study(data: str | os.PathLike[str] | None = None) -> cm.Study:
     page = cm.Study(build())
     _reproduction_number(page, build("high"))
     _bifurcation(page)
-    _critical_treatment(page, build().with_values(b=4.48, mu_h=4.5e-4))
+    brief = build().with_values(b=4.48, mu_h=4.5e-4)
+    _critical_treatment(page, brief.with_initial(Sh=brief.values["Pi_h"] / brief.values["mu_h"]))
     fitted = build("fitted")
     page.number(
         "Deaths in 1998, at the printed fit",

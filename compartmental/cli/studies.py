@@ -32,7 +32,9 @@ def analyse(
     name: ModelName,
     settings: Settings = None,
     options: Options = None,
-    time: Annotated[float, typer.Option(help="When to freeze time-dependent terms.")] = 0.0,
+    time: Annotated[
+        float | None, typer.Option(help="When to freeze time-dependent terms. By default, at 0.")
+    ] = None,
     bifurcation: Annotated[
         str | None,
         typer.Option(metavar="NAME=LOW:HIGH", help="Also follow equilibria in a parameter."),
@@ -45,7 +47,7 @@ def analyse(
     result = model.analyse(time=time)
     data, text = result.to_dict(), str(result)
     for parameter, span in pairs([bifurcation] if bifurcation else [], "--bifurcation"):
-        diagram = model.bifurcation(parameter, numbers(span, "--bifurcation"), time=time)
+        diagram = model.bifurcation(parameter, numbers(span, "--bifurcation"), time=time or 0.0)
         points = [{"kind": p.kind, "value": p.value, "r0": p.r0} for p in diagram.points]
         data["bifurcation"] = {"direction": diagram.direction, "points": points}
         text += f"\n{diagram}"
@@ -152,7 +154,7 @@ def _measure(text: str) -> cm.Measure:
     kind, _, name = text.partition(":")
     kinds = {"peak": cm.Peak, "final": cm.Final, "integral": cm.Integral}
     if kind.lower() == "r0":
-        return cm.R0(time=number(name or "0", "--measure r0:TIME"))
+        return cm.R0(time=number(name, "--measure r0:TIME") if name else None)
     if kind.lower() not in kinds or not name:
         raise cm.ModelError(
             f"--measure takes peak:NAME, final:NAME, integral:NAME or r0, but got {text!r}."

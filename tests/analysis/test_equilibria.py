@@ -252,6 +252,7 @@ def test_a_measure_with_a_corner_has_no_elasticity():
         ("sporogony", {}, cm.Peak("O"), "Gl0", (10, 1000), 487.176),
     ],
 )
+@pytest.mark.filterwarnings("ignore:R0 = 1 is for a population that is far")
 def test_thresholds_of_the_papers(name, values, measure, parameter, between, expected):
     found = (
         cm.load(name).with_values(values).threshold(parameter, measure, equals=1, between=between)

@@ -201,3 +201,11 @@ def test_what_has_no_answer_gets_our_own_error(model, options, message, recwarn)
     with pytest.raises(cm.CompartmentalError, match=message):
         model.r0(**options)
     assert not recwarn
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_sweep_warns_once(threads):
+    with pytest.warns(cm.ModelWarning, match="At 20 of 20 points.*R0 = 1.5 .*time=") as said:
+        found = SEASONAL.sweep({"beta": np.linspace(0.1, 1, 20)}, cm.R0(), threads=threads)
+    assert found.warnings == [str(each.message) for each in said]
+    assert len(said) == 1

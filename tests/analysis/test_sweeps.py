@@ -270,3 +270,19 @@ def test_events_of_one_moment_act_in_the_models_order_in_a_sweep():
     events = cm.Event("double", at=1, set={X: 2 * X}), cm.Event("add", at=1, set={X: X + 1})
     grid = model_of(cm.Outflow(X, 0), events).sweep({"X": [1, 2]}, cm.Final("X"), until=2)
     assert grid.values == pytest.approx([3, 5])
+
+
+@pytest.mark.parametrize("measure", [cm.R0(), cm.Peak("I")], ids=["R0", "switched"])
+def test_slow_points_go_to_a_cluster_in_small_tasks(measure):
+    sizes = []
+
+    class Watching:
+        def submit(self, *arguments):
+            sizes.append(len(arguments[-1].columns["beta"]))
+            raise KeyboardInterrupt
+
+    model = cm.load("sir").scale("S->I", cm.where(cm.load("sir")["I"] > 50, 0.5, 1))
+    axis = np.linspace(0.1, 1, 1000)
+    with pytest.raises(KeyboardInterrupt):
+        model.sweep({"beta": axis, "gamma": axis}, measure, until=9, executor=Watching())
+    assert sizes == [32]

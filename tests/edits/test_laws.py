@@ -58,7 +58,7 @@ def test_neutral_strata_add_up_to_the_undivided_model_and_have_its_r0(seed):
     got, expected = (states(m.simulate(engine="scipy", points=5), names) for m in (divided, model))
     assert error(got, expected) < 1e-5
     at = {"S": 1000} | {name: 0 for name in names if name in ("R", "V")}
-    assert divided.r0(at=at) == pytest.approx(model.r0(at=at), rel=1e-8)
+    assert divided.r0(at=at, time=0) == pytest.approx(model.r0(at=at, time=0), rel=1e-8)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -1,6 +1,7 @@
 """A compartment is right in proportion however far it falls, by every way of solving."""
 
 import gc
+import itertools
 import tracemalloc
 import warnings
 
@@ -120,7 +121,7 @@ def test_an_inflow_can_wake_an_emptied_chain(solve, switch):
         "corner": cm.maximum(0, cm.sin((cm.t - 60) / 100)) * 1e6,
         "pulse": cm.where(cm.t > 60, cm.sin((cm.t - 60) / 100), 0) * 1e6,
     }[switch]
-    moves = [cm.Transition(a, b, 2) for a, b in zip(chain, chain[1:], strict=False)]
+    moves = [cm.Transition(a, b, 2) for a, b in itertools.pairwise(chain)]
     run = solve(model_of(cm.Inflow(X, inflow), moves, cm.Outflow(chain[-1], 2)), times=[59, 64])
 
     def passed(age):

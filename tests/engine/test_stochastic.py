@@ -53,6 +53,27 @@ def test_the_stochastic_suite(row):
             assert ((score < low) | (score > high)).sum() <= 3
 
 
+def test_leaping_keeps_kendalls_chance_of_extinction_beside_large_flows():
+    births = [cm.Inflow(S, 4e-5 * (S + I + R)), [cm.Outflow(c, 4e-5) for c in (S, I, R)]]
+    model = sir(births).with_values(beta=0.15).with_initial(S=1e7, I=1)
+    loss, growth = 0.1 + 4e-5, math.exp((0.05 - 4e-5) * 20)
+    gone = final(model, 20, "tau", "I", runs=2048) == 0
+    assert_follows(gone, stats.bernoulli(loss * (growth - 1) / (0.15 * growth - loss)))
+
+
+def test_leaping_keeps_the_variance_where_gains_and_losses_balance():
+    crowd = cm.Compartment("X", 1e4)
+    model = model_of(cm.Inflow(crowd, 1e4), cm.Outflow(crowd, 1))
+    assert_follows(final(model, 8, "tau", runs=8192), stats.poisson(1e4))
+
+
+def test_a_model_in_fractions_is_not_sampled_in_silence():
+    with pytest.warns(cm.RunWarning, match=r"counts individuals, but 'S', 'I' start at 0.99, 0.01"):
+        sir().with_initial(S=0.99, I=0.01).sample(2, 1)
+    ages = cm.Strata("age", [f"a{at}" for at in range(16)])
+    assert len(sir().with_initial(S=99.5, I=0.5).stratify(ages).sample(2, 1).t) == 501
+
+
 def test_decay_is_binomial_and_immigration_poisson(method):
     assert_follows(
         final(model_of(cm.Outflow(MANY, 0.5)), 3, method), stats.binom(1000, math.exp(-1.5))

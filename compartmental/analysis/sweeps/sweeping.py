@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 import threading
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from itertools import count as counting
@@ -28,7 +27,14 @@ from compartmental.engine.trajectory import Request, make_request
 from compartmental.engine.workers import Progress, share_out, thread_count, tracking
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System, check_value
-from compartmental.errors import CompartmentalError, ModelError, RunWarning
+from compartmental.errors import (
+    CompartmentalError,
+    ModelError,
+    ModelWarning,
+    RunWarning,
+    held_warnings,
+    warn,
+)
 from compartmental.measures import R0, Final, Integral, Measure, Peak, as_measure
 
 MOST_POINTS = 200_000_000
@@ -52,6 +58,7 @@ class Done(NamedTuple):
     values: Array
     failures: dict[int, str]
     negative: int
+    doubts: dict[int, str]
 
 
 def sweep(
@@ -96,13 +103,16 @@ def sweep(
 
     values = np.empty((count, len(chosen)))
     failures: dict[int, str] = {}
-    negative = 0
+    negative = doubted = 0
+    first_doubt = count, ""
     results = share_out(measure_piece, pieces(), executor, 1 if count <= size else workers)
     with tracking(progress, count, "Sweeping") as advance, closing(results):  # type: ignore[type-var]
         for piece, done in results:
             values[piece.first : piece.first + done.values.shape[1]] = done.values.T
             failures |= done.failures
             negative += done.negative
+            doubted += len(done.doubts)
+            first_doubt = min([first_doubt, *done.doubts.items()])
             advance(done.values.shape[1])
     notes = _skipped(model, axes, request)
     if negative:
@@ -111,7 +121,12 @@ def sweep(
             "from further down than the solver can follow. simulate() at such a point says more."
         )
     for note in notes:
-        warnings.warn(note, RunWarning, stacklevel=3)
+        warn(note, RunWarning)
+    if doubted:
+        notes.append(
+            f"At {doubted:,} of {count:,} points there is a doubt. The first: {first_doubt[1]}"
+        )
+        warn(notes[-1], ModelWarning)
     places = zip(
         *(axis.tolist() for axis in np.unravel_index(np.array(sorted(failures), dtype=int), shape)),
         strict=True,
@@ -149,16 +164,19 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
             )
             values[:, part] = outcome.values
             negative += int((outcome.negative & ~np.isnan(outcome.values[0])).sum())
-    failures = {}
+    failures, doubts = {}, {}
     for at in np.flatnonzero(np.isnan(values[0])).tolist():
         if stop.is_set():
             break
         setting = {name: float(column[at]) for name, column in columns.items()}
-        values[:, at], reason, warned = _measure_alone(model, setting, measures, request)
+        with held_warnings(ModelWarning) as held:
+            values[:, at], reason, warned = _measure_alone(model, setting, measures, request)
+        if held:
+            doubts[first + at] = held[0][0]
         negative += warned
         if reason:
             failures[first + at] = sys.intern(reason)
-    return Done(values, failures, negative)
+    return Done(values, failures, negative, doubts)
 
 
 def _divides(system: System, names: Iterable[str]) -> bool:
