@@ -91,7 +91,7 @@ class Depths:
                 self._noise = noise
         return (1.0, new) if must_end else None
 
-    def _is_fallen(self, heights: Array, below: float) -> Array:
+    def _is_fallen(self, heights: Array, below: float) -> Any:
         is_seen = self._peaks > 1e6 * self._loose
         return (heights > 0) & (heights < np.minimum(below, FALLEN * self._peaks)) & is_seen
 
@@ -106,15 +106,15 @@ class Depths:
         matters = is_fallen & (noise > max(self._rtol, 1e-11) * np.abs(state))
         return np.where(matters, noise, 0.0)
 
-    def _short_of_zero(self, polynomial: Array, crossing: Array) -> tuple[float, Array]:
+    def _short_of_zero(self, polynomial: Array, crossing: Any) -> tuple[float, Array]:
         """Nearly all the way, since a rate may stop within a hair of zero; at last, to zero."""
         start = polynomial[0]
         is_near = np.abs(start) <= self._loose + NEGLIGIBLE * self._peaks
         targets = np.where(is_near, 0.0, 0.01)[crossing, None]
         shares = polynomial[:, crossing] / start[crossing]
         share = first_time(lambda x: (polyval(x, shares) <= targets).any(axis=0), 0.0, 1.0)
-        state = polyval(share, polynomial)
-        state = np.where(self.deep, start * np.exp(state / start - 1), state)
+        stepped: Any = polyval(share, polynomial)
+        state = np.where(self.deep, start * np.exp(stepped / start - 1), stepped)
         return share, np.where(crossing & (state / start <= 1e-9), HELD * self._sides, state)
 
     def _note_losses(self, time: float, heights: Array) -> None:

@@ -51,7 +51,7 @@ class InLogarithms:
     A trickle into each holds it within the range of floats.
     """
 
-    def __init__(self, field: Guarded, start: Array, chosen: Array, trickle: float) -> None:
+    def __init__(self, field: Guarded, start: Array, chosen: Any, trickle: float) -> None:
         self._field, self.chosen, self.large = field, chosen, field.large
         self._logarithms, self._signs = np.log(np.abs(start[chosen])), np.sign(start[chosen])
         self._trickle = trickle * self._signs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -58,14 +59,20 @@ def stoichiometry(graph: Graph) -> dict[str, dict[str, Value]]:
     rows: dict[str, dict[str, Value]] = {
         name: {} for name, kind in graph.nodes(data="kind") if kind == "compartment"
     }
-    for tail, edges in graph.adjacency():  # compartments come first, and so do losses
-        for head, edge in edges.items():
-            if edge["kind"] == "consumes" and edge["amount"] != 0.0:
-                rows[tail][head] = -edge["amount"]
-            elif edge["kind"] == "produces":
-                loss = rows[head].pop(tail, None)
-                if (change := edge["amount"] if loss is None else edge["amount"] + loss) != 0.0:
-                    rows[head][tail] = change
+    losses: dict[str, list[tuple[str, Value]]] = defaultdict(list)
+    for tail, edges in graph.adjacency():  # the compartments, and then the flows in their order
+        if tail in rows:
+            for flow, edge in edges.items():
+                if edge["kind"] == "consumes" and edge["amount"] != 0.0:
+                    losses[flow].append((tail, -edge["amount"]))
+            continue
+        for source, loss in losses[tail]:
+            rows[source][tail] = loss
+        for target, edge in edges.items():
+            if edge["kind"] == "produces":
+                lost = rows[target].pop(tail, None)
+                if (change := edge["amount"] if lost is None else edge["amount"] + lost) != 0.0:
+                    rows[target][tail] = change
     return rows
 
 
