@@ -209,3 +209,13 @@ def test_a_sweep_warns_once(threads):
         found = SEASONAL.sweep({"beta": np.linspace(0.1, 1, 20)}, cm.R0(), threads=threads)
     assert found.warnings == [str(each.message) for each in said]
     assert len(said) == 1
+
+
+@pytest.mark.parametrize(
+    "release", [cm.Transition(I, W, 0.25), cm.Flow({I: 1}, {R: 1, W: 1}, I / 4)]
+)
+def test_a_reservoir_that_is_written_like_a_stage_is_not_handed_back_in_silence(release):
+    model = model_of(cm.Infection(S, I, 1e-4 * I + 1e-6 * W), release, cm.Outflow(W, 0.1))
+    with pytest.warns(cm.ModelWarning, match="5000 in 'W' as hosts.*a pathogen, R0 is 0.41"):
+        model.r0()
+    assert model.r0(at={"S": 1000}) == pytest.approx(1000 * (1e-4 / 0.25 + 1e-6 / 0.1))

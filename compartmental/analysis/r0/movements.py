@@ -104,6 +104,13 @@ class Movements:
         return {name: origins[name] for name in self._infected if name in origins}
 
     @cached_property
+    def dead_ends(self) -> list[str]:
+        """The infected compartments that only the infected enter, and that lead nowhere."""
+        caught = {target for targets in self.susceptible.values() for target in targets}
+        left = {move.source for move in self.moves if not is_internal(move.flow)}
+        return [name for name in self.origins if name not in caught and name not in left]
+
+    @cached_property
     def susceptible(self) -> dict[str, set[str]]:
         """The compartments whose members can be infected, each with where they then go."""
         found: dict[str, set[str]] = {}

@@ -38,12 +38,33 @@ def refuse_fast_growth(point: Point) -> None:
 
 def doubts_of_population(point: Point) -> Iterator[str]:
     """At most one, since `at=` settles them all."""
-    if (rest := point.rest) is None or (rest.state is rest.start and rest.hold == Hold()):
+    if (rest := point.rest) is None:
         return
-    for check in (_half_chosen, _emptied, _far_off, _drifting):
+    has_moved = rest.state is not rest.start or rest.hold != Hold()
+    for check in (_maybe_shed, *(_half_chosen, _emptied, _far_off, _drifting) * has_moved):
         if doubt := check(point, rest):
             yield doubt
             return
+
+
+def _maybe_shed(point: Point, rest: Rest) -> str | None:
+    """A last stage of illness and a reservoir can be written alike."""
+    system, movements = point.transmission.system, point.transmission.movements
+    if not movements.dead_ends:
+        return None
+    initial = system.initial_state(point.given)
+    for name in movements.dead_ends:
+        amount, origins = initial[system.position[name]], movements.origins[name]
+        if amount > _FAR * rest.start[[system.position[each] for each in origins]].sum():
+            without = list(point.given)
+            without[system.slot[name]] = 0.0
+            if point.differs(other := point.r0_with(without, point.time), _MATTERS):
+                return (
+                    f"R0 = {point.r0:.4g} counts the {amount:.4g} in {name!r} as hosts, and hands "
+                    f"them back to {listed(origins)}. If they are a pathogen, R0 is {other:.4g}: "
+                    f"write its release with cm.Production or cm.Burst. {_FIX}"
+                )
+    return None
 
 
 def _half_chosen(point: Point, rest: Rest) -> str | None:
