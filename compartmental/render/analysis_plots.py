@@ -17,7 +17,7 @@ _LINES: dict[bool, Any] = {
     True: {"color": COLOURS[0], "linestyle": "-", "label": "stable"},
     False: {"color": COLOURS[1], "linestyle": "--", "label": "unstable"},
 }
-_MARKERS = {"fold": "o", "transcritical": "s", "hopf": "D"}
+_MARKERS = {"fold": "o", "transcritical": "s", "pitchfork": "^", "hopf": "D"}
 
 
 def plot_branches(

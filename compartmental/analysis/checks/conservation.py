@@ -27,12 +27,9 @@ def fixed_values(system: System, given: Given) -> dict[str, float]:
 
 
 def conserved_sums(system: System, given: Given) -> list[dict[str, float]]:
-    """A basis of the sums that no rate can change. Weights that rest on yields use their values."""
-    blueprint = system.blueprint
+    """A basis of the sums that no rate can change. A weight that is a parameter has its value."""
     basis = invariants(system, {})
-    amounts = [amount for row in system.stoichiometry.values() for amount in row.values()]
-    in_amounts = blueprint.depends_on(amounts)
-    if present := {n: v for n, v in fixed_values(system, given).items() if n in in_amounts}:
+    if present := fixed_values(system, given):
         # Values with nothing special about them show whether there are such sums at all.
         generic = random.Random(0)
         anywhere = {name: generic.randrange(1, 999_983) / 999_983 for name in present}

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import lru_cache, partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,14 +13,9 @@ from compartmental.analysis.equilibria.bifurcation_diagram import (
 )
 from compartmental.analysis.equilibria.branch_switching import offshoot
 from compartmental.analysis.equilibria.continuation import Point, Tracer
+from compartmental.analysis.equilibria.crossings import Crossing, crossings
 from compartmental.analysis.equilibria.finding import LARGEST_SEARCH, steady_states
-from compartmental.analysis.equilibria.steady_state import (
-    ZERO_RATE,
-    Steady,
-    conserved_weights,
-    growing_modes,
-    stability_of,
-)
+from compartmental.analysis.equilibria.steady_state import Steady, conserved_weights
 from compartmental.analysis.r0.next_generation import (
     frozen_notes,
     marked_infected,
@@ -35,10 +28,12 @@ from compartmental.engine.points import as_moment
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import slots_of, with_numbers
-from compartmental.errors import CompartmentalError, ModelError
+from compartmental.errors import CompartmentalError, ModelError, RunWarning, warn
 
 _SEEDS = (1.0, 0.0, 0.5137, 0.2371, 0.7703, 0.0613)  # unlikely to fall on a special value
 _MOST_BRANCHES = 64
+_JUMP = "stability changes with a jump in a rate or its slope, which is not listed as a point."
+_UNCLEAR = "branches meet, but it is not clear that the point is transcritical and no pitchfork."
 
 
 def bifurcation(
@@ -54,7 +49,7 @@ def bifurcation(
     with_value = partial(_with_value, given, slots_of(system, name, Parameter))
     values = [high if share == 1 else low + share * (high - low) for share in _SEEDS]
     weights, others = (conserved_weights(system, with_value(value)) for value in values[2:4])
-    if weights.shape != others.shape or not np.allclose(weights, others):
+    if weights.shape != others.shape or not np.allclose(weights, others, atol=0):
         raise ModelError(
             f"The conserved sums change with {name!r}, so equilibria cannot be compared."
         )
@@ -69,45 +64,61 @@ def bifurcation(
         # On a continuum, only the state that the model itself leads to is worth following.
         if not (continuum and value in (low, high)):
             seeds += [np.append(state, value) for state in (states[:1] if continuum else states)]
-    sizes = np.abs([seed[:-1] for seed in seeds]).max(axis=0) if seeds else np.empty(0)
+    sizes = steady_at(values[2]).sizes(*[seed[:-1] for seed in seeds])
     traced: list[tuple[Tracer, list[Point]]] = []
     special: list[tuple[str, Point]] = []
     onsets: list[tuple[float, float]] = []
+    doubts: list[tuple[str, Point]] = []
     infected = [system.position[each] for each in marked_infected(system)]
-    pending = [(seed, np.where(seed[:-1] != 0, np.abs(seed[:-1]), sizes)) for seed in seeds]
+    pending = list(seeds)
     while pending and len(traced) < _MOST_BRANCHES:
-        seed, scale = pending.pop(0)
+        seed = pending.pop(0)
         if any(tracer.passes_through(points, seed) for tracer, points in traced):
             continue
-        tracer = Tracer(steady_at, (low, high), seed, scale)
+        tracer = Tracer(steady_at, (low, high), seed, np.maximum(sizes, np.abs(seed[:-1])))
         if len(points := tracer.trace()) < 2:
             continue
+        # An earlier try may have taken a very low level for the end of this same branch.
+        traced = [
+            (earlier, part)
+            for earlier, part in traced
+            if not all(tracer.passes_through(points, end.where) for end in (part[0], part[-1]))
+        ]
         traced.append((tracer, points))
         # From a continuum of equilibria there is no one branch to step onto.
-        rates = np.abs([point.eigenvalues for point in points])
-        isolated = rates.size and (rates.min(axis=1) > ZERO_RATE * rates.max(axis=1)).any()
-        for kind, point in list(_special_points(tracer, points)):
+        isolated = not all(point.spectrum.flat for point in points)
+        for crossing in crossings(tracer, points):
+            kind, point = crossing.kind, crossing.point
+            if kind == "jump":
+                doubts.append((_JUMP, point))
+                continue
+            if kind == "branching":
+                new = offshoot(steady_at, (low, high), crossing, sizes) if isolated else None
+                kind = "pitchfork" if new and new.order == 2 else "transcritical"
+                if new and new.order is None:
+                    doubts.append((_UNCLEAR, point))
+                if new and low < new.seed[-1] < high:
+                    pending.append(new.seed)
+                if new and new.seed[infected].any() and not point.state[infected].any():
+                    onsets.append((point.value, new.heading * _invasion(crossing)))
             special.append((kind, point))
-            if (
-                kind == "transcritical"
-                and isolated
-                and (new := offshoot(steady_at, (low, high), point))
-            ):
-                if low < new.seed[-1] < high:
-                    pending.append((new.seed, new.sizes))
-                if new.seed[infected].any() and not point.state[infected].any():
-                    onsets.append((point.value, new.heading * _invasion(point, points)))
     # Backward if the endemic branch leaves the onset on the side where there is no invasion.
     directions = ["forward" if lean > 0 else "backward" for _, lean in sorted(onsets) if lean]
     notes.append("Branches are followed from equilibria found by a search, so one may be missing.")
+    unsure = [
+        f"At {name} = {point.value:.7g}, {doubt}"
+        for doubt, point in _distinct(doubts, high - low, sizes)
+    ]
     if pending or not all(tracer.complete for tracer, _ in traced):
-        notes.append("A branch could not be followed to its end.")
+        unsure.append(
+            "A branch could not be followed to its end, so a bifurcation may be missing. "
+            "Try a narrower range, or compare equilibria() at a few values."
+        )
+    notes += unsure
+    if unsure:
+        warn(" ".join(unsure), RunWarning)
 
     r0_at = partial(_r0, system, with_value, moment)
-    distinct: list[tuple[str, Point]] = []
-    for kind, point in sorted(special, key=lambda found: found[1].value):
-        if not any(k == kind and _coincide(point, p, high - low, sizes) for k, p in distinct):
-            distinct.append((kind, point))
     return Bifurcation(
         parameter=name,
         points=[
@@ -117,15 +128,13 @@ def bifurcation(
                 r0_at(p.value),
                 dict(zip(system.states, p.state.tolist(), strict=True)),
             )
-            for kind, p in distinct
+            for kind, p in _distinct(special, high - low, sizes)
         ],
         branches=[
             EquilibriumBranch(
                 values=np.array([point.value for point in points]),
                 states=dict(zip(system.states, np.array([p.state for p in points]).T, strict=True)),
-                stable=np.array(
-                    [stability_of(point.eigenvalues) != "unstable" for point in points]
-                ),
+                stable=np.array([not point.spectrum.growing for point in points]),
                 disease_free=not any(point.state[infected].any() for point in points),
             )
             for _, points in traced
@@ -154,43 +163,23 @@ def _r0(
         return None
 
 
-def _special_points(tracer: Tracer, points: list[Point]) -> Iterator[tuple[str, Point]]:
-    """Find each change of stability, and put it into the branch so that a plot changes there."""
-    for at, (first, last) in reversed(list(enumerate(pairwise(points)))):
-        inserted: list[Point] = []
-        while (modes := growing_modes(first.eigenvalues)) != growing_modes(last.eigenvalues):
-            before, after = tracer.between(first, last, partial(_differs, modes))
-            unstable = max(before, after, key=lambda point: growing_modes(point.eigenvalues))
-            crossing = unstable.eigenvalues[growing_modes(unstable.eigenvalues) - 1]
-            size = np.abs([first.eigenvalues, last.eigenvalues]).max()
-            # An eigenvalue that jumps, at a switch in a rate, does not pass through zero.
-            if crossing.real < 1e-5 * size:
-                if abs(crossing.imag) > max(1e-7 * size, 10 * crossing.real):
-                    yield "hopf", after
-                elif first.direction[-1] * last.direction[-1] < 0:
-                    yield "fold", after
-                else:
-                    yield "transcritical", after
-            inserted += before, after
-            if after is last or len(inserted) > 12:
-                break
-            first = after
-        points[at + 1 : at + 1] = inserted
-
-
-def _differs(modes: int, point: Point) -> bool:
-    return growing_modes(point.eigenvalues) != modes
+def _distinct(found: list[tuple[str, Point]], span: float, sizes: Array) -> list[tuple[str, Point]]:
+    """In order, and once each. A pitchfork is one whichever of its branches it was met on."""
+    kept: list[tuple[str, Point]] = []
+    for kind, point in sorted(found, key=lambda each: each[0] != "pitchfork"):
+        if not any(k in (kind, "pitchfork") and _coincide(point, p, span, sizes) for k, p in kept):
+            kept.append((kind, point))
+    return sorted(kept, key=lambda each: each[1].value)
 
 
 def _coincide(a: Point, b: Point, span: float, sizes: Array) -> bool:
-    return abs(a.value - b.value) < 1e-6 * span and bool(
-        (np.abs(a.state - b.state) <= 1e-3 * sizes).all()
+    near = 1e-3 * np.maximum(np.abs(a.state), np.abs(b.state)) + 1e-6 * sizes
+    return abs(a.value - b.value) < 1e-6 * abs(a.value) + 1e-12 * span and bool(
+        (np.abs(a.state - b.state) <= near).all()
     )
 
 
-def _invasion(onset: Point, home: list[Point]) -> float:
-    """Positive if stability is lost as the parameter grows, and 0 if there was none to lose."""
-    at = next(at for at, point in enumerate(home) if point is onset)
-    sides = home[max(at - 2, 0)], home[min(at + 1, len(home) - 1)]
-    stable, unstable = sorted(sides, key=lambda side: growing_modes(side.eigenvalues))
-    return 0.0 if growing_modes(stable.eigenvalues) else unstable.value - stable.value
+def _invasion(onset: Crossing) -> float:
+    """Positive if the infection starts to grow as the parameter does, and 0 if it already could."""
+    stable, unstable = sorted(onset.sides, key=lambda side: side.spectrum.growing)
+    return 0.0 if stable.spectrum.growing else unstable.value - stable.value

@@ -26,7 +26,8 @@ class BifurcationPoint:
     """Where stability changes.
 
     Attributes:
-        kind: `"fold"`, `"transcritical"` (any crossing of two branches) or `"hopf"`.
+        kind: `"fold"`, `"transcritical"` (two branches cross), `"pitchfork"` (one of the two
+            turns back as they cross) or `"hopf"`.
         value: The parameter's value there.
         r0: R0 at that value, if the model has one.
     """

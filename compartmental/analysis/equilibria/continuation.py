@@ -6,21 +6,23 @@ A point is the state followed by the parameter. Distances are relative to each c
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.analysis.equilibria.steady_state import Steady, growing_modes, scaled_solve
+from compartmental.analysis.equilibria.spectrum import Spectrum
+from compartmental.analysis.equilibria.steady_state import Steady, scaled_solve
 from compartmental.equations.evaluation import Array
 
 _LONGEST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.12, 1e-7, 4000
 _SPAN = 6.0  # the length that the parameter's whole range counts for
+_NEAR_ZERO = 4.0  # a small level counts for at most this many times itself
 
 
 class Point(NamedTuple):
     where: Array
     direction: Array
-    eigenvalues: Array
+    spectrum: Spectrum
 
     @property
     def value(self) -> float:
@@ -32,18 +34,20 @@ class Point(NamedTuple):
 
 
 class Tracer:
-    """Follows the branch through one equilibrium. What is empty there stays empty."""
+    """Follows the branch through one equilibrium. What is empty there stays empty.
+
+    `sizes` holds a typical level for each compartment.
+    """
 
     def __init__(
         self, at: Callable[[float], Steady], between: tuple[float, float], seed: Array, sizes: Array
     ) -> None:
         self._at, (self._low, self._high) = at, between
         self._seed = seed
-        self._finest = self._low if self._low > 0 else abs(seed[-1]) or self._high - self._low
         self._signed = at(seed[-1]).signed
         self._moving = np.flatnonzero(np.append((seed[:-1] != 0) | self._signed, True))
-        self._floor = 0.05 * np.where(sizes > 0, sizes, 1.0)
-        self._ceiling = 1e6 * max(20 * self._floor.max(), np.abs(at(seed[-1]).initial).max())
+        self._floor = 0.05 * np.where(self._signed | (seed[:-1] == 0), sizes, np.abs(seed[:-1]))
+        self._sizes = sizes
         self.complete = True
         """False unless it stopped at the range's end, at an empty compartment or in a loop."""
 
@@ -65,15 +69,18 @@ class Tracer:
         """Close in on where something changes between two neighbouring points."""
         for _ in range(45):
             chord = second.where - first.where
-            middle = self._advance(first.where + chord / 2, first.direction)
+            middle = self.halfway(first, second)
             if middle is None or self._length(chord, first.where) < 1e-13:
                 break
             first, second = (first, middle) if changed(middle) else (middle, second)
         return first, second
 
+    def halfway(self, first: Point, second: Point) -> Point | None:
+        return self._advance((first.where + second.where) / 2, first.direction)
+
     def land(self, guess: Array, across: Array) -> Array | None:
         """The equilibrium near a guess, at right angles to `across`."""
-        return self._correct(guess, across, self._scale(guess))
+        return self._correct(guess, across, self.scale(guess))
 
     def passes_through(self, points: list[Point], other: Array) -> bool:
         """Whether an equilibrium lies on the branch that these points were traced along."""
@@ -82,7 +89,7 @@ class Tracer:
         nearest = min(points, key=lambda point: self._length(other - point.where, other))
         if self._length(other - nearest.where, other) > _LONGEST_STEP:
             return False
-        scale = self._scale(nearest.where)
+        scale = self.scale(nearest.where)
         along, gap = nearest.direction / scale, (other - nearest.where) / scale
         foot = nearest.where + nearest.direction * (gap @ along) / (along @ along)
         landed = self._correct(foot, nearest.direction, scale)
@@ -99,12 +106,8 @@ class Tracer:
                 edge = self._high if unit[-1] > 0 else self._low
                 guess = point.where + unit * (edge - point.value) / unit[-1]
                 guess[-1] = edge
-            emptying = (guess[:-1] < 0.2 * point.state) & ~self._signed
-            if emptying.any():  # creep up on the edge, where another branch crosses this one
-                if (point.state[emptying] < 2e-5 * self._floor[emptying]).any():
-                    return
-                step /= 2
-                continue
+            if self._has_emptied(point, unit):
+                return
             following = self._advance(guess, unit)
             if following is None or not self._is_smooth(point, following, guess, step):
                 if (step := step / 2) < _SHORTEST_STEP:
@@ -113,31 +116,45 @@ class Tracer:
             if count > 20 and self._length(following.where - start.where, start.where) < 0.6 * step:
                 yield start
                 return
+            if following.spectrum.flat > point.spectrum.flat and self._falling(point, unit).any():
+                return  # so near the edge that stability is lost in rounding
             yield (point := following)
-            if np.abs(point.state).max() > self._ceiling:
+            if (np.abs(point.state) > 1e6 * self._sizes).any() and self._stands(point, unit, 1e-3):
                 return  # it runs off to infinity
             step = min(1.5 * step, _LONGEST_STEP)
         self.complete = False
 
+    def _falling(self, point: Point, unit: Array, below: float = 1e-2) -> Any:
+        low = ~self._signed & (point.state < below * self._floor)
+        return low & (unit[:-1] < -0.5 * point.state)
+
+    def _stands(self, point: Point, unit: Array, tolerance: float) -> bool:
+        """Whether the parameter has all but stopped moving, or has all but reached zero."""
+        nothing = self._low <= 0 and abs(point.value) < 1e-9 * (self._high - self._low)
+        return nothing or bool(abs(unit[-1]) < tolerance * self.scale(point.where)[-1])
+
+    def _has_emptied(self, point: Point, unit: Array) -> bool:
+        """Whether the branch has crept up to the edge, where another one crosses it."""
+        if self._falling(point, unit, 1e-60).any():
+            return True
+        return self._falling(point, unit, 2e-4).any() and self._stands(point, unit, 1e-4)
+
     def _is_smooth(self, point: Point, following: Point, guess: Array, step: float) -> bool:
-        scale = self._scale(point.where)
+        scale = self.scale(point.where)
         a, b = point.direction / scale, following.direction / scale
         return bool(
             a @ b > 0.985 * np.linalg.norm(a) * np.linalg.norm(b)
             and self._length(following.where - guess, point.where) < 0.3 * step
             and self._low <= following.value <= self._high
             and (following.state >= 0.05 * point.state)[~self._signed].all()
-            and (
-                abs(growing_modes(following.eigenvalues) - growing_modes(point.eigenvalues)) < 3
-                or step < 1e-3
-            )
+            and (abs(following.spectrum.growing - point.spectrum.growing) < 3 or step < 1e-3)
         )
 
     def _advance(self, guess: Array, direction: Array) -> Point | None:
         across = direction
         if guess[-1] in (self._low, self._high):
             across = np.append(np.zeros(len(guess) - 1), 1.0)
-        landed = self._correct(guess, across, self._scale(guess))
+        landed = self._correct(guess, across, self.scale(guess))
         if landed is not None and across is not direction:
             landed[-1] = guess[-1]
         return None if landed is None else self._point(landed, direction)
@@ -155,17 +172,19 @@ class Tracer:
         return where if self._at(where[-1]).holds(where[:-1], 1e-8) else None
 
     def _point(self, where: Array, onward: Array) -> Point | None:
-        scale = self._scale(where)
+        scale = self.scale(where)
         if (system := self._bordered(where, onward, scale)) is None:
             return None
         direction = np.zeros_like(where)
         unit = np.append(np.zeros(len(system[1])), np.abs(system[0][-1]).max())
         direction[self._moving] = scaled_solve(system[0], unit) * scale[self._moving]
-        return Point(where, direction, self._at(where[-1]).eigenvalues(where[:-1]))
+        return Point(where, direction, self._at(where[-1]).spectrum(where[:-1]))
 
     def _bordered(self, where: Array, across: Array, scale: Array) -> tuple[Array, Array] | None:
         state, value = where[:-1], float(where[-1])
-        steady, nudge = self._at(value), 1e-7 * min(scale[-1], abs(value) or scale[-1])
+        steady = self._at(value)
+        nudge = 1e-7 * (min(scale[-1], value) if value > 0 and self._low >= 0 else scale[-1])
+        nudge = max(nudge, 1e-9 * abs(value))
         nudge *= -1 if value + nudge > self._high else 1
         with np.errstate(all="ignore"):
             residual = steady.residual(state)
@@ -177,11 +196,14 @@ class Tracer:
         matrix = np.vstack([slopes * scale[self._moving], (across / scale)[self._moving]])
         return (matrix, residual) if np.isfinite(matrix.sum() + residual.sum()) else None
 
-    def _scale(self, where: Array) -> Array:
-        span = self._high - self._low
+    def scale(self, where: Array) -> Array:
+        """What counts as a unit of length. Near zero it shrinks, so that nothing there is missed."""
+        span, value, levels = self._high - self._low, abs(where[-1]), np.abs(where[:-1])
         # A range of several decades is crossed in proportion, so that its low end is not rushed.
-        reach = min(span / _SPAN, max(abs(where[-1]), self._finest))
-        return np.append(np.maximum(np.abs(where[:-1]), self._floor), reach)
+        reach = value if self._low > 0 else max(_NEAR_ZERO * value, 1e-3 * span)
+        floor = np.where(levels > 0, np.minimum(self._floor, _NEAR_ZERO * levels), self._floor)
+        floor = np.where(self._signed, self._floor, floor)
+        return np.append(np.maximum(levels, floor), min(span / _SPAN, max(reach, self._low)))
 
     def _length(self, change: Array, where: Array) -> float:
-        return float(np.abs(change / self._scale(where)).max())
+        return float(np.abs(change / self.scale(where)).max())

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
 
 from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibrium
 from compartmental.analysis.equilibria.lyapunov import lyapunov_function
-from compartmental.analysis.equilibria.roots import search
-from compartmental.analysis.equilibria.steady_state import (
-    Steady,
-    conserved_weights,
-    scaled_solve,
-    stability_of,
-)
+from compartmental.analysis.equilibria.roots import search, search_between
+from compartmental.analysis.equilibria.steady_state import Steady, conserved_weights, scaled_solve
 from compartmental.analysis.r0.infected_subsystem import is_linear
 from compartmental.analysis.r0.next_generation import (
     frozen_notes,
@@ -22,11 +18,12 @@ from compartmental.analysis.r0.next_generation import (
     transmission_of,
     without_tallies,
 )
-from compartmental.analysis.r0.steady_limit import settle, without_dust
+from compartmental.analysis.r0.steady_limit import settle
+from compartmental.engine.fields import right_hand_side
 from compartmental.engine.points import as_moment
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-from compartmental.errors import CompartmentalError
+from compartmental.errors import CompartmentalError, RunWarning, warn
 
 LARGEST_SEARCH = 150
 
@@ -56,18 +53,27 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
     infected = [system.position[name] for name in marked_infected(system)]
     found = []
     for state in sorted(states, key=lambda x: (x[infected].sum(), x.sum())):
-        eigenvalues = steady.eigenvalues(state)
-        stability = stability_of(eigenvalues)
+        spectrum = steady.spectrum(state)
+        stability = spectrum.stability
         certified = linear and autonomous and stability == "stable"
         found.append(
             Equilibrium(
                 state=dict(zip(system.states, state.tolist(), strict=True)),
-                eigenvalues=eigenvalues,
+                eigenvalues=spectrum.values,
                 stability=stability,
                 disease_free=not state[infected].any(),
                 certificate=lyapunov_function(steady, state) if certified else None,
             )
         )
+    attractors = sum(each.stable for each in found)
+    if attractors > 1 and attractors == len(found):
+        notes.append(
+            f"{attractors} stable equilibria were found but no unstable one between them. One is "
+            "missing, unless a jump in a rate parts them. To look for it, start the model near "
+            "where it should be, with with_initial(...)."
+        )
+        if not steady.system.cached(right_hand_side).has_corners:
+            warn(notes[-1], RunWarning)
     return Equilibria(found, complete=linear and not continuum, notes=notes)
 
 
@@ -79,48 +85,103 @@ def steady_states(steady: Steady, starts: int = 120) -> tuple[list[Array], bool]
     with suppress(CompartmentalError):
         candidates.append(transmission_of(system).disease_free(steady.given, steady.time)[0])
     if (rest := settle(steady.field, steady.time, steady.initial, linear=linear)) is not None:
-        candidates.append(without_dust(rest, steady.initial))
+        candidates.append(_drained(steady, rest))
     if linear:
-        zero = np.zeros_like(steady.initial)
-        solved = scaled_solve(steady.slopes(zero), -steady.residual(zero))
-        candidates.append(without_dust(solved, solved))
+        candidates.append(_drained(steady, _solved(steady)))
     known = [state for state in map(steady.refine, candidates) if state is not None]
+    found = _Distinct(steady)
+    found.add(known)
     if len(system.states) <= LARGEST_SEARCH:
-        known += search(steady, known, max(20, min(starts, starts * 40 // len(system.states))))
-    signed = steady.signed
-    states: list[Array] = []
-    loose: set[bytes] = set()
-    for state in known:
-        state = np.where(np.abs(state) < 1e-40 * np.abs(state).max(), 0.0, state)
-        if (state[~signed] < 0).any() or any(is_same(state, other) for other in states):
-            continue
-        if _lies_on_a_continuum(steady, state):
-            face = (state != 0).tobytes()
-            if face in loose or len(loose) >= 6:
+        found.add(search(steady, known, max(20, min(starts, starts * 40 // len(system.states)))))
+        for _ in range(3):
+            if found.loose or not found.add(search_between(steady, found.states)):
+                break
+    return found.states, bool(found.loose)
+
+
+class _Distinct:
+    """Steady states without repeats, and with only one from each face of a continuum."""
+
+    def __init__(self, steady: Steady) -> None:
+        self._steady, self._sizes = steady, steady.sizes()
+        self.states: list[Array] = []
+        self.loose: set[bytes] = set()
+
+    def add(self, states: Iterable[Array]) -> bool:
+        """Whether any was new."""
+        steady, count = self._steady, len(self.states)
+        for state in states:
+            if self._knows(state) or (state != 0).tobytes() in self.loose:
                 continue
-            loose.add(face)
-        states.append(state)
-    return states, bool(loose)
+            state = _without_dust(steady, state, self._sizes)
+            if (state[~steady.signed] < 0).any() or self._knows(state):
+                continue
+            if _lies_on_a_continuum(steady, state, self._sizes):
+                face = (state != 0).tobytes()
+                if face in self.loose or len(self.loose) >= 6:
+                    continue
+                self.loose.add(face)
+            self.states.append(state)
+        return len(self.states) > count
+
+    def _knows(self, state: Array) -> bool:
+        """Rounding blurs a multiple root, so a close one is the same if all between is at rest."""
+        return any(
+            _is_same(state, other, 1e-7)
+            or (_is_same(state, other, 1e-3) and self._steady.holds((state + other) / 2, 1e-14))
+            or (_is_same(state, other, 1e-5) and not self._steady.holds(state, 1e-14))
+            for other in self.states
+        )
 
 
-def is_same(a: Array, b: Array, tolerance: float = 1e-5) -> bool:
-    size = np.maximum(np.abs(a), np.abs(b))
-    return bool((np.abs(a - b) <= tolerance * size + 1e-11 * size.max()).all())
+def _is_same(a: Array, b: Array, tolerance: float) -> bool:
+    return bool((np.abs(a - b) <= tolerance * np.maximum(np.abs(a), np.abs(b))).all())
 
 
-def _lies_on_a_continuum(steady: Steady, state: Array) -> bool:
+def _solved(steady: Steady) -> Array:
+    """The steady state of a linear model."""
+    zero = np.zeros_like(steady.initial)
+    sizes = steady.sizes()
+    return sizes * scaled_solve(steady.slopes(zero) * sizes, -steady.residual(zero))
+
+
+def _drained(steady: Steady, state: Array) -> Array:
+    """With exact zeros for what is only on its way to nothing, and so is far from balance."""
+    state = np.where(np.abs(state) < 1e-200, 0.0, state)
+    faint = np.abs(state) < 1e-9 * steady.sizes()
+    while (going := faint & (state != 0)).any():
+        if not (going := going & (steady.misfit(state)[: len(state)] > 1e-6)).any():
+            break
+        state[going] = 0.0
+    return state
+
+
+def _without_dust(steady: Steady, state: Array, sizes: Array) -> Array:
+    """With exact zeros for levels so low that no equation can tell them from half as much."""
+    state = np.where(np.abs(state) < 1e-200, 0.0, state)
+    dust = (state != 0) & (np.abs(state) < 1e-5 * sizes)
+    while dust.any():
+        felt = steady.misfit(np.where(dust, state / 2, state))[: len(state)] > 1e-12
+        if not (dust & felt).any():
+            clean = steady.refine(np.where(dust, 0.0, state))
+            return state if clean is None else clean
+        dust &= ~felt
+    return state
+
+
+def _lies_on_a_continuum(steady: Steady, state: Array, sizes: Array) -> bool:
     """Whether a step along a flat direction finds another steady state, unlike at a fold."""
     if len(state) > LARGEST_SEARCH:
-        return stability_of(steady.eigenvalues(state)) == "neutral"
-    scale = np.where(state != 0, np.abs(state), np.abs(state).max() or 1.0)
+        return steady.spectrum(state).stability == "neutral"
+    scale = np.where(state != 0, np.abs(state), sizes)
     with np.errstate(all="ignore"):
         matrix = np.nan_to_num(steady.slopes(state) * scale, posinf=0, neginf=0)
-    sizes = np.abs(matrix).max(axis=1, keepdims=True)
-    _, singular, directions = np.linalg.svd(matrix / np.where(sizes > 0, sizes, 1))
+    rows = np.abs(matrix).max(axis=1, keepdims=True)
+    _, singular, directions = np.linalg.svd(matrix / np.where(rows > 0, rows, 1))
     for direction in directions[singular < 1e-10]:
         for sign in (1, -1):
-            shift = 1e-2 * sign * scale * np.where(np.abs(direction) > 1e-9, direction, 0)
-            other = steady.refine(state + shift)
-            if other is not None and not is_same(state, other, 1e-3):
+            shift = 1e-2 * sign * np.where(np.abs(direction) > 1e-9, direction, 0)
+            other = steady.refine(state + shift * scale)
+            if other is not None and np.abs((other - state) / scale - shift).max() < 5e-3:
                 return True
     return False

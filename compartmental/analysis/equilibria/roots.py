@@ -8,17 +8,20 @@ linear, so Newton's method finds unstable states as readily as stable ones.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from compartmental.analysis.equilibria.steady_state import Steady
+from compartmental.analysis.equilibria.turnover import sides
 from compartmental.equations.derivatives import gradients
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
-from compartmental.equations.tape import STATE, Node, ordered
+from compartmental.equations.tape import Node
 
-_MOST_FACES, _ITERATIONS = 48, 60
+_MOST_FACES, _MOST_ROOTS, _MOST_PAIRS, _ITERATIONS = 48, 64, 12, 60
+_SHARES = np.array([0.5, 0.25, 0.1, 0.03, *np.geomspace(1e-2, 1e-14, 7)])[:, None]
 Face = frozenset[int]
 
 
@@ -26,8 +29,7 @@ class GainsAndLosses:
     """What enters and what leaves each compartment, for many states at once."""
 
     def __init__(self, system: System) -> None:
-        sides = _sides(system.derivatives)
-        self._nodes = [pair[which] for which in (0, 1) for pair in sides]
+        self._nodes = [pair[which] for which in (0, 1) for pair in system.cached(sides)]
         partials = gradients(self._nodes, system.state_nodes)
         self._cells = [(row, column) for row, entries in enumerate(partials) for column in entries]
         self._slopes = [entry for entries in partials for entry in entries.values()]
@@ -44,41 +46,6 @@ class GainsAndLosses:
         return table[:, : len(self._nodes)], slopes
 
 
-def _sides(rates: Sequence[Node]) -> list[tuple[Node, Node]]:
-    """Each rate as a difference of two parts that are never negative, with brackets opened."""
-    tape = rates[0].tape
-    parts: dict[Node, tuple[Node, Node]] = {}
-    for node in ordered(rates):
-        inner = [parts[arg] for arg in node.args]
-        if not node.depends & STATE or node.op not in (
-            "state",
-            "add",
-            "neg",
-            "mul",
-            "div",
-            "ratio",
-        ):
-            up, down = (tape.apply("max", side, tape.zero) for side in (node, -node))
-        elif node.op == "state":
-            up, down = node, tape.zero
-        elif node.op == "add":
-            up, down = (tape.sum(side) for side in zip(*inner, strict=True))
-        elif node.op == "neg":
-            down, up = inner[0]
-        else:
-            if node.op != "mul":
-                inverse = tape.apply(node.op, tape.one, node.args[1])
-                inner[1] = (
-                    tape.apply("max", inverse, tape.zero),
-                    tape.apply("max", -inverse, tape.zero),
-                )
-            up, down = inner[0]
-            for plus, minus in inner[1:]:
-                up, down = up * plus + down * minus, up * minus + down * plus
-        parts[node] = up, down
-    return [parts[rate] for rate in rates]
-
-
 def _table(nodes: Sequence[Node], steady: Steady, states: Array) -> Array:
     rows = evaluate_arrays(nodes, steady.time, states.T.copy(), steady.given)
     return stacked(rows, len(states)).T
@@ -88,37 +55,58 @@ def search(steady: Steady, known: Sequence[Array], starts: int) -> Iterator[Arra
     """Steady states, those with the most empty compartments first. Some may be repeated."""
     flows = steady.system.cached(GainsAndLosses)
     random = np.random.default_rng(0)
-    sizes = np.abs([steady.initial, *known]).max(axis=0)
-    typical = np.log(
-        np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
-    )
-    signed = steady.signed
-    for face in sorted(_faces(steady, flows, np.exp(typical)), key=len):
+    typical, signed = steady.sizes(*known), steady.signed
+    for face in sorted(_faces(steady, flows, typical), key=len):
         present = np.array(sorted(face), dtype=int)
         spread = np.linspace(0.1, 6, starts)[:, None]
         noise = random.normal(size=(starts, 1)) + random.normal(size=(starts, len(present)))
-        guesses = np.zeros((starts, len(sizes)))
-        guesses[:, present] = np.exp(typical[present] + spread * noise)
-        if signed.any():  # logarithms cannot change sign, so these go straight to Newton's method
+        guesses = np.zeros((starts, len(typical)))
+        guesses[:, present] = typical[present] * np.exp(spread * noise)
+        if signed[present].any():
             guesses *= np.where(signed, random.choice([-1, 1], guesses.shape), 1)
-            found = guesses[: starts // 2]
-        else:
-            found = _balance(steady, flows, guesses, present) if len(present) else guesses[:1]
-        for guess in found:
-            if (state := steady.refine(guess, 60 if signed.any() else 12)) is not None:
-                yield state
+            # Logarithms cannot change sign, so some also go straight to Newton's method.
+            yield from _refined(steady, guesses[: starts // 2 : 3], 60)
+        found = _balance(steady, flows, guesses, present) if len(present) else guesses[:1]
+        yield from _refined(steady, found)
+
+
+def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
+    """Steady states from starts on the lines that join known ones.
+
+    A saddle lies between the states that it parts, and may be very close to one of them.
+    """
+    flows = steady.system.cached(GainsAndLosses)
+    stable = [steady.spectrum(state).stability == "stable" for state in states]
+    pairs = sorted(combinations(range(len(states)), 2), key=lambda p: -stable[p[0]] - stable[p[1]])
+    by_face: dict[tuple[int, ...], list[Array]] = {}
+    for first, second in pairs[: max(3, min(_MOST_PAIRS, 240 // len(steady.initial)))]:
+        a, b = states[first], states[second]
+        face = tuple(np.flatnonzero((a != 0) | (b != 0)))
+        by_face.setdefault(face, []).extend([a + _SHARES * (b - a), b + _SHARES[1:] * (a - b)])
+    for face, guesses in by_face.items():
+        yield from _refined(steady, _balance(steady, flows, np.vstack(guesses), np.array(face)))
+
+
+def _refined(steady: Steady, guesses: Array, steps: int = 12) -> Iterator[Array]:
+    return (state for guess in guesses if (state := steady.refine(guess, steps)) is not None)
 
 
 def _faces(steady: Steady, flows: GainsAndLosses, typical: Array) -> list[Face]:
     """The sets of compartments that can be the occupied ones at a steady state."""
     size = len(typical)
-    levels = typical * np.random.default_rng(0).lognormal(0, 4, (6, size))
+    random = np.random.default_rng(0)
+    levels = typical * random.lognormal(0, 4, (6, size))
+    if steady.signed.any():
+        signs = random.choice([-1, 1], levels.shape)
+        levels = np.vstack([levels * np.where(steady.signed, s, 1) for s in (signs, -signs)])
 
     def rates(faces: list[Face]) -> tuple[Any, Any]:
         occupied = np.array([[at in face for at in range(size)] for face in faces])
         table = flows.values(steady, (occupied[:, None] * levels).reshape(-1, size))
         active: Any = (table > 0).reshape(len(faces), len(levels), -1).any(axis=1)
-        return active[:, :size], active[:, size:]
+        gains, losses = active[:, :size], active[:, size:]
+        either = (gains | losses) & steady.signed  # a loss, too, moves these away from zero
+        return gains | either, losses | either
 
     def closed(faces: list[Face]) -> list[Face]:
         while True:
@@ -162,42 +150,39 @@ def _balance(steady: Steady, flows: GainsAndLosses, states: Array, present: Any)
         for _ in range(_ITERATIONS):
             values, slopes = flows.with_slopes(steady, states)
             # A conserved sum is one more balance, of its positive against its negative side.
-            sides = [np.maximum(sign * steady.weights, 0) for sign in (1, -1)]
-            levels = [
-                states @ side.T + np.maximum(-sign * steady.totals, 0)
-                for side, sign in zip(sides, (1, -1), strict=True)
-            ]
+            terms = steady.weights * states[:, None]
             gaps, matrix = np.zeros(1), np.zeros(1)
-            for sign, rows, side, level in zip(
-                (1, -1), (present, present + size), sides, levels, strict=True
-            ):
+            for sign, rows in ((1, present), (-1, present + size)):
+                side = np.maximum(sign * terms, 0)
+                level = side.sum(axis=2) + np.maximum(-sign * steady.totals, 0)
                 amounts = np.hstack([values[:, rows], level]) + 1e-300
-                rises = np.hstack(
-                    [slopes[:, rows], np.broadcast_to(side, (len(states), *side.shape))]
-                )
+                rises = np.hstack([slopes[:, rows] * states[:, None], side])
                 gaps = gaps + sign * np.log(amounts)
-                matrix = (
-                    matrix
-                    + sign * rises[:, :, present] * states[:, None, present] / amounts[:, :, None]
-                )
+                matrix = matrix + sign * rises[:, :, present] / amounts[:, :, None]
             misfit = np.abs(gaps).max(axis=1)
-            found.append(states[misfit < 1e-11])
-            going = (misfit >= 1e-11) & np.isfinite(matrix.sum(axis=(1, 2)) + misfit)
+            found.append(states[misfit < 1e-13])
+            going = (misfit >= 1e-13) & np.isfinite(matrix.sum(axis=(1, 2)) + misfit)
             states, gaps, matrix, misfit = states[going], gaps[going], matrix[going], misfit[going]
             if not len(states):
                 break
-            across = matrix.transpose(0, 2, 1)
-            damping = (1e-15 + 1e-9 * np.minimum(misfit, 1))[:, None, None] * np.eye(len(present))
-            try:
-                step = np.linalg.solve(across @ matrix + damping, across @ gaps[:, :, None])[
-                    :, :, 0
-                ]
-            except np.linalg.LinAlgError:
-                step = (np.linalg.pinv(matrix) @ gaps[:, :, None])[:, :, 0]
+            step = _damped_step(matrix, gaps, 1e-13 + 3e-5 * np.minimum(misfit, 1))
             step *= np.minimum(1, 3 / np.abs(step).max(axis=1, keepdims=True).clip(1e-300))
             states[:, present] *= np.exp(-step)
         else:
             found.append(states[misfit < 1e-7])
         candidates = np.concatenate(found)
-        _, firsts = np.unique(np.log(candidates[:, present]).round(4), axis=0, return_index=True)
-    return candidates[np.sort(firsts)[:24]]
+        levels = candidates[:, present]
+        keys = np.hstack([np.log(np.abs(levels)).round(4), np.sign(levels)])
+        _, firsts = np.unique(keys, axis=0, return_index=True)
+    return candidates[np.sort(firsts)[:_MOST_ROOTS]]
+
+
+def _damped_step(matrix: Array, gaps: Array, damping: Array) -> Array:
+    """Least squares by QR: the normal equations would lose a slow flow beside a fast exchange."""
+    size = matrix.shape[2]
+    brakes = damping[:, None, None] * np.eye(size, size + 1)
+    triangle = np.linalg.qr(np.hstack([np.dstack([matrix, gaps]), brakes]), mode="r")[:, :size]
+    try:
+        return np.asarray(np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:])[:, :, 0])
+    except np.linalg.LinAlgError:
+        return np.asarray((np.linalg.pinv(matrix) @ gaps[:, :, None])[:, :, 0])

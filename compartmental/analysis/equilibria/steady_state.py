@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from compartmental.analysis.checks.conservation import invariants
+from compartmental.analysis.equilibria.spectrum import Spectrum, spectrum_of
+from compartmental.analysis.equilibria.turnover import turnover
 from compartmental.analysis.r0.linearising import jacobian_from_inside
-from compartmental.engine.fields import dense, right_hand_side
+from compartmental.engine.fields import BoundField, dense, right_hand_side
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 
-ZERO_RATE = 1e-11
-"""An eigenvalue below this share of the largest cannot be told from zero."""
+_TRACE = 1e-100  # stands in for zero, to be on the positive side of a corner
 
 
 def conserved_weights(system: System, given: Given) -> Array:
@@ -39,6 +41,8 @@ def _invaders(system: System) -> list[int]:
 
 
 class Steady:
+    """No test here compares one compartment's level or rate with that of another."""
+
     def __init__(self, system: System, given: Given, time: float, weights: Array) -> None:
         self.system, self.given, self.time, self.weights = system, given, time, weights
         self.field = system.cached(right_hand_side).bind(given)
@@ -57,53 +61,92 @@ class Steady:
         field, rows = self.system.cached(right_hand_side), self.system.cached(_invaders)
         return dense(jacobian_from_inside(field, self.given, self.time, state, rows))
 
+    @cached_property
+    def _turnover(self) -> BoundField:
+        return self.system.cached(turnover).bind(self.given)
+
+    def gross_slopes(self, state: Array) -> Array:
+        """How large each entry of the Jacobian would be if gains and losses did not cancel."""
+        inside = np.where(self.signed & (state == 0), _TRACE, state)
+        return _sizes(dense(self._turnover.jacobian(self.time, inside)))
+
+    def misfit(self, state: Array) -> Array:
+        """Each residual as a share of the flows that make it up. NaN counts as infinite."""
+        with np.errstate(all="ignore"):
+            gross = _sizes(self.slopes(state)) @ np.abs(state)
+            gross[: len(state)] += _sizes(self._turnover(self.time, state))
+            gaps = np.abs(self.residual(state))
+            return np.where(gaps == 0, 0.0, np.where(np.isnan(gaps), np.inf, gaps / gross))
+
     def holds(self, state: Array, tolerance: float = 1e-9) -> bool:
         """Whether every rate is rounding, beside the flows that make it up."""
-        with np.errstate(all="ignore"):
-            gross = np.abs(np.nan_to_num(self.slopes(state), posinf=0, neginf=0)) @ np.abs(state)
-            return bool((np.abs(self.residual(state)) <= tolerance * gross).all())
+        return bool((self.misfit(state) <= tolerance).all())
 
     def refine(self, state: Array, steps: int = 12) -> Array | None:
         """Newton's method on the compartments that are not empty."""
-        state, present = state.copy(), np.flatnonzero(state)
+        state, present, step = state.copy(), np.flatnonzero(state), np.zeros(1)
         with np.errstate(all="ignore"):
-            for _ in range(steps):
-                if self.holds(state, 1e-14) or not len(present):
-                    break
-                matrix, gaps = (
-                    self.slopes(state)[:, present] * np.abs(state[present]),
-                    self.residual(state),
-                )
+            for _ in range(steps if len(present) else 0):
+                if self.holds(state, 1e-15 if step.any() else 1e-16):
+                    return state
+                matrix = self.slopes(state)[:, present] * np.abs(state[present])
+                gaps = self.residual(state)
                 if not np.isfinite(matrix.sum() + gaps.sum()):
                     return None
-                state[present] -= np.abs(state[present]) * scaled_solve(matrix, gaps)
-        return state if self.holds(state) else None
+                step = scaled_solve(matrix, gaps)
+                state[present] -= np.abs(state[present]) * step
+                if np.abs(step).max() < 1e-12:
+                    break
+        # Beside a fast exchange, a state can nearly balance and still be far from rest.
+        return state if self.holds(state, 1e-9 if np.abs(step).max() < 1e-6 else 1e-14) else None
 
-    def reduced_jacobian(self, state: Array) -> Array:
+    def sizes(self, *states: Array) -> Array:
+        """A typical level for each compartment, in its own unit, given some states of interest."""
+        sizes: Array = np.abs([*states, self.initial]).max(axis=0)
+        with np.errstate(all="ignore"):
+            while not sizes.all():
+                slopes = self.gross_slopes(sizes)
+                flows = _sizes(self._turnover(self.time, sizes))
+                # The level that its inflow would keep up, or that a conserved sum has room for.
+                room = (np.abs(self.weights) @ sizes)[:, None] / np.abs(self.weights)
+                found = _least(np.vstack([flows / np.diag(slopes), room]))
+                if not found[sizes == 0].any():  # the level at which it would matter to others
+                    found = _least(flows[:, None] / slopes)
+                if not found[sizes == 0].any():
+                    found = np.ones_like(sizes)
+                sizes = np.where(sizes > 0, sizes, found)
+        return sizes
+
+    def spectrum(self, state: Array) -> Spectrum:
         """With the fullest compartment of each conserved sum written in terms of the others.
 
         That keeps the zeros of the empty ones in place, and so their eigenvalues exact.
         """
         from scipy.linalg import qr
 
-        matrix = self.jacobian(state)
-        if not len(self.weights):
-            return matrix
-        fullness = np.abs(state) + 1e-6 * (np.abs(state).max() or 1.0)
-        gone, kept = np.split(
-            qr(self.weights * fullness, mode="r", pivoting=True)[1], [len(self.weights)]
-        )
-        through = np.linalg.solve(self.weights[:, gone], self.weights[:, kept])
-        return np.asarray(matrix[np.ix_(kept, kept)] - matrix[np.ix_(kept, gone)] @ through)
-
-    def eigenvalues(self, state: Array) -> Array:
-        """Of the reduced system, the least stable first. NaN where a slope is infinite."""
         with np.errstate(all="ignore"):
-            matrix = self.reduced_jacobian(state)
-        if not np.isfinite(matrix).all():
-            return np.full(len(matrix), np.nan)
-        values = np.linalg.eigvals(matrix)
-        return np.asarray(values[np.argsort(-values.real, kind="stable")])
+            matrix = self.jacobian(state)
+            gross = np.maximum(np.abs(matrix), self.gross_slopes(state))
+            if len(self.weights):
+                parts = np.abs(self.weights * state)
+                shares = (parts / parts.max(axis=1, keepdims=True).clip(1e-300)).max(axis=0)
+                weights = self.weights / np.abs(self.weights).max(axis=0).clip(1e-300)
+                order = qr(weights * (shares + 1e-6), mode="r", pivoting=True)[1]
+                gone, kept = np.split(order, [len(weights)])
+                through = np.linalg.solve(self.weights[:, gone], self.weights[:, kept])
+                direct, indirect = np.ix_(kept, kept), np.ix_(kept, gone)
+                matrix = matrix[direct] - matrix[indirect] @ through
+                gross = gross[direct] + gross[indirect] @ np.abs(through)
+            return spectrum_of(matrix, gross)
+
+
+def _sizes(values: Array) -> Array:
+    return np.where(np.isfinite(values), np.abs(values), 0.0)
+
+
+def _least(table: Array) -> Array:
+    """The least positive entry of each column, or 0."""
+    return _sizes(np.where(table > 0, table, np.inf).min(axis=0))
 
 
 def scaled_solve(matrix: Array, right: Array) -> Array:
@@ -111,14 +154,3 @@ def scaled_solve(matrix: Array, right: Array) -> Array:
     sizes = np.abs(matrix).max(axis=1)
     sizes[sizes == 0] = 1.0
     return np.asarray(np.linalg.lstsq(matrix / sizes[:, None], right / sizes, rcond=1e-13)[0])
-
-
-def growing_modes(eigenvalues: Array) -> int:
-    return int((eigenvalues.real > ZERO_RATE * np.abs(eigenvalues).max(initial=0.0)).sum())
-
-
-def stability_of(eigenvalues: Array) -> str:
-    if growing_modes(eigenvalues):
-        return "unstable"
-    limit = -0.01 * ZERO_RATE * np.abs(eigenvalues).max(initial=0.0)
-    return "stable" if (eigenvalues.real < limit).all() else "neutral"
