@@ -118,7 +118,9 @@ def test_a_factor_of_the_source_is_no_proof_if_a_divisor_vanishes_with_it():
         ([cm.Inflow(X, k), [cm.Outflow(c, k / (X + Y)) for c in (X, Y)]], [{"X": 1, "Y": 1}]),
         ([cm.Inflow(X, k), cm.Inflow(Y, k)], [{"X": 1, "Y": -1}]),
         ([cm.Transition(X, Y, k), cm.Event("import", at=1, set={X: X + 1})], []),
-        ([cm.Inflow(Y, cm.Parameter("same", 2) * X), cm.Outflow(X, k)], []),
+        ([cm.Inflow(Y, cm.Parameter("shed", 6) * X), cm.Outflow(X, k)], [{"X": 3, "Y": 1}]),
+        ([cm.Inflow(Y, X), cm.Outflow(X, k), cm.Event("e", at=1, set={k: 1})], []),
+        ([cm.Inflow(X, cm.Parameter("same", 2) * X), cm.Outflow(X, k)], []),
     ],
 )
 def test_every_conserved_sum_is_found(blocks, sums):
@@ -195,10 +197,9 @@ def test_any_graph_of_transitions_is_positive_and_keeps_its_total(model):
 @given(flow_graphs())
 def test_the_sums_found_in_any_graph_are_conserved_and_there_are_no_others(model):
     random = np.random.default_rng(0)
+    model = model.with_values({name: random.uniform(0.5, 2) for name in model.parameters})
     rates = [
-        model.with_values(
-            {name: random.uniform(0.5, 2) for name in model.parameters}
-        ).derivatives_at(
+        model.derivatives_at(
             {name: random.uniform(1, 50) for name in model.compartments}, random.random()
         )
         for _ in range(20)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -24,6 +24,7 @@ from compartmental.engine.points import as_moment
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.errors import CompartmentalError, RunWarning, warn
+from compartmental.network.tallies import idle_tallies
 
 LARGEST_SEARCH = 150
 
@@ -37,7 +38,9 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
     notes = frozen_notes(system, moment)
     autonomous = not notes
     if system is not counting:
-        notes.append("Tallies never come to rest, so each is shown at its initial value.")
+        notes.append(
+            "A tally is shown at its initial value, unless a conserved sum says how far it rises."
+        )
     if continuum:
         notes.append("The equilibria form a continuum, of which only some points are listed.")
     if len(system.states) > LARGEST_SEARCH and not linear:
@@ -51,6 +54,7 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
             "search, which cannot promise to have found every equilibrium."
         )
     infected = [system.position[name] for name in marked_infected(system)]
+    counted = _counter(counting, steady)
     found = []
     for state in sorted(states, key=lambda x: (x[infected].sum(), x.sum())):
         spectrum = steady.spectrum(state)
@@ -58,7 +62,7 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
         certified = linear and autonomous and stability == "stable"
         found.append(
             Equilibrium(
-                state=dict(zip(system.states, state.tolist(), strict=True)),
+                state=dict(zip(system.states, counted(state).tolist(), strict=True)),
                 eigenvalues=spectrum.values,
                 stability=stability,
                 disease_free=not state[infected].any(),
@@ -75,6 +79,26 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
         if not steady.system.cached(right_hand_side).has_corners:
             warn(notes[-1], RunWarning)
     return Equilibria(found, complete=linear and not continuum, notes=notes)
+
+
+def _counter(counting: System, steady: Steady) -> Callable[[Array], Array]:
+    """Gives a state with each tally that is tied to the others, as reports are to recoveries."""
+    if counting is steady.system:
+        return lambda state: state
+    idle = idle_tallies(counting.blueprint)
+    tallies = np.array([name in idle for name in counting.states])
+    weights = conserved_weights(counting, steady.given)
+    inverse = np.linalg.pinv(weights[:, tallies])
+    tied = np.isclose(np.diag(inverse @ weights[:, tallies]), 1, rtol=1e-12, atol=0)
+
+    def counted(state: Array) -> Array:
+        rises = inverse @ weights @ (steady.initial - state)
+        rounding = 1e-12 * np.abs(inverse) @ np.abs(weights) @ np.abs(state)
+        state = state.copy()
+        state[tallies] += np.where(tied & (rises > rounding), rises, 0.0)
+        return state
+
+    return counted
 
 
 def steady_states(steady: Steady, starts: int = 120) -> tuple[list[Array], bool]:

@@ -84,7 +84,8 @@ def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
         face = tuple(np.flatnonzero((a != 0) | (b != 0)))
         by_face.setdefault(face, []).extend([a + _SHARES * (b - a), b + _SHARES[1:] * (a - b)])
     for face, guesses in by_face.items():
-        yield from _refined(steady, _balance(steady, flows, np.vstack(guesses), np.array(face)))
+        found = _balance(steady, flows, np.vstack(guesses), np.array(face), _ITERATIONS // 3)
+        yield from _refined(steady, found)
 
 
 def _refined(steady: Steady, guesses: Array, steps: int = 12) -> Iterator[Array]:
@@ -140,14 +141,21 @@ def _faces(steady: Steady, flows: GainsAndLosses, typical: Array) -> list[Face]:
             break
         faces = list(dict.fromkeys(shrunk))
     pairs = zip(faces, gains & ~losses, strict=True)
-    return [face for face, filling in pairs if not filling.any()][:_MOST_FACES]
+    possible = [face for face, filling in pairs if not filling.any() and _has_room(steady, face)]
+    return possible[:_MOST_FACES]
 
 
-def _balance(steady: Steady, flows: GainsAndLosses, states: Array, present: Any) -> Array:
+def _has_room(steady: Steady, face: Face) -> bool:
+    """Whether each conserved total that is not zero has a compartment to hold it."""
+    holds = (steady.weights.T * steady.totals > 0) | ((steady.weights != 0) & steady.signed).T
+    return bool((holds[list(face)].any(axis=0) | (steady.totals == 0)).all())
+
+
+def _balance(steady: Steady, flows: GainsAndLosses, states: Array, present: Any, steps: int = _ITERATIONS) -> Array:
     size = states.shape[1]
     found = []
     with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
+        for _ in range(steps):
             values, slopes = flows.with_slopes(steady, states)
             # A conserved sum is one more balance, of its positive against its negative side.
             terms = steady.weights * states[:, None]
