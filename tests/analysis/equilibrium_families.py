@@ -60,7 +60,7 @@ def rosenzweig_macarthur(random):
             ({"y": -1}, m * y),
         ],
         K,
-        [(0, False), (prey, K < hopf), (K, False)],
+        [(0, False), (prey, hopf > K), (K, False)],
         (prey / 3, hopf * spread(random, 1.2, 20)),
         [("transcritical", prey), ("hopf", hopf)],
     )

@@ -33,6 +33,7 @@ from compartmental.errors import CompartmentalError, ModelError, RunWarning, war
 _SEEDS = (1.0, 0.0, 0.5137, 0.2371, 0.7703, 0.0613)  # unlikely to fall on a special value
 _MOST_BRANCHES = 64
 _JUMP = "stability changes with a jump in a rate or its slope, which is not listed as a point."
+_STEEP = "a branch starts on which a slope is infinite, so its stability is not known."
 _UNCLEAR = "branches meet, but it is not clear that the point is transcritical and no pitchfork."
 
 
@@ -87,6 +88,8 @@ def bifurcation(
         traced.append((tracer, points))
         # From a continuum of equilibria there is no one branch to step onto.
         isolated = not all(point.spectrum.flat for point in points)
+        if all(np.isnan(point.spectrum.values).any() for point in points[1:-1] or points):
+            doubts.append((_STEEP, points[0]))
         for crossing in crossings(tracer, points):
             kind, point = crossing.kind, crossing.point
             if kind == "jump":

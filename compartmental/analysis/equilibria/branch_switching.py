@@ -68,7 +68,7 @@ def offshoot(
         if order == 1 and abs(shift - first) < 0.2 * abs(first) + 1e3 * rounding:
             return Offshoot(landed[0], float(first), order)
         if order is not None or best is None or best.order is None:
-            seed = landed[0] if filling or best is None else best.seed
+            seed = landed[0] if best is None or (filling and best.order != order) else best.seed
             best = Offshoot(seed, float(first), order)
     return best
 

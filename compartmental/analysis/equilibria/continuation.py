@@ -165,11 +165,17 @@ class Tracer:
         for _ in range(12):
             if (system := self._bordered(where, across, scale)) is None:
                 return None
+            by_parameter = system[0][:-1, -1] / scale[-1]
             change = scaled_solve(system[0], np.append(system[1], 0.0))
             where[self._moving] -= change * scale[self._moving]
             if np.abs(change).max() < 1e-9:
                 break
-        return where if self._at(where[-1]).holds(where[:-1], 1e-8) else None
+        steady, state = self._at(where[-1]), where[:-1]
+        if not (off := steady.misfit(state) > 1e-8).any():
+            return where
+        # In a rate such as (p - 1) x, the parameter's own last digit may be all that is left.
+        rounding = 1e-15 * np.abs(by_parameter * where[-1])
+        return where if (np.abs(steady.residual(state)) <= rounding)[off].all() else None
 
     def _point(self, where: Array, onward: Array) -> Point | None:
         scale = self.scale(where)

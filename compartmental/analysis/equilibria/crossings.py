@@ -30,10 +30,13 @@ def crossings(tracer: Tracer, points: list[Point]) -> list[Crossing]:
     found = []
     for at, (first, last) in reversed(list(enumerate(pairwise(points)))):
         changes: list[tuple[Point, Point]] = []
+        # Between two clear signs, the exact zero is sought and not the edge of the doubt about it.
+        exact = bool(first.spectrum.signs.all() and last.spectrum.signs.all())
         start = first
         while (modes := start.spectrum.growing) != last.spectrum.growing:
-            changes.append(tracer.between(start, last, partial(_differs, modes)))
-            if (start := changes[-1][1]) is last or len(changes) == _MOST_IN_A_STEP:
+            before, after = tracer.between(start, last, partial(_differs, modes, exact))
+            changes.append((_judged(before, exact), start := _judged(after, exact)))
+            if after is last or len(changes) == _MOST_IN_A_STEP:
                 break
         if changes:
             cuts = [tracer.halfway(a[1], b[0]) or a[1] for a, b in pairwise(changes)]
@@ -43,8 +46,12 @@ def crossings(tracer: Tracer, points: list[Point]) -> list[Crossing]:
     return found
 
 
-def _differs(modes: int, point: Point) -> bool:
-    return point.spectrum.growing != modes
+def _judged(point: Point, exact: bool) -> Point:
+    return point._replace(spectrum=point.spectrum._replace(exact=True)) if exact else point
+
+
+def _differs(modes: int, exact: bool, point: Point) -> bool:
+    return _judged(point, exact).spectrum.growing != modes
 
 
 def _look_into_dips(tracer: Tracer, points: list[Point]) -> bool:

@@ -59,6 +59,11 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
     for state in sorted(states, key=lambda x: (x[infected].sum(), x.sum())):
         spectrum = steady.spectrum(state)
         stability = spectrum.stability
+        if not (linear or continuum or len(state) > LARGEST_SEARCH):
+            # At a fold, the verdict would rest on which side rounding has left the state.
+            shift = steady.blur(state)
+            if any(steady.spectrum(state + s * shift).stability != stability for s in (1, -1)):
+                stability = "neutral"
         certified = linear and autonomous and stability == "stable"
         found.append(
             Equilibrium(
@@ -149,17 +154,16 @@ class _Distinct:
         return len(self.states) > count
 
     def _knows(self, state: Array) -> bool:
-        """Rounding blurs a multiple root, so a close one is the same if all between is at rest."""
-        return any(
-            _is_same(state, other, 1e-7)
-            or (_is_same(state, other, 1e-3) and self._steady.holds((state + other) / 2, 1e-14))
-            or (_is_same(state, other, 1e-5) and not self._steady.holds(state, 1e-14))
-            for other in self.states
-        )
-
-
-def _is_same(a: Array, b: Array, tolerance: float) -> bool:
-    return bool((np.abs(a - b) <= tolerance * np.maximum(np.abs(a), np.abs(b))).all())
+        for other in self.states:
+            gaps, levels = np.abs(state - other), np.maximum(np.abs(state), np.abs(other))
+            if (gaps <= 1e-7 * levels).all():
+                return True
+            if (gaps <= 1e-3 * levels).all():
+                blurs = sum(np.abs(self._steady.blur(each)) for each in (state, other))
+                rough = not (self._steady.holds(state, 1e-14) and self._steady.holds(other, 1e-14))
+                if (gaps <= (1e-5 if rough else 1e-7) * levels + blurs).all():
+                    return True
+        return False
 
 
 def _solved(steady: Steady) -> Array:

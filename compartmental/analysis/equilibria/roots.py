@@ -151,7 +151,9 @@ def _has_room(steady: Steady, face: Face) -> bool:
     return bool((holds[list(face)].any(axis=0) | (steady.totals == 0)).all())
 
 
-def _balance(steady: Steady, flows: GainsAndLosses, states: Array, present: Any, steps: int = _ITERATIONS) -> Array:
+def _balance(
+    steady: Steady, flows: GainsAndLosses, states: Array, present: Any, steps: int = _ITERATIONS
+) -> Array:
     size = states.shape[1]
     found = []
     with np.errstate(all="ignore"):

@@ -18,12 +18,14 @@ class Spectrum(NamedTuple):
     """The least stable first. NaN where a slope is infinite."""
     margins: Array
     """How far from zero each real part must be for its sign to count."""
+    exact: bool = False
+    """Whether to take each sign as it is."""
 
     @property
     def signs(self) -> Any:
         """1 for a mode that grows, -1 for one that decays, and 0 where rounding hides which."""
-        real = self.values.real
-        return (real > 10 * self.margins).astype(int) - (real < -self.margins)
+        real, margins = self.values.real, 0.0 if self.exact else self.margins
+        return (real > 10 * margins).astype(int) - (real < -margins)
 
     @property
     def growing(self) -> int:

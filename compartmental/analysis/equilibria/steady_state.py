@@ -59,7 +59,12 @@ class Steady:
     def jacobian(self, state: Array) -> Array:
         """As a few more of the infected would find it, or a few more of anything if none are."""
         field, rows = self.system.cached(right_hand_side), self.system.cached(_invaders)
-        return dense(jacobian_from_inside(field, self.given, self.time, state, rows))
+        matrix = dense(jacobian_from_inside(field, self.given, self.time, state, rows))
+        if np.isnan(matrix).any():  # I * sqrt(I) has the slope 0 * inf at zero, but a limit there
+            near = dense(self.field.jacobian(self.time, np.where(state == 0, _TRACE, state)))
+            near = np.where(np.abs(near) < 1e-30, 0.0, np.where(np.abs(near) < 1e30, near, np.nan))
+            matrix = np.where(np.isnan(matrix), near, matrix)
+        return matrix
 
     @cached_property
     def _turnover(self) -> BoundField:
@@ -70,12 +75,26 @@ class Steady:
         inside = np.where(self.signed & (state == 0), _TRACE, state)
         return _sizes(dense(self._turnover.jacobian(self.time, inside)))
 
+    def _gross(self, state: Array) -> Array:
+        gross = _sizes(self.slopes(state)) @ np.abs(state)
+        gross[: len(state)] += _sizes(self._turnover(self.time, state))
+        return gross
+
+    def blur(self, state: Array) -> Array:
+        """The largest shift of a steady state that rounding could hide, as at a multiple root."""
+        shift, present = np.zeros_like(state), np.flatnonzero(state)
+        with np.errstate(all="ignore"):
+            matrix = (self.slopes(state) * state)[:, present] / self._gross(state)[:, None]
+        if len(present):
+            matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
+            _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
+            shift[present] = 3e-14 / max(singular[-1], 3e-10) * directions[-1] * state[present]
+        return shift
+
     def misfit(self, state: Array) -> Array:
         """Each residual as a share of the flows that make it up. NaN counts as infinite."""
         with np.errstate(all="ignore"):
-            gross = _sizes(self.slopes(state)) @ np.abs(state)
-            gross[: len(state)] += _sizes(self._turnover(self.time, state))
-            gaps = np.abs(self.residual(state))
+            gaps, gross = np.abs(self.residual(state)), self._gross(state)
             return np.where(gaps == 0, 0.0, np.where(np.isnan(gaps), np.inf, gaps / gross))
 
     def holds(self, state: Array, tolerance: float = 1e-9) -> bool:
