@@ -203,7 +203,7 @@ class Tracer:
         return (matrix, residual) if np.isfinite(matrix.sum() + residual.sum()) else None
 
     def scale(self, where: Array) -> Array:
-        """What counts as a unit of length. Near zero it shrinks, so that nothing there is missed."""
+        """What counts as a unit of length. It shrinks near zero, to miss nothing there."""
         span, value, levels = self._high - self._low, abs(where[-1]), np.abs(where[:-1])
         # A range of several decades is crossed in proportion, so that its low end is not rushed.
         reach = value if self._low > 0 else max(_NEAR_ZERO * value, 1e-3 * span)

@@ -132,7 +132,7 @@ class _Distinct:
     """Steady states without repeats, and with only one from each face of a continuum."""
 
     def __init__(self, steady: Steady) -> None:
-        self._steady, self._sizes = steady, steady.sizes()
+        self._steady, self._sizes = steady, steady.initial_sizes
         self.states: list[Array] = []
         self.loose: set[bytes] = set()
 
@@ -169,14 +169,14 @@ class _Distinct:
 def _solved(steady: Steady) -> Array:
     """The steady state of a linear model."""
     zero = np.zeros_like(steady.initial)
-    sizes = steady.sizes()
+    sizes = steady.initial_sizes
     return sizes * scaled_solve(steady.slopes(zero) * sizes, -steady.residual(zero))
 
 
 def _drained(steady: Steady, state: Array) -> Array:
     """With exact zeros for what is only on its way to nothing, and so is far from balance."""
     state = np.where(np.abs(state) < 1e-200, 0.0, state)
-    faint = np.abs(state) < 1e-9 * steady.sizes()
+    faint = np.abs(state) < 1e-9 * steady.initial_sizes
     while (going := faint & (state != 0)).any():
         if not (going := going & (steady.misfit(state)[: len(state)] > 1e-6)).any():
             break

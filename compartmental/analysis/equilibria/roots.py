@@ -81,7 +81,7 @@ def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
     by_face: dict[tuple[int, ...], list[Array]] = {}
     for first, second in pairs[: max(3, min(_MOST_PAIRS, 240 // len(steady.initial)))]:
         a, b = states[first], states[second]
-        face = tuple(np.flatnonzero((a != 0) | (b != 0)))
+        face = tuple(np.flatnonzero((a != 0) | (b != 0)).tolist())
         by_face.setdefault(face, []).extend([a + _SHARES * (b - a), b + _SHARES[1:] * (a - b)])
     for face, guesses in by_face.items():
         found = _balance(steady, flows, np.vstack(guesses), np.array(face), _ITERATIONS // 3)
@@ -191,7 +191,8 @@ def _damped_step(matrix: Array, gaps: Array, damping: Array) -> Array:
     """Least squares by QR: the normal equations would lose a slow flow beside a fast exchange."""
     size = matrix.shape[2]
     brakes = damping[:, None, None] * np.eye(size, size + 1)
-    triangle = np.linalg.qr(np.hstack([np.dstack([matrix, gaps]), brakes]), mode="r")[:, :size]
+    whole = np.hstack([np.dstack([matrix, gaps]), brakes])
+    triangle = np.asarray(np.linalg.qr(whole, mode="r"))[:, :size]
     try:
         return np.asarray(np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:])[:, :, 0])
     except np.linalg.LinAlgError:

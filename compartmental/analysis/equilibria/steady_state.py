@@ -16,6 +16,7 @@ from compartmental.engine.fields import BoundField, dense, right_hand_side
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 
+_MOST_ROUNDS = 8
 _TRACE = 1e-100  # stands in for zero, to be on the positive side of a corner
 
 
@@ -123,7 +124,9 @@ class Steady:
         """A typical level for each compartment, in its own unit, given some states of interest."""
         sizes: Array = np.abs([*states, self.initial]).max(axis=0)
         with np.errstate(all="ignore"):
-            while not sizes.all():
+            for rounds_left in reversed(range(_MOST_ROUNDS)):
+                if sizes.all():
+                    break
                 slopes = self.gross_slopes(sizes)
                 flows = _sizes(self._turnover(self.time, sizes))
                 # The level that its inflow would keep up, or that a conserved sum has room for.
@@ -133,8 +136,14 @@ class Steady:
                     found = _least(flows[:, None] / slopes)
                 if not found[sizes == 0].any():
                     found = np.ones_like(sizes)
+                if not rounds_left:  # the rest of a long chain is taken to be like its last link
+                    found = np.where(found > 0, found, found[sizes == 0].max())
                 sizes = np.where(sizes > 0, sizes, found)
         return sizes
+
+    @cached_property
+    def initial_sizes(self) -> Array:
+        return self.sizes()
 
     def spectrum(self, state: Array) -> Spectrum:
         """With the fullest compartment of each conserved sum written in terms of the others.
