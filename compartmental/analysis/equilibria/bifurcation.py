@@ -127,7 +127,7 @@ def bifurcation(
         points=[
             BifurcationPoint(
                 kind,
-                p.value,
+                0.0 if low <= 0 and abs(p.value) < 1e-15 * (high - low) else p.value,
                 r0_at(p.value),
                 dict(zip(system.states, p.state.tolist(), strict=True)),
             )
