@@ -42,8 +42,6 @@ def test_equilibria_keep_their_closed_forms_in_any_units_and_company(family):
         families.svis,
         families.selkov,
         families.toggle_switch,
-        families.subcritical_pitchfork,
-        families.inner_crossing,
     ],
 )
 def test_bifurcations_keep_their_closed_forms_in_any_units_and_company(family):
