@@ -45,11 +45,6 @@ def with_zeros(field: BoundField, time: float, state: Array, origin: Array) -> A
     return state
 
 
-def without_dust(state: Array, origin: Array) -> Array:
-    """With exact zeros for what is only rounding beside the largest amount."""
-    return np.where(np.abs(state) <= 1e3 * _NEGLIGIBLE * _scale(state, origin), 0.0, state)
-
-
 def on_the_way(matrix: Any, gap: Array, span: float, steps: int = 8) -> Array:
     """What is left after `span` of a gap from a state of rest, whose Jacobian is `matrix`."""
     for _ in range(steps):
