@@ -32,13 +32,18 @@ def final(model, until, method="exact", name="X", runs=RUNS):
     return model.sample(runs, times=[until], seed=1, method=method)[name][:, 0]
 
 
+SUITE = [(row, "exact", 10_000) for row in sbml_suite.cases("stochastic") or [None]]
+# Leaping is slow on small counts, so it is tried where the counts are large enough to leap.
+SUITE += [(row, "tau", 2048) for row, _, _ in SUITE if row and row["case"] in ("00023", "00036")]
+
+
 @pytest.mark.parametrize(
-    "row", sbml_suite.cases("stochastic") or [None], ids=lambda row: row and row["case"]
+    ("row", "method", "runs"), SUITE, ids=lambda x: x["case"] if isinstance(x, dict) else None
 )
-def test_the_stochastic_suite(row):
+def test_the_stochastic_suite(row, method, runs):
     shared("sbml")
-    case, runs = sbml_suite.Case(row), 10_000
-    ensemble = cm.read_sbml(case.path).sample(runs, times=case.times, seed=0)
+    case = sbml_suite.Case(row)
+    ensemble = cm.read_sbml(case.path).sample(runs, times=case.times, seed=0, method=method)
     for name in case.names("variables"):
         mean, deviation = (case.expected[f"{name}-{kind}"].to_numpy() for kind in ("mean", "sd"))
         varies, values = deviation > 0, ensemble[name]
