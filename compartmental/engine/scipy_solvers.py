@@ -133,13 +133,7 @@ class Solver:
         return solver.t, self._state, coefficients
 
     def release(self) -> None:
-        """Since SciPy 1.17, LSODA never lets go of its work arrays. This empties them."""
-        for name in ("rwork", "iwork"):
-            if (
-                isinstance(work := getattr(self._lsoda, name, None), np.ndarray)
-                and work.base is None
-            ):
-                work.resize(0, refcheck=False)
+        _release(self._lsoda)
         self._solver = self._lsoda = None
 
     def _correction(self, solve: Callable[..., Array], *system: Any) -> Array:
@@ -162,6 +156,25 @@ class Solver:
         if is_explicit and is_long and self._count % 100 == 0:
             fastest = np.abs(self._field.jacobian(solver.t, solver.y).diagonal()).max()
             self.unsuited |= bool(width * fastest >= self._stability_limit)
+
+
+def lsoda_to(rates: Any, slopes: Any, state: Array, span: float, **options: Any) -> Array:
+    """The state after `span`, in one call. A failure is a RuntimeError, and no warning."""
+    from scipy.integrate import ode
+
+    solver = ode(rates, slopes).set_integrator("lsoda", **options).set_initial_value(state.copy())
+    solver._integrator.messages = _Failing()
+    try:
+        return np.array(solver.integrate(span))
+    finally:
+        _release(solver._integrator)
+
+
+def _release(lsoda: Any) -> None:
+    """Since SciPy 1.17, LSODA never lets go of its work arrays. This empties them."""
+    for name in ("rwork", "iwork"):
+        if isinstance(work := getattr(lsoda, name, None), np.ndarray) and work.base is None:
+            work.resize(0, refcheck=False)
 
 
 class _Failing:

@@ -86,3 +86,53 @@ def test_sums_weighted_by_rates_are_found_and_kept_at_rest():
     model = changing(X=-g * X * (2 - Y), Y=rho * X * (2 - Y))
     assert model.check().conserved == [{"X": 4, "Y": 1}]
     assert [4 * e["X"] + e["Y"] for e in model.equilibria()] == pytest.approx([4.5, 4.5])
+
+
+def verdicts(name, *blocks):
+    return [(each[name], each.stability) for each in cm.Model("m", blocks).equilibria()]
+
+
+@pytest.mark.parametrize("size", [1e3, 1e7, 1e12])
+def test_a_stable_state_far_above_the_start_is_found(size):
+    x = cm.Compartment("x", 1)
+    found = verdicts("x", cm.Inflow(x, 3 * size * x**2 / (size**2 + x**2)), cm.Outflow(x, 1))
+    low, high = (pytest.approx(size * (3 + sign * 5**0.5) / 2) for sign in (-1, 1))
+    assert found == [(0, "stable"), (low, "unstable"), (high, "stable")]
+
+
+def test_a_narrow_loop_is_not_stepped_over():
+    x, s = cm.Compartment("x", 1), cm.Parameter("s", 1)
+    model = cm.Model("m", [cm.Inflow(x, s + 2 + 2 * cm.tanh(x - 100)), cm.Outflow(x, 1)])
+    reach = 2**0.5 - np.arctanh(0.5**0.5)
+    found = [point.value for point in model.bifurcation("s", between=(0, 500)).points]
+    assert found == pytest.approx([98 - reach, 98 + reach])
+
+
+def test_an_isola_through_the_models_own_value_is_found():
+    """Gray and Scott's folds are where F = 4 (F + k)²."""
+    u, v, F = cm.Compartment("u", 0.5), cm.Compartment("v", 0.25), cm.Parameter("F", 0.06)
+    flows = [cm.Inflow(u, F * (1 - u)), cm.Transition(u, v, v * v), cm.Outflow(v, F + 0.06)]
+    points = cm.Model("m", flows).bifurcation("F", between=(0, 0.5)).points
+    assert [p.value for p in points if p.kind == "fold"] == pytest.approx([0.04, 0.09])
+
+
+BIRTHS = [cm.Inflow(S, 10), cm.Outflow(S, 0.1), cm.Infection(S, I, 0.01 * I)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_dead_pile_up_beside_an_endemic_state():
+    found = verdicts("I", *BIRTHS, cm.Transition(I, cm.Compartment("D"), 0.2))
+    assert found == [(0, "unstable"), (pytest.approx(40), "stable")]
+
+
+def test_stability_at_a_jump_or_a_root_is_judged_from_inside():
+    treatment = cm.Flow({I: 1}, {}, cm.where(I > 0, 2, 0), name="treatment")
+    assert verdicts("I", *BIRTHS, cm.Outflow(I, 0.2), treatment)[0] == (0, "stable")
+    root = [cm.Infection(S, I, 0.05 * cm.sqrt(I)), cm.Transition(I, S, 1)]
+    assert verdicts("I", *root)[0] == (0, "unstable")
+
+
+def test_a_loss_that_has_not_begun_leaves_the_total_conserved():
+    flows = [cm.Infection(S, I, I / 500), cm.Transition(I, S, 1)]
+    found = verdicts("I", *flows, cm.Outflow(I, cm.Step("k", 1e6, 0, 1)))
+    assert found == [(0, "unstable"), (pytest.approx(500), "stable")]

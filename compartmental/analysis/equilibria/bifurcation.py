@@ -15,7 +15,7 @@ from compartmental.analysis.equilibria.branch_switching import offshoot
 from compartmental.analysis.equilibria.continuation import Point, Tracer
 from compartmental.analysis.equilibria.crossings import Crossing, crossings
 from compartmental.analysis.equilibria.finding import LARGEST_SEARCH, steady_states
-from compartmental.analysis.equilibria.steady_state import Steady, conserved_weights
+from compartmental.analysis.equilibria.steady_state import Steady, able_to_rest, conserved_weights
 from compartmental.analysis.r0.next_generation import (
     frozen_notes,
     marked_infected,
@@ -40,7 +40,7 @@ _UNCLEAR = "branches meet, but it is not clear that the point is transcritical a
 def bifurcation(
     system: System, given: Given, parameter: str | Block, between: object, time: object
 ) -> Bifurcation:
-    name, system = name_of(parameter), without_tallies(system)
+    name, system = name_of(parameter), able_to_rest(without_tallies(system))
     low, high = as_interval(between, f"The range of {name!r}")
     for end in (low, high):
         with_numbers(system, given, Parameter, {name: end})
@@ -49,7 +49,9 @@ def bifurcation(
     moment = as_moment(system, given, time)
     with_value = partial(_with_value, given, slots_of(system, name, Parameter))
     values = [high if share == 1 else low + share * (high - low) for share in _SEEDS]
-    weights, others = (conserved_weights(system, with_value(value)) for value in values[2:4])
+    weights, others = (
+        conserved_weights(system, with_value(value), moment) for value in values[2:4]
+    )
     if weights.shape != others.shape or not np.allclose(weights, others, atol=0):
         raise ModelError(
             f"The conserved sums change with {name!r}, so equilibria cannot be compared."
@@ -60,7 +62,8 @@ def bifurcation(
         return Steady(system, with_value(float(value)), moment, weights)
 
     seeds, notes = [], frozen_notes(system, moment)
-    for value in values:
+    present = system.parameter_values(given)[system.blueprint.select(name)[0].name]
+    for value in dict.fromkeys([*values, *[present] * (low < present < high)]):
         states, continuum = steady_states(steady_at(value), starts=50)
         # On a continuum, only the state that the model itself leads to is worth following.
         if not (continuum and value in (low, high)):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 
 from compartmental.analysis.equilibria.spectrum import Spectrum
 from compartmental.analysis.equilibria.steady_state import Steady, scaled_solve
@@ -142,8 +143,12 @@ class Tracer:
     def _is_smooth(self, point: Point, following: Point, guess: Array, step: float) -> bool:
         scale = self.scale(point.where)
         a, b = point.direction / scale, following.direction / scale
+        # On one smooth curve the chord bisects the tangents. A jump to a parallel part does not.
+        chord, middle = (following.where - point.where) / scale, a / norm(a) + b / norm(b)
+        aside = norm(chord - middle * (chord @ middle) / (middle @ middle))
         return bool(
-            a @ b > 0.985 * np.linalg.norm(a) * np.linalg.norm(b)
+            (aside < 0.02 * norm(chord) or step < 1e-4)
+            and a @ b > 0.985 * norm(a) * norm(b)
             and self._length(following.where - guess, point.where) < 0.3 * step
             and self._low <= following.value <= self._high
             and (following.state >= 0.05 * point.state)[~self._signed].all()

@@ -10,7 +10,13 @@ import numpy as np
 from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibrium
 from compartmental.analysis.equilibria.lyapunov import lyapunov_function
 from compartmental.analysis.equilibria.roots import search, search_between
-from compartmental.analysis.equilibria.steady_state import Steady, conserved_weights, scaled_solve
+from compartmental.analysis.equilibria.steady_state import (
+    Steady,
+    able_to_rest,
+    conserved_weights,
+    piling_up,
+    scaled_solve,
+)
 from compartmental.analysis.r0.infected_subsystem import is_linear
 from compartmental.analysis.r0.next_generation import (
     frozen_notes,
@@ -23,21 +29,31 @@ from compartmental.engine.fields import right_hand_side
 from compartmental.engine.points import as_moment
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-from compartmental.errors import CompartmentalError, RunWarning, warn
+from compartmental.errors import CompartmentalError, RunWarning, listed, warn
 from compartmental.network.tallies import idle_tallies
 
 LARGEST_SEARCH = 150
+_SINGULAR = (
+    "A rate jumps or is infinitely steep where a compartment is empty. Stability is judged just "
+    "inside that edge, and not from the eigenvalues."
+)
 
 
 def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
-    counting, system = system, without_tallies(system)
+    counting, piles = system, without_tallies(system).cached(piling_up)
+    system = able_to_rest(without_tallies(system))
     moment = as_moment(system, given, time)
-    steady = Steady(system, given, moment, conserved_weights(system, given))
+    steady = Steady(system, given, moment, conserved_weights(system, given, moment))
     states, continuum = steady_states(steady)
     linear = is_linear(system.derivatives)
     notes = frozen_notes(system, moment)
     autonomous = not notes
-    if system is not counting:
+    if piles:
+        notes.append(
+            f"{listed(sorted(piles))} can only gain, and may grow for ever while the rest stands "
+            "still. The initial value is shown."
+        )
+    if without_tallies(counting) is not counting:
         notes.append(
             "A tally is shown at its initial value, unless a conserved sum says how far it rises."
         )
@@ -55,7 +71,7 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
         )
     infected = [system.position[name] for name in marked_infected(system)]
     counted = _counter(counting, steady)
-    found = []
+    found, has_corners = [], system.cached(right_hand_side).has_corners
     for state in sorted(states, key=lambda x: (x[infected].sum(), x.sum())):
         spectrum = steady.spectrum(state)
         stability = spectrum.stability
@@ -64,6 +80,14 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
             shift = steady.blur(state)
             if any(steady.spectrum(state + s * shift).stability != stability for s in (1, -1)):
                 stability = "neutral"
+        may_be_singular = np.isnan(spectrum.values).any() or has_corners
+        if (
+            may_be_singular
+            and len(state) <= LARGEST_SEARCH
+            and (inside := steady.spectrum_inside(state))
+        ):
+            stability = inside.stability
+            notes += [_SINGULAR] * (_SINGULAR not in notes)
         certified = linear and autonomous and stability == "stable"
         found.append(
             Equilibrium(
@@ -81,18 +105,18 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
             "missing, unless a jump in a rate parts them. To look for it, start the model near "
             "where it should be, with with_initial(...)."
         )
-        if not steady.system.cached(right_hand_side).has_corners:
+        if not has_corners:
             warn(notes[-1], RunWarning)
     return Equilibria(found, complete=linear and not continuum, notes=notes)
 
 
 def _counter(counting: System, steady: Steady) -> Callable[[Array], Array]:
     """Gives a state with each tally that is tied to the others, as reports are to recoveries."""
-    if counting is steady.system:
+    if without_tallies(counting) is counting:
         return lambda state: state
     idle = idle_tallies(counting.blueprint)
     tallies = np.array([name in idle for name in counting.states])
-    weights = conserved_weights(counting, steady.given)
+    weights = conserved_weights(counting, steady.given, steady.time)
     inverse = np.linalg.pinv(weights[:, tallies])
     tied = np.isclose(np.diag(inverse @ weights[:, tallies]), 1, rtol=1e-12, atol=0)
 

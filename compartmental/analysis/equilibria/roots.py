@@ -22,6 +22,7 @@ from compartmental.equations.tape import Node
 
 _MOST_FACES, _MOST_ROOTS, _MOST_PAIRS, _ITERATIONS = 48, 64, 12, 60
 _SHARES = np.array([0.5, 0.25, 0.1, 0.03, *np.geomspace(1e-2, 1e-14, 7)])[:, None]
+_BEYOND = np.array([1e-4, 0.01, 0.3, 3, 10, 100, 1e4, 1e7])[:, None]
 Face = frozenset[int]
 
 
@@ -73,7 +74,8 @@ def search(steady: Steady, known: Sequence[Array], starts: int) -> Iterator[Arra
 def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
     """Steady states from starts on the lines that join known ones.
 
-    A saddle lies between the states that it parts, and may be very close to one of them.
+    A saddle lies between the states that it parts, and may be very close to one of them. If only
+    one of those is known, the other lies beyond, however far.
     """
     flows = steady.system.cached(GainsAndLosses)
     stable = [steady.spectrum(state).stability == "stable" for state in states]
@@ -83,6 +85,8 @@ def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
         a, b = states[first], states[second]
         face = tuple(np.flatnonzero((a != 0) | (b != 0)).tolist())
         by_face.setdefault(face, []).extend([a + _SHARES * (b - a), b + _SHARES[1:] * (a - b)])
+    for state in [x for x, rests in zip(states, stable, strict=True) if x.any() and not rests][:6]:
+        by_face.setdefault(tuple(np.flatnonzero(state).tolist()), []).append(state * _BEYOND)
     for face, guesses in by_face.items():
         found = _balance(steady, flows, np.vstack(guesses), np.array(face), _ITERATIONS // 3)
         yield from _refined(steady, found)

@@ -6,6 +6,7 @@ import math
 from functools import cached_property
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from compartmental.analysis.checks.conservation import invariants
@@ -13,22 +14,50 @@ from compartmental.analysis.equilibria.spectrum import Spectrum, spectrum_of
 from compartmental.analysis.equilibria.turnover import turnover
 from compartmental.analysis.r0.linearising import jacobian_from_inside
 from compartmental.engine.fields import BoundField, dense, right_hand_side
-from compartmental.equations.evaluation import Array
+from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
+from compartmental.equations.tape import STATE
+from compartmental.network.tallies import read_by_rates, sinks, without_counting
 
 _MOST_ROUNDS = 8
 _TRACE = 1e-100  # stands in for zero, to be on the positive side of a corner
 
 
-def conserved_weights(system: System, given: Given) -> Array:
-    """A row for each sum that the flows conserve at these very values."""
+def conserved_weights(system: System, given: Given, time: float) -> Array:
+    """A row for each sum that the flows conserve at these very values, and at this time."""
     names = system.blueprint.parameters
     values = {name: x for name, x in zip(names, given, strict=False) if not math.isnan(x)}
+    for name, forcing in system.blueprint.forcings.items():
+        node = system.node(forcing)
+        if node.depends < STATE and evaluate_arrays([node], time, (), given)[0] == 0:
+            values[name] = 0.0
     sums = invariants(system, values, events=False)
     weights = np.zeros((len(sums), len(system.states)))
     for row, vector in enumerate(sums):
         weights[row, list(vector)] = [float(weight) for weight in vector.values()]
     return weights
+
+
+def piling_up(system: System) -> set[str]:
+    """Where newcomers end up for good, as the dead do, and which nothing else depends on."""
+    blueprint, graph = system.blueprint, system.graph
+    flows, blocks = blueprint.flows, blueprint.compartments
+    ends = {n for n in sinks(blueprint) if not (blocks[n].infected or blocks[n].signed)}
+    ends = {n for n in ends if all(flows[flow].consumes for flow in graph.predecessors(n))}
+    inflows = [name for name, flow in flows.items() if not flow.consumes]
+    if not (ends and inflows):
+        return set()
+    reached = {name for layer in nx.bfs_layers(graph, inflows) for name in layer}
+    return (ends & reached) - read_by_rates(blueprint, ends)
+
+
+def able_to_rest(system: System) -> System:
+    """What piles up for ever would leave the rest no equilibrium. Here it stays put."""
+    return system.cached(_not_piling) if system.cached(piling_up) else system
+
+
+def _not_piling(system: System) -> System:
+    return System(without_counting(system.blueprint, system.cached(piling_up)))
 
 
 def _signed(system: System) -> Any:
@@ -145,7 +174,20 @@ class Steady:
     def initial_sizes(self) -> Array:
         return self.sizes()
 
-    def spectrum(self, state: Array) -> Spectrum:
+    def spectrum_inside(self, state: Array) -> Spectrum | None:
+        """Just inside the edge, if a rate jumps or is infinitely steep as a compartment empties."""
+        with np.errstate(all="ignore"):
+            matrix, rates = self.jacobian(state), self.field(self.time, state)
+            is_singular = False
+            for at in np.flatnonzero((state == 0) & ~self.signed):
+                unit = np.eye(1, len(state), at)[0] * self.initial_sizes[at]
+                jumps = abs(self.field(self.time, state + _TRACE * unit)[at]) > 1e-30 * unit[at]
+                if jumps or not np.isfinite(matrix[:, at]).all():
+                    change = self.field(self.time, state + 1e-12 * unit) - rates
+                    matrix[:, at], is_singular = change / (1e-12 * unit[at]), True
+        return self.spectrum(state, matrix) if is_singular else None
+
+    def spectrum(self, state: Array, slopes: Array | None = None) -> Spectrum:
         """With the fullest compartment of each conserved sum written in terms of the others.
 
         That keeps the zeros of the empty ones in place, and so their eigenvalues exact.
@@ -153,7 +195,7 @@ class Steady:
         from scipy.linalg import qr
 
         with np.errstate(all="ignore"):
-            matrix = self.jacobian(state)
+            matrix = self.jacobian(state) if slopes is None else slopes
             gross = np.maximum(np.abs(matrix), self.gross_slopes(state))
             if len(self.weights):
                 parts = np.abs(self.weights * state)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.engine.fields import BoundField
+from compartmental.engine.scipy_solvers import lsoda_to
 from compartmental.equations.evaluation import Array
 
 _AT_REST, _NEARLY_AT_REST, _NEGLIGIBLE = 1e-14, 1e-7, 1e-15
@@ -136,7 +137,7 @@ def _implicit_step(matrix: Any, rates: Array, step: float) -> Array:
 
 
 class _NoLimit(Exception):
-    """Stops a solver before it fails, which it would report with a warning of its own."""
+    """Stops a solver that is getting nowhere."""
 
 
 def _follow(field: BoundField, time: float, state: Array, sizes: Array) -> Array | None:
@@ -160,7 +161,7 @@ def _follow(field: BoundField, time: float, state: Array, sizes: Array) -> Array
 def _solved(
     field: BoundField, time: float, state: Array, span: float, atol: float, small: bool
 ) -> Array:
-    from scipy.integrate import odeint, solve_ivp
+    from scipy.integrate import solve_ivp
 
     calls = 0
 
@@ -176,16 +177,10 @@ def _solved(
         return field.jacobian(time, y)
 
     if small:
-        path, report = odeint(
-            rates, state, [0, span], Dfun=slopes, tfirst=True,
-            rtol=1e-9, atol=atol, mxstep=2 * _MOST_EVALUATIONS, full_output=True,
-        )  # fmt: skip
-        if "success" in report["message"]:
-            return np.asarray(path[-1])
-    else:
-        result = solve_ivp(
-            rates, (0, span), state, "BDF", [span], jac=slopes, rtol=1e-6, atol=1e8 * atol
-        )
-        if result.success:
-            return np.asarray(result.y[:, -1])
-    raise _NoLimit
+        return lsoda_to(rates, slopes, state, span, rtol=1e-9, atol=atol, nsteps=_MOST_EVALUATIONS)
+    result = solve_ivp(
+        rates, (0, span), state, "BDF", [span], jac=slopes, rtol=1e-6, atol=1e8 * atol
+    )
+    if not result.success:
+        raise _NoLimit
+    return np.asarray(result.y[:, -1])
