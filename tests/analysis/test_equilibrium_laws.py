@@ -136,3 +136,11 @@ def test_a_loss_that_has_not_begun_leaves_the_total_conserved():
     flows = [cm.Infection(S, I, I / 500), cm.Transition(I, S, 1)]
     found = verdicts("I", *flows, cm.Outflow(I, cm.Step("k", 1e6, 0, 1)))
     assert found == [(0, "unstable"), (pytest.approx(500), "stable")]
+
+
+def test_a_curve_that_passes_near_its_start_is_no_loop():
+    """Budyko's energy balance, in kelvin, is one S-shaped curve."""
+    T, Q = cm.Compartment("T", 288), cm.Parameter("Q", 342)
+    warming = cm.Inflow(T, Q * (0.5 + 0.2 * cm.tanh((T - 265) / 10)))
+    diagram = model_of(warming, cm.Outflow(T, 3.46e-8 * T**3)).bifurcation("Q", between=(200, 600))
+    assert (len(diagram.branches), [p.kind for p in diagram.points]) == (1, ["fold", "fold"])

@@ -114,7 +114,8 @@ class Tracer:
                 if (step := step / 2) < _SHORTEST_STEP:
                     break
                 continue
-            if count > 20 and self._length(following.where - start.where, start.where) < 0.6 * step:
+            is_near = self._length(following.where - start.where, start.where) < 0.6 * step
+            if count > 20 and is_near and self.passes_through([following], start.where):
                 yield start
                 return
             if following.spectrum.flat > point.spectrum.flat and self._falling(point, unit).any():
