@@ -76,7 +76,7 @@ def test_a_model_in_fractions_is_not_sampled_in_silence():
     with pytest.warns(cm.RunWarning, match=r"counts individuals, but 'S', 'I' start at 0.99, 0.01"):
         sir().with_initial(S=0.99, I=0.01).sample(2, 1)
     ages = cm.Strata("age", [f"a{at}" for at in range(16)])
-    assert len(sir().with_initial(S=99.5, I=0.5).stratify(ages).sample(2, 1).t) == 501
+    assert len(sir().with_initial(S=99.5, I=0.5).stratify(ages).sample(2, 1, points=3).t) == 3
 
 
 def test_decay_is_binomial_and_immigration_poisson(method):

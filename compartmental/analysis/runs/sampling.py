@@ -119,7 +119,8 @@ def _fractions(system: System, given: Given) -> list[str]:
     sizes: dict[str, set[str]] = defaultdict(set)
     for name, group in populations(system.blueprint).items():
         sizes[base_of(name)].update(map(base_of, group))
-    few = [name for name in broken if sum(amounts[each] for each in sizes[name]) < _FEWEST]
+    totals = {name: round(sum(amounts[each] for each in sizes[name]), 9) for name in broken}
+    few = [name for name, n in totals.items() if n < (2 if n.is_integer() else _FEWEST)]
     message = (
         f"sample() counts individuals, but {listed(few)} start at "
         f"{', '.join(f'{amounts[name]:.3g}' for name in few[:8])}, in a population of fewer than "
