@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import os
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -18,15 +19,28 @@ import llvmlite.binding as llvm
 
 from compartmental.errors import DataError, ModelError
 from compartmental.files import write_file
+from compartmental.forks import hold_across_forks, in_each_child
 
 ENTRY = "run"
 _MOST_IN_MEMORY, _MOST_ON_DISK = 128, 1000
-_LOCK = threading.RLock()
+_KEY = re.compile("[0-9a-f]{64}")
+_lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
 
 
 class Declined(ModelError):
     """The compiled engine does not take this model, or cannot run on this system."""
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+# A fork need not wait for a whole compilation, only for the call into LLVM that is under way.
+in_each_child(_renew_lock)
+with suppress(AttributeError):  # llvmlite has no public name for its lock
+    hold_across_forks(llvm.ffi.lib._lock)
 
 
 def lane_width() -> int:
@@ -44,22 +58,34 @@ def batch_width() -> int:
     return 1 if (width := lane_width()) == 1 else 2 * width
 
 
-def cache_folder() -> Path:
+def cache_folder() -> Path | None:
+    """None for a user with no home folder."""
     from platformdirs import user_cache_path
 
-    return Path(os.environ.get("COMPARTMENTAL_CACHE") or user_cache_path("compartmental")) / "code"
+    try:
+        if chosen := os.environ.get("COMPARTMENTAL_CACHE"):
+            return Path(chosen).expanduser() / "code"
+        folder = user_cache_path("compartmental")
+    except (RuntimeError, KeyError, OSError, ValueError):
+        return None
+    return folder / "code" if folder.is_absolute() else None  # older platformdirs leave the "~"
 
 
 def load(structure: object, signature: str, write: Callable[[Any], object]) -> Callable[..., int]:
-    """The function that `write` puts in a module. `structure` must determine it completely."""
+    """The function that `write` puts in a module. `structure` must determine it completely.
+
+    Raises `Declined` on a system that does not let new machine code run.
+    """
     facts = structure, signature, _processor(), _generator()
     key = hashlib.sha256(repr(facts).encode()).hexdigest()
-    with _LOCK:
+    with _lock:
         if key not in _loaded:
-            path = cache_folder() / key
-            if (code := _read(path)) is None:
+            _check_execution()
+            folder = cache_folder()
+            if folder is None or (code := _read(folder / key)) is None:
                 code = _compile(write)
-                _store(path, code)
+                if folder is not None:
+                    _store(folder / key, code)
             _loaded[key] = _link(code, signature)
             while len(_loaded) > _MOST_IN_MEMORY:
                 _loaded.popitem(last=False)
@@ -69,7 +95,7 @@ def load(structure: object, signature: str, write: Callable[[Any], object]) -> C
 
 def forget() -> None:
     """Empty the cache in memory."""
-    with _LOCK:
+    with _lock:
         _loaded.clear()
 
 
@@ -92,6 +118,17 @@ def _generator() -> str:
         digest.update(path.read_bytes())
     versions = llvmlite.__version__, llvm.llvm_version_info
     return repr((digest.digest(), versions, llvm.get_process_triple()))
+
+
+def _check_execution() -> None:
+    """LLVM would link the code all the same, and calling it would crash the process."""
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise Declined(
+            "The compiled engine cannot run here: this system forbids executable memory, as "
+            "SELinux or systemd's MemoryDenyWriteExecute can. Use engine='scipy'."
+        ) from error
 
 
 def _machine() -> Any:
@@ -145,6 +182,14 @@ def _store(path: Path, code: bytes) -> None:
     with suppress(OSError, DataError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_file(path, _seal(path, code) + code)
-        if len(files := list(path.parent.iterdir())) > _MOST_ON_DISK:
-            for old in sorted(files, key=lambda file: file.stat().st_mtime)[: _MOST_ON_DISK // 4]:
-                old.unlink()
+        _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Only a file that bears our seal is ours to delete."""
+    named = [file for file in folder.iterdir() if _KEY.fullmatch(file.name)]
+    if len(named) > _MOST_ON_DISK:
+        ours = [file for file in named if file.is_file() and _read(file) is not None]
+        ours.sort(key=lambda file: file.stat().st_mtime, reverse=True)
+        for old in ours[_MOST_ON_DISK * 3 // 4 :]:
+            old.unlink(missing_ok=True)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
@@ -56,9 +57,10 @@ class Kernel:
                 for c in jumps.channels
             ]
             structure = "exact", listing.structure, effects, len(jumps.triggers), width
-            self.run = jit.load(
-                structure, _SIGNATURE, lambda module: _Writer(module, jumps, self, width)
-            )
+            with suppress(jit.Declined):  # NumPy then takes the same exact steps
+                self.run = jit.load(
+                    structure, _SIGNATURE, lambda module: _Writer(module, jumps, self, width)
+                )
 
 
 class ExactMover:
