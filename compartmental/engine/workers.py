@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
+import textwrap
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from itertools import islice
-from pickle import PicklingError
+from pickle import PickleError
 from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import as_count
-from compartmental.errors import ModelError, SolverError
+from compartmental.errors import CompartmentalError, ModelError, SolverError
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 Progress = bool | Callable[[int, int], object] | None
 _MOST_IN_FLIGHT, _QUIET_FOR = 128, 0.5
+_OF_THE_WORK = "_raised_by_the_work"
+_STOPPED = "The executor's workers stopped before the work was done"
 
 
 def thread_count(threads: object) -> int:
@@ -46,33 +50,82 @@ def share_out(
             limit, submit = 2 * threads, lambda piece: pool.submit(work, piece, stop)
         else:
             remote = _as_executor(executor)
-            limit, submit = _MOST_IN_FLIGHT, lambda piece: remote.submit(_unstoppable, work, piece)
+            shared = stop if type(executor) is ThreadPoolExecutor else None
+            limit, submit = _MOST_IN_FLIGHT, lambda p: remote.submit(_as_task, work, p, shared)
+        explained = nullcontext if executor is None else _explained
         queue = iter(pieces)
         running: dict[Future[Result], Piece] = {}
         try:
-            while running := running | {submit(p): p for p in islice(queue, limit - len(running))}:
+            while True:
+                for piece in islice(queue, limit - len(running)):
+                    with explained():
+                        running[submit(piece)] = piece
+                if not running:
+                    return
                 # With no timeout, Windows would not deliver an interrupt.
-                for future in wait(running, 0.25, FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
-        except BrokenExecutor as error:
-            raise SolverError(
-                f"The executor's workers stopped before the work was done: {error}"
-            ) from error
-        except (PicklingError, AttributeError, TypeError) as error:
-            if executor is None or "pickle" not in str(error):
-                raise
-            raise ModelError(
-                f"The work cannot be sent to the executor: {error}. Define your own classes at the "
-                "top level of a module, or leave out executor= to use threads."
-            ) from error
+                wait(running, 0.25, FIRST_COMPLETED)
+                # `wait` overlooks futures that their executor cancelled as it shut down.
+                finished = [future for future in running if future.done()]
+                if not finished and getattr(executor, "status", None) == "closed":
+                    raise SolverError(f"{_STOPPED}: its client was closed.")
+                for future in finished:
+                    with explained():
+                        result = future.result()
+                    yield running.pop(future), result
         finally:
-            stop.set()
-            for future in running:
+            for future in reversed(running):  # or a worker set free would take up the next
                 future.cancel()
+            stop.set()
 
 
-def _unstoppable(work: Callable[[Piece, threading.Event], Result], piece: Piece) -> Result:
-    return work(piece, threading.Event())
+def _as_task(
+    work: Callable[[Piece, threading.Event], Result], piece: Piece, stop: threading.Event | None
+) -> Result:
+    """Runs on the executor's worker, and marks the work's own errors as such."""
+    stop = stop or _DaskCancellation()
+    try:
+        result = work(piece, stop)
+    except Exception as error:
+        vars(error)[_OF_THE_WORK] = True
+        raise
+    if stop.is_set():  # Dask may want a cancelled task after all, and must not get half of it
+        raise SolverError("The task was cancelled.")
+    return result
+
+
+class _DaskCancellation(threading.Event):
+    """Set once Dask cancels this thread's task, which Dask itself would let run to its end."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._task: Any = None
+        with suppress(KeyError, ValueError, AttributeError):  # not a task of Dask's
+            worker = sys.modules["distributed"].get_worker()
+            self._task = worker.state.tasks[worker.get_current_task()]
+
+    def is_set(self) -> bool:
+        if getattr(self._task, "state", None) == "cancelled":
+            self.set()
+        return super().is_set()
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Every executor has errors of its own, so any that the work did not raise is put into ours."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, CompartmentalError) or vars(error).pop(_OF_THE_WORK, False):
+            raise
+        said = textwrap.shorten(f"{type(error).__name__}: {error}", 400).rstrip(".:")
+        if isinstance(error, PickleError | ImportError) or re.search("pickl|serializ", said):
+            cause = f" ({error.__cause__})" if isinstance(error.__cause__, TypeError) else ""
+            raise ModelError(
+                f"The work cannot be sent to the executor: {said}{cause}. Define your own classes "
+                "at the top level of a module that the workers can import, with no open files or "
+                "locks in them, or leave out executor= to use threads."
+            ) from error
+        raise SolverError(f"{_STOPPED} ({said}).") from error
 
 
 def _as_executor(executor: Any) -> Any:
