@@ -68,13 +68,11 @@ def fit(
     for item in free:
         parameter, bounded, span = item.partition("=")
         unknowns[parameter] = numbers(span, f"--free {parameter}") if bounded else None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cm.FitWarning)  # the result lists them
-        result = model.fit(
-            table, time=time, observe=_by_column(observe), free=unknowns, noise=noise,
-            start=None if start is None else literal(start), starts=starts, seed=seed,
-            profile=profile,
-        )  # fmt: skip
+    warnings.simplefilter("ignore", cm.FitWarning)  # the result lists them
+    result = model.fit(
+        table, time=time, observe=_by_column(observe), free=unknowns, noise=noise,
+        start=None if start is None else literal(start), starts=starts, seed=seed, profile=profile,
+    )  # fmt: skip
     if output is not None:
         complain(f"Wrote {result.save(output_file(output, model, '.csv'))}")
     if json:

@@ -9,10 +9,12 @@ import re
 import warnings
 import zipfile
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import dropwhile, islice
 from typing import Any, NamedTuple
 
-from compartmental.errors import DataError, DataWarning, listed, require
+from compartmental.errors import DataError, DataWarning, listed, require, warn
 
 MOST_BYTES, MOST_CELLS = 50_000_000, 5_000_000
 _SEPARATORS = "\t;|,"
@@ -141,20 +143,19 @@ def _decode(data: bytes, encoding: str | None) -> str:
         )
     if word := re.search(r"\w*[^\W\x00-\x7f]\w*", text):
         message = f"The file is not UTF-8, and was read as Windows-1252, which gives {word[0]!r}."
-        warnings.warn(f"{message} If that is wrong, pass encoding=.", DataWarning, stacklevel=5)
+        warn(f"{message} If that is wrong, pass encoding=.", DataWarning)
     return text
 
 
 def workbook_rows(data: bytes, sheet: str | int | None) -> list[Row]:
     openpyxl = require("openpyxl", "excel")
     try:
-        if (
-            sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > 4 * MOST_BYTES
-        ):
+        entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(entry.file_size for entry in entries) > 4 * MOST_BYTES:
             raise DataError(f"it unpacks to more than the limit of {4 * MOST_BYTES // 10**6} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and other parts that are not read
+        if any(entry.compress_type not in (0, zipfile.ZIP_DEFLATED) for entry in entries):
+            raise ValueError("it has an unusual compression")  # whose size zipfile cannot limit
+        with _openpyxl_silenced():
             books = [
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=v)
                 for v in (True, False)
@@ -179,6 +180,21 @@ def workbook_rows(data: bytes, sheet: str | int | None) -> list[Row]:
                 "in a spreadsheet program and save it again"
             )
     return rows
+
+
+@contextmanager
+def _openpyxl_silenced() -> Iterator[None]:
+    """It warns of styles and other parts that are not read.
+
+    One filter is put in and taken out, since restoring the whole list would undo other threads'.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", None, Warning, re.compile(r"openpyxl\b"), 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def _choose_sheet(book: Any, sheet: str | int | None) -> str:
