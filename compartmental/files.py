@@ -1,9 +1,11 @@
 """Reading files up to a limit, and writing them whole or not at all."""
 
+import io
 import os
 import shutil
 import uuid
 from pathlib import Path
+from typing import IO
 
 from compartmental.errors import DataError
 
@@ -15,7 +17,7 @@ def read_file(path: PathLike, most: int) -> bytes:
         raise DataError(f"Expected the path of a file, but got {path!r}.")
     try:
         with open(path, "rb") as file:
-            data = b"" if os.fstat(file.fileno()).st_size > most else file.read(most + 1)
+            data = b"" if os.fstat(file.fileno()).st_size > most else read_up_to(file, most + 1)
             too_large = len(data) > most or os.fstat(file.fileno()).st_size > most
     except FileNotFoundError:
         raise DataError(f"The file {str(path)[:200]!r} does not exist.") from None
@@ -26,6 +28,14 @@ def read_file(path: PathLike, most: int) -> bytes:
     if too_large:
         raise DataError(f"Cannot read {str(path)!r}: it is over the limit of {most // 10**6} MB.")
     return data
+
+
+def read_up_to(stream: IO[bytes] | io.BufferedIOBase, most: int) -> bytes:
+    """In pieces, since one `read` would set aside `most` bytes however few there are."""
+    whole = io.BytesIO()
+    while piece := stream.read(min(2**20, most - whole.tell())):
+        whole.write(piece)
+    return whole.getvalue()
 
 
 def write_file(path: PathLike, content: str | bytes) -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _MODELS, _INTERVENTIONS = "compartmental.models", "compartmental.interventions"
 _STUDIES = "compartmental.studies"
 _OWN_DISTRIBUTION = "compartmental-framework"
+_SBML_ENDINGS = (".xml", ".sbml", ".omex", ".gz", ".bz2", ".zip")
 
 
 class Entry(NamedTuple):
@@ -38,10 +40,17 @@ def registered_interventions() -> list[Entry]:
     return _entries(_INTERVENTIONS)
 
 
-def load(name: str, /, **options: Any) -> Model:
-    """A registered model. Keywords go to its builder: `load("gonotrophic", cycles=4)`."""
-    from compartmental.model import Model
+def load(name: PathLike, /, **options: Any) -> Model:
+    """A registered model, or the model in an SBML file, as `read_sbml` reads it.
 
+    Keywords go to a registered model's builder: `load("gonotrophic", cycles=4)`.
+    """
+    from compartmental.model import Model, read_sbml
+
+    if _is_file(name):
+        if options:
+            raise ModelError("Options are for a model's builder, and an SBML file has none.")
+        return read_sbml(name)
     target = _target(_MODELS, "registered model", name)
     if callable(target):
         try:
@@ -87,6 +96,16 @@ def reproduce(name: str, data: PathLike | None = None) -> Study:
     return study
 
 
+def _is_file(name: object) -> bool:
+    """A registered name comes first, so that no file in the working folder can stand in for it."""
+    if not isinstance(name, str):
+        return isinstance(name, os.PathLike)
+    ending = os.path.splitext(name)[1].lower()
+    return (ending in _SBML_ENDINGS or bool(ending and os.path.isfile(name))) and all(
+        point.name != name for point in _points(_MODELS)
+    )
+
+
 def _points(group: str) -> list[metadata.EntryPoint]:
     # The framework's own come first, so that another package cannot take over their names.
     found = metadata.entry_points(group=group)
@@ -97,7 +116,7 @@ def _package(point: metadata.EntryPoint) -> str:
     return point.dist.name if point.dist else ""
 
 
-def _target(group: str, kind: str, name: str) -> Any:
+def _target(group: str, kind: str, name: object) -> Any:
     points = _points(group)
     point = next((point for point in points if point.name == name), None)
     if point is None:

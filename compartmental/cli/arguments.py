@@ -59,10 +59,6 @@ def find_model(name: str, settings: list[str] | None, options: list[str] | None)
     path, _, variable = name.rpartition(":")
     if name.endswith(".py") or path.endswith(".py"):
         model = _from_script(*((name, "") if name.endswith(".py") else (path, variable)), keywords)
-    elif name.lower().endswith((".xml", ".sbml")) or (Path(name).suffix and Path(name).is_file()):
-        if keywords:
-            raise cm.ModelError("--option is for a model's builder, and an SBML file has none.")
-        model = cm.read_sbml(name)
     else:
         model = cm.load(name, **keywords)
     changes = {key: number(text, f"--set {key}") for key, text in pairs(settings, "--set")}

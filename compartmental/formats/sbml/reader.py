@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,11 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
-from compartmental.errors import DataError, ModelError, require
+from compartmental.errors import DataError, DataWarning, ModelError, require, warn
 from compartmental.files import PathLike
 from compartmental.formats.sbml.annotations import FLOWS, VERSION, note_on
+from compartmental.formats.sbml.archives import unpacked
+from compartmental.formats.sbml.flaws import valid_document
 from compartmental.formats.sbml.math_reader import truth
 from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
@@ -34,9 +37,12 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
     """The blocks, and the keywords for `Model` with any stored recipe among them."""
     libsbml = require("libsbml", "sbml")
     try:
-        document = libsbml.readSBMLFromString(screened(data))
-        reader = _Reader(libsbml, _checked(document))
-        return reader.blocks(), reader.details(Path(path).stem)
+        document, flaw = valid_document(libsbml, screened(unpacked(data)))
+        if document.getModel() is None:
+            raise DataError("it holds no model")
+        reader = _Reader(libsbml, document.getModel())
+        stem = Path(re.sub(r"(?i)\.(gz|bz2|zip)$", "", Path(path).name)).stem
+        blocks, details = reader.blocks(), reader.details(stem)
     except (DataError, ModelError) as error:
         raise type(error)(f"Cannot read {str(path)!r}: {str(error).rstrip('.')}.") from None
     except RecursionError:
@@ -47,21 +53,9 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
         raise DataError(
             f"Cannot read {str(path)!r}: an annotation is damaged ({error!r})."
         ) from error
-
-
-def _checked(document: Any) -> Any:
-    if document.getLevel() == 1:
-        raise unsupported("SBML Level 1")
-    for error in map(document.getError, range(document.getNumErrors())):
-        about_notes = 10400 < error.getErrorId() < 10405 or 10800 < error.getErrorId() < 10806
-        if (error.isError() or error.isFatal()) and not about_notes:
-            detail = " ".join(error.getMessage().split())[-300:]
-            raise DataError(
-                f"line {error.getLine()} is not valid SBML ({error.getShortMessage()}): {detail}"
-            )
-    if document.getModel() is None:
-        raise DataError("it holds no model")
-    return document.getModel()
+    if flaw:
+        warn(f"In {str(path)!r}, {flaw}. The equations do not depend on this.", DataWarning)
+    return blocks, details
 
 
 class _Reader:

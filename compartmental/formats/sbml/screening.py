@@ -10,24 +10,17 @@ from compartmental.errors import DataError, ModelError
 
 MOST_BYTES = 100_000_000
 _DEEPEST, _MOST_OPERANDS = 150, 10_000
-_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
-_COSMETIC = ("layout", "render", "groups")
+PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
+COSMETIC = ("layout", "render", "groups")
 _MEANINGS = {"comp": "hierarchical models", "fbc": "flux balance", "qual": "qualitative models"}
 _DECLARATION = re.compile(r"<\?xml[^>]*\?>")
 
 
 def screened(data: bytes) -> str:
     """The document as text that declares UTF-8. With no DTD, nothing outside it can be named."""
-    text = _decode(data).lstrip("\ufeff").lstrip()
-    if declaration := _DECLARATION.match(text):
-        text = text[declaration.end() :]
-    text = f'<?xml version="1.0" encoding="UTF-8"?>{text}'
-    parser = expat.ParserCreate(namespace_separator=" ")
+    text, parser = as_utf8(data), guarded_parser()
     open_elements: list[list[Any]] = []
     packages = set()
-
-    def refuse_dtd(*_: object) -> None:
-        raise DataError("it has a DOCTYPE, which SBML never needs and which could name other files")
 
     def start(name: str, attributes: object) -> None:
         space, _, tag = name.rpartition(" ")
@@ -43,10 +36,9 @@ def screened(data: bytes) -> str:
                 f"line {parser.CurrentLineNumber} is nested more than {_DEEPEST} deep, or has more "
                 f"than {_MOST_OPERANDS:,} operands"
             )
-        if (package := _PACKAGE.match(space)) and all(e[0] != "annotation" for e in open_elements):
+        if (package := PACKAGE.match(space)) and all(e[0] != "annotation" for e in open_elements):
             packages.add(package[1])
 
-    parser.StartDoctypeDeclHandler = refuse_dtd
     parser.StartElementHandler = start
     parser.EndElementHandler = lambda _: open_elements.pop()
     try:
@@ -54,11 +46,27 @@ def screened(data: bytes) -> str:
     except expat.ExpatError as error:
         ending = ", as if it were cut short" if open_elements and error.code in (3, 5) else ""
         raise DataError(f"it is not well-formed XML{ending}: {error}") from None
-    for package in sorted(packages - set(_COSMETIC)):
+    for package in sorted(packages - set(COSMETIC)):
         raise unsupported(
             f"the SBML package {package!r} ({_MEANINGS.get(package, 'an extension')})"
         )
     return text
+
+
+def as_utf8(data: bytes) -> str:
+    text = _decode(data).lstrip("\ufeff").lstrip()
+    if declaration := _DECLARATION.match(text):
+        text = text[declaration.end() :]
+    return f'<?xml version="1.0" encoding="UTF-8"?>{text}'
+
+
+def guarded_parser() -> expat.XMLParserType:
+    def refuse_dtd(*_: object) -> None:
+        raise DataError("it has a DOCTYPE, which is never needed and which could name other files")
+
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.StartDoctypeDeclHandler = refuse_dtd
+    return parser
 
 
 def unsupported(feature: str) -> ModelError:
