@@ -232,3 +232,8 @@ def test_what_could_be_misread_in_silence(tmp_path, content, options, column, ex
 def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
     with pytest.raises(cm.DataError, match=message):
         read(tmp_path, content)
+
+
+def test_accents_stored_apart_from_their_letters_match_typed_names(tmp_path):
+    (path := tmp_path / "mac.csv").write_text("re\u0301gion,n\nGene\u0300ve,1\nBern,2\n", "utf-8")
+    assert list(cm.read_table(path)["région"]) == ["Genève", "Bern"]

@@ -18,6 +18,8 @@ _DECLARATION = re.compile(r"<\?xml[^>]*\?>")
 
 def screened(data: bytes) -> str:
     """The document as text that declares UTF-8. With no DTD, nothing outside it can be named."""
+    if not data.strip():
+        raise DataError("it is empty, and so not well-formed XML")
     text, parser = as_utf8(data), guarded_parser()
     open_elements: list[list[Any]] = []
     packages = set()
@@ -84,5 +86,6 @@ def _decode(data: bytes) -> str:
         encoding = "utf-8" if encoding.lower().startswith("utf") else encoding
     try:
         return data.decode(encoding)
-    except (UnicodeError, LookupError):
-        raise DataError(f"it is not valid {encoding} text. Save it as UTF-8") from None
+    except (UnicodeError, LookupError) as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(f"line {line} is not valid {encoding} text. Save it as UTF-8") from None

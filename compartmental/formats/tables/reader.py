@@ -69,6 +69,8 @@ def read_table(
     try:
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise DataError("it is an old .xls workbook, or has a password. Save it as xlsx or CSV")
+        if data.startswith(b"\x1f\x8b"):
+            raise DataError("it is compressed with gzip. Unpack it first")
         if data.startswith(b"PK\x03\x04"):
             rows, separator = workbook_rows(data, sheet), ""
         else:

@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -38,7 +39,7 @@ class Row(NamedTuple):
 
 def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple[list[Row], str]:
     """The rows of a text file, and what separates their cells."""
-    text = _decode(data, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = _composed(_decode(data, encoding).lstrip("\ufeff").rstrip("\x1a"))
     if "\0" in text:
         raise DataError("it is not text. If it is in an unusual encoding, name that with encoding=")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
@@ -62,6 +63,11 @@ def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple
     except csv.Error as error:
         raise DataError(f"line {line} cannot be split into cells: {error}") from None
     return rows, separator
+
+
+def _composed(text: str) -> str:
+    """macOS can store an accent apart from its letter, where a typed name has them as one."""
+    return unicodedata.normalize("NFC", text)
 
 
 def _holds_rows(lines: list[str], separator: str, width: int) -> bool:
@@ -221,7 +227,7 @@ def _sheet_rows(sheet: Any) -> list[Row]:
     rows, count = [], 0
     for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
         _check_cells(count := count + len(cells) + 1)
-        rows.append(Row(line, list(cells)))
+        rows.append(Row(line, [_composed(c) if isinstance(c, str) else c for c in cells]))
     return rows
 
 
