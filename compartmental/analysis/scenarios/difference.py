@@ -31,7 +31,7 @@ class Difference:
         self.changed: dict[str, str] = {}
         for name, old in before.blocks.items():
             if (new := after.blocks.get(name, old)) is not old and (
-                found := differences(old, new, " → ")
+                found := differences(old, new, " -> ")
             ):
                 self.changed[name] = "; ".join(found)
 
