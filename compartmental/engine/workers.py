@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import re
 import sys
 import textwrap
@@ -12,11 +13,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from itertools import islice
-from pickle import PickleError
 from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import as_count
-from compartmental.errors import CompartmentalError, ModelError, SolverError
+from compartmental.errors import CompartmentalError, ModelError, SolverError, require
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -49,9 +49,7 @@ def share_out(
             pool = stack.enter_context(ThreadPoolExecutor(threads))
             limit, submit = 2 * threads, lambda piece: pool.submit(work, piece, stop)
         else:
-            remote = _as_executor(executor)
-            shared = stop if type(executor) is ThreadPoolExecutor else None
-            limit, submit = _MOST_IN_FLIGHT, lambda p: remote.submit(_as_task, work, p, shared)
+            limit, submit = _MOST_IN_FLIGHT, _submitter(executor, work, stop)
         explained = nullcontext if executor is None else _explained
         queue = iter(pieces)
         running: dict[Future[Result], Piece] = {}
@@ -76,6 +74,35 @@ def share_out(
             for future in reversed(running):  # or a worker set free would take up the next
                 future.cancel()
             stop.set()
+
+
+def _submitter(
+    executor: Any, work: Callable[[Piece, threading.Event], Result], stop: threading.Event
+) -> Callable[[Piece], Future[Result]]:
+    if hasattr(executor, "get_executor"):  # a Dask client, which reruns what a lost worker held
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise ModelError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
+        )
+    if type(executor).__module__.startswith("distributed."):
+        dumps = require("cloudpickle", "dask").dumps
+        return lambda piece: executor.submit(pickle.loads, dumps(_Parcel(work, piece)))
+    shared = stop if type(executor) is ThreadPoolExecutor else None
+    return lambda piece: executor.submit(_as_task, work, piece, shared)
+
+
+class _Parcel:
+    """A task that runs as it is unpickled, so that a failed import is the task's own error.
+
+    A Dask worker that cannot unpickle a message drops its connection, and the client waits forever.
+    """
+
+    def __init__(self, work: object, piece: object) -> None:
+        self._arguments = work, piece, None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _as_task, self._arguments
 
 
 def _as_task(
@@ -118,24 +145,14 @@ def _explained() -> Iterator[None]:
         if isinstance(error, CompartmentalError) or vars(error).pop(_OF_THE_WORK, False):
             raise
         said = textwrap.shorten(f"{type(error).__name__}: {error}", 400).rstrip(".:")
-        if isinstance(error, PickleError | ImportError) or re.search("pickl|serializ", said):
-            cause = f" ({error.__cause__})" if isinstance(error.__cause__, TypeError) else ""
+        unsendable = pickle.PickleError, ImportError, AttributeError
+        if isinstance(error, unsendable) or re.search(r"pickl|serializ(e\b|ation)", said):
             raise ModelError(
-                f"The work cannot be sent to the executor: {said}{cause}. Define your own classes "
+                f"The work cannot be sent to the executor: {said}. Define your own classes "
                 "at the top level of a module that the workers can import, with no open files or "
                 "locks in them, or leave out executor= to use threads."
             ) from error
         raise SolverError(f"{_STOPPED} ({said}).") from error
-
-
-def _as_executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):  # a Dask client, which reruns what a lost worker held
-        return executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
-        raise ModelError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
-        )
-    return executor
 
 
 @contextmanager

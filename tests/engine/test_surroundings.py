@@ -1,5 +1,6 @@
 """Forks, caches, locked-down systems and executors."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -226,6 +227,13 @@ class Locked(cm.Measure):
         return 1
 
 
+class Unknown(Locked):
+    """As if its module were on the client alone."""
+
+    def __reduce__(self):
+        return importlib.import_module, ("only_on_the_client",)
+
+
 class Mistaken(cm.Measure):
     def of_model(self, model):
         raise TypeError("my own pickle")
@@ -234,6 +242,8 @@ class Mistaken(cm.Measure):
 def test_dasks_errors_become_ours_and_the_users_stay_theirs(client, tmp_path):
     with pytest.raises(cm.ModelError, match="cannot be sent"):
         decay().sweep({"k": [1]}, Locked(), executor=client)
+    with pytest.raises(cm.ModelError, match="No module named 'only_on_the_client'"):
+        decay().sweep({"k": [1]}, Unknown(), executor=client)
     with pytest.raises(TypeError, match="my own pickle"):
         decay().sweep({"k": [1]}, Mistaken(), executor=client)
 
