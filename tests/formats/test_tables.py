@@ -12,6 +12,7 @@ import compartmental as cm
 HEAD = ["date", "in_bed", "rate"]
 DAYS = [dt.datetime(2020, 1, day) for day in (5, 12, 19)]
 EXPECTED = pd.DataFrame({"date": DAYS, "in_bed": [3, 1234, None], "rate": [0.5, 1234.25, -2]})
+EXPECTED = EXPECTED.astype({"date": "datetime64[us]"})  # pandas 2 would choose nanoseconds
 CLEAN = "date,in_bed,rate\n2020-01-05,3,0.5\n2020-01-12,1234,1234.25\n2020-01-19,,-2\n"
 GERMAN = "date;in_bed;rate\n05.01.2020;3;0,5\n12.01.2020;1.234;1.234,25\n19.01.2020;;-2\n"
 
