@@ -144,9 +144,10 @@ def _explained() -> Iterator[None]:
     except Exception as error:
         if isinstance(error, CompartmentalError) or vars(error).pop(_OF_THE_WORK, False):
             raise
-        said = textwrap.shorten(f"{type(error).__name__}: {error}", 400).rstrip(".:")
+        first_line = str(error).partition("\n")[0]  # Dask can go on to print the whole task
+        said = textwrap.shorten(f"{type(error).__name__}: {first_line}", 400).rstrip(".:")
         unsendable = pickle.PickleError, ImportError, AttributeError
-        if isinstance(error, unsendable) or re.search(r"pickl|serializ(e\b|ation)", said):
+        if isinstance(error, unsendable) or re.search("pickl|serializ", said):
             raise ModelError(
                 f"The work cannot be sent to the executor: {said}. Define your own classes "
                 "at the top level of a module that the workers can import, with no open files or "

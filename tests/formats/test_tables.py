@@ -191,6 +191,7 @@ def test_what_we_write_reads_back(tmp_path):
 def test_real_files_read_as_pandas_reads_them(name):
     path = shared(f"data/{name}.csv")
     expected = pd.read_csv(path, parse_dates=["date"] * (name == "boarding_school"))
+    expected = expected.astype(dict.fromkeys(expected.select_dtypes("datetime"), "datetime64[us]"))
     pd.testing.assert_frame_equal(cm.read_table(path), expected)
 
 
