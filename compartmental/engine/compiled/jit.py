@@ -16,6 +16,7 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import platformdirs
 
 from compartmental.errors import DataError, ModelError
 from compartmental.files import write_file
@@ -60,12 +61,10 @@ def batch_width() -> int:
 
 def cache_folder() -> Path | None:
     """None for a user with no home folder."""
-    from platformdirs import user_cache_path
-
     try:
         if chosen := os.environ.get("COMPARTMENTAL_CACHE"):
             return Path(chosen).expanduser() / "code"
-        folder = user_cache_path("compartmental")
+        folder = platformdirs.user_cache_path("compartmental")
     except (RuntimeError, KeyError, OSError, ValueError):
         return None
     return folder / "code" if folder.is_absolute() else None  # older platformdirs leave the "~"
