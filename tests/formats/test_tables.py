@@ -12,6 +12,7 @@ import compartmental as cm
 HEAD = ["date", "in_bed", "rate"]
 DAYS = [dt.datetime(2020, 1, day) for day in (5, 12, 19)]
 EXPECTED = pd.DataFrame({"date": DAYS, "in_bed": [3, 1234, None], "rate": [0.5, 1234.25, -2]})
+EXPECTED = EXPECTED.astype({"date": "datetime64[us]"})  # pandas 2 would choose nanoseconds
 CLEAN = "date,in_bed,rate\n2020-01-05,3,0.5\n2020-01-12,1234,1234.25\n2020-01-19,,-2\n"
 GERMAN = "date;in_bed;rate\n05.01.2020;3;0,5\n12.01.2020;1.234;1.234,25\n19.01.2020;;-2\n"
 
@@ -190,6 +191,7 @@ def test_what_we_write_reads_back(tmp_path):
 def test_real_files_read_as_pandas_reads_them(name):
     path = shared(f"data/{name}.csv")
     expected = pd.read_csv(path, parse_dates=["date"] * (name == "boarding_school"))
+    expected = expected.astype(dict.fromkeys(expected.select_dtypes("datetime"), "datetime64[us]"))
     pd.testing.assert_frame_equal(cm.read_table(path), expected)
 
 
@@ -232,3 +234,8 @@ def test_what_could_be_misread_in_silence(tmp_path, content, options, column, ex
 def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
     with pytest.raises(cm.DataError, match=message):
         read(tmp_path, content)
+
+
+def test_accents_stored_apart_from_their_letters_match_typed_names(tmp_path):
+    (path := tmp_path / "mac.csv").write_text("re\u0301gion,n\nGene\u0300ve,1\nBern,2\n", "utf-8")
+    assert list(cm.read_table(path)["région"]) == ["Genève", "Bern"]
