@@ -12,8 +12,9 @@ def study() -> cm.Study:
     """Mosquitoes by feeding cycle, under a treatment that kills them."""
     page = cm.Study(model := build())
     page.note(
-        "Misprints: the paper's (30) has θ₃,₃ where its (4) rightly has θ₃,₂; its (114) has γh for "
-        "rh; and its scaled (75) does not match its (40). The unscaled equations are used."
+        "Misprints: the paper's (30) has theta_3,3 where its (4) rightly has theta_3,2; its (114) "
+        "has gamma_h for r_h; and its scaled (75) does not match its (40). The unscaled equations "
+        "are used."
     )
     page.number("Equations", "exactly 24", len(model.compartments), "The paper miscounts its own.")
     by_cycles = {cycles: offspring_number(build(cycles)) for cycles in range(3, 9)}

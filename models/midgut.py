@@ -53,7 +53,7 @@ def build() -> cm.Model:
         "The copy at hand has lost its title and authors.",
         notes=[
             "Reconstructed: the equations, from the paper's account of each rate and its "
-            "groupings of them. One grouping, M = pN − μ, is not explained by this reading.",
+            "groupings of them. One grouping, M = pN - mu, is not explained by this reading.",
             "Chosen: the initial values, the horizon, and the typical ranges (half to double). "
             "The parameter values are the paper's; it gives no unit of time.",
         ],

@@ -22,7 +22,7 @@ def study() -> cm.Study:
     for name, level in point.state.items():
         page.number(f"{name} at equilibrium", None, level)
     page.number("Their sum", None, sum(point.state.values()), "This is pN/mu.")
-    page.number("The slowest eigenvalue", None, point.eigenvalues[0].real, "This is −mu.")
+    page.number("The slowest eigenvalue", None, point.eigenvalues[0].real, "This is -mu.")
     page.note("The paper prints no computed number, so its two claims stand in the table.")
 
     starts = {

@@ -12,7 +12,7 @@ from compartmental_models._plots import family
 from compartmental_models.transmission_blocking import build
 
 _PRINTED_ELASTICITIES = {
-    "p_e": "−1.03", "alpha_h": "−0.363", "r_h": "−0.135",
+    "p_e": "-1.03", "alpha_h": "-0.363", "r_h": "-0.135",
     "zeta_t": "0.107", "sigma_h": "0.023", "omega_h": "0.0049",
 }  # fmt: skip
 _NO_DATA = (

@@ -66,7 +66,7 @@ class Analysis:
         if (generation := self.next_generation) is not None:
             notes += generation.notes
             if len(terms := generation.terms) > 1:
-                parts = [f"{value:.7g} ({' → '.join(cycle)})" for cycle, value in terms.items()]
+                parts = [f"{value:.7g} ({' -> '.join(cycle)})" for cycle, value in terms.items()]
                 notes.append(f"R0^{len(next(iter(terms)))} = {' + '.join(parts)}")
             if (
                 self.formula is not None

@@ -20,6 +20,7 @@ from compartmental.blocks.names import base_of
 from compartmental.equations.system import System
 from compartmental.errors import DataError, ModelError, unknown_name
 from compartmental.files import PathLike, write_file
+from compartmental.forks import hold_across_forks
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.linking import link
 from compartmental.render.dot import to_dot
@@ -31,6 +32,7 @@ MOST_BOXES = 400
 _LARGEST_PNG = 60  # inches
 _SCRIPT = re.compile(rb'baseline-shift="(?P<way>sub|super)" font-size="(?P<size>[0-9.]+)"')
 _DRAWING = threading.Lock()  # Graphviz keeps global state
+hold_across_forks(_DRAWING)
 
 
 @attrs.frozen(repr=False)

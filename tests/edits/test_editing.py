@@ -181,7 +181,7 @@ def test_a_difference_reads_well_and_is_drawn():
     variant = (sir() + cm.Transition(R, S, mu)).without("I->R").with_values(beta=0.5)
     difference = sir().diff(variant)
     assert (difference.added, difference.removed) == (["R->S", "mu"], ["I->R", "gamma"])
-    assert "~ parameter beta: value 0.3 → 0.5" in str(difference)
+    assert "~ parameter beta: value 0.3 -> 0.5" in str(difference)
     assert not sir().diff(sir())
     edges = [line for line in difference.diagram().source.splitlines() if " -> " in line]
     for flow, colour in (("R->S", "#007a58"), ("I->R", "#b5b5b5"), ("S->I", "#9a3b9c")):
