@@ -108,7 +108,7 @@ class Judge:
 
 
 def _is_proportional(amount: Real, rate: Real, slope: Real) -> Mask:
-    return abs(rate) <= 4 * abs(slope * amount)
+    return abs(rate) < 4 * abs(slope * amount)
 
 
 def next_step(h: Real, squared_error: Real, accepted: Mask) -> Real:

@@ -9,37 +9,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
 
 from compartmental.engine.compiled.elementary import exp_and_inverse
-from compartmental.engine.compiled.emitter import Code, Mask, Real, Variable
+from compartmental.engine.compiled.emitter import Code, Count, Mask, Memory, Real, Variable
 
 
 class Logarithms:
     """Which compartments one trial step takes in logarithms, and the way back to their amounts."""
 
-    def __init__(self, y: Sequence[Real], chosen: Sequence[Mask]) -> None:
-        self._code = code = y[0].code
-        self.chosen, self.any = chosen, reduce(Mask.__or__, chosen)
-        self._values, self._origins, self._per_origin, self._shrunk = (
-            code.scratch(len(y)) for _ in range(4)
-        )
-        with code.when(self.any):
-            for at, (origin, is_chosen) in enumerate(zip(y, chosen, strict=True)):
-                self._origins[at * code.width] = is_chosen.select(origin, 0)
-            with code.each(0, len(y) * code.width, code.width) as place:
-                self._per_origin[place] = self._shrunk[place] = 1
-                with code.when(used := abs(self._origins[place]) > 0):
-                    self._per_origin[place] = used.select(1 / self._origins[place], 1)
+    def __init__(self, origins: Memory, size: int, wanted: Mask) -> None:
+        """`origins` holds y₀ where a compartment suits, else 0. They are used where `wanted`."""
+        self._code = code = origins.code
+        self._origins, self._size, self.any = origins, size, wanted
+        self._values, self._per_origin, self._shrunk = (code.scratch(size) for _ in range(3))
+        with code.when(wanted), code.each(0, size * code.width, code.width) as place:
+            origins[place] = wanted.select(origins[place], 0)
+            self._per_origin[place], self._shrunk[place] = 0, 1
+            with code.when(used := abs(origins[place]) > 0):
+                self._per_origin[place] = used.select(1 / origins[place], 0)
         self._convert = _write_conversion(code)
+
+    def holds(self, place: Count | int) -> Mask:
+        return self.any & (abs(self._origins[place]) > 0)
 
     def diagonal(self, slopes: dict[int, Real], rates: Sequence[Real]) -> dict[int, Real]:
         """The Jacobian's diagonal in the stepped variables."""
         entries = {at: Variable(slope) for at, slope in slopes.items()}
         with self._code.when(self.any):
             for at, entry in entries.items():
-                growth = rates[at] * self._per_origin[at * self._code.width]
-                entry.value = self.chosen[at].select(entry.value - growth, entry.value)
+                entry.value -= rates[at] * self._per_origin[at * self._code.width]
         return {at: entry.value for at, entry in entries.items()}
 
     def amounts(self, stepped: Mapping[int, Real]) -> dict[int, Real]:
@@ -49,7 +47,7 @@ class Logarithms:
             for at, value in stepped.items():
                 self._values[at * code.width] = value
             arrays = self._values, self._origins, self._per_origin, self._shrunk
-            if len(stepped) == len(self.chosen):
+            if len(stepped) == self._size:
                 code.call(self._convert, *arrays, code.count(len(stepped)))
             else:
                 for at in stepped:

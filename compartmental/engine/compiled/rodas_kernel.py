@@ -6,7 +6,8 @@ Each lane has its own time and step size, so its result does not depend on its n
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,13 +28,16 @@ from compartmental.engine.compiled.control import (
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.emitter import (
     Code,
+    Count,
     Mask,
+    Memory,
     Real,
     Variable,
     dot,
     polynomial,
     total,
 )
+from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
 from compartmental.engine.solution import GONE
@@ -42,6 +46,8 @@ from compartmental.equations.tape import STATE, Node, ordered
 SIGNATURE = "mcccmmcm"
 _LOBATTO = np.array([0, (1 - math.sqrt(3 / 7)) / 2, 0.5, (1 + math.sqrt(3 / 7)) / 2, 1])
 _AREA = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
+_FAR = 1e-12
+"""Above this share of its peak, logarithms cost a compartment more than they save."""
 _SIMPSON = (1 / 6, 0, 2 / 3, 0, 1 / 6)
 _TO_POWERS = np.linalg.inv(np.vander(_LOBATTO, increasing=True)).round(13).tolist()
 
@@ -98,10 +104,10 @@ class _Writer:
                 memory[row * stride + first] = self._local[row * width]
         code.finish(self._recorded.value)
 
-    def _get(self, row: int) -> Real:
+    def _get(self, row: int | Count) -> Real:
         return self._local[row * self._code.width]
 
-    def _set(self, row: int, value: Real | float, where: Mask) -> None:
+    def _set(self, row: int | Count, value: Real | float, where: Mask) -> None:
         self._local[row * self._code.width] = where.select(value, self._get(row))
 
     def _running(self) -> Mask:
@@ -120,12 +126,8 @@ class _Writer:
         t, y = get(Register.START) + elapsed, [get(rows.state + at) for at in states]
 
         judge = Judge(get, h)
-        pasts = [History(get(rows.peak + at), get(rows.side + at)) for at in states]
-        step = rodas_step(self._program, self._formulas, t, y, h, judge, pasts)
-        weights = map(judge.weight, y, step.state, pasts, step.own_paced)
-        weighted = map(Real.__mul__, step.error, weights)
-        error = total(map(judge.error_ratio, y, step.state, weighted, pasts))
-        error = step.sound.select(error, math.inf)
+        step = rodas_step(self._program, self._formulas, t, y, h, partial(self._choose, judge))
+        error = step.sound.select(self._error(step, judge), math.inf)
         curves = [self._curve(node, step, t, h) for node in self._program.outputs]
         samples = [[curve(self._code.real(x)) for x in _LOBATTO] for curve in curves]
         for at, (kind, values) in enumerate(zip(self._reductions, samples, strict=True)):
@@ -139,22 +141,63 @@ class _Writer:
                 self._reduce(kind, curves[at], samples[at], rows.result + at, h, accepted)
             if self._code.width == 1 and not self._reductions:
                 self._write(step, t, h, done)
-            self._advance(step, judge, accepted)
+            self._advance(judge, accepted)
         self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
         following = next_step(h, error, accepted)
         self._set(Register.STEP, done.select(following.at_least(wanted), following), running)
         self._set(Register.STATUS, FAILED, running & is_too_short(following, elapsed, span))
         self._set(Register.STATUS, DONE, done)
 
-    def _advance(self, step: TrialStep, judge: Judge, accepted: Mask) -> None:
+    # The rules for each compartment are loops over tables, which halves the time to compile.
+
+    def _tables(self, *columns: Sequence[Real]) -> list[Memory]:
+        tables = [self._code.scratch(len(column)) for column in columns]
+        for table, column in zip(tables, columns, strict=True):
+            for at, value in enumerate(column):
+                table[at * self._code.width] = value
+        return tables
+
+    def _compartments(self) -> Iterator[tuple[Count, Count, Real, History]]:
+        """A loop, with each one's number, place in a table, value and past."""
         get, rows = self._get, self._rows
-        for at, value in enumerate(step.state):
+        with self._code.each(0, len(self._program.states)) as at:
             past = History(get(rows.peak + at), get(rows.side + at))
-            new, past, returned = judge.landed(get(rows.state + at), value, past)
+            yield at, at * self._code.width, get(rows.state + at), past
+
+    def _choose(self, judge: Judge, rates: Sequence[Real], slopes: Sequence[Real]) -> Logarithms:
+        code = self._code
+        tables = self._tables(rates, slopes)
+        self._own_paced, deep = code.scratch(len(rates)), code.scratch(len(rates))
+        any_far = Variable(code.real(0))
+        for _, place, y, past in self._compartments():
+            rate, slope = (table[place] for table in tables)
+            self._own_paced[place] = judge.is_own_paced(y, rate, slope, past).select(1, 0)
+            deep[place] = (suits := judge.suits_logarithms(y, rate, slope, past)).select(y, 0)
+            any_far.value = (suits & (abs(y) < _FAR * past.peak)).select(1, any_far.value)
+        # They change over together, since a logarithm fed by a plain amount needs short steps.
+        return Logarithms(deep, len(rates), any_far.value > 0)
+
+    def _error(self, step: TrialStep, judge: Judge) -> Real:
+        self._new, errors = self._tables(step.state, step.error)
+        error = Variable(self._code.real(0))
+        for _, place, y, past in self._compartments():
+            new, own = self._new[place], errors[place]
+            with self._code.when(step.logarithms.any):
+                # An error in a logarithm is in proportion to the start, not to the larger end.
+                has_grown = step.logarithms.holds(place) & (abs(new) > abs(y))
+                errors[place] = has_grown.select(own / y * new, own)
+            weight = judge.weight(y, new, past, self._own_paced[place] > 0)
+            error.value += judge.error_ratio(y, new, errors[place] * weight, past)
+        return error.value
+
+    def _advance(self, judge: Judge, accepted: Mask) -> None:
+        rows = self._rows
+        for at, place, y, past in self._compartments():
+            new, past, returned = judge.landed(y, self._new[place], past)
             for row, entry in ((rows.state, new), (rows.peak, past.peak), (rows.side, past.side)):
                 self._set(row + at, entry, accepted)
             self._set(Register.RETURNED, 1, accepted & returned)
-            self._set(Register.LEAST, new, accepted & (new < get(Register.LEAST)))
+            self._set(Register.LEAST, new, accepted & (new < self._get(Register.LEAST)))
 
     def _find_faintest(self) -> None:
         faintest = self._code.real(math.inf)
@@ -171,7 +214,7 @@ class _Writer:
             for at in range(n):
                 for power, coefficient in enumerate(step.dense(at)):
                     entry[1 + power * n + at] = coefficient
-                entry[1 + POWERS * n + at] = step.logarithms.chosen[at].select(1, 0)
+                entry[1 + POWERS * n + at] = step.logarithms.holds(at).select(1, 0)
             self._recorded.value += 1
         written = Variable(code.rounded(self._get(Register.WRITTEN)))
         end = done.select(math.inf, t + h)

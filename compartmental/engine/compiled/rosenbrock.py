@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import NamedTuple
 
-from compartmental.engine.compiled.control import History, Judge
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.emitter import Mask, Real, Variable, dot
 from compartmental.engine.compiled.logarithms import Logarithms
@@ -23,8 +21,6 @@ from compartmental.engine.compiled.tableaus import (
 
 STAGES = len(RODAS_TIMES)
 _SMALLEST_PIVOT = 0.05
-_FAR = 1e-12
-"""Above this share of its peak, logarithms cost a compartment more than they save."""
 
 
 class Factors:
@@ -71,7 +67,6 @@ class TrialStep(NamedTuple):
     sound: Mask
     dense: Callable[[int], list[Real]]
     """For one compartment, the stepped variable's polynomial in the fraction of the step."""
-    own_paced: list[Mask]
     logarithms: Logarithms
 
 
@@ -81,10 +76,12 @@ def rodas_step(
     t: Real,
     y: Sequence[Real],
     h: Real,
-    judge: Judge,
-    pasts: Sequence[History],
+    choose: Callable[[Sequence[Real], Sequence[Real]], Logarithms],
 ) -> TrialStep:
-    """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages."""
+    """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages.
+
+    `choose` is given the rates and the Jacobian's diagonal, and says where to step logarithms.
+    """
     code, n = formulas.code, len(y)
     timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
     wanted = [*program.rates, *program.jacobian.values(), *[program.by_time[at] for at in timed]]
@@ -97,20 +94,7 @@ def rodas_step(
     }
     jacobian = dict(zip(program.jacobian, slopes, strict=False))
     diagonal = {at: jacobian[at, at] for at in range(n) if (at, at) in jacobian}
-    own_paced, deep = (
-        [
-            test(y[at], first_rates[at], diagonal[at], pasts[at]) if at in diagonal else h < 0
-            for at in range(n)
-        ]
-        for test in (judge.is_own_paced, judge.suits_logarithms)
-    )
-    # They change over together, since a logarithm that is fed by a plain amount needs short steps.
-    far_down = (
-        is_deep & (abs(x) < _FAR * past.peak)
-        for is_deep, x, past in zip(deep, y, pasts, strict=True)
-    )
-    is_time = reduce(Mask.__or__, far_down)
-    logarithms = Logarithms(y, [is_deep & is_time for is_deep in deep])
+    logarithms = choose(first_rates, [diagonal.get(at, code.real(0)) for at in range(n)])
     jacobian |= {(at, at): x for at, x in logarithms.diagonal(diagonal, first_rates).items()}
     per_h = 1 / h
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
@@ -150,12 +134,4 @@ def rodas_step(
         return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
 
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
-    # An error in a logarithm is in proportion to the start, and is judged by the larger end.
-    errors = [Variable(error) for error in last]
-    with code.when(logarithms.any):
-        for at, error in enumerate(errors):
-            has_grown = logarithms.chosen[at] & (abs(amounts[at]) > abs(y[at]))
-            error.value = has_grown.select(last[at] / y[at] * amounts[at], last[at])
-    return TrialStep(
-        amounts, [x.value for x in errors], factors.sound, dense, own_paced, logarithms
-    )
+    return TrialStep(amounts, last, factors.sound, dense, logarithms)
