@@ -278,7 +278,7 @@ def test_slow_points_go_to_a_cluster_in_small_tasks(measure):
 
     class Watching:
         def submit(self, *arguments):
-            sizes.append(len(arguments[-1].columns["beta"]))
+            sizes.append(len(arguments[2].columns["beta"]))
             raise KeyboardInterrupt
 
     model = cm.load("sir").scale("S->I", cm.where(cm.load("sir")["I"] > 50, 0.5, 1))
