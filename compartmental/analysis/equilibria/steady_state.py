@@ -179,7 +179,7 @@ class Steady:
         with np.errstate(all="ignore"):
             matrix, rates = self.jacobian(state), self.field(self.time, state)
             is_singular = False
-            for at in np.flatnonzero((state == 0) & ~self.signed):
+            for at in np.flatnonzero((state == 0) & ~self.signed).tolist():
                 unit = np.eye(1, len(state), at)[0] * self.initial_sizes[at]
                 jumps = abs(self.field(self.time, state + _TRACE * unit)[at]) > 1e-30 * unit[at]
                 if jumps or not np.isfinite(matrix[:, at]).all():
