@@ -66,18 +66,19 @@ class Judge:
     def is_own_paced(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         """Whether it changes at a pace that its own size sets, as in decay, growth or balance."""
         is_followed = (old * past.side > _UNSEEN) & (self._floor > 0)
+        is_followed &= self._is_seen(past) | (slope > 0)
         return is_followed & (_is_proportional(old, rate, slope) | (self._h * abs(slope) > 0.25))
 
     def suits_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         height = old * past.side
-        has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak)
+        has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak) & self._is_seen(past)
         return has_fallen & _is_proportional(old, rate, slope) & ~self._is_brief
 
     def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
         """One over the error that is allowed."""
         size, low = abs(new).at_least(abs(old)), self._floor * past.peak
         height = old * past.side
-        is_strict = (abs(old) < low) & (height >= 0) & (abs(past.side) > 0)
+        is_strict = (abs(old) < low) & (height >= 0) & (abs(past.side) > 0) & self._is_seen(past)
         if is_own_paced is not None:
             is_strict |= is_own_paced
         # Nor can any step follow a rise from nothing, or a root's fall to nothing, in proportion.
@@ -102,6 +103,10 @@ class Judge:
         returned = (before <= GONE) & (after > GONE) & (after < 1e30 * GONE) & (past.peak > GONE)
         later = History(abs(kept).at_least(past.peak), has_crossed.select(0, past.side))
         return kept, later, returned
+
+    def _is_seen(self, past: History) -> Mask:
+        """Whether it has ever been more than the error of a rise from nothing could make it."""
+        return past.peak > 1e-9 * self._atol
 
     def _negligible(self, past: History) -> Real:
         return self._atol + NEGLIGIBLE * past.peak
