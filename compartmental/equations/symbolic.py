@@ -14,6 +14,7 @@ from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
 from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.printing import as_cases
+from compartmental.blocks.traversal import Memo
 from compartmental.equations.system import System
 
 Symbolic = Any  # SymPy ships no types
@@ -50,14 +51,12 @@ class Translator:
         self._definitions = definitions
         self._time = sympy.Symbol(time)
         self._exact = exact
-        self._done: dict[int, tuple[Expression, Symbolic]] = {}
+        self._once = Memo(self._translate)
 
     def __call__(self, value: Value) -> Symbolic:
         if not isinstance(value, Expression):
             return self._number(value)
-        if id(value) not in self._done:
-            self._done[id(value)] = value, self._translate(value)
-        return self._done[id(value)][1]
+        return self._once(value)
 
     def _translate(self, expression: Expression) -> Symbolic:
         if isinstance(expression, Constant):

@@ -14,6 +14,7 @@ from fractions import Fraction
 from compartmental.blocks.arithmetic import MEANING, as_fraction
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ONE, Constant, Expression, Operation, Value
+from compartmental.blocks.traversal import Memo
 from compartmental.network.blueprint import Blueprint
 
 Number = Fraction | int
@@ -46,14 +47,12 @@ class Algebra:
         self._numbered: dict[Hashable, int] = {}
         self._rules: dict[int, tuple[Monomial, Polynomial]] = {}
         self._indicators: set[int] = set()
-        self._done: dict[int, tuple[Expression, Polynomial]] = {}
+        self._once = Memo(self._convert)
 
     def __call__(self, value: Value) -> Polynomial:
         if not isinstance(value, Expression):
             return self._constant(value)
-        if id(value) not in self._done:
-            self._done[id(value)] = value, self._convert(value)
-        return self._done[id(value)][1]
+        return self._once(value)
 
     def multiply(self, a: Polynomial, b: Polynomial) -> Polynomial:
         result: Polynomial = {}
