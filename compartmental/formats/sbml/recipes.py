@@ -1,7 +1,8 @@
 """A recipe as JSON, for the annotation of a model (format 2).
 
 It is a table of objects, each of which refers to earlier ones by position. The field names of the
-classes in `_KINDS` are therefore part of the format.
+classes in `_KINDS` are therefore part of the format. A new field needs a default, which older files
+are read with.
 """
 
 from __future__ import annotations
@@ -10,6 +11,8 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
+
+import attrs
 
 from compartmental.blocks import marks
 from compartmental.blocks.arithmetic import MEANING
@@ -93,9 +96,16 @@ def decode_recipe(stored: Mapping[str, Any], revive: Callable[[InterventionRecor
         else:
             table.append(made := object.__new__(_KINDS[kind]))
             for field in stored_fields(_KINDS[kind]):
-                object.__setattr__(made, field, decode(parts[0][field]))
+                value = decode(parts[0][field]) if field in parts[0] else _default(made, field)
+                object.__setattr__(made, field, value)
     rest = {field: decode(stored[field]) for field in ("removed", "applied", "made", "copies")}
     return Recipe(Blueprint(decode(stored["blocks"])), **rest)
+
+
+def _default(block: Any, field: str) -> Any:
+    if (default := attrs.fields_dict(type(block))[field].default) is attrs.NOTHING:
+        raise KeyError(field)
+    return default
 
 
 class _Encoder:
