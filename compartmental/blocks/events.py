@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Self
 
 import attrs
 
-from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence, as_text
-from compartmental.blocks.expressions import Condition, Value, as_condition, as_number, as_value
+from compartmental.blocks.block import (
+    Block,
+    FrozenMap,
+    Requirement,
+    altered,
+    as_name,
+    as_sequence,
+    as_text,
+)
+from compartmental.blocks.expressions import (
+    Condition,
+    Constant,
+    Expression,
+    Value,
+    as_condition,
+    as_number,
+    as_value,
+)
 from compartmental.blocks.quantities import Compartment, Parameter, as_static
+from compartmental.blocks.traversal import leaves
 from compartmental.errors import ModelError
 
 
@@ -25,6 +42,9 @@ class Event(Block):
         when: A condition. The event acts each time that it turns from false to true.
         set: `{compartment or parameter: new value}`.
         at_start: Whether a `when` that already holds at the start of a run acts then.
+        delay: How long after its time, or after its condition turns true, it acts. The new values
+            are worked out when it acts, and it acts even if the condition no longer holds.
+        every: Repeats each time in `at` so often, for as long as a run lasts.
     """
 
     _kind: ClassVar[str] = "event"
@@ -35,6 +55,8 @@ class Event(Block):
     set: Mapping[Compartment | Parameter, Value]
     at_start: bool
     description: str
+    delay: Value | None = attrs.field(default=None, kw_only=True)
+    every: Value | None = attrs.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -45,6 +67,8 @@ class Event(Block):
         set: Mapping[Any, Value],
         at_start: bool = False,
         description: str = "",
+        delay: Value | None = None,
+        every: Value | None = None,
     ) -> None:
         what = f"event {as_name(name, 'An event')!r}"
         at = None if when is not None and isinstance(at, tuple) and not at else at
@@ -62,6 +86,8 @@ class Event(Block):
                 f"The condition of {what} is plain {when}. == and != compare how expressions are "
                 "written: use at= for a time, and >= or <= for a level."
             )
+        if every is not None and at is None:
+            raise ModelError(f"To repeat {what} with every=, give its first time with at=.")
         times = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
         self.__attrs_init__(
             name,
@@ -70,17 +96,55 @@ class Event(Block):
             FrozenMap((k, as_value(v, f"What {what} gives {k}")) for k, v in set.items()),
             bool(at_start),
             as_text(description),
+            delay=None if delay is None else as_value(delay, f"The delay of {what}"),
+            every=None if every is None else as_static(every, f"The time between turns of {what}"),
         )
+        for condition, message in Event.requirements(self):
+            if condition is False:
+                raise ModelError(f"Event {name!r} is not valid: {message}.")
+
+    def requirements(self) -> Iterable[Requirement]:
+        held = leaves([] if self.delay is None else [self.delay])
+        if self.delay is not None and all(isinstance(x, Constant | Parameter) for x in held):
+            yield Requirement(self.delay >= 0, f"its delay, {self.delay}, must not be negative")
+        if self.every is not None:
+            yield Requirement(self.every > 0, f"every={self.every} must be positive")
+
+    def retimed(self, change: Callable[[Any], Any]) -> Self:
+        """With `change` applied to each expression that says when it acts."""
+        timing = {
+            field: change(value)
+            for field in ("when", "delay", "every", "rank")
+            if isinstance(value := getattr(self, field, None), Expression)
+        }
+        return altered(self, at=tuple(map(change, self.at)), **timing)
+
+    @property
+    def schedule(self) -> str:
+        """When it acts, in words."""
+        times = ", ".join(map(_shown, self.at))
+        text = f"at t = {times}" if self.when is None else f"when {self.when}"
+        text += "" if self.every is None else f", and again every {_shown(self.every)}"
+        return text + ("" if self.delay is None else f", with a delay of {_shown(self.delay)}")
+
+    @property
+    def priority(self) -> Value | None:
+        """Of the events of one moment, the one with the highest acts first."""
+        return None
 
     @property
     def values_at_trigger(self) -> bool:
-        """Whether its values are worked out before other events of the same moment act."""
+        """Whether its values are worked out as it is set off, and not when it acts."""
         return False
 
     @property
     def persistent(self) -> bool:
-        """Whether it still acts if another event of the same moment undoes its condition."""
+        """Whether it still acts if its condition is undone before its turn comes."""
         return True
+
+
+def _shown(value: Value) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 @attrs.frozen
@@ -89,12 +153,18 @@ class TriggeredEvent(Event):
 
     early: bool = True
     lasting: bool = True
+    rank: Value | None = None
 
     @classmethod
-    def like(cls, event: Event, values_at_trigger: bool, persistent: bool) -> TriggeredEvent:
-        return cls(
-            **attrs.asdict(event, recurse=False), early=values_at_trigger, lasting=persistent
-        )
+    def like(
+        cls, event: Event, values_at_trigger: bool, persistent: bool, priority: Value | None = None
+    ) -> TriggeredEvent:
+        fields = attrs.asdict(event, recurse=False)
+        return cls(**fields, early=values_at_trigger, lasting=persistent, rank=priority)
+
+    @property
+    def priority(self) -> Value | None:
+        return self.rank
 
     @property
     def values_at_trigger(self) -> bool:

@@ -7,6 +7,7 @@ At each stop a run first *arrives*: the events that are due act, and results are
 from __future__ import annotations
 
 import math
+import sys
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,7 @@ from compartmental.blocks.quantities import Compartment, Parameter, bounds_of, c
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Schedule, Scheduler
+from compartmental.engine.waiting import Waiting, tidy
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -45,6 +47,7 @@ class Course:
         inputs: The given values and then the epoch. Each is a number, or an array by run.
         stop: Each run's next planned stop.
         holding: By trigger and run, whether it held when last looked at.
+        waiting: For each event with a delay, the times at which it is yet to act.
     """
 
     def __init__(
@@ -58,7 +61,12 @@ class Course:
         self.everyone = np.ones(self.count, dtype=bool)
         waiting = [not event.at_start for event in self.dynamics.triggered]
         self.holding = np.repeat(np.array(waiting, dtype=bool)[:, None], self.count, axis=1)
-        self.events_applied = 0
+        self.events_applied = self._postponed = 0
+        self.waiting = {
+            name: Waiting(len(event.set), self.count)
+            for name, event in system.blueprint.events.items()
+            if event.delay is not None
+        }
         self._acted_at: dict[str, Array] = {}
         self._plans: list[Schedule] = []
         self._plan_of = np.zeros(self.count, dtype=int)
@@ -67,7 +75,13 @@ class Course:
     def arrive(self, who: Lanes) -> None:
         """Apply what happens at this very moment."""
         self._set(self.dynamics.epoch_slot, self.time, who)
-        self._respond(self._due(who), is_leaving=False)
+        events = self.system.blueprint.events
+        awaited = [
+            Queued(events[name], lanes, values if events[name].values_at_trigger else None)
+            for name, waiting in self.waiting.items()
+            for lanes, values in waiting.take(self.time, who)
+        ]
+        self._respond(awaited, self._due(who), is_leaving=False)
 
     def depart(self, who: Lanes) -> None:
         """Apply what happens just after it, and look ahead to the next stop."""
@@ -76,9 +90,9 @@ class Course:
 
     def react(self) -> bool:
         """Between stops, apply what the state has set off. Says whether there was anything."""
-        before = self.events_applied
-        self._respond([], is_leaving=True)
-        return self.events_applied > before
+        before = self.events_applied + self._postponed
+        self._respond([], [], is_leaving=True)
+        return self.events_applied + self._postponed > before
 
     def values(self, nodes: Sequence[Node]) -> Array:
         return stacked(evaluate_arrays(nodes, self.time, self.state, self.inputs), self.count)
@@ -98,37 +112,72 @@ class Course:
         """What compartments hold once an event has given them these values."""
         return values
 
-    def _respond(self, due: list[tuple[Event, Lanes]], *, is_leaving: bool) -> None:
-        queue = self._in_turn([*due, *self._set_off()])
+    def _respond(
+        self, awaited: list[Queued], due: list[tuple[Event, Lanes]], *, is_leaving: bool
+    ) -> None:
+        queue = self._with_new(awaited, due, is_leaving)
+        queue.sort(key=lambda entry: self.dynamics.turn[entry.event.name])
         timing = self._scheduler.timing
         for _ in range(_MOST_CASCADES + 10 * len(queue) + 10 * len(self.system.blueprint.events)):
             if not queue:
                 return
-            event, who, values = queue.pop(0)
+            event, who, values = self._take_next(queue)
             self._apply(event, who, self._assigned(event) if values is None else values)
             due = []
             if any(target.name in timing for target in event.set):
                 self._plan(who)
                 self._look_ahead(who, is_leaving=is_leaving)
                 due = self._due(who)
-            queue += self._in_turn([*due, *self._set_off()])
-            queue = [entry for entry in map(self._unless_undone, queue) if entry.who.any()]
+            queue = self._with_new(queue, due, is_leaving)
         names = listed(dict.fromkeys([event.name, *[entry.event.name for entry in queue]]))
         said = "Events keep triggering each other at t = {:.6g}: {}.".format
         self.refuse(who, lambda lane: SolverError(said(self.time[lane], names)))
 
-    def _in_turn(self, acting: list[tuple[Event, Lanes]]) -> list[Queued]:
-        acting.sort(key=lambda pair: self.dynamics.turn[pair[0].name])
-        return [
-            Queued(event, who, self._assigned(event) if event.values_at_trigger else None)
-            for event, who in acting
-        ]
+    def _with_new(
+        self, queue: list[Queued], due: list[tuple[Event, Lanes]], is_leaving: bool
+    ) -> list[Queued]:
+        """The queue with all that is now set off, and without all that is undone."""
+        acting = sorted([*due, *self._set_off()], key=lambda pair: self.dynamics.turn[pair[0].name])
+        for event, who in acting:
+            values = self._assigned(event) if event.values_at_trigger else None
+            entry = Queued(event, who, values)
+            queue.append(entry if event.delay is None else self._postpone(entry, is_leaving))
+        for event, holds in zip(self.dynamics.triggered, self.holding, strict=True):
+            if not event.persistent:
+                queue = [q._replace(who=q.who & holds) if q.event is event else q for q in queue]
+                if event.name in self.waiting:
+                    self.waiting[event.name].cancel(~holds)
+        return [entry for entry in queue if entry.who.any()]
 
-    def _unless_undone(self, entry: Queued) -> Queued:
-        if entry.event.persistent or entry.event.when is None:
-            return entry
-        holds = self.holding[self.dynamics.triggered.index(entry.event)]
-        return entry._replace(who=entry.who & holds)
+    def _postpone(self, entry: Queued, is_leaving: bool) -> Queued:
+        """Put an event off by its delay. What comes back is for the runs in which that is 0."""
+        event, who, values = entry
+        [delay] = self.values(self.system.lower([event.delay or 0.0]))
+        if (invalid := who & ~(delay >= 0)).any():
+            said = "The delay of event {!r} is {:.6g} at t = {:.6g}, and must not be negative."
+            self.refuse(
+                invalid, lambda at: ModelError(said.format(event.name, delay[at], self.time[at]))
+            )
+        due = tidy(self.time + delay)
+        if (later := who & (delay > 0) & (due > self.time)).any():
+            kept = np.zeros((len(event.set), self.count)) if values is None else values
+            self.waiting[event.name].add(due, later, kept)
+            self._postponed += 1
+            self._look_ahead(later, is_leaving=is_leaving)
+        return entry._replace(who=who & ~later)
+
+    def _take_next(self, queue: list[Queued]) -> Queued:
+        """The first in the queue, but for priorities, which may differ from run to run."""
+        if all(entry.event.priority is None for entry in queue):
+            return queue.pop(0)
+        lowest = -sys.float_info.max
+        priorities = [lowest if q.event.priority is None else q.event.priority for q in queue]
+        ranks = np.fmax(self.values(self.system.lower(priorities)), lowest)
+        best = np.where([entry.who for entry in queue], ranks, -math.inf).argmax(axis=0)
+        at = int(best[queue[0].who.argmax()])
+        entry, chosen = queue[at], queue[at].who & (best == at)
+        queue[at] = entry._replace(who=entry.who & ~chosen)
+        return entry._replace(who=chosen)
 
     def _set_off(self) -> list[tuple[Event, Lanes]]:
         held, self.holding = self.holding, self.conditions()
@@ -221,8 +270,14 @@ class Course:
             )
             stops = np.array([*plan.stops[near.start : near.stop + 1], self.end])
             self.stop[lanes] = stops[np.searchsorted(stops[:-1], times, side="right")]
+        for times in self._awaited():
+            self.stop[who] = np.minimum(self.stop, np.maximum(times, self.time))[who]
         if is_leaving:
             self._set(self.dynamics.epoch_slot, (self.time + self.stop) / 2, who)
+
+    def _awaited(self) -> list[Array]:
+        """Times, by run, that must be stopped at although no schedule has them."""
+        return [waiting.soonest for waiting in self.waiting.values()]
 
     def _by_plan(self, who: Lanes) -> Iterator[tuple[Schedule, Any]]:
         lanes = np.flatnonzero(who)

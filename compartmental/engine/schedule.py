@@ -7,8 +7,11 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from compartmental.blocks.events import Event
 from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.waiting import tidy
 from compartmental.equations.evaluation import point_function
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import GIVEN, ordered
@@ -30,14 +33,15 @@ class Scheduler:
         self._epoch_slot = dynamics.epoch_slot
         timed = [(event, time) for event in blueprint.events.values() for time in event.at]
         self._events = [event for event, _ in timed]
+        periods = [0.0 if event.every is None else event.every for event in self._events]
         self._limited = {n: f.domain() or () for n, f in blueprint.forcings.items() if f.domain()}
         breakpoints = [time for f in blueprint.forcings.values() for time in f.breakpoints()]
         limits = [limit for pair in self._limited.values() for limit in pair]
         groups = [
             system.at_outset(system.lower(times))
-            for times in ([time for _, time in timed], breakpoints, limits)
+            for times in ([time for _, time in timed], periods, breakpoints, limits)
         ]
-        self._event_times, self._breakpoints, self._limits = map(point_function, groups)
+        self._times, self._periods, self._breakpoints, self._limits = map(point_function, groups)
         self._clocks = []
         for offset, slope, levels in dynamics.clocks:
             groups += [[offset, slope], list(levels or ())]
@@ -59,13 +63,15 @@ class Scheduler:
             inputs[slot] = value
         self._check_domains(inputs, start, end)
         events: dict[float, list[Event]] = {}
-        for event, time in zip(self._events, self._event_times(0.0, (), inputs), strict=True):
-            if not math.isfinite(time):
-                raise ModelError(f"A time of event {event.name!r} works out as {time}.")
-            # 3 * 0.1 is meant to be the 0.3 at which a run ends.
-            time = next((limit for limit in (start, end) if _coincide(time, limit)), time)
-            if start <= time <= end:
-                events.setdefault(time, []).append(event)
+        firsts, periods = self._times(0.0, (), inputs), self._periods(0.0, (), inputs)
+        for event, first, period in zip(self._events, firsts, periods, strict=True):
+            if not math.isfinite(first):
+                raise ModelError(f"A time of event {event.name!r} works out as {first}.")
+            for time in repeats(first, period, start, end) if period else [first]:
+                # 3 * 0.1 is meant to be the 0.3 at which a run ends.
+                time = next((limit for limit in (start, end) if _coincide(time, limit)), time)
+                if start <= time <= end:
+                    events.setdefault(time, []).append(event)
         declared = [time for time in self._breakpoints(0.0, (), inputs) if start < time < end]
         stops = sorted({start, end, *events, *declared})
         for line, marks in self._clocks:
@@ -94,6 +100,15 @@ class Scheduler:
                     f"Forcing function {name!r} has data from t = {first:g} to {last:g}, but is "
                     f"needed from {start:g} to {end:g}. Extend its data or shorten the run."
                 )
+
+
+def repeats(first: float, period: float, start: float, end: float) -> list[float]:
+    """The times from `first` on, so far apart, from just before a span to just after it."""
+    turns = _whole_numbers(max((start - first) / period - 1, 0), (end - first) / period + 1)
+    times = first + period * np.array(turns)
+    rounded = tidy(times)
+    is_meant = (np.abs(rounded - times) <= 4 * np.spacing(np.abs(times))) & (times != first)
+    return list(np.where(is_meant, rounded, times).tolist())
 
 
 def _coincide(a: float, b: float) -> bool:

@@ -127,3 +127,59 @@ def test_a_later_start_warns_once_of_what_it_skips(way, moment):
         final(model, "R", 21, way, start=20)
     assert len(said) == 1
     assert final(model, "beta", 11, way, start=9) == 0.12
+
+
+def final_values(model, name, until):
+    """By each engine, in a sweep, and as the mean of stochastic runs."""
+    runs = [model.simulate(until, engine=engine)[name][-1] for engine in ("scipy", "compiled")]
+    [swept] = model.sweep({"Y": [0.0]}, cm.Final(name), until=until).values
+    return [*runs, swept, model.sample(4, until, seed=0).mean(name)[-1]]
+
+
+def counters():
+    X, Y = cm.Compartment("X"), cm.Compartment("Y")
+    return X, Y, cm.Model("counters", [X, Y, cm.Outflow(X, 0)])
+
+
+@pytest.mark.parametrize(("until", "turns"), [(0.05, 1), (0.3, 4), (0.35, 4), (10, 101)])
+def test_an_event_repeats(until, turns):
+    X, _, model = counters()
+    model += cm.Event("turn", at=0, every=0.1, set={X: X + 1})
+    assert final_values(model, "X", until) == [turns] * 4
+
+
+def test_a_delayed_event_acts_for_each_time_that_it_was_set_off():
+    X, Y, model = counters()
+    model += [
+        cm.Event("tick", at=1, every=1, set={X: 1 - X}),
+        cm.Event("echo", when=X > 0.5, delay=4.5, set={Y: 10 * Y + 1 + X}),
+    ]
+    # It is set off at 1, 3, 5 and 7, and acts at 5.5, 7.5 and 9.5, when X is 1.
+    assert final_values(model, "Y", 10) == [222] * 4
+
+
+def test_a_delay_after_a_crossing():
+    X, k = cm.Compartment("X", 1), cm.Parameter("k", 0.5)
+    model = cm.Model(
+        "growth", [cm.Inflow(X, k * X), cm.Event("e", when=X > 4, delay=2, set={k: 0})]
+    )
+    for engine in ("scipy", "compiled"):
+        assert model.simulate(9, engine=engine)["X"][-1] == pytest.approx(4 * np.e, rel=1e-6)
+
+
+def test_a_delay_that_differs_from_point_to_point():
+    X, Y, model = counters()
+    wait = cm.Parameter("wait", 1)
+    model += [cm.Inflow(Y, X), cm.Event("on", at=1, delay=wait, set={X: 1})]
+    swept = model.sweep({"wait": [0, 2, 8.5, 20]}, cm.Final("Y"), until=10)
+    assert swept.values == pytest.approx([9, 7, 0.5, 0])
+
+
+def test_a_negative_delay_is_named():
+    X, Y, model = counters()
+    with pytest.raises(cm.ModelError, match=r"'late'.*delay.*negative"):
+        cm.Event("late", at=1, delay=-1, set={X: 1})
+    with pytest.raises(cm.ModelError, match=r"delay of event 'late' is -2"):
+        (model + cm.Event("late", at=1, delay=Y - 2, set={X: 1})).simulate(5)
+    with pytest.raises(cm.ModelError, match="at="):
+        cm.Event("late", when=X > 1, every=2, set={X: 1})
