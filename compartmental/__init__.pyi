@@ -16,6 +16,7 @@ from .analysis.sweeps.indices import Sensitivity as Sensitivity
 from .analysis.sweeps.sweep import Sweep as Sweep
 from .blocks.block import Block as Block
 from .blocks.block import Requirement as Requirement
+from .blocks.delays import delayed as delayed
 from .blocks.events import Conserved as Conserved
 from .blocks.events import Event as Event
 from .blocks.expressions import Condition as Condition

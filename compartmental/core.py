@@ -283,6 +283,20 @@ class Core:
         """
         return self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
 
+    def with_fixed_stay(
+        self, name: str | Block, *, exits: Names | None = None, spread: bool = False
+    ) -> Self:
+        """Make everyone stay equally long in a compartment: the limit of `with_stages`.
+
+        The stay is one over the rate of its exits, and deaths and other flows go on meanwhile.
+
+        Args:
+            exits: The flows that end the stay, as for `with_stages`.
+            spread: Whether those who are there at the start came in steadily over the stay before.
+                By default they have all just arrived, and so all leave at one moment.
+        """
+        return self._edited(lambda joiner: stratifying.with_fixed_stay(joiner, name, exits, spread))
+
     def with_compartment(
         self,
         new: Compartment,

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import Constant, Expression, Marked, Operation, Value
 from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.transits import entry_of, steady_exit, transits
 
 T = TypeVar("T")
 
@@ -81,6 +82,10 @@ MEANING: dict[str, Callable[..., Any]] = {
     "not": operator.not_,
     "steps": _steps,
     "linear": _linear,
+    "delayed": lambda value, *_: value,  # as at a steady state
+    "steady_exit": steady_exit,
+    "transits": transits,
+    "entry": entry_of,
     **{name: _total(function.value) for name, function in FUNCTIONS.items()},
 }
 

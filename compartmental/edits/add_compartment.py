@@ -349,8 +349,8 @@ class _Newcomer:
             )
             for target, x in assignments.items()
         ]
-        when = None if event.when is None else totals.everywhere(event.when)
-        return altered(event, when=when, set=FrozenMap(values))
+        timed = event.retimed(lambda x: totals.everywhere(x) if isinstance(x, Expression) else x)
+        return altered(timed, set=FrozenMap(values))
 
     def _effect(self, event: Event, family: str) -> dict[Any, Expression]:
         """What the event would do to the new compartment, in the place of one of the others."""

@@ -128,12 +128,8 @@ class Divider(MixingSplitter):
             if not self.choices(target):
                 assignments[self.member(target, 0)] = self.whole(value, event.name)
         self.shares = shares
-        return altered(
-            event,
-            at=tuple(self.whole(time, event.name) for time in event.at),
-            when=None if event.when is None else self.whole(event.when, event.name),
-            set=FrozenMap(assignments),
-        )
+        timed = event.retimed(lambda x: self.whole(x, event.name))
+        return altered(timed, set=FrozenMap(assignments))
 
     def claim(self, claim: Conserved) -> Conserved:
         weights = [

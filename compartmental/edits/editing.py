@@ -299,7 +299,7 @@ def _with_uses(block: Block, roots: set[str], uses: Change, at_first: Change) ->
             for k, x in block.set.items()
         ]
         keys = [(k if isinstance(whole_of(k), Parameter) else changed(k), x) for k, x in values]
-        return altered(block, at=changed(block.at), when=changed(block.when), set=FrozenMap(keys))
+        return altered(block.retimed(changed), set=FrozenMap(keys))
     if isinstance(block, Split):
         return altered(
             rewritten(block, uses),

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import attrs
+
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ONE, Expression, Operation, Value, as_value, product
@@ -23,6 +25,7 @@ from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
 from compartmental.edits.doubts import Doubts
+from compartmental.edits.fixed_stay import with_stays
 from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.removing import without_members
@@ -57,6 +60,11 @@ class Expansion(NamedTuple):
 @collector_paused()
 def expand(recipe: Recipe) -> Expansion:
     base, splits = recipe.base, recipe.splits
+    if base.stays:
+        rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
+        plain = expand(attrs.evolve(recipe, base=rest))
+        blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
+        return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if not splits:
         return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
     contacts = Contacts(base)

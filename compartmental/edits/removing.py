@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from compartmental.blocks.block import Block, FrozenMap, altered, kind_of
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ZERO, Expression, Operation, total
 from compartmental.blocks.flows import Flow
@@ -89,6 +90,9 @@ def _without_ends(block: Block, emptied: set[str]) -> Block | None:
     if isinstance(block, Conserved):
         rest = others(block.compartments)
         return altered(block, compartments=rest) if rest else None
+    if isinstance(block, Stay):
+        kept = tuple(place for place in block.compartments if place.root not in emptied)
+        return altered(block, compartments=kept) if kept else None
     if isinstance(block, Split):
         divided = tuple(place for place in block.divided if place.root not in emptied)
         return altered(forgetting(block, emptied), divided=divided)

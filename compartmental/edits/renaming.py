@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from compartmental.blocks.block import FrozenMap, Quantity, altered, as_name
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.expressions import Expression
 from compartmental.blocks.flows import arrow_name
 from compartmental.blocks.marks import FlowReference, Place, names_in, whole_of
@@ -67,6 +68,12 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
             twin = altered(transform(block, mentions), name=new.get(block.name, block.name))
             if isinstance(twin, Tally):
                 twin = altered(twin, flows=tuple(_selector(flow, new) for flow in twin.flows))
+            if isinstance(twin, Stay):
+                twin = altered(
+                    twin,
+                    compartments=tuple(_place(place, new) for place in twin.compartments),
+                    exits=tuple(_place(place, new) for place in twin.exits),
+                )
             done[block.name] = with_places(twin, new) if isinstance(twin, Split) else twin
         return done[block.name]
 

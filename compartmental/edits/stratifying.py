@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator, Mapping
 
 from compartmental.blocks.block import FrozenMap, altered, rewritten
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.expressions import ZERO, as_count
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import Place, names_in, pinned, place_of, whole_of
@@ -112,6 +113,17 @@ def with_stages(joiner: Joiner, selector: object, count: object, exits: object) 
         exits=tuple(timed),
     )
     return joiner.recipe.with_base(Blueprint([*joiner.base.blocks.values(), split]))
+
+
+def with_fixed_stay(joiner: Joiner, selector: object, exits: object, spread: bool) -> Recipe:
+    chosen = joiner.places([selector], "compartment", Compartment)
+    timed = _exits(joiner, chosen, exits)
+    if not timed:
+        return joiner.recipe
+    warn_of_formulae(joiner.recipe, [joiner.base.flows[place.root] for place in timed])
+    name = joiner.base.unused_name(f"stay in {str(chosen[0]).replace('[', ' ').rstrip(']')}")
+    stay = Stay(name, tuple(chosen), tuple(timed), bool(spread))
+    return joiner.recipe.with_base(Blueprint([*joiner.base.blocks.values(), stay]))
 
 
 def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:

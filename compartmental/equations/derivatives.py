@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from compartmental.blocks.expressions import TESTS
 from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.equations.evaluation import refuse_past
 from compartmental.equations.tape import Node, ordered
 from compartmental.errors import ModelError
 
@@ -80,6 +81,12 @@ def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
         case op if op in FUNCTIONS:
             slope: Node = FUNCTIONS[op].slope(call, x, node, dx)
             return slope
+        case "tagged":
+            return dx
+        case "recall":
+            return call("recall_slope", *args) * rates[2]
+        case "past":
+            refuse_past()
         case "factorial":
             return tape.zero  # it is defined on whole numbers, between which it can only jump
     raise ModelError(f"The function {node.op} has no derivative.")

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from compartmental.blocks.arithmetic import MEANING, split_table
 from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.equations.tape import Node, ordered
+from compartmental.errors import ModelError
 
 Array = NDArray[np.float64]
 PointFunction = Callable[[float, Sequence[float], Sequence[float]], list[float]]
@@ -57,6 +58,12 @@ def _source(node: Node, args: list[str]) -> str:
             return f"{args[0]} / {args[1]} if {args[1]} else _div({args[0]}, {args[1]})"
         case "where":
             return f"{args[1]} if {args[0]} else {args[2]}"
+        case "tagged":
+            return args[0]
+        case "recall" | "recall_slope":
+            return f"{args[0]}.{node.op}({', '.join(args[1:])})"
+        case "past":
+            refuse_past()
         case "steps":
             x, times, values = split_table(tuple(args))
             return f"({', '.join(values)},)[bisect(({''.join(f'{t}, ' for t in times)}), {x})]"
@@ -64,6 +71,13 @@ def _source(node: Node, args: list[str]) -> str:
             return f" {_INFIX[op]} ".join(args)
         case op:
             return f"_{op}({', '.join(args)})"
+
+
+def refuse_past(*_: object) -> NoReturn:
+    raise ModelError(
+        "This needs values from the past, which only a run has, because the model has a delay "
+        "(cm.delayed or with_fixed_stay). For ordinary equations, use with_stages."
+    )
 
 
 def _steps(*args: Any) -> Any:
@@ -101,6 +115,12 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "steps": _steps,
+    "transits": MEANING["transits"],
+    "entry": MEANING["entry"],
+    "tagged": lambda value, _: value,
+    "past": refuse_past,
+    "recall": lambda history, *args: history.recall(*args),
+    "recall_slope": lambda history, *args: history.recall_slope(*args),
     **{op: MEANING[op] for op in ("lt", "le", "gt", "ge", "eq")},
     **{op: _on_arrays(*function.array) for op, function in FUNCTIONS.items()},
 }

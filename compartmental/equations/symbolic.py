@@ -15,7 +15,10 @@ from compartmental.blocks.expressions import Constant, Expression, Operation, Va
 from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.printing import as_cases
 from compartmental.blocks.traversal import Memo
+from compartmental.equations.delays import pasts_in, written_out
+from compartmental.equations.evaluation import refuse_past
 from compartmental.equations.system import System
+from compartmental.errors import ModelError
 
 Symbolic = Any  # SymPy ships no types
 
@@ -38,6 +41,8 @@ _OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "and": sympy.And,
     "or": sympy.Or,
     "not": sympy.Not,
+    "delayed": lambda value, by, *_: sympy.Function("delayed")(value, by),
+    "steady_exit": lambda hazard, pace: hazard / (sympy.exp(hazard / pace) - 1),
     **{name: getattr(sympy, name) for name in FUNCTIONS},
 }
 
@@ -68,6 +73,11 @@ class Translator:
             )
         if not isinstance(expression, Operation):
             return self._time
+        if expression.op == "entry":
+            raise ModelError(
+                "People move between strata during a fixed stay, and who lasts it is a matrix "
+                "exponential, which has no plain formula. For one, use with_stages."
+            )
         if expression.op in _OPERATIONS:
             return _OPERATIONS[expression.op](*map(self, expression.args))
         branches, otherwise = as_cases(expression)
@@ -100,6 +110,7 @@ def translator(system: System, *, expand: bool = True) -> Translator:
 
 
 def equations(system: System, *, expand: bool = True) -> dict[str, Symbolic]:
+    system = written_out(system)
     translate = translator(system, expand=expand)
     flows = system.blueprint.flows
     return {
@@ -109,6 +120,8 @@ def equations(system: System, *, expand: bool = True) -> dict[str, Symbolic]:
 
 
 def jacobian(system: System) -> Symbolic:
+    if pasts_in(system.derivatives):
+        refuse_past()
     column = {sympy.Symbol(name): at for name, at in system.position.items()}
     entries = {
         (row, column[symbol]): equation.diff(symbol)

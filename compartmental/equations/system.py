@@ -11,12 +11,15 @@ from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, kind_of
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value, total
 from compartmental.blocks.flows import Flow
+from compartmental.blocks.marks import FollowedFlux
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
+from compartmental.blocks.transits import SMALL
 from compartmental.equations.evaluation import PointFunction, point_function
 from compartmental.equations.tape import TIME, Node, Tape, substitute
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.graph import Graph, stoichiometry, transfers
+from compartmental.network.stays import Passage, passages_in
 
 T = TypeVar("T")
 Given = Sequence[float]
@@ -26,8 +29,15 @@ Given = Sequence[float]
 class System:
     """Equations on a tape, worked out when first needed and shared by all values of a model."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        self.blueprint = blueprint
+    def __init__(self, blueprint: Blueprint, timed: bool = False) -> None:
+        """With `timed`, each fixed stay keeps a clock, as a run that changes its model needs."""
+        self.blueprint, self._timed = blueprint, timed
+        self.passages = passages_in(blueprint, timed=timed) if blueprint.stays else []
+        self.lags: dict[Node, str] = {}
+        """Each delay on the tape, as a message would name it."""
+        self.pasts: dict[Expression, Node] = {}
+        """Each `cm.delayed` on the tape."""
+        self._of_stays = {id(x) for each in self.passages for x in (*each.entered, each.clocked)}
         self.tape = Tape()
         self.states = tuple(blueprint.compartments)
         self.position = {name: at for at, name in enumerate(self.states)}
@@ -38,11 +48,20 @@ class System:
         self.slot = {block.name: at for at, block in enumerate(self.settable)}
         declared = [b.value if isinstance(b, Parameter) else b.initial for b in self.settable]
         self.defaults = [value if isinstance(value, float) else math.nan for value in declared]
-        self._named: dict[str, Node] = {}
+        clocks = [passage.clock.name for passage in self.passages if passage.clock]
+        self._named = {
+            name: self.tape.state(at) for at, name in enumerate(clocks, len(self.states))
+        }
+        self._exits = {
+            flow: (passage, at)
+            for passage in self.passages
+            for at, member in enumerate(passage.members)
+            for flow in member.exits
+        }
         self._cache: dict[object, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return System, (self.blueprint,)
+        return System, (self.blueprint, self._timed)
 
     def cached(self, make: Callable[..., T], *args: Any) -> T:
         """`make(self, *args)`, made once for this structure."""
@@ -68,7 +87,16 @@ class System:
     @cached_property
     def fluxes(self) -> dict[str, Node]:
         flows = self.blueprint.flows
-        return dict(zip(flows, self.lower(flow.formula for flow in flows.values()), strict=True))
+        nodes = dict(zip(flows, self.lower(flow.formula for flow in flows.values()), strict=True))
+        return nodes | {name: self._exit(name) for name in self._exits}
+
+    def leaving(self, passage: Passage, at: int) -> Node:
+        """All who end their fixed stay in one member of a passage."""
+        return self.cached(_leaving, passage)[at]
+
+    def _exit(self, flow: str) -> Node:
+        passage, at = self._exits[flow]
+        return self.node(passage.members[at].exits[flow]) * self.leaving(passage, at)
 
     @cached_property
     def derivatives(self) -> list[Node]:
@@ -192,9 +220,15 @@ class System:
 
     def _lower(self, value: Value, done: dict[int, Node]) -> Node:
         if isinstance(value, Operation):
+            if self._exits and type(value) is FollowedFlux and value.tag in self._exits:
+                return self._exit(value.tag)
             if (node := done.get(id(value))) is None:
                 args = [done.get(id(arg)) or self._lower(arg, done) for arg in value.args]
-                node = done[id(value)] = _operation(self.tape, value.op, args)
+                is_past = value.op == "delayed"
+                node = (
+                    self._past(value, *args) if is_past else _operation(self.tape, value.op, args)
+                )
+                done[id(value)] = node
             return node
         if isinstance(value, Quantity):
             node = self._named.get(value.name) or self._quantity(value.name, done)
@@ -204,6 +238,19 @@ class System:
             return self.tape.constant(value)
         done[id(value)] = node
         return node
+
+    def _past(self, written: Operation, signal: Node, lag: Node, *before: Node) -> Node:
+        tape, named = self.tape, f"The delay {written.args[1]}"
+        if lag.depends >= TIME:
+            raise ModelError(f"{named}, in cm.delayed, changes during a run, but must be fixed.")
+        self.lags.setdefault(lag, named)
+        earlier, slope = (*before, tape.zero)[:2] if before else (signal, tape.zero)
+        past = tape.apply("past", signal, lag, earlier, slope, tape.time)
+        if id(written) not in self._of_stays:
+            self.pasts[written] = past
+        if lag.op == "div" and lag.args[0] is tape.one:
+            return past
+        return tape.apply("where", tape.apply("eq", lag, tape.zero), signal, past)
 
     def _quantity(self, name: str, done: dict[int, Node]) -> Node:
         [block] = self.blueprint.select(name)
@@ -224,6 +271,12 @@ class System:
         return self.tape.apply("where", is_set, own, self._lower(declared, done))
 
 
+def _leaving(system: System, passage: Passage) -> list[Node]:
+    tape, places = system.tape, map(system.position.__getitem__, passage.names)
+    nodes = system.lower(passage.leaving)
+    return [tape.apply("tagged", x, tape.constant(at)) for x, at in zip(nodes, places, strict=True)]
+
+
 def check_value(block: Parameter | Compartment, value: float) -> None:
     if isinstance(block, Parameter):
         check_bounds(block, value)
@@ -235,6 +288,12 @@ def _operation(tape: Tape, op: str, args: list[Node]) -> Node:
     if op == "mul":
         kept = [arg for arg in args if arg is not tape.one]
         return tape.apply("mul", *kept) if len(kept) > 1 else kept[0] if kept else tape.one
+    if op == "steady_exit":
+        hazard, pace = args
+        lost = tape.apply("ratio", hazard, pace)
+        is_small = tape.apply("lt", tape.apply("abs", lost), tape.constant(SMALL))
+        exact = hazard * tape.apply("ratio", tape.one, tape.apply("exp", lost) - 1)
+        return tape.apply("where", is_small, pace * (1 - 0.5 * lost), exact)
     if op not in ("steps", "linear"):
         return tape.apply(op, *args)
     x, times, values = split_table(tuple(args))

@@ -82,6 +82,8 @@ class Tape:
         depends = 0
         for arg in args:
             depends |= arg.depends
+        if op == "transits":  # a matrix, which no constant can hold
+            depends |= GIVEN
         if not depends:
             return self.constant(MEANING[op](*[arg.value for arg in args]))
         if op == "where" and (not args[0].depends or args[1] is args[2]):

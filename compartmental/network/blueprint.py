@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from compartmental.blocks.block import Block, FrozenMap, Quantity, kind_of, name_of, stored_fields
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Expression, Time, Value, as_expression, t
 from compartmental.blocks.flows import Flow
@@ -51,6 +52,7 @@ class Blueprint:
         self.flows = self._all(Flow)
         self.events = self._all(Event)
         self.claims = self._all(Conserved)
+        self.stays = self._all(Stay)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Blueprint, (list(self.blocks.values()),)

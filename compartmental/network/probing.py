@@ -44,6 +44,8 @@ def generic(
         if isinstance(x, Marked):
             is_number = fixed(x) or (isinstance(x, OnTotals) and not switching)
             return 0.9 if is_number else of(x.args[-1])
+        if x.op == "entry":
+            return 0.7
         args = tuple(map(of, x.args))
         if x.op in ("steps", "linear"):
             return sum(split_table(args)[2])

@@ -116,13 +116,16 @@ def rate_counted(blueprint: Blueprint, selector: object) -> Expression:
     """What is added up to count something: a flux, a rate, or all that enters a running total."""
     blocks = blueprint.select(selector, "quantity or flow", Quantity, Flow)
     if isinstance(blocks[0], Flow):
-        return total(flow.formula for flow in blueprint.passing(selector))
+        return total(FollowedFlux(f.name, f.formula) for f in blueprint.passing(selector))
     names = {block.name for block in blocks}
     if not isinstance(blocks[0], Compartment) or not names <= set(sinks(blueprint)):
         return total(blocks)
     feeders = [f for f in blueprint.flows.values() if not is_internal(f)]
     return total(
-        n * f.formula for f in feeders for end, n in f.produces.items() if end.name in names
+        n * FollowedFlux(f.name, f.formula)
+        for f in feeders
+        for end, n in f.produces.items()
+        if end.name in names
     )
 
 

@@ -7,6 +7,7 @@ from compartmental.blocks.expressions import ZERO, Expression, product, total
 from compartmental.blocks.flows import rate_of
 from compartmental.blocks.printing import Binding, Printer, negated
 from compartmental.blocks.quantities import Parameter
+from compartmental.equations.delays import written_out
 from compartmental.equations.system import System
 from compartmental.render.printers import Latex, MathML, Typesetter
 
@@ -57,6 +58,7 @@ def signed(printer: Typesetter, terms: list[Expression]) -> list[str]:
 
 
 def latex(system: System) -> str:
+    system = written_out(system)
     printer = Latex(system.blueprint)
     rows = []
     for name in system.states:
@@ -75,6 +77,7 @@ def latex(system: System) -> str:
 
 def mathml_rows(system: System, most: int) -> list[tuple[str, list[str]]]:
     """The left side and the terms on the right of the first `most` equations and definitions."""
+    system = written_out(system)
     printer = MathML(system.blueprint)
     rows = [
         (

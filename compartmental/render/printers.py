@@ -8,7 +8,7 @@ from html import escape
 from typing import ClassVar
 
 from compartmental.blocks.block import Quantity
-from compartmental.blocks.expressions import Constant, Expression, is_operation
+from compartmental.blocks.expressions import Constant, Expression, is_operation, t
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.printing import Binding, Printer
 from compartmental.blocks.quantities import Compartment
@@ -55,6 +55,11 @@ class Typesetter(Printer):
 
     def time(self) -> str:
         return self.name(self._time)
+
+    def call(self, name: str, args: Sequence[Expression]) -> str:
+        if name == "delayed" and isinstance(args[0], Quantity):
+            return self.name(args[0].name) + self.bracket(self.show(t - args[1]))
+        return super().call(name, args[:2] if name == "delayed" else args)
 
     def number(self, value: float) -> tuple[str, Binding]:
         if value in (math.pi, math.tau):

@@ -1,0 +1,178 @@
+"""A model with fixed delays, in the other forms that tools need of it.
+
+On the tape, a value from the past is a node "past" of (signal, delay, value before the start, slope
+before the start, time). Only the engine can evaluate one. All who leave a member of a fixed stay
+are a node "tagged", which is its first operand. `System.fluxes` holds both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from compartmental.blocks.block import Block, Quantity, altered
+from compartmental.blocks.delays import Stay
+from compartmental.blocks.expressions import Expression, is_operation
+from compartmental.blocks.flows import Inflow
+from compartmental.blocks.marks import FollowedFlux
+from compartmental.blocks.traversal import Substitution
+from compartmental.equations.evaluation import evaluate_arrays
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import TIME, Node, ordered, rewrite, substitute
+from compartmental.errors import ModelError
+from compartmental.network.blueprint import Blueprint
+from compartmental.network.linking import transform
+from compartmental.network.stays import Passage
+
+
+def has_delays(system: System) -> bool:
+    """Whether any flow, event or output holds `cm.delayed`, or any stay is fixed."""
+    return bool(system.cached(past_nodes))
+
+
+def past_nodes(system: System) -> list[Node]:
+    blueprint = system.blueprint
+    held = [x for event in blueprint.events.values() for x in event.expressions()]
+    outputs = [*blueprint.forcings.values(), *blueprint.observables.values(), *held]
+    roots = [*system.derivatives, *system.fluxes.values(), *system.lower(outputs)]
+    roots += [system.leaving(p, at) for p in system.passages for at in range(len(p.names))]
+    return pasts_in(roots)
+
+
+def pasts_in(nodes: Sequence[Node]) -> list[Node]:
+    if not nodes or "past" not in nodes[0].tape.varying_ops:
+        return []
+    return [node for node in ordered(nodes, mask=TIME) if node.op == "past"]
+
+
+def steady_twin(system: System) -> System:
+    """The ordinary system with the same equilibria and R0, but not their stability.
+
+    It has the same compartments, flows and values. With no delays, it is the system itself.
+    """
+    return system.cached(_twin, "leaving_steadily") if has_delays(system) else system
+
+
+def without_delays(system: System) -> System:
+    """The same, but with each exit of a fixed stay at the rate that it was given."""
+    return system.cached(_twin, None) if has_delays(system) else system
+
+
+def written_out(system: System) -> System:
+    """For showing: each exit of a fixed stay in `cm.delayed`, with any clock as a compartment.
+
+    It leaves out those who all end their stay at one moment, and so is not for solving.
+    """
+    return system.cached(_written_out) if system.passages else system
+
+
+def with_clocks(system: System) -> System:
+    """For a run that continues one with other values, whose past hazard only a clock can hold."""
+    return system.cached(_clocked) if system.passages else system
+
+
+def _clocked(system: System) -> System:
+    return System(system.blueprint, timed=True)
+
+
+class Hidden(NamedTuple):
+    """The states that follow the compartments in a run: each clock, and then the newcomers.
+
+    A member's *newcomers* are those who have entered since a given moment. One stay later they are
+    all that it holds, which lets a run shed the error that a difference of two flows builds up.
+    """
+
+    initial: list[float]
+    rates: list[Node]
+    newcomers: dict[str, int]
+
+
+def hidden_states(system: System) -> Hidden:
+    tape, clocked = system.tape, [passage for passage in system.passages if passage.clock]
+    names = [name for passage in system.passages for name in passage.names]
+    places = {name: at for at, name in enumerate(names, len(system.states) + len(clocked))}
+    rates = system.lower(passage.hazard for passage in clocked)
+    for passage in system.passages:
+        amounts = [tape.state(places[name]) for name in passage.names]
+        hazard, rows = system.node(passage.hazard), [[x] for x in system.lower(passage.inflows)]
+        for (to, origin), rate in passage.rates.items():
+            rows[to].append(system.node(rate) * amounts[origin])
+        rates += [tape.sum(row) - hazard * own for row, own in zip(rows, amounts, strict=True)]
+    return Hidden([1.0] * len(clocked) + [0.0] * len(names), rates, places)
+
+
+def entrants(system: System, event: str, name: str, fellows: tuple[str, ...]) -> list[Node]:
+    """What an event would put in a member, were its whole stay empty, and were it alone empty."""
+    [value] = [x for target, x in system.blueprint.events[event].set.items() if target.name == name]
+    node, tape = system.node(value), system.tape
+    pasts = {past: past for past in pasts_in([node])}
+    return [
+        substitute([node], pasts | {tape.state(system.position[n]): tape.zero for n in empty})[0]
+        for empty in (fellows, [name])
+    ]
+
+
+def at_start(nodes: Sequence[Node]) -> list[Node]:
+    """As a run sets off, when all that lies in the past is from before it."""
+
+    def first(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op != "past":
+            return None
+        _, delay, before, slope, _ = args
+        return before - slope * node.tape.apply("min", delay, node.tape.constant(1e30))
+
+    return rewrite(nodes, TIME, first)
+
+
+def check_delays(system: System, given: Given) -> None:
+    """Refuse values at which a delay is negative."""
+    lags = [node.args[1] for node in system.cached(past_nodes)]
+    for lag, value in zip(lags, evaluate_arrays(lags, 0.0, (), given), strict=True):
+        if not value >= 0:
+            raise ModelError(f"{system.lags[lag]} is {value:g}, but must not be negative.")
+
+
+def _twin(system: System, form: str | None) -> System:
+    formulas = {} if form is None else _exits(system.passages, lambda each: getattr(each, form))
+    return System(Blueprint(_rewritten(system.blueprint, formulas, keeps_delays=False)))
+
+
+def _written_out(system: System) -> System:
+    formulas = _exits(system.passages, lambda passage: passage.leaving)
+    clocks = [Inflow(p.clock, p.hazard) for p in system.passages if p.clock is not None]
+    blueprint = Blueprint([*system.blueprint.blocks.values(), *clocks])
+    return System(Blueprint(_rewritten(blueprint, formulas, keeps_delays=True)))
+
+
+def _exits(
+    passages: list[Passage], leaving: Callable[[Passage], list[Expression]]
+) -> dict[str, Expression]:
+    return {
+        flow: share * everyone
+        for passage in passages
+        for member, everyone in zip(passage.members, leaving(passage), strict=True)
+        for flow, share in member.exits.items()
+    }
+
+
+def _rewritten(
+    blueprint: Blueprint, formulas: Mapping[str, Expression], *, keeps_delays: bool
+) -> list[Block]:
+    done: dict[str, Any] = {}
+
+    def current(block: Any) -> Any:
+        if (name := block.name) not in done:
+            new = altered(block, formula=formulas[name]) if name in formulas else block
+            done[name] = transform(new, change)
+        return done[name]
+
+    class Change(Substitution):
+        def visit(self, x: Expression) -> Expression:
+            if isinstance(x, FollowedFlux) and x.tag in formulas:
+                return FollowedFlux(x.tag, current(blueprint.flows[x.tag]).formula)
+            if is_operation(x, "delayed") and not keeps_delays:
+                return self(x.args[0])
+            return super().visit(x)
+
+    change = Change(lambda leaf: current(leaf) if isinstance(leaf, Quantity) else leaf)
+    return [current(block) for block in blueprint.blocks.values() if not isinstance(block, Stay)]
