@@ -42,18 +42,31 @@ class Measure:
         return type(self).__name__
 
 
+def _as_time(after: float | None) -> float | None:
+    return None if after is None else as_number(after, "The time in after=")
+
+
+def _since(after: float | None) -> str:
+    return "" if after is None else f" after {after:g}"
+
+
 @attrs.frozen
 class Peak(Measure):
-    """The greatest value that a quantity, or a flow's flux, takes in a run."""
+    """The greatest value that a quantity, or a flow's flux, takes in a run.
+
+    Args:
+        after: Leaves out the run before this time, such as a burn-in.
+    """
 
     name: str = attrs.field(converter=name_of)
+    after: float | None = attrs.field(default=None, kw_only=True, converter=_as_time)
 
     def of_run(self, run: Run) -> float:
-        return run.peak(self.name).value
+        return run.peak(self.name, after=self.after).value
 
     @property
     def label(self) -> str:
-        return f"peak {self.name}"
+        return f"peak {self.name}{_since(self.after)}"
 
 
 @attrs.frozen
@@ -72,16 +85,21 @@ class Final(Measure):
 
 @attrs.frozen
 class Integral(Measure):
-    """The area under a quantity in a run, or how much passes through a flow."""
+    """The area under a quantity in a run, or how much passes through a flow.
+
+    Args:
+        after: Leaves out the run before this time, such as a burn-in.
+    """
 
     name: str = attrs.field(converter=name_of)
+    after: float | None = attrs.field(default=None, kw_only=True, converter=_as_time)
 
     def of_run(self, run: Run) -> float:
-        return run.integral(self.name)
+        return run.integral(self.name, after=self.after)
 
     @property
     def label(self) -> str:
-        return f"integral of {self.name}"
+        return f"integral of {self.name}{_since(self.after)}"
 
 
 @attrs.frozen(kw_only=True)

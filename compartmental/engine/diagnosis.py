@@ -11,6 +11,7 @@ from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Expression, Operation, Value, is_operation
 from compartmental.engine.fields import right_hand_side
 from compartmental.engine.stepping import Stalled
+from compartmental.equations.delays import without_delays
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.errors import SolverError
@@ -26,7 +27,7 @@ class Probe:
     """Evaluates a model's expressions at one moment, to find which part of one is undefined."""
 
     def __init__(self, system: System, given: Given, time: float, state: Sequence[float] | Array):
-        self._system, self._given, self._time = system, given, np.float64(time)
+        self._system, self._given, self._time = without_delays(system), given, np.float64(time)
         self._state = np.asarray(state, dtype=float)
 
     def values(self, expressions: Sequence[Value]) -> list[float]:
@@ -70,6 +71,8 @@ class Probe:
 
 
 def explain(system: System, given: Given, stall: Stalled) -> SolverError:
+    system, count = without_delays(system), len(system.states)
+    stall.state = stall.state[:count]
     size = np.abs(stall.state)
     if size.max() < _HUGE:
         ahead = stall.time + 1e-12 * abs(stall.time)

@@ -5,7 +5,10 @@ A condition that is linear in time has its switching times worked out ahead, and
 across a *surface*, and is judged by which side the run is on until the run is seen to cross.
 Where both sides push the run onto a surface, it *slides* along it (Filippov's solution).
 
-A solver's inputs are the given values, then the epoch, then the side of each surface.
+A value from the past is *recalled* from the run's history, and so is a known function of time.
+
+A solver's inputs are the given values, then the epoch, then the side of each surface, and last the
+history, if the model has delays.
 """
 
 from __future__ import annotations
@@ -18,7 +21,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
-from compartmental.engine.fields import CORNERS, Field
+from compartmental.engine.fields import CORNERS, DelayedField, Field
+from compartmental.equations.delays import hidden_states, past_nodes
 from compartmental.equations.derivatives import derivative_along
 from compartmental.equations.evaluation import PointFunction, evaluate_arrays, point_function
 from compartmental.equations.system import System
@@ -69,7 +73,26 @@ class Discontinuities:
         """The order in which events of one moment act, however each is set off."""
 
         self._watching = True
-        self.derivatives = self.freeze(system.derivatives)
+        self.pasts = system.cached(past_nodes)
+        self._recalls = {
+            past: system.tape.apply(
+                "recall",
+                system.tape.given(-1, REGIME),
+                system.tape.constant(at),
+                system.tape.time,
+                self.epoch,
+            )
+            for at, past in enumerate(self.pasts)
+        }
+        self._frozen |= self._recalls
+        signals = self.freeze([past.args[0] for past in self.pasts])
+        self.taps = dict(zip(self._recalls.values(), signals, strict=True))
+        """For each of `pasts`, the node that recalls it, and the signal that is recorded."""
+        hidden = system.cached(hidden_states)
+        self.derivatives = self.freeze([*system.derivatives, *hidden.rates])
+        self.states = [system.tape.state(at) for at in range(len(self.derivatives))]
+        """The compartments, and then the states that fixed stays need."""
+        self.hidden = hidden.initial
         self.triggered = [event for event in blueprint.events.values() if event.when is not None]
         self.triggers = self.freeze(
             system.lower(e.when for e in self.triggered if e.when is not None)
@@ -80,9 +103,13 @@ class Discontinuities:
         self.clocks = list(dict.fromkeys(self.clocks))
 
     def freeze(self, nodes: Sequence[Node]) -> list[Node]:
-        if self.system.tape.varying_ops.isdisjoint({*CORNERS, "steps"}):
+        if self.system.tape.varying_ops.isdisjoint({*CORNERS, "steps", "past"}):
             return list(nodes)
         return rewrite(nodes, TIME | STATE, self._hold, self._frozen)
+
+    def recalling(self, nodes: Sequence[Node]) -> Sequence[Node]:
+        """With the past read from the history, and nothing else held still."""
+        return substitute(nodes, self._recalls) if self.pasts else nodes
 
     def regime(self, sliding: tuple[int, ...] = ()) -> Regime:
         """The equations while sliding along the listed surfaces."""
@@ -132,6 +159,8 @@ class Discontinuities:
             return part.op == "mul" and sum(bool(arg.depends & TIME) for arg in part.args) > 1
 
         def is_plain(node: Node) -> bool:
+            if node.op in ("recall", "tagged"):  # a history limits the steps by itself
+                return True
             if node.op in ("exp", "sin", "cos"):
                 return self._is_linear(node.args[0])
             if node.op in ("div", "ratio"):
@@ -140,7 +169,7 @@ class Discontinuities:
 
         return not all(
             node.op not in CORNERS if node.depends & STATE else is_plain(node)
-            for node in ordered(self.derivatives, mask=TIME | STATE)
+            for node in ordered([*self.derivatives, *self.taps.values()], mask=TIME | STATE)
         )
 
     def _hold(self, node: Node, args: tuple[Node, ...]) -> Node | None:
@@ -208,7 +237,12 @@ class Regime:
         for surface in sliding:
             if (pin := dynamics.surfaces[surface].pin()) is not None:
                 derivatives[pin[0]] = dynamics.system.tape.zero  # exactly, not by cancellation
-        self.field = Field(derivatives, dynamics.system.state_nodes)
+        taps = dict(zip(dynamics.taps, self._blend(list(dynamics.taps.values())), strict=True))
+        self.field = (
+            DelayedField(derivatives, dynamics.states, taps)
+            if taps
+            else Field(derivatives, dynamics.states)
+        )
 
     def convert(self, nodes: Sequence[Node]) -> list[Node]:
         """Any of the system's nodes, as they stand in this regime."""
@@ -222,7 +256,7 @@ class Regime:
         if surface not in self._pushes:
             system = self.dynamics.system
             left, right, _ = self.dynamics.surfaces[surface]
-            motion = dict(zip(system.state_nodes, self.field.outputs, strict=True))
+            motion = dict(zip(self.dynamics.states, self.field.outputs, strict=True))
             growth = derivative_along([left - right], motion | {system.tape.time: system.tape.one})
             [below], [above] = self._on_each_side(growth, surface)
             self._pushes[surface] = below, above

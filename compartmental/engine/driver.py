@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from compartmental.engine.diagnosis import explain
+from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes
+from compartmental.engine.history import History
 from compartmental.engine.solution import Segment, Solution, standing
 from compartmental.engine.stepping import Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
@@ -14,15 +16,15 @@ from compartmental.equations.system import Given, System
 from compartmental.errors import SolverError, listed
 
 _MOST_CROSSINGS, _MOST_FUTILE_CROSSINGS = 100_000, 200
+_SIGNAL_RTOL = 1e-10
 
 
 class SingleCourse(Course):
-    """One run, whose inputs end with the side of each surface."""
+    """One run, which keeps track of its side of each surface."""
 
     def __init__(self, system: System, given: Given, start: float, end: float) -> None:
-        state = np.array(system.initial_state(given), dtype=float)
-        super().__init__(system, given, state[:, None], start, end)
-        self.inputs += [0.0] * len(self.dynamics.surfaces)
+        state = [*system.initial_state(given), *system.cached(Discontinuities).hidden]
+        super().__init__(system, given, np.array(state, dtype=float)[:, None], start, end)
         self.switches = Switches(self.dynamics, self.inputs)
 
     @property
@@ -43,10 +45,10 @@ class SingleCourse(Course):
         return Segment(steps, self.now, self.switches.regime, self.inputs.copy())
 
 
-def solve(system: System, given: Given, start: float, end: float, stepper: Stepper) -> Solution:
-    course = SingleCourse(system, given, start, end)
-    dynamics, switches = course.dynamics, course.switches
-    longest = dynamics.longest_step(given, start, end)
+def solve(course: SingleCourse, stepper: Stepper) -> Solution:
+    dynamics, switches, delays = course.dynamics, course.switches, course.delays
+    start, end = course.now, course.end
+    longest = dynamics.longest_step(course.inputs[: dynamics.epoch_slot], start, end)
     batch = 48 if dynamics.surfaces else 4096
     segments: list[Segment] = []
     crossings = futile = 0
@@ -54,7 +56,7 @@ def solve(system: System, given: Given, start: float, end: float, stepper: Stepp
         course.arrive(course.everyone)
         at_the_moment, applied = course.standing(), course.events_applied
         if course.now >= end:
-            return Solution([*segments, at_the_moment])
+            return Solution([*segments, at_the_moment], delays.departed if delays else [])
         course.depart(course.everyone)
         switches.depart(course.now, course.point)
         if course.events_applied > applied:
@@ -72,12 +74,14 @@ def solve(system: System, given: Given, start: float, end: float, stepper: Stepp
                     time, crossed = crossing
                     segment, state = segment._replace(end=time), steps.states(np.array([time]))[0]
                 segments.append(segment)
+                if delays is not None:
+                    _remember(delays.history, segment)
                 course.time[0], course.point[:] = segment.end, state
                 if crossing:
                     crossings += 1
                     break
         except Stalled as stall:
-            raise explain(system, inputs, stall) from None
+            raise explain(course.system, inputs, stall) from None
         switches.arrive(course.now, course.point, crossed)
         futile = futile + 1 if crossed and course.now - began < 1e-9 * (end - start) else 0
         if futile > _MOST_FUTILE_CROSSINGS or crossings > _MOST_CROSSINGS:
@@ -87,3 +91,13 @@ def solve(system: System, given: Given, start: float, end: float, stepper: Stepp
                 f"Leave a gap between the level that sets off {events or 'the switch'} and the "
                 "level that undoes it."
             )
+
+
+def _remember(history: History, segment: Segment) -> None:
+    """A kernel has recorded its own steps, and may have gone on past a crossing."""
+    began = segment.steps.edges[0]
+    if history.end - began > (segment.end - began) / 2:
+        history.cut(segment.end)
+    elif began < segment.end:
+        signals = segment.function(segment.regime.field.signals)
+        history.record(signals, segment.edges, _SIGNAL_RTOL)

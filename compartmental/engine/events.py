@@ -10,7 +10,7 @@ import math
 import sys
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ import numpy as np
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import as_expression
 from compartmental.blocks.quantities import Compartment, Parameter, bounds_of, check_bounds
+from compartmental.engine.delay_state import DelayState
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Schedule, Scheduler
@@ -44,11 +45,16 @@ class Course:
 
     Attributes:
         state: A row for each compartment and a column for each run.
-        inputs: The given values and then the epoch. Each is a number, or an array by run.
+        inputs: The given values, the epoch and the sides. Each is a number, or an array by run.
         stop: Each run's next planned stop.
         holding: By trigger and run, whether it held when last looked at.
         waiting: For each event with a delay, the times at which it is yet to act.
+        delays: What a model with delays keeps besides. Its history is the last of the inputs, and
+            its hidden states are the last rows of the state.
     """
+
+    forgets = False
+    """Whether the history may drop what no delay reaches any more."""
 
     def __init__(
         self, system: System, given: Sequence[Any], state: Array, start: float, end: float
@@ -56,7 +62,7 @@ class Course:
         self.system, self.dynamics = system, system.cached(Discontinuities)
         self._scheduler = system.cached(Scheduler)
         self.state, self.end, self.count = state, end, state.shape[1]
-        self.inputs: list[Any] = [*given, start]
+        self.inputs: list[Any] = [*given, start, *[0.0] * len(self.dynamics.surfaces)]
         self.time, self.stop = np.full(self.count, start), np.full(self.count, start)
         self.everyone = np.ones(self.count, dtype=bool)
         waiting = [not event.at_start for event in self.dynamics.triggered]
@@ -67,14 +73,20 @@ class Course:
             for name, event in system.blueprint.events.items()
             if event.delay is not None
         }
-        self._acted_at: dict[str, Array] = {}
+        self.acted_at: dict[str, Array] = {}
         self._plans: list[Schedule] = []
         self._plan_of = np.zeros(self.count, dtype=int)
         self._plan(self.everyone)
+        self.delays: DelayState | None = None
+        if self.dynamics.pasts:
+            self.delays = DelayState(self, forgets=self.forgets)
+            self.inputs.append(self.delays.history)
 
     def arrive(self, who: Lanes) -> None:
         """Apply what happens at this very moment."""
         self._set(self.dynamics.epoch_slot, self.time, who)
+        if self.delays is not None:
+            self.delays.arrive(who)
         events = self.system.blueprint.events
         awaited = [
             Queued(events[name], lanes, values if events[name].values_at_trigger else None)
@@ -86,7 +98,8 @@ class Course:
     def depart(self, who: Lanes) -> None:
         """Apply what happens just after it, and look ahead to the next stop."""
         self._look_ahead(who, is_leaving=True)
-        self.react()
+        if self.react() and self.delays is not None:
+            self._look_ahead(who, is_leaving=True)
 
     def react(self) -> bool:
         """Between stops, apply what the state has set off. Says whether there was anything."""
@@ -95,7 +108,10 @@ class Course:
         return self.events_applied + self._postponed > before
 
     def values(self, nodes: Sequence[Node]) -> Array:
-        return stacked(evaluate_arrays(nodes, self.time, self.state, self.inputs), self.count)
+        return stacked(
+            evaluate_arrays(self.dynamics.recalling(nodes), self.time, self.state, self.inputs),
+            self.count,
+        )
 
     def inputs_of(self, lane: int) -> list[float]:
         return [float(x[lane]) if isinstance(x, np.ndarray) else x for x in self.inputs]
@@ -193,7 +209,7 @@ class Course:
             times = self.time[lanes]
             for time in plan.events.keys() & set(times.tolist()):
                 for name, repeats in Counter(event.name for event in plan.events[time]).items():
-                    acted = self._acted_at.setdefault(name, np.full(self.count, -math.inf))
+                    acted = self.acted_at.setdefault(name, np.full(self.count, -math.inf))
                     fresh = lanes[(times == time) & (acted[lanes] < time)]
                     acted[fresh] = time
                     for turn in range(repeats if len(fresh) else 0):
@@ -207,6 +223,8 @@ class Course:
         self.events_applied += 1
         if (undefined := who & ~np.isfinite(values).all(axis=0)).any():
             self.refuse(undefined, lambda lane: self._undefined(event, lane))
+        if self.delays is not None:
+            self.delays.before(event, who, values)
         amounts = [at for at, target in enumerate(event.set) if isinstance(target, Compartment)]
         if names := [target.name for target in event.set if isinstance(target, Compartment)]:
             places = np.ix_([self.system.position[name] for name in names], who)
@@ -219,6 +237,8 @@ class Course:
                     valid = valid & (target.bounds[0] <= new) & (new <= target.bounds[1])
             if (invalid := who & ~(valid & is_valid(self.system, self.inputs, running=True))).any():
                 self.refuse(invalid, lambda lane: self._out_of_bounds(event, lane))
+            if self.delays is not None:
+                self.delays.after(who)
 
     def _set(self, slot: int, values: Array, who: Lanes) -> None:
         """An input stays a plain number for as long as all runs share it."""
@@ -270,14 +290,12 @@ class Course:
             )
             stops = np.array([*plan.stops[near.start : near.stop + 1], self.end])
             self.stop[lanes] = stops[np.searchsorted(stops[:-1], times, side="right")]
-        for times in self._awaited():
-            self.stop[who] = np.minimum(self.stop, np.maximum(times, self.time))[who]
+        for waiting in self.waiting.values():
+            self.stop[who] = np.minimum(self.stop, waiting.soonest)[who]
+        if self.delays is not None:
+            self.stop[who] = self.delays.next_stop(who, self.stop)[who]
         if is_leaving:
             self._set(self.dynamics.epoch_slot, (self.time + self.stop) / 2, who)
-
-    def _awaited(self) -> list[Array]:
-        """Times, by run, that must be stopped at although no schedule has them."""
-        return [waiting.soonest for waiting in self.waiting.values()]
 
     def _by_plan(self, who: Lanes) -> Iterator[tuple[Schedule, Any]]:
         lanes = np.flatnonzero(who)
@@ -307,12 +325,19 @@ def is_valid(system: System, inputs: Sequence[Any], *, running: bool) -> Lanes:
     return valid
 
 
-def skipped_events(system: System, given: Sequence[Any], start: float) -> list[str]:
-    """A warning, if the run starts after some event's time. Any of `given` may be an array."""
+def skipped_events(
+    system: System, given: Sequence[Any], start: float, done: Container[str] = ()
+) -> list[str]:
+    """A warning, if the run starts after the time of an event that no earlier run has `done`.
+
+    Any of `given` may be an array.
+    """
     blueprint, late = system.blueprint, []
     # A time that another event sets may well lie in the past until then.
     reassigned = {system.tape.given(system.slot[name]) for name in blueprint.reassigned}
     for name, event in blueprint.events.items():
+        if name in done:
+            continue
         if event.when is None:
             times = system.at_outset(system.lower(event.at))
             fixed = [time for time in times if reassigned.isdisjoint(ordered([time]))]

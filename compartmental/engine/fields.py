@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -19,9 +20,11 @@ from compartmental.equations.evaluation import (
     point_function,
 )
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import STATE, TIME, Node, Tape, ordered, static_inputs
+from compartmental.equations.tape import STATE, TIME, Node, Tape, ordered, rewrite, static_inputs
+from compartmental.errors import ModelError
 
 LARGE_STATES, LARGE_NODES = 150, 3000
+_WIDEST_VECTOR = 8
 CORNERS = COMPARISONS | {"min", "max", "abs", "floor"}
 
 
@@ -38,6 +41,8 @@ class Field:
     def __init__(self, outputs: Sequence[Node], states: Sequence[Node]) -> None:
         self.outputs = outputs
         self.states = states
+        self.signals: Sequence[Node] = ()
+        """What must be recorded, for a model with delays."""
         self.machine: Any = None
         """Its compiled code, once there is any."""
         self.large = (
@@ -78,6 +83,68 @@ class Field:
         cells = [r * columns + c for r, row in enumerate(self.partials) for c in row]
         entries = [entry for row in self.partials for entry in row.values()]
         return *_staged(entries), np.array(cells, dtype=np.intp)
+
+
+class DelayedField(Field):
+    """Formulas that recall the past, with the signals that must be recorded for that.
+
+    `opened` has no past in it. Its state goes on, from place `first`, with what is recalled of each
+    signal, and its outputs with the signals themselves.
+    """
+
+    def __init__(
+        self, rates: Sequence[Node], states: Sequence[Node], taps: Mapping[Node, Node]
+    ) -> None:
+        """`taps` has the signal behind each node that recalls one."""
+        tape = states[0].tape
+        self.first = -(-len(states) // _WIDEST_VECTOR) * _WIDEST_VECTOR
+        places = [tape.state(at) for at in range(self.first + len(taps))]
+        self.recalled = places[self.first :]
+        padding = [tape.zero] * (self.first - len(states))
+        self._known = dict(zip(taps, self.recalled, strict=True))
+        outputs = self.open([*rates, *padding, *taps.values()])
+        self.opened, self.epoch = Field(outputs, places), next(iter(taps)).args[-1]
+        super().__init__(rates, states)
+        self.signals, self.large = list(taps.values()), self.opened.large
+
+    def bind(self, given: Given) -> BoundField:
+        return _Recalling(self, given)
+
+    def open(self, nodes: Sequence[Node]) -> list[Node]:
+        return rewrite(nodes, TIME, _plainly, self._known)
+
+
+def _plainly(node: Node, args: tuple[Node, ...]) -> Node | None:
+    if node.op == "recall_slope":
+        raise ModelError(
+            "The run slides along a switch that compares the present with the past, which cannot "
+            "be solved. Smooth the switch, or leave a gap between its two levels."
+        )
+    return args[0] if node.op == "tagged" else None
+
+
+class _Recalling:
+    def __init__(self, field: DelayedField, given: Sequence[Any]) -> None:
+        self._opened, self._history = field.opened.bind(given), given[-1]
+        self._size, self._first = len(field.states), field.first
+        self._signals, self._whole = (
+            np.arange(len(field.signals)),
+            np.zeros(len(field.opened.states)),
+        )
+        [self._epoch] = evaluate_arrays([field.epoch], 0.0, (), given)
+        self._time = math.nan
+
+    def __call__(self, t: float, y: Array) -> Array:
+        return self._opened(t, self._with_past(t, y))[: self._size]
+
+    def jacobian(self, t: float, y: Array) -> Any:
+        return self._opened.jacobian(t, self._with_past(t, y))[: self._size, : self._size]
+
+    def _with_past(self, t: float, y: Array) -> Array:
+        if t != self._time:
+            self._whole[self._first :] = self._history.recall(self._signals, t, self._epoch)
+        self._whole[: self._size], self._time = y, t
+        return self._whole
 
 
 def right_hand_side(system: System) -> Field:

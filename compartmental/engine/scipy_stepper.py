@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmental.engine.depths import Depths, Lost
+from compartmental.engine.history import History
 from compartmental.engine.scipy_solvers import Guarded, InLogarithms, Solver
 from compartmental.engine.solution import Steps, standing
 from compartmental.engine.stepping import BRIEF, HELD, MOST_STEPS, Stalled, Stretch, Tolerances
@@ -57,7 +58,13 @@ class SciPyStepper:
         return [] if self._atol else self._depths.lost
 
     def steps(self, stretch: Stretch, peaks: Array | None = None) -> Iterator[Steps]:
-        field = Guarded(stretch)
+        field, self._reach = Guarded(stretch), math.inf
+        if isinstance(history := stretch.inputs[-1], History):
+            # No step may need what is not yet recorded, nor jump a brief peak in what is.
+            delay = history.shortest_delay
+            longest = min(delay / 2, max(delay / 20, (stretch.end - history.start) / 1000))
+            stretch = stretch._replace(longest_step=min(longest, stretch.longest_step))
+            self._reach = delay - stretch.longest_step
         first = Rung("DOP853", 1e-20) if field.large else Rung("LSODA", 1e-30)
         self._span, self._elapsed, self._state = stretch.end - stretch.start, 0.0, stretch.state
         if not np.isfinite(field(0.0, stretch.state)).all():
@@ -122,6 +129,8 @@ class SciPyStepper:
             polynomials: list[Array] = []
             with np.errstate(all="ignore"):
                 while goes_on and len(polynomials) < stretch.batch:
+                    if edges[-1] - edges[0] > self._reach:
+                        break
                     if (step := solver.step()) is None:
                         goes_on = False
                         break

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartmental.engine.delay_state import Exodus
 from compartmental.engine.discontinuities import Regime
 from compartmental.engine.extrema import Samples, guides, landmarks, resolve
 from compartmental.equations.evaluation import Array, evaluate_arrays
@@ -76,9 +77,11 @@ class Segment(NamedTuple):
         edges = self.steps.fine_edges()
         return np.append(edges[: max(1, int(np.searchsorted(edges, self.end)))], self.end)
 
-    def samples(self, node: Node, times: Array | None = None) -> Samples:
+    def samples(self, node: Node, times: Array | None = None, after: float = -np.inf) -> Samples:
         """One of the regime's nodes, resolved between the edges and any further times."""
         edges = self.edges if times is None else np.union1d(self.edges, times)
+        if after > edges[0]:
+            edges = np.append(after, edges[edges > after])
         if edges[0] < edges[-1]:
             for level in guides(node):
                 edges = landmarks(self.function(level), edges)
@@ -108,8 +111,8 @@ class Segment(NamedTuple):
 class Solution:
     """The segments of a run. The last has no length, and holds the state after any last event."""
 
-    def __init__(self, segments: list[Segment]) -> None:
-        self.segments = segments
+    def __init__(self, segments: list[Segment], departed: Sequence[Exodus]) -> None:
+        self.segments, self._departed = segments, departed
         self._starts = np.array([segment.steps.edges[0] for segment in segments])
 
     def states(self, times: Array) -> Array:
@@ -127,12 +130,17 @@ class Solution:
             values[part] = segment.function(segment.regime.convert([node]), exact=True)(times[part])
         return values
 
-    def peak(self, node: Node) -> tuple[float, float]:
+    def peak(self, node: Node, after: float = -np.inf) -> tuple[float, float]:
         """The greatest value and its first time, or NaN and a time at which it is undefined."""
         best = -np.inf, float(self._starts[0])
         for segment in self.segments:
+            if segment.end < after or segment.steps.edges[0] < segment.end == after:
+                continue
             [converted] = segment.regime.convert([node])
-            function, samples = segment.function([converted]), segment.samples(converted)
+            function, samples = (
+                segment.function([converted]),
+                segment.samples(converted, None, after),
+            )
             if not (defined := np.isfinite(samples.values[0]).all(axis=1)).all():
                 return np.nan, float(samples.lows[np.argmin(defined)])
             [times], [heights] = samples.maxima()
@@ -141,18 +149,22 @@ class Solution:
                 best = value, float(time[0])
         return best
 
-    def integrals(self, node: Node, times: Array) -> Array:
-        """The integral from the start to each time."""
-        ends, areas = [self._starts[:1]], [np.zeros(1)]
+    def integrals(self, node: Node, times: Array, after: float = -np.inf) -> Array:
+        """The integral from the start, or from `after`, to each time."""
+        ends, areas = [np.maximum(self._starts[:1], after)], [np.zeros(1)]
         for segment in self.segments:
             edges = segment.edges
-            if edges[0] < edges[-1]:
+            if max(edges[0], after) < edges[-1]:
                 inside = times[slice(*np.searchsorted(times, edges[[0, -1]]))]
-                samples = segment.samples(segment.regime.convert([node])[0], inside)
+                samples = segment.samples(segment.regime.convert([node])[0], inside, after)
                 ends.append(samples.highs)
                 areas.append(samples.integrals()[0])
         running: Array = np.cumsum(np.concatenate(areas))
-        return running[np.searchsorted(np.concatenate(ends), times)]
+        totals = running[np.searchsorted(np.concatenate(ends), times)]
+        for exodus in self._departed:
+            [integrand] = self.segments[0].regime.dynamics.freeze([node])
+            totals[(times >= exodus.time) & (exodus.time > after)] += exodus.added_to(integrand)[0]
+        return totals
 
     def sample_times(self, per_step: int) -> Array:
         """Times that follow the solver's steps, so that fast stages are not missed."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple, cast
 
@@ -11,14 +12,17 @@ from compartmental.blocks.expressions import as_count, as_number
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.compiled.machines import Control, Runner
-from compartmental.engine.compiled.stepper import CompiledStepper, Shortcut
+from compartmental.engine.compiled.shortcut import Shortcut
+from compartmental.engine.compiled.stepper import CompiledStepper
 from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
-from compartmental.engine.driver import solve
+from compartmental.engine.driver import SingleCourse, solve
+from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import GONE, Solution
 from compartmental.engine.stepping import HELD, Tolerances, are_alike, smallest_scale
+from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import Node
@@ -93,6 +97,17 @@ def as_times(times: Any) -> Array:
     return grid
 
 
+def burn_in(after: object, request: Request) -> float:
+    """The time from which a peak or an integral counts."""
+    if after is None:
+        return -math.inf
+    if (time := as_number(after, "The time in after=")) >= request.end:
+        raise ModelError(
+            f"after={time:g} leaves nothing of a run that ends at {request.end:g}. Run for longer."
+        )
+    return time if time > request.start else -math.inf
+
+
 def _tolerance(value: object, name: str, least: float) -> float | None:
     if value is None:
         return None
@@ -108,11 +123,20 @@ class Trajectory:
 
     Attributes:
         engine: The one that ran, and `methods` the integration methods that it used.
+        earlier: What it took over from the run that it continues, if it continues one.
         least: A value that no compartment went below at any step.
         lost: The compartments that fell out of reach, and whose return changes the result.
     """
 
-    def __init__(self, system: System, given: Given, request: Request, hold: float = HELD) -> None:
+    def __init__(
+        self,
+        system: System,
+        given: Given,
+        request: Request,
+        earlier: Handover | None = None,
+        hold: float = HELD,
+    ) -> None:
+        self.earlier = earlier
         self.system, self.given, self.request, self._hold = system, given, request, hold
         self._initial = system.initial_state(given)
         self.scale = smallest_scale(self._initial)
@@ -134,13 +158,18 @@ class Trajectory:
             self.lost += self._lost_beyond_floats()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_solution": None}  # it is larger than it is slow to make again
+        # They are larger than they are slow to make again.
+        return self.__dict__ | {"_solution": None, "_course": None}
 
     @property
     def solution(self) -> Solution:
         if self._solution is None:
             self._solve()
         return cast(Solution, self._solution)
+
+    def handover(self) -> Handover:
+        _ = self.solution
+        return Handover(self._course, self.given, self.earlier)
 
     def _solve(self) -> SciPyStepper | CompiledStepper:
         start, end, _, tolerances, _ = self.request
@@ -149,13 +178,17 @@ class Trajectory:
             if self._control is None
             else CompiledStepper(self._control, self.scale)
         )
-        self._solution = solve(self.system, self.given, start, end, stepper)
+        self._course = SingleCourse(self.system, self.given, start, end)
+        if self.earlier is not None:
+            self.earlier.apply(self._course)
+        self._solution = solve(self._course, stepper)
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
-        self.states = self.solution.states(self.request.times)
+        size = len(self._initial)
+        self.states = self.solution.states(self.request.times)[:, :size]
         self.least = min(float(s.steps.coefficients[:, 0].min()) for s in self.solution.segments)
-        self.methods, self.lost = list(stepper.methods), stepper.lost
+        self.methods, self.lost = list(stepper.methods), [x for x in stepper.lost if x.state < size]
         self._has_returned = stepper.has_returned
 
     def _run_compiled(self) -> None:
@@ -167,10 +200,10 @@ class Trajectory:
         runner: Runner | None
         while True:
             self._control, self._solution, states = control, None, None
-            if shortcut.applies:
+            if shortcut.applies and self.earlier is None:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
-                self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
             if states is not None:
+                self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
                 self.states, self.methods = states, [shortcut.machine.method]
             else:
                 self._read(stepper := cast(CompiledStepper, self._solve()))
@@ -182,7 +215,7 @@ class Trajectory:
     def _lost_beyond_floats(self) -> list[Lost]:
         """The truth lies between holding a vanishing amount at the limit, and dropping it."""
         with suppress(SolverError):
-            dropped = Trajectory(self.system, self.given, self.request, hold=0.0)
+            dropped = Trajectory(self.system, self.given, self.request, self.earlier, hold=0.0)
             if are_alike(self.states, dropped.states).all():
                 return []
         times, states = self.checkpoints()
@@ -200,7 +233,10 @@ class Trajectory:
         """Times and states, in any order, that show what happened between the requested ones."""
         segments = self.solution.segments
         times = [s.steps.edges[:-1][s.steps.edges[:-1] <= s.end] for s in segments]
-        states = [s.steps.coefficients[: len(at), 0] for s, at in zip(segments, times, strict=True)]
+        size = len(self._initial)
+        states = [
+            s.steps.coefficients[: len(at), 0, :size] for s, at in zip(segments, times, strict=True)
+        ]
         return np.concatenate([self.request.times, *times]), np.concatenate([self.states, *states])
 
     def moments(self) -> list[tuple[Given, float, Array]]:
@@ -216,7 +252,7 @@ class Trajectory:
         if node.op == "state":
             return self.states[:, int(node.value)].copy()
         times = self.request.times
-        if self.system.cached(_keeps_its_inputs):
+        if self.system.cached(_keeps_its_inputs) and not pasts_in([node]):
             [values] = evaluate_arrays([node], times, self.states.T, self.given)
             return np.broadcast_to(values, times.shape).astype(float)
         return self.solution.values(node, times)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
-from compartmental.engine.trajectory import Trajectory
+from compartmental.engine.trajectory import DEFAULT_POINTS, Trajectory, burn_in, make_request
+from compartmental.equations.delays import with_clocks
 from compartmental.equations.evaluation import Array
-from compartmental.errors import SolverError, listed
+from compartmental.equations.system import System
+from compartmental.errors import ModelError, RunWarning, SolverError, listed, warn
 from compartmental.files import PathLike
 from compartmental.network.tallies import rate_counted
 from compartmental.render.saving import save_result
@@ -60,8 +62,9 @@ class Run:
         self._findings = audit(trajectory)
         self.warnings = list(self._findings)
         if self._system.blueprint.events:
+            done = () if trajectory.earlier is None else trajectory.earlier.events
             start = trajectory.request.start
-            self.warnings += skipped_events(self._system, trajectory.given, start)
+            self.warnings += skipped_events(self._system, trajectory.given, start, done)
 
     @property
     def t(self) -> Array:
@@ -101,17 +104,24 @@ class Run:
         names = [name] if name in blueprint.blocks else blueprint.names.matching(name)
         return bool(names) and isinstance(blueprint.blocks[names[0]], Quantity)
 
-    def peak(self, name: Name) -> Maximum:
-        """The highest point of the solution itself, wherever the output times fall."""
-        value, time = self._trajectory.solution.peak(self._system.observed(name))
+    def peak(self, name: Name, *, after: float | None = None) -> Maximum:
+        """The highest point of the solution itself, wherever the output times fall.
+
+        `after` leaves out the run before that time, such as a burn-in.
+        """
+        since = burn_in(after, self._trajectory.request)
+        value, time = self._trajectory.solution.peak(self._system.observed(name), since)
         if not math.isfinite(value):
             self._undefined(name, time)
         return Maximum(value, time)
 
-    def integral(self, name: Name) -> float:
-        """The area under a quantity, or under a flow's flux, over the whole run."""
-        end = np.array([self._trajectory.request.end])
-        [area] = self._trajectory.solution.integrals(self._system.observed(name), end)
+    def integral(self, name: Name, *, after: float | None = None) -> float:
+        """The area under a quantity, or under a flow's flux, over the run or from `after` on."""
+        request = self._trajectory.request
+        since = burn_in(after, request)
+        [area] = self._trajectory.solution.integrals(
+            self._system.observed(name), np.array([request.end]), since
+        )
         if not math.isfinite(area):
             self._undefined(name, self._trajectory.solution.peak(self._system.observed(name))[1])
         return float(area)
@@ -122,6 +132,37 @@ class Run:
         return self._defined(
             name, self._trajectory.solution.integrals(self._system.observed(name), times)
         )
+
+    def resume(
+        self,
+        until: float | None = None,
+        model: Any = None,
+        *,
+        times: Iterable[float] | None = None,
+        points: int = DEFAULT_POINTS,
+    ) -> Run:
+        """Go on from the end of this run: from its time, its state and what its events have set.
+
+        Delays keep their history, and delayed events still act. The result starts at that time.
+
+        Args:
+            model: A changed model to go on with. A parameter that it changes takes its new value,
+                and a compartment that it adds starts at its initial value.
+        """
+        old, labels = self._trajectory, (self._title, self._time_unit)
+        _, end, _, tolerances, engine = old.request
+        request = make_request(until, times, end, *tolerances, engine, points)
+        handover, system = old.handover(), old.system
+        given = handover.given
+        if model is not None:
+            if not isinstance(getattr(model, "_system", None), System):
+                raise ModelError(f"A run is resumed with a Model, but got {model!r}.")
+            system, labels = with_clocks(model._system), (model.name, model.time_unit)
+            given = handover.given_for(system, model._given)
+        run = Run(Trajectory(system, given, request, handover), *labels)
+        for message in run.warnings:
+            warn(message, RunWarning)
+        return run
 
     def reproduction_number(
         self, *, infected: Iterable[Name] | None = None, new: Iterable[Name] | None = None

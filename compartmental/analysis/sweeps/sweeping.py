@@ -23,7 +23,7 @@ from compartmental.core import Core, given_of, run_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
-from compartmental.engine.trajectory import Request, make_request
+from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.engine.workers import Progress, share_out, thread_count, tracking
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System, check_value
@@ -228,7 +228,12 @@ def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) 
     if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
         return None
     system = system_of(model)
-    outputs: list[Output] = [(_KINDS[type(m)], system.observed(m.name)) for m in measures]  # type: ignore[attr-defined]
+    outputs = [
+        Output(
+            _KINDS[type(m)], system.observed(m.name), burn_in(getattr(m, "after", None), request)
+        )  # type: ignore[attr-defined]
+        for m in measures
+    ]
     try:
         return system.cached(batch_for, tuple(outputs), batch_width())
     except Declined:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.engine.compiled.control import DONE, FAILED, RUNNING, Register
+from compartmental.engine.compiled.control import DONE, FAILED, FULL, RUNNING, Register
 from compartmental.engine.compiled.machines import (
     LARGEST_UNROLLED,
     Control,
@@ -16,16 +17,26 @@ from compartmental.engine.compiled.machines import (
 )
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
+from compartmental.engine.delay_plan import DelayPlan
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes, is_valid
 from compartmental.engine.stepping import Tolerances, are_alike, sides_of
+from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 
-Output = tuple[str, Node]
-"""What to keep of a node: its "peak", its "integral" or its "final" value."""
 _TRIES_PER_CALL, _MOST_CALLS = 1000, 50
+_MOST_PIECES = 1024
+"""In the history of each lane. A point that needs more is run alone."""
+
+
+class Output(NamedTuple):
+    """What to keep of a node: its "peak" or its "integral" from a time on, or its "final" value."""
+
+    kind: str
+    node: Node
+    after: float = -math.inf
 
 
 class BatchResult(NamedTuple):
@@ -41,14 +52,25 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
     regime = dynamics.regime()
     if regime.field.large or dynamics.surfaces:
         return None
-    reduced = regime.convert([node for kind, node in outputs if kind != "final"])
+    reduced = regime.convert([node for kind, node, _ in outputs if kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
     followed = set(ordered(regime.field.outputs))
     if not all(map(_is_gentle, ordered(reduced, mask=STATE | TIME, stop=followed))):
         return None
-    refuse_unsupported([*regime.field.outputs, *reduced])
-    program = Program(regime.field.outputs, system.state_nodes, reduced)
+    if dynamics.pasts and _recalls_between_stretches(system, outputs):
+        return None
+    refuse_unsupported([*regime.field.outputs, *regime.field.signals, *reduced])
+    program = Program(regime.field, reduced)
     return Batch(system, outputs, program, width) if program.cost <= LARGEST_UNROLLED else None
+
+
+def _recalls_between_stretches(system: System, outputs: Sequence[Output]) -> bool:
+    """Only the kernel can read the histories of many lanes."""
+    held = [x for event in system.blueprint.events.values() for x in event.expressions()]
+    finals = [node for kind, node, _ in outputs if kind == "final"]
+    effects = [x for window in system.cached(DelayPlan).windows for x in window.effects.values()]
+    used = ordered([*system.lower(held), *finals, *effects], mask=TIME)
+    return any(node.op in ("past", "recall") for node in used)
 
 
 def _is_gentle(node: Node) -> bool:
@@ -69,8 +91,9 @@ class Batch:
     ) -> None:
         self._system, self._outputs, self._program, self._width = system, outputs, program, width
         self._rows = rows_of(program)
-        self._kinds = [kind for kind, _ in outputs if kind != "final"]
-        self._kernel = rodas_kernel(program, self._kinds, width)
+        self._reduced = [output for output in outputs if output.kind != "final"]
+        self._kernel = rodas_kernel(program, [output.kind for output in self._reduced], width)
+        self._hidden = system.cached(Discontinuities).hidden
         self._unsigned = [not block.signed for block in system.blueprint.compartments.values()]
 
     def run(
@@ -85,6 +108,7 @@ class Batch:
         with np.errstate(all="ignore"):
             initial = stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
             scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
+            initial = np.vstack([initial, stacked(self._hidden, count)])
             field = self._system.cached(Discontinuities).regime().field
             control: Any = Control.first(asked, scale, field)
             outcome, memory = self._attempt(given, initial, span, control, stop)
@@ -126,13 +150,17 @@ class Batch:
         memory[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
         for row, setting in enumerate(control, Register.RTOL):
             memory[row] = setting
-        for at, kind in enumerate(self._kinds):
-            memory[rows.result + at] = -np.inf if kind == "peak" else 0.0
-        course = _Lanes(system, given, state, start, end)
+        course, results = (
+            _Lanes(system, given, state, start, end),
+            memory[rows.result : rows.coefficient],
+        )
         course.arrive(course.everyone)
+        self._count(course, results, course.everyone, is_first=True)
         while (moving := course.sound & (course.time < end)).any() and not stop.is_set():
             course.depart(moving)
             moving &= course.sound
+            for _, _, after in self._reduced:
+                course.stop[(course.time < after) & (after < course.stop)] = after
             for at, value in enumerate(
                 evaluate_arrays(self._program.inputs, 0.0, (), course.inputs)
             ):
@@ -141,31 +169,47 @@ class Batch:
             memory[Register.ELAPSED], status[:] = 0.0, np.where(moving, RUNNING, DONE)
             memory[rows.side : rows.result] = sides_of(state, peaks, control.atol)
             for _ in range(_MOST_CALLS):
-                lanes = whole.shape[1]
-                self._kernel(whole.ctypes.data, lanes, lanes, _TRIES_PER_CALL, 0, 0, 0, 0)
+                lanes, history = whole.shape[1], course.delays and course.delays.history
+                past = (history.address, history.capacity) if history else ()
+                self._kernel(whole.ctypes.data, lanes, lanes, _TRIES_PER_CALL, 0, 0, 0, 0, *past)
+                if history and (full := status == FULL).any() and history.capacity < _MOST_PIECES:
+                    history.grow()
+                    status[full] = RUNNING
                 if status.all() or stop.is_set():
                     break
             course.sound &= status == DONE
             course.time[moving] = course.stop[moving]
             course.arrive(moving & course.sound)
+            self._count(course, results, moving)
         sound, inputs = course.sound & (course.time == end), course.inputs
 
-        values = stacked(
-            evaluate_arrays([node for _, node in self._outputs], end, state, inputs), count
-        )
-        results = iter(memory[rows.result : rows.coefficient])
-        for row, (kind, _) in zip(values, self._outputs, strict=True):
+        values, reduced = np.empty((len(self._outputs), count)), iter(results)
+        for row, (kind, node, _) in zip(values, self._outputs, strict=True):
+            is_read = kind == "final" or (kind == "peak" and not pasts_in([node]))
+            row[:] = evaluate_arrays([node], end, state, inputs)[0] if is_read else -math.inf
             if kind != "final":
-                row[:] = np.maximum(row, next(results)) if kind == "peak" else next(results)
+                row[:] = np.maximum(row, next(reduced))
         values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
-        negative = (state < -1e-6 * peaks)[self._unsigned].any(axis=0)
+        negative = (state < -1e-6 * peaks)[: len(self._unsigned)][self._unsigned].any(axis=0)
         if all(self._unsigned):
             negative |= memory[Register.LEAST] < -1e-6 * peaks.max(axis=0)
         return BatchResult(values, negative & sound), memory
 
+    def _count(self, course: Course, results: Array, who: Lanes, *, is_first: bool = False) -> None:
+        """Add the cohorts that have left a fixed stay, and start afresh as a burn-in ends."""
+        departed = course.delays.departed if course.delays else []
+        for row, (kind, node, after) in zip(results, self._reduced, strict=True):
+            for exodus in departed if kind == "integral" else ():
+                row += exodus.added_to(course.dynamics.freeze([node])[0])
+            if is_first or after > -math.inf:
+                row[is_first | (who & (course.time == after))] = -np.inf if kind == "peak" else 0.0
+        departed.clear()
+
 
 class _Lanes(Course):
     """A point that cannot go on is dropped, and later run alone to learn why."""
+
+    forgets = True
 
     def __init__(self, system: System, given: list[Any], state: Array, *span: float) -> None:
         self.sound = np.ones(state.shape[1], dtype=bool) & is_valid(system, given, running=False)

@@ -7,16 +7,17 @@ an absolute tolerance count, since no step is short enough to get that right in 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import rough_power
 from compartmental.engine.compiled.emitter import Mask, Real
+from compartmental.engine.compiled.recalling import fitted
 from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import BRIEF, HELD, NEGLIGIBLE
 
-RUNNING, DONE, FAILED, STIFF = 0.0, 1.0, 2.0, 3.0
+RUNNING, DONE, FAILED, STIFF, FULL = 0.0, 1.0, 2.0, 3.0, 4.0
 POWERS = 5
 """The coefficients of a step's polynomial."""
 _UNSEEN = 1e3 * HELD
@@ -94,6 +95,11 @@ class Judge:
         jumps = (height > GONE) & (new * past.side < -self._negligible(past)) & self._can_shorten
         return ratio * ratio + jumps.select(1e3, 0)
 
+    def signal_error(self, samples: Sequence[Real]) -> tuple[list[Real], Real]:
+        """The polynomial of a delayed signal, and the square of its weighted error."""
+        powers, error = fitted(samples, self._rtol, self._atol)
+        return powers, (self._can_shorten & ~self._is_brief).select(error, 0)
+
     def landed(self, old: Real, new: Real, past: History) -> tuple[Real, History, Mask]:
         """The value to keep, the history with it, and whether it has crept back from the limit."""
         before, after = old * past.side, new * past.side
@@ -114,6 +120,15 @@ class Judge:
 
 def _is_proportional(amount: Real, rate: Real, slope: Real) -> Mask:
     return abs(rate) < 4 * abs(slope * amount)
+
+
+def fitted_step(wanted: Real, left: Real, reach: Real | None = None) -> tuple[Mask, Real]:
+    """Whether a step ends the stretch, and its length. It may not go beyond `reach`."""
+    final = 1.01 * wanted >= left
+    if reach is not None:
+        final &= left <= reach * (1 + 1e-9)
+        wanted = wanted.at_most(reach)
+    return final, final.select(left, wanted)
 
 
 def next_step(h: Real, squared_error: Real, accepted: Mask) -> Real:

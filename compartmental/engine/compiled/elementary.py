@@ -25,7 +25,10 @@ class Formulas:
     def __init__(self, code: Code, program: Listing, coefficient: Callable[[int], Real]) -> None:
         self.code, self.program, self._coefficient = code, program, coefficient
 
-    def at(self, t: Real, y: Sequence[Real], nodes: Sequence[Node]) -> list[Real]:
+    def at(
+        self, t: Real, y: Sequence[Real], nodes: Sequence[Node], past: Sequence[Real] = ()
+    ) -> list[Real]:
+        """`past` has a value for as many of the program's recalled leaves as the nodes use."""
         code, program, tape = self.code, self.program, self.program.tape
         steps = steps_for(nodes)
         used = {*nodes, *(arg for node in steps for arg in node.args)}
@@ -34,6 +37,7 @@ class Formulas:
             node: self._coefficient(at) for at, node in enumerate(program.inputs) if node in used
         }
         known |= zip(program.states, y, strict=True)
+        known |= zip(program.recalled, past, strict=False)
         for node in steps:
             known[node] = apply(code, node.op, [known[arg] for arg in node.args])
         return [known[node] for node in nodes]

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.engine.compiled import tsit_kernel as large
-from compartmental.engine.compiled.control import POWERS, Register
+from compartmental.engine.compiled.control import FULL, POWERS, RUNNING, Register
 from compartmental.engine.compiled.elementary import UNSUPPORTED
 from compartmental.engine.compiled.jit import Declined, lane_width
 from compartmental.engine.compiled.packing import Packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
-from compartmental.engine.fields import Field
+from compartmental.engine.fields import DelayedField, Field
+from compartmental.engine.history import History
 from compartmental.engine.stepping import FALLEN, HELD, Tolerances, sides_of
 from compartmental.equations.evaluation import Array, point_function
-from compartmental.equations.system import Given
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 from compartmental.memory import collector_paused
 
@@ -57,10 +57,10 @@ class Machine:
     """Rodas5P written out for a small model, or Tsit5 over the layers of a large one."""
 
     def __init__(self, field: Field) -> None:
-        refuse_unsupported(field.outputs)
+        self._field = field.opened if isinstance(field, DelayedField) else field
+        refuse_unsupported(self._field.outputs)
         self.size = len(field.states)
-        self._field = field
-        self.program = None if field.large else Program(field.outputs, field.states, ())
+        self.program = None if field.large else Program(field, ())
         if self.program is not None and self.program.cost > LARGEST_UNROLLED:
             self.program = None
         if self.program is not None:
@@ -69,9 +69,10 @@ class Machine:
             self._coefficients = point_function(self.program.inputs)
             self._kernel = rodas_kernel(self.program, (), 1)
         else:
-            self._packing = Packing(field.layers, lane_width())
+            self._packing = Packing(self._field.layers, lane_width())
             self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
-            self._kernel = large.tsit_kernel(self._packing)
+            places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
+            self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0))
             self._places = self._packing.places.ctypes.data
         self.recorded = POWERS + (self.program is not None)
         """Rows in the record of a step: its polynomial, and which are logarithms if any can be."""
@@ -87,32 +88,46 @@ class Runner:
     def __init__(self, control: Control, longest: float) -> None:
         self._control, self._longest = control, longest
         self._machine: Machine | None = None
+        self._history: History | None = None
         self.memory: Array = np.empty(0)
 
     def begin(
-        self, machine: Machine, inputs: Given, start: float, end: float, state: Any = None
+        self, machine: Machine, inputs: Sequence[Any], start: float, end: float, state: Any = None
     ) -> None:
         """Start a stretch, from `state` or from where the last one ended."""
         if machine is not self._machine:
             self._move_to(machine, state, end - start)
         memory = self.memory
+        self._history = inputs[-1] if isinstance(inputs[-1], History) else None
         if state is not None:
-            memory[machine.state_row : machine.state_row + machine.size] = state
-            self.part(2)[:] = (
-                1.0 if min(state) >= 0 else sides_of(self.part(0), self.part(1), self._control.atol)
-            )
+            self.place(state)
         if machine.program is not None:
             memory[machine._rows.coefficient :] = machine._coefficients(0.0, (), inputs)
         else:
             self._weights = machine._packing.weights(machine._field.layer_coefficients(inputs))
             self._first = self._weights.ctypes.data, machine._places
-        memory[: Register.STEP] = start, end - start, 0.0, 0.0
+        self.go_on(start, end)
+
+    def go_on(self, start: float, end: float) -> None:
+        """Start a stretch with the same inputs."""
+        self.memory[: Register.STEP] = start, end - start, 0.0, 0.0
+
+    def place(self, state: Any) -> None:
+        self.part(0)[:] = state
+        self.part(2)[:] = (
+            1.0 if min(state) >= 0 else sides_of(self.part(0), self.part(1), self._control.atol)
+        )
 
     def advance(self, tries: int, record: int, times: int, count: int, output: int) -> int:
         """The other arguments are addresses, and are those of the kernels."""
+        history = self._history
+        past = () if history is None else (history.address, history.capacity)
         recorded: int = self._kernel(
-            self._address, *self._first, tries, record, times, count, output
+            self._address, *self._first, tries, record, times, count, output, *past
         )
+        if history is not None and self.memory[Register.STATUS] == FULL:
+            history.grow()
+            self.memory[Register.STATUS] = RUNNING
         return recorded
 
     def part(self, which: int) -> Array:

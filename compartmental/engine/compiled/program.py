@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.layers import Terms
 from compartmental.equations.derivatives import derivative_along, gradients
 from compartmental.equations.tape import TIME, Node, Tape
@@ -17,6 +18,8 @@ class Listing:
 
     def __init__(self, tape: Tape, states: Sequence[Node], roots: Sequence[Node]) -> None:
         self.tape, self.states = tape, states
+        self.recalled: Sequence[Node] = ()
+        """Leaves for the values that are read from the past, and then for their slopes."""
         nodes = post_order(roots)
         self.inputs = [n for n in nodes if n.depends < TIME and n not in (tape.zero, tape.one)]
         """Static values, which the code reads as coefficients."""
@@ -35,25 +38,33 @@ class Listing:
 class Program(Listing):
     """What Rodas5P needs of a model, and any outputs to be reduced along the way."""
 
-    def __init__(
-        self, rates: Sequence[Node], states: Sequence[Node], outputs: Sequence[Node]
-    ) -> None:
-        tape = states[0].tape
-        tidy = _Tidier([*rates, *outputs])
+    def __init__(self, field: Field, outputs: Sequence[Node]) -> None:
+        rates, states, tape = field.outputs, field.states, field.states[0].tape
+        signals: Sequence[Node] = ()
+        in_time = {tape.time: tape.one}
+        if isinstance(field, DelayedField):
+            rates, signals = (
+                field.opened.outputs[: len(states)],
+                field.opened.outputs[field.first :],
+            )
+            outputs, last = field.open(outputs), len(field.opened.states)
+            in_time |= {node: tape.state(at) for at, node in enumerate(field.recalled, last)}
+        tidy = _Tidier([*rates, *outputs, *signals])
+        self.signals = [tidy(node) for node in signals]
         self.rates, self.outputs = [tidy(node) for node in rates], [tidy(node) for node in outputs]
         partials = gradients(self.rates, states)
         slopes = [entry for row in partials for entry in row.values()]
-        slopes += derivative_along(self.rates, {tape.time: tape.one})
+        slopes += derivative_along(self.rates, in_time)
         tidy = _Tidier(slopes)
         cells = [(row, column) for row, entries in enumerate(partials) for column in entries]
         self.jacobian = {cell: tidy(slope) for cell, slope in zip(cells, slopes, strict=False)}
         self.by_time = [tidy(slope) for slope in slopes[len(cells) :]]
-        super().__init__(
-            tape, states, [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs]
-        )
+        roots = [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs, *self.signals]
+        super().__init__(tape, states, roots)
+        self.recalled = [*list(in_time)[1:], *list(in_time.values())[1:]]
         self.pivots, factoring = elimination_order(len(states), cells)
         self.cost += factoring
-        self.structure = self.structure, cells
+        self.structure = self.structure, cells, len(signals)
 
 
 def post_order(roots: Iterable[Node]) -> list[Node]:

@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.engine.compiled import jit
+from compartmental.engine.compiled import jit, recalling
 from compartmental.engine.compiled.control import (
     DONE,
     FAILED,
+    FULL,
     POWERS,
     RUNNING,
     History,
     Judge,
     Register,
+    fitted_step,
     is_too_short,
     next_step,
     shown,
@@ -40,16 +42,22 @@ from compartmental.engine.compiled.emitter import (
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
+from compartmental.engine.compiled.tableaus import RODAS_TIMES
+from compartmental.engine.history import LOBATTO, PROBE, TERMS, TO_POWERS
 from compartmental.engine.solution import GONE
 from compartmental.equations.tape import STATE, Node, ordered
 
 SIGNATURE = "mcccmmcm"
-_LOBATTO = np.array([0, (1 - math.sqrt(3 / 7)) / 2, 0.5, (1 + math.sqrt(3 / 7)) / 2, 1])
+_STAGE_TIMES = sorted(set(RODAS_TIMES))
 _AREA = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
 _FAR = 1e-12
 """Above this share of its peak, logarithms cost a compartment more than they save."""
 _SIMPSON = (1 / 6, 0, 2 / 3, 0, 1 / 6)
-_TO_POWERS = np.linalg.inv(np.vander(_LOBATTO, increasing=True)).round(13).tolist()
+_TO_POWERS = TO_POWERS.round(13).tolist()
+
+
+Curve = Callable[[Real], list[Real]]
+"""Some nodes, as a function of the fraction of a step."""
 
 
 class Rows(NamedTuple):
@@ -74,25 +82,34 @@ def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any
     Each block of lanes takes at most `budget` tries, and the next call carries on. `reductions`
     says for each of the program's outputs whether its "peak" or its "integral" is kept. With one
     lane and none of those, it writes the state at `times`; or, given no times, records each step.
+    With delays it takes a history too, and stops with the status `FULL` if that must grow.
     """
     structure = "small", program.structure, tuple(reductions), width
     return jit.load(
-        structure, SIGNATURE, lambda module: _Writer(module, program, reductions, width)
+        structure, _signature(program), lambda module: _Writer(module, program, reductions, width)
     )
+
+
+def _signature(program: Program) -> str:
+    return SIGNATURE + (recalling.SIGNATURE if program.signals else "")
 
 
 class _Writer:
     def __init__(
         self, module: Any, program: Program, reductions: Sequence[str], width: int
     ) -> None:
-        self._code = code = Code(module, jit.ENTRY, SIGNATURE, width)
+        self._code = code = Code(module, jit.ENTRY, _signature(program), width)
         self._program, self._reductions, self._rows = program, reductions, rows_of(program)
-        memory, stride, lanes, budget, *self._outputs = code.arguments
+        memory, stride, lanes, budget, *self._outputs = code.arguments[: len(SIGNATURE)]
+        count = len(program.signals)
+        self._history = recalling.Recalling(code, count, width, count) if count else None
         self._recorded = Variable(code.count(0))
         # A block's rows are copied side by side, where they share the cache and cannot alias.
         self._local = code.scratch(self._rows.end)
         self._formulas = Formulas(code, program, lambda at: self._get(self._rows.coefficient + at))
         with code.each(0, lanes, width) as first:
+            if self._history:
+                self._history.move_to(first)
             with code.each(0, self._rows.end) as row:
                 self._local[row * width] = memory[row * stride + first]
             tries = Variable(code.count(0))
@@ -116,20 +133,27 @@ class _Writer:
     def _try_step(self) -> None:
         get, rows, running = self._get, self._rows, self._running()
         states = range(len(self._program.states))
-        elapsed, span, wanted = (
-            get(Register.ELAPSED),
-            get(Register.SPAN),
-            get(Register.STEP).at_most(get(Register.LONGEST)),
-        )
-        final = 1.01 * wanted >= span - elapsed
-        h = running.select(final.select(span - elapsed, wanted), 1)
+        elapsed, span = get(Register.ELAPSED), get(Register.SPAN)
+        wanted = get(Register.STEP).at_most(get(Register.LONGEST))
         t, y = get(Register.START) + elapsed, [get(rows.state + at) for at in states]
+        if self._history:
+            reach = self._history.reach(t, running)
+            self._set(Register.STATUS, FULL, running & (reach < 0))
+            running = self._running()
+            final, h = fitted_step(wanted, span - elapsed, reach)
+        else:
+            final, h = fitted_step(wanted, span - elapsed)
+        h = running.select(h, 1)
 
         judge = Judge(get, h)
-        step = rodas_step(self._program, self._formulas, t, y, h, partial(self._choose, judge))
+        choose, past = partial(self._choose, judge), self._past_by_stage(t, h)
+        step = rodas_step(self._program, self._formulas, t, y, h, choose, past)
         error = step.sound.select(self._error(step, judge), math.inf)
-        curves = [self._curve(node, step, t, h) for node in self._program.outputs]
-        samples = [[curve(self._code.real(x)) for x in _LOBATTO] for curve in curves]
+        if self._history:
+            powers, roughness = self._signals(step, judge, t, h)
+            error += roughness
+        curves = [self._curve([node], step, t, h) for node in self._program.outputs]
+        samples = [[curve(self._code.real(x))[0] for x in LOBATTO] for curve in curves]
         for at, (kind, values) in enumerate(zip(self._reductions, samples, strict=True)):
             so_far = get(rows.result + at) / h if kind == "integral" else get(rows.result + at)
             error += step.logarithms.any.select(self._coarseness(values, so_far), 0)
@@ -142,11 +166,45 @@ class _Writer:
             if self._code.width == 1 and not self._reductions:
                 self._write(step, t, h, done)
             self._advance(judge, accepted)
+            if self._history:
+                self._history.keep(h, accepted, powers)
         self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
         following = next_step(h, error, accepted)
         self._set(Register.STEP, done.select(following.at_least(wanted), following), running)
         self._set(Register.STATUS, FAILED, running & is_too_short(following, elapsed, span))
         self._set(Register.STATUS, DONE, done)
+
+    def _recall(self, times: Sequence[Real]) -> Callable[[Count | int], list[Real]]:
+        """The delayed values at each of some times, and after them those slopes at the first."""
+        count, width = len(self._program.signals), self._code.width
+        table = self._code.scratch(count * (len(times) + 1))
+        if self._history:
+            self._history.recall(times, table, table + count * len(times) * width)
+        return lambda row: [table[(row * count + at) * width] for at in range(count)]
+
+    def _past_by_stage(self, t: Real, h: Real) -> Callable[[Count | None], list[Real]]:
+        if not self._history:
+            return lambda _: []
+        row = self._recall([t + fraction * h for fraction in _STAGE_TIMES])
+        rows = self._code.table(map(_STAGE_TIMES.index, RODAS_TIMES))
+        first = [*row(0), *row(len(_STAGE_TIMES))]
+        return lambda stage: first if stage is None else row(self._code.rounded(rows.one(stage)))
+
+    def _signals(self, step: TrialStep, judge: Judge, t: Real, h: Real) -> tuple[Memory, Real]:
+        """The polynomials that a step leaves in the history, and their error."""
+        code, count = self._code, len(self._program.signals)
+        curve, table = self._curve(self._program.signals, step, t, h), code.scratch(6 * count)
+        fractions, error = code.table([*LOBATTO, PROBE]), Variable(code.real(0))
+        with code.each(0, TERMS + 1) as n:
+            for at, value in enumerate(curve(fractions.one(n))):
+                table[(n * count + at) * code.width] = value
+        with code.each(0, count) as signal:
+            places = [(signal + n * count) * code.width for n in range(TERMS + 1)]
+            powers, own = judge.signal_error([table[place] for place in places])
+            error.value += own
+            for place, power in zip(places, powers, strict=False):
+                table[place] = power
+        return table, error.value
 
     # The rules for each compartment are loops over tables, which halves the time to compile.
 
@@ -235,16 +293,17 @@ class _Writer:
                 written.value += 1
             self._local[Register.WRITTEN] = code.widened(written.value)
 
-    def _curve(self, node: Node, step: TrialStep, t: Real, h: Real) -> Callable[[Real], Real]:
-        """A node as a function of the fraction of the step."""
-        used = {int(part.value) for part in ordered([node], mask=STATE) if part.op == "state"}
-        polynomials = {at: step.dense(at) for at in sorted(used)}
+    def _curve(self, nodes: Sequence[Node], step: TrialStep, t: Real, h: Real) -> Curve:
+        used = {int(part.value) for part in ordered(nodes, mask=STATE) if part.op == "state"}
+        polynomials = {at: step.dense(at) for at in sorted(used) if at < len(step.state)}
 
-        def value_at(fraction: Real) -> Real:
+        def value_at(fraction: Real) -> list[Real]:
+            time = t + fraction * h
+            past = self._recall([time])(0) if len(polynomials) < len(used) else ()
             stepped = {at: polynomial(each, fraction) for at, each in polynomials.items()}
             amounts = step.logarithms.amounts(stepped)
             y = [amounts.get(at, fraction) for at in range(len(step.state))]
-            return self._formulas.at(t + fraction * h, y, [node])[0]
+            return self._formulas.at(time, y, nodes, past)
 
         return value_at
 
@@ -262,7 +321,7 @@ class _Writer:
     def _reduce(
         self,
         kind: str,
-        value_at: Callable[[Real], Real],
+        value_at: Curve,
         samples: list[Real],
         row: int,
         h: Real,
@@ -273,7 +332,7 @@ class _Writer:
             self._set(row, so_far + h * dot(_AREA, samples), accepted)
             return
         best, place = Variable(samples[0]), self._code.real(0)
-        for fraction, sample in zip(_LOBATTO[1:], samples[1:], strict=True):
+        for fraction, sample in zip(LOBATTO[1:], samples[1:], strict=True):
             place = (sample > best.value).select(fraction, place)
             best.value = sample.at_least(best.value)
         powers = [dot(weights, samples) for weights in _TO_POWERS]
@@ -292,6 +351,6 @@ class _Writer:
                     .at_least(0)
                     .at_most(1)
                 )
-            best.value = turning.select(value_at(place).at_least(best.value), best.value)
+            best.value = turning.select(value_at(place)[0].at_least(best.value), best.value)
         undefined = 0.0 * total(samples)
         self._set(row, best.value.at_least(so_far) + undefined, accepted)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
-from compartmental.engine.compiled.emitter import Mask, Real, Variable, dot
+from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Cell, Program
 from compartmental.engine.compiled.tableaus import (
@@ -77,15 +77,17 @@ def rodas_step(
     y: Sequence[Real],
     h: Real,
     choose: Callable[[Sequence[Real], Sequence[Real]], Logarithms],
+    past: Callable[[Count | None], Sequence[Real]],
 ) -> TrialStep:
     """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages.
 
     `choose` is given the rates and the Jacobian's diagonal, and says where to step logarithms.
+    `past` gives the delayed values at a stage; or, for None, at the start and with their slopes.
     """
     code, n = formulas.code, len(y)
     timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
     wanted = [*program.rates, *program.jacobian.values(), *[program.by_time[at] for at in timed]]
-    values = formulas.at(t, y, wanted)
+    values = formulas.at(t, y, wanted, past(None))
     first_rates, slopes = values[:n], values[n:]
     if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero
         slopes = [(abs(slope) < math.inf).select(slope, 0) for slope in slopes]
@@ -118,7 +120,7 @@ def rodas_step(
                 argument[at].value += a_ij * k_j
                 carried[at].value += c_ij * k_j
         amounts = list(logarithms.amounts({at: x.value for at, x in enumerate(argument)}).values())
-        rates = logarithms.rates(formulas.at(t + c.one(i) * h, amounts, program.rates))
+        rates = logarithms.rates(formulas.at(t + c.one(i) * h, amounts, program.rates, past(i)))
         right = [rate + per_h * earlier.value for rate, earlier in zip(rates, carried, strict=True)]
         for at, slope in by_time.items():
             right[at] = right[at] + d.one(i) * slope

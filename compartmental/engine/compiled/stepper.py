@@ -1,24 +1,18 @@
-"""The compiled engine, as the driver uses it, and a shorter way for runs that need no driver."""
+"""The compiled engine, as the driver uses it."""
 
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from compartmental.engine.compiled.control import DONE, POWERS, RUNNING, STIFF, Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
 from compartmental.engine.depths import Lost
-from compartmental.engine.discontinuities import Discontinuities
-from compartmental.engine.schedule import Scheduler
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import Steps
 from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Tolerances
-from compartmental.equations.evaluation import Array
-from compartmental.equations.system import Given, System
 
 _LARGEST_RECORD = 2**21  # numbers per call
 _NO_TIMES = np.array([math.inf])
@@ -74,47 +68,3 @@ class CompiledStepper:
             yield from self._sturdy.steps(rest, runner.part(1))
         elif status != DONE:
             raise Stalled(float(time), runner.part(0).copy())
-
-
-class Shortcut:
-    """Runs with no event and no condition to watch write their output straight from the kernel."""
-
-    def __init__(self, system: System) -> None:
-        self._dynamics = system.cached(Discontinuities)
-        self._scheduler = system.cached(Scheduler)
-        self.applies = not (system.blueprint.events or self._dynamics.surfaces)
-        if self.applies:
-            self.machine = machine_for(self._dynamics.regime().field)
-
-    def run(
-        self,
-        given: Given,
-        state: list[float],
-        start: float,
-        end: float,
-        times: Array,
-        control: Control,
-    ) -> tuple[Runner, Array | None]:
-        """The states at the times, or None if the driver must take over."""
-        machine = self.machine
-        runner = Runner(control, self._dynamics.longest_step(given, start, end))
-        count = len(times)
-        block = np.empty(count + 1 + count * machine.length)
-        block[:count] = times
-        listed = block.ctypes.data
-        inputs, first, tries = [*given, 0.0], state, 0
-        stops = self._scheduler.plan(given, start, end).stops
-        for low, high in pairwise(stops):
-            inputs[-1] = (low + high) / 2
-            runner.begin(machine, inputs, low, high, first)
-            due = count if high == end else bisect_left(times, high)
-            first, status = None, RUNNING  # type: ignore[assignment]
-            while status == RUNNING and tries < MOST_STEPS:
-                runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
-                status = runner.memory[Register.STATUS]
-                tries += machine.budget * (status == RUNNING)
-            if status != DONE:
-                return runner, None
-        return runner, block[count + 1 :].reshape(count, -1)[
-            :, : machine.size
-        ] if start < end else None

@@ -7,20 +7,22 @@ layers, so the code's length follows its structure and not its number of strata.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from compartmental.engine.compiled import jit
+from compartmental.engine.compiled import jit, recalling
 from compartmental.engine.compiled.control import (
     DONE,
     FAILED,
+    FULL,
     POWERS,
     RUNNING,
     STIFF,
     History,
     Judge,
     Register,
+    fitted_step,
     is_too_short,
     next_step,
     shown,
@@ -39,6 +41,7 @@ from compartmental.engine.compiled.emitter import (
 )
 from compartmental.engine.compiled.packing import Fetch, Packing
 from compartmental.engine.compiled.tableaus import TSIT_A, TSIT_DENSE, TSIT_ERROR, TSIT_TIMES
+from compartmental.engine.history import LOBATTO, PROBE, TERMS
 from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import HELD
 
@@ -55,10 +58,16 @@ def memory_size(packing: Packing) -> int:
     return HEADER + (STAGE + STAGES) * packing.length + packing.slots
 
 
-def tsit_kernel(packing: Packing) -> Any:
-    """`run(memory, weights, places, budget, record, times, count, output)`, as for small models."""
-    structure = "large", packing.loops, packing.length, packing.width
-    return jit.load(structure, SIGNATURE, lambda module: _Writer(module, packing))
+def tsit_kernel(packing: Packing, stepped: int, signals: int) -> Any:
+    """`run(memory, weights, places, budget, record, times, count, output)`, as for small models.
+
+    With delays, only the first places are `stepped`, and the `signals` follow them.
+    """
+    structure = "large", packing.loops, packing.length, packing.width, stepped, signals
+    signature = SIGNATURE + (recalling.SIGNATURE if signals else "")
+    return jit.load(
+        structure, signature, lambda module: _Writer(module, signature, packing, stepped, signals)
+    )
 
 
 def memories(code: Code) -> list[Memory]:
@@ -101,11 +110,15 @@ def _write_rates(module: Any, packing: Packing) -> Code:
 
 
 class _Writer:
-    def __init__(self, module: Any, packing: Packing) -> None:
+    def __init__(self, module: Any, signature: str, packing: Packing, stepped: int, signals: int):
         self._packing, self._rates = packing, _write_rates(module, packing)
-        self._code = code = Code(module, jit.ENTRY, SIGNATURE, packing.width)
+        self._code = code = Code(module, jit.ENTRY, signature, packing.width)
         self._memory: Memory
-        self._memory, self._weights, self._places, budget, *self._outputs = code.arguments
+        self._memory, self._weights, self._places, budget, *others = code.arguments
+        self._outputs, self._stepped, self._signals = others[:4], stepped, signals
+        self._tail = packing.length - stepped
+        self._history = recalling.Recalling(code, signals, 1, self._tail) if signals else None
+        self._unused = code.scratch(self._tail // packing.width + 1)
         self._y, self._peak, self._side, self._earlier, *rest = (
             self._memory + (HEADER + at * packing.length) for at in range(STAGE + STAGES + 1)
         )
@@ -113,14 +126,22 @@ class _Writer:
         self._recorded = Variable(code.count(0))
         with self._each() as at:
             self._slots[at] = self._y[at]
+        self._is_running()
         self._evaluate(self._get(Register.START) + self._get(Register.ELAPSED), self._k[0])
         tries = Variable(code.count(0))
-        with code.loop(
-            lambda: self._get(Register.STATUS).compare("==", RUNNING).any() & (tries.value < budget)
-        ):
+        with code.loop(lambda: self._is_running() & (tries.value < budget)):
             self._try_step()
             tries.value += 1
         code.finish(self._recorded.value)
+
+    def _is_running(self) -> Mask:
+        self._reach = None
+        if self._history:
+            running = self._get(Register.STATUS).compare("==", RUNNING)
+            t = self._get(Register.START) + self._get(Register.ELAPSED)
+            self._reach = self._history.reach(t, running)
+            self._set(Register.STATUS, FULL, running & (self._reach < 0))
+        return self._get(Register.STATUS).compare("==", RUNNING).any()
 
     def _get(self, row: int) -> Real:
         return self._memory.one(row)
@@ -130,10 +151,12 @@ class _Writer:
 
     @contextmanager
     def _each(self) -> Iterator[Count]:
-        with self._code.each(0, self._packing.length, self._code.width) as at:
+        with self._code.each(0, self._stepped, self._code.width) as at:
             yield at
 
     def _evaluate(self, t: Real, output: Memory) -> None:
+        if self._history:
+            self._history.recall([t], self._slots + self._stepped, self._unused)
         self._slots.put_one(self._packing.length, t)
         self._slots.put_one(self._packing.length + 1, 1)
         self._code.call(self._rates, self._slots, self._weights, self._places, output)
@@ -145,8 +168,10 @@ class _Writer:
             get(Register.SPAN),
             get(Register.STEP).at_most(get(Register.LONGEST)),
         )
-        final = 1.01 * wanted >= span - elapsed
-        t, h = get(Register.START) + elapsed, final.select(span - elapsed, wanted)
+        t, (final, h) = (
+            get(Register.START) + elapsed,
+            fitted_step(wanted, span - elapsed, self._reach),
+        )
 
         for i in range(1, STAGES):
             with self._each() as at:
@@ -167,6 +192,9 @@ class _Writer:
             rise.value = (abs(k[-1][at] - k[-2][at]) * weight).at_least(rise.value)
             run.value = (abs(new[at] - self._earlier[at]) * weight).at_least(run.value)
         error = worst.value.across(Real.at_least) + spoilt.value.across(Real.__add__)
+        if self._history:
+            powers, roughness = self._sample_signals(judge, t, h)
+            error += roughness
         accepted = error <= 1
         held_back = h * rise.value.across(Real.at_least) > _STABILITY_LIMIT * run.value.across(
             Real.at_least
@@ -174,6 +202,8 @@ class _Writer:
 
         with code.when(accepted):
             self._write(t, h, final)
+            if self._history:
+                self._history.keep(h, accepted, powers)
             self._advance(judge, t + h)
         self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
         following = next_step(h, error, accepted)
@@ -189,6 +219,38 @@ class _Writer:
         self._set(Register.STATUS, STIFF, (get(_STIFF_STEPS) > _PATIENCE) & tedious)
         self._set(Register.STATUS, FAILED, is_too_short(following, elapsed, span))
         self._set(Register.STATUS, DONE, accepted & final)
+
+    def _sample_signals(self, judge: Judge, t: Real, h: Real) -> tuple[Memory, Real]:
+        """The polynomials that a step leaves in the history, and their error."""
+        code, first, tail = self._code, self._stepped, self._tail
+        table = code.scratch((TERMS + 1) * tail // code.width)
+        rates = code.scratch(self._packing.length // code.width)
+        fractions, error = code.table([*LOBATTO, PROBE]), Variable(code.real(0))
+        with self._each() as at:
+            self._earlier[at] = self._slots[at]
+        with code.each(0, TERMS + 1) as n:
+            self._interpolate(h, fractions.one(n), self._slots, lambda value: value)
+            self._evaluate(t + fractions.one(n) * h, rates)
+            with code.each(0, tail, code.width) as at:
+                table[n * tail + at] = rates[at + first]
+        with self._each() as at:
+            self._slots[at] = self._earlier[at]
+        with code.each(0, tail, code.width) as at:
+            places = [at + n * tail for n in range(TERMS + 1)]
+            powers, own = judge.signal_error([table[place] for place in places])
+            error.value = own.at_least(error.value)
+            for place, power in zip(places, powers, strict=False):
+                table[place] = power
+        return table, error.value.across(Real.at_least)
+
+    def _interpolate(
+        self, h: Real, fraction: Real, output: Memory, finish: Callable[[Real], Real]
+    ) -> None:
+        columns = zip(*TSIT_DENSE, strict=True)
+        weights = [h * fraction * polynomial(column, fraction) for column in columns]
+        with self._each() as at:
+            changes = [weight * stage[at] for weight, stage in zip(weights, self._k, strict=True)]
+            output[at] = finish(self._y[at] + total(changes))
 
     def _past(self, at: Count) -> History:
         return History(self._peak[at], self._side[at])
@@ -224,14 +286,6 @@ class _Writer:
         end = final.select(math.inf, t + h)
         with code.loop(lambda: (written.value < count) & (times.one(written.value) < end).any()):
             fraction = (times.one(written.value) - t) / h
-            weights = [
-                h * fraction * polynomial(column, fraction)
-                for column in zip(*TSIT_DENSE, strict=True)
-            ]
-            with self._each() as at:
-                changes = [
-                    weight * stage[at] for weight, stage in zip(weights, self._k, strict=True)
-                ]
-                (output + written.value * length)[at] = shown(self._y[at] + total(changes))
+            self._interpolate(h, fraction, output + written.value * length, shown)
             written.value += 1
         self._memory.put_one(Register.WRITTEN, code.widened(written.value))
