@@ -110,9 +110,18 @@ class R0(Measure):
     new: Iterable[str] | None = None
     at: dict[str, float] | None = attrs.field(default=None, hash=False)
     time: float | None = None
+    period: float | None = None
+    strain: str | Iterable[str] | None = attrs.field(default=None, hash=False)
+    resident: str | Iterable[str] | None = attrs.field(default=None, hash=False)
 
     def of_model(self, model: AnyModel) -> float:
-        return float(model.r0(infected=self.infected, new=self.new, at=self.at, time=self.time))
+        return float(model.r0(**{f.name: getattr(self, f.name) for f in attrs.fields(R0)}))
+
+    @property
+    def label(self) -> str:
+        if not isinstance(self.strain, str):
+            return super().label
+        return f"{'R0' if self.resident is None else 'invasion number'} of {self.strain}"
 
 
 @attrs.frozen

@@ -174,9 +174,13 @@ class Model(Core):
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
         time: float | None = None,
+        period: float | None = None,
+        strain: Names | None = None,
+        resident: Names | None = None,
     ) -> float:
         """The basic reproduction number. The arguments are those of `next_generation`."""
-        return self.next_generation(infected=infected, new=new, at=at, time=time).r0
+        chosen: dict[str, Any] = {"period": period, "strain": strain, "resident": resident}
+        return self.next_generation(infected=infected, new=new, at=at, time=time, **chosen).r0
 
     def next_generation(
         self,
@@ -185,6 +189,9 @@ class Model(Core):
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
         time: float | None = None,
+        period: float | None = None,
+        strain: Names | None = None,
+        resident: Names | None = None,
     ) -> NextGeneration:
         """The next-generation matrix, with R0, its formula, and notes on what was assumed.
 
@@ -194,14 +201,24 @@ class Model(Core):
                 consumes an uninfected compartment.
             at: Levels to use in place of those of the disease-free state.
             time: When to freeze time-dependent terms. By default, at 0.
+            period: How often the model repeats, for the R0 of its whole cycle of seasons and
+                events. `time` then freezes only what does not repeat.
+            strain: A label of `Strains`, for that strain's own R0. For strains that were written
+                by hand, give the infected compartments of one.
+            resident: One or more strains that are already endemic, for the invasion number.
 
         Warns:
             ModelWarning: If R0 rests on a season, an event or a population that you may not
                 expect. It names the argument that settles the matter.
         """
         from compartmental.analysis.r0.next_generation import next_generation
+        from compartmental.analysis.r0.strains import contest_in
 
-        return next_generation(self._system, self._given, infected, new, at, time, doubting=True)
+        contest = contest_in(self._recipe, self._expansion, strain, resident)
+        return next_generation(
+            self._system, self._given, infected, new, at, time,
+            period=period, contest=contest, doubting=True,
+        )  # fmt: skip
 
     def equilibria(self, *, time: float = 0.0) -> Equilibria:
         """The non-negative steady states within the conserved totals, with their stability."""

@@ -162,16 +162,23 @@ class Seasonal(Forcing):
 
 @attrs.frozen(order=False)
 class Piecewise(Forcing):
-    """`values[0]` until `times[0]`, then each value until the next time: one more than times."""
+    """`values[0]` until `times[0]`, then each value until the next time: one more than times.
+
+    Args:
+        every: Starts again from `values[0]` so often, as school terms do each year. The times must
+            then lie between 0 and `every`.
+    """
 
     times: Iterable[Value] = _argument(as_static, many=True)
     values: Iterable[Value] = _argument(as_value, many=True)
+    every: Value | None = _argument(as_static, default=None)
 
     def expression(self, t: Expression) -> Value:
-        return apply("steps", t, *self.times, *self.values)
+        clock = t if self.every is None else t % self.every
+        return apply("steps", clock, *self.times, *self.values)
 
     def breakpoints(self) -> Iterable[Value]:
-        return self.times
+        return self.times  # any repeats are found in the expression
 
     def requirements(self) -> Iterable[Requirement]:
         times, values = len(tuple(self.times)), len(tuple(self.values))
@@ -179,6 +186,11 @@ class Piecewise(Forcing):
             values == times + 1, f"{times} times need {times + 1} values, but it has {values}"
         )
         yield from _increasing(self.times)
+        if self.every is not None:
+            yield Requirement(self.every > 0, f"every={self.every} must be positive")
+            for time in self.times:
+                within = f"its times must lie between 0 and every={self.every}, but one is {time}"
+                yield Requirement((time >= 0) & (time <= self.every), within)
 
 
 @attrs.frozen(order=False)

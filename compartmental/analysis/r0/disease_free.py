@@ -13,7 +13,7 @@ import networkx as nx
 import numpy as np
 
 from compartmental.analysis.r0.infected_subsystem import Transmission, is_linear
-from compartmental.analysis.r0.steady_limit import settle, with_zeros
+from compartmental.analysis.r0.steady_limit import balanced, settle, with_zeros
 from compartmental.engine.fields import BoundField, Field
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
@@ -28,10 +28,17 @@ class Hold(NamedTuple):
         stopped: The deaths and the one-way ageing of hosts that have no births, and what feeds a
             running total.
         sized: The populations that grow or shrink for ever. Only their make-up settles.
+        piled: The compartments that would only fill up, as that of the dead does.
     """
 
     stopped: frozenset[str] = frozenset()
     sized: tuple[tuple[str, ...], ...] = ()
+    piled: frozenset[str] = frozenset()
+
+    @property
+    def matters(self) -> bool:
+        """Whether R0 can depend on it."""
+        return bool(self.stopped or self.sized)
 
 
 class Rest(NamedTuple):
@@ -63,12 +70,15 @@ class Demography:
         return [self._system.position[name] for name in names]
 
     def rest(self, given: Given, time: float) -> Rest:
-        start = self._transmission.handed_back(given)
-        limit = self._settled(self._transmission.disease_free_field, given, time, start, Hold())
+        start, piled = self._transmission.handed_back(given), self._movements.graves
+        limit = self.settled(Hold(piled=piled), given, time, start)
+        if limit is None and piled != self._movements.piles:
+            piled = self._movements.piles
+            limit = self.settled(Hold(piled=piled), given, time, start)
         if limit is None or self.drained(limit):
-            hold = self._hold(given, time, start, limit)
-            if hold != Hold():
-                limit = self._settled(self._held_field(hold), given, time, start, hold) or limit
+            hold = self._hold(given, time, start, limit)._replace(piled=piled)
+            if hold.matters:
+                limit = self.settled(hold, given, time, start) or limit
         if limit is None:
             raise never_settles()
         return limit
@@ -82,13 +92,23 @@ class Demography:
     def closed(self, given: Given, time: float, start: Array) -> list[list[str]]:
         """The populations of hosts that nobody is born into, at these values."""
         anywhere = np.where(start > 0, start, 1.0) * np.e  # so that no birth rate is 0 by chance
-        births = self._births.bind(given)(time, anywhere)
-        return [hosts for hosts, rate in zip(self._hosts, births, strict=True) if rate == 0]
+        return self.barren(given, time, anywhere)
+
+    def barren(self, given: Given, time: float, state: Array) -> list[list[str]]:
+        """Those that nobody is born into in this very state."""
+        births = self._births.bind(given)(time, state)
+        return [hosts for hosts, rate in zip(self.hosts, births, strict=True) if rate == 0]
+
+    def losses(self, hosts: list[str]) -> set[str]:
+        return {flow for name in hosts for flow in self._ways_out[name]}
+
+    def settled(self, hold: Hold, given: Given, time: float, start: Array) -> Rest | None:
+        return self._settled(self.held_field(hold), given, time, start, hold)
 
     def _settled(
         self, equations: tuple[Field, bool], given: Given, time: float, start: Array, hold: Hold
     ) -> Rest | None:
-        field = equations[0].bind(given)
+        field = balanced(equations[0], given, time, start)
         state = settle(field, time, start, linear=equations[1])
         if state is None:
             return None
@@ -97,16 +117,19 @@ class Demography:
     def _hold(self, given: Given, time: float, start: Array, limit: Rest | None) -> Hold:
         closed = self.closed(given, time, start)
         drained = set(self._system.states if limit is None else self.drained(limit))
-        stopped = set(self._counting if limit is None else ())
+        stopped = set(self.counting if limit is None else ())
         sized = []
-        for hosts in self._hosts:
+        for hosts in self.hosts:
             rows = self.rows_of(hosts)
             if drained.isdisjoint(hosts) or not start[rows].any():
                 continue
             if hosts in closed:
-                stopped.update(flow for name in hosts for flow in self._ways_out[name])
+                stopped |= self.losses(hosts)
                 continue
-            field, linear = self._alone(tuple(hosts))
+            if limit is None:
+                hosts = [name for name in hosts if name not in self._movements.piles]
+                rows = self.rows_of(hosts)
+            field, linear = self.alone(tuple(hosts))
             if linear:  # any other may have a size of its own, or cycle
                 end = limit or self._settled((field, linear), given, time, start, Hold())
                 if end is None or not end.state[rows].any():
@@ -114,12 +137,19 @@ class Demography:
         return Hold(frozenset(stopped), tuple(sized))
 
     @cached_property
-    def _hosts(self) -> list[list[str]]:
+    def hosts(self) -> list[list[str]]:
         caught = self._movements.susceptible.keys()
         return [names for names in self._movements.populations if not caught.isdisjoint(names)]
 
     @cached_property
-    def _counting(self) -> list[str]:
+    def filling(self) -> frozenset[str]:
+        """The piles that gain even with no infection, by a flow or by an event."""
+        changes, events = self._transmission.disease_free_changes, self._system.blueprint.events
+        assigned = {target.name for event in events.values() for target in event.set}
+        return frozenset(n for n in self._movements.piles if changes[n] or n in assigned)
+
+    @cached_property
+    def counting(self) -> list[str]:
         """The inflows that only add to a running total: of cases, or of what no rate reads."""
         system, movements = self._system, self._movements
         drained = {name for losers in movements.losers.values() for name in losers}
@@ -149,7 +179,7 @@ class Demography:
                 for flow, amount in changes[name]
                 if name in gainers[flow] and (flow, name) not in arrivals
             )
-            for hosts in self._hosts
+            for hosts in self.hosts
         ]
         return Field(self._transmission.without_infected(rates), self._system.state_nodes)
 
@@ -164,14 +194,15 @@ class Demography:
         kept = {
             flow.name
             for source, target, flow in moves
-            if flow.name not in movements.regrouping or loop_of[source] == loop_of[target]
+            if target not in movements.graves
+            and (flow.name not in movements.regrouping or loop_of[source] == loop_of[target])
         }
         return {
             name: [flow for flow, _ in row if name in movements.losers[flow] and flow not in kept]
             for name, row in changes.items()
         }
 
-    def _alone(self, hosts: tuple[str, ...]) -> tuple[Field, bool]:
+    def alone(self, hosts: tuple[str, ...]) -> tuple[Field, bool]:
         """The equations of one population, with all else standing still."""
         if hosts not in self._fields:
             system, rates = self._system, self._transmission.disease_free_field[0].outputs
@@ -181,11 +212,15 @@ class Demography:
             self._fields[hosts] = Field(own, system.state_nodes), is_linear(own)
         return self._fields[hosts]
 
-    def _held_field(self, hold: Hold) -> tuple[Field, bool]:
+    def held_field(self, hold: Hold) -> tuple[Field, bool]:
+        if hold == Hold():
+            return self._transmission.disease_free_field
         if hold not in self._fields:
             system, nodes = self._system, self._system.state_nodes
             changes = self._transmission.changes_without(hold.stopped).values()
             rates = self._transmission.without_infected(list(map(system.net_rate, changes)))
+            for row in self.rows_of(list(hold.piled)):
+                rates[row] = system.tape.zero
             for rows in map(self.rows_of, hold.sized):
                 growth = system.tape.sum(rates[row] for row in rows) / system.tape.sum(
                     nodes[row] for row in rows

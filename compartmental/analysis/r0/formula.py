@@ -42,9 +42,9 @@ def closed_form(point: Point) -> Symbolic:
     numbers = {sympy.Symbol(name): value for name, value in system.parameter_values(given).items()}
     numbers |= dict(zip(map(sympy.Symbol, system.states), state.tolist(), strict=True))
     # At special values, such as a rate of zero, the general disease-free state may be another.
-    rest = None if point.chosen else point.rest
+    rest = None if point.chosen or transmission.residents else point.rest
     for levels in (algebra.disease_free_levels(rest.hold) if rest else {}, {}):
-        formula = _spectral_radius(_at(F, levels), _at(V, levels), len(transmission.infected))
+        formula = _spectral_radius(_at(F, levels), _at(V, levels), len(transmission.counted))
         try:
             value = sympy.N(formula.xreplace({s: sympy.Float(x) for s, x in numbers.items()}))
         except (ValueError, TypeError):  # SymPy cannot order the 0/0 of an empty population
@@ -68,8 +68,8 @@ class _Algebra:
             if name not in blueprint.parameters or blueprint.varies(definition)
         }
         self._translate = Translator(inner, time=blueprint.time_name, exact=True)
-        self._infected = [sympy.Symbol(name) for name in transmission.infected]
-        self._nobody = dict.fromkeys(self._infected, sympy.Integer(0))
+        self._infected = [sympy.Symbol(name) for name in transmission.counted]
+        self._nobody = dict.fromkeys(map(sympy.Symbol, transmission.infected), sympy.Integer(0))
         self._moment = {sympy.Symbol(blueprint.time_name): self._translate(time)}
 
     def _rate(self, changes: Changes) -> Symbolic:
@@ -78,7 +78,7 @@ class _Algebra:
 
     def slopes(self, rows: list[Changes], sign: int) -> Sparse:
         entries = {}
-        for row, rate in enumerate(map(self._rate, rows)):
+        for row, rate in enumerate(self._rate(rows[at]) for at in self._transmission.places):
             if written_size(rate, 20 * _LONGEST_ENTRY) > 20 * _LONGEST_ENTRY:
                 raise _no_formula("its rates are too long")
             present = rate.free_symbols
@@ -92,7 +92,7 @@ class _Algebra:
         rates = {
             sympy.Symbol(name): self._rate(changes).xreplace(self._nobody)
             for name, changes in self._transmission.changes_without(hold.stopped).items()
-            if name not in self._transmission.infected
+            if name not in self._transmission.infected and name not in hold.piled
         }
         links = nx.Graph()
         links.add_nodes_from(rates)

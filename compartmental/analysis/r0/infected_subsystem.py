@@ -24,11 +24,28 @@ Changes = list[tuple[str, Value]]
 
 
 class Transmission:
-    """All that the next-generation method needs of a structure, whatever its values."""
+    """All that the next-generation method needs of a structure, whatever its values.
 
-    def __init__(self, system: System, infected: tuple[str, ...], new: frozenset[str] | None):
+    Attributes:
+        infected: The compartments that are empty in the state at which R0 is taken.
+        counted: Those that F and V are for: all of them, or one strain's.
+        residents: The compartments of the strains that stay, for an invasion number.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        infected: tuple[str, ...],
+        new: frozenset[str] | None,
+        counted: tuple[str, ...] = (),
+        resident_strains: tuple[tuple[str, ...], ...] = (),
+    ):
         self.system = system
-        self.infected = infected
+        self.infected, self.counted = infected, counted or infected
+        self.resident_strains = resident_strains
+        self.residents = tuple(name for strain in resident_strains for name in strain)
+        place = {name: at for at, name in enumerate(infected)}
+        self.places = [place[name] for name in self.counted]
         self.rows = np.array([system.position[name] for name in infected])
         self._is_infected = set(infected)
         flows = system.blueprint.flows
@@ -45,7 +62,7 @@ class Transmission:
             }
             self.gains.append([(flow, n) for flow, n in row.items() if flow in fresh])
             self.others.append([(flow, n) for flow, n in row.items() if flow not in fresh])
-        if not any(self.gains):
+        if not any(self.gains[at] for at in self.places):
             raise ModelError(
                 "No flow brings new infections into the infected compartments. Write it as a "
                 "cm.Infection, or name it with new=[...]."
@@ -69,7 +86,10 @@ class Transmission:
         extended = np.concatenate([state, np.zeros(count)])
         slopes = jacobian_from_inside(self.linearised, given, time, extended, self.rows)
         both = slopes[:, len(state) :]
-        return both[:count], -both[count:]
+        F, V = both[:count], -both[count:]
+        if len(places := self.places) == count:
+            return F, V
+        return F[places][:, places], V[places][:, places]
 
     @cached_property
     def movements(self) -> Movements:

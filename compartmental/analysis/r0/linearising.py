@@ -14,7 +14,7 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
 from compartmental.equations.tape import STATE, Node, ordered, rewrite
 
-_NUDGE, _NEGLIGIBLE = 1e-100, 1e-30
+NUDGE, NEGLIGIBLE = 1e-100, 1e-30
 
 
 def jacobian_from_inside(field: Field, given: Given, time: float, state: Array, rows: Any) -> Any:
@@ -25,11 +25,11 @@ def jacobian_from_inside(field: Field, given: Given, time: float, state: Array, 
     if not field.has_corners:
         return field.bind(given).jacobian(time, state)
     inside = state.copy()
-    inside[rows] = np.where(state[rows] == 0, _NUDGE, state[rows])
+    inside[rows] = np.where(state[rows] == 0, NUDGE, state[rows])
     matrix = field.bind(given).jacobian(time, inside)
     entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    entries[np.abs(entries) < _NEGLIGIBLE] = 0.0
-    entries[np.abs(entries) > 1 / _NEGLIGIBLE] *= np.inf
+    entries[np.abs(entries) < NEGLIGIBLE] = 0.0
+    entries[np.abs(entries) > 1 / NEGLIGIBLE] *= np.inf
     return matrix
 
 

@@ -17,19 +17,8 @@ def generation_matrix(names: tuple[str, ...], F: Any, V: Any) -> tuple[Any, Arra
     """F V⁻¹ on the compartments that receive new infections, once its assumptions are checked."""
     if not isinstance(F, np.ndarray) and len(names) <= _LARGEST_DENSE:
         F, V = dense(F), dense(V)
-    rounding = 1e-12 * max(abs(F).max(), abs(V).max())
-    if F.min() < -rounding:
-        row, column = divmod(int(F.argmin()), len(names))
-        raise ModelError(
-            f"The next-generation method does not apply, because F is not non-negative: new "
-            f"infections in {names[row]!r} fall as {names[column]!r} rises."
-        )
-    for row, column in zip(*(rounding < V).nonzero(), strict=True):
-        if row != column:
-            raise ModelError(
-                f"The next-generation method does not apply, because V is not an M-matrix: "
-                f"{names[column]!r} drains {names[row]!r}."
-            )
+    check_signs(names, F, V, largest := max(abs(F).max(), abs(V).max()))
+    rounding = 1e-12 * largest
     rows = np.flatnonzero(abs(F).sum(axis=1))
     right = np.zeros((len(names), len(rows) + 1))
     right[rows, np.arange(len(rows))], right[:, -1] = 1.0, 1.0
@@ -46,6 +35,22 @@ def generation_matrix(names: tuple[str, ...], F: Any, V: Any) -> tuple[Any, Arra
             "them a way out, or name the flows by which they multiply with new=[...]."
         )
     return rows, F[rows] @ solution[:, :-1]
+
+
+def check_signs(names: tuple[str, ...], F: Any, V: Any, largest: float) -> None:
+    rounding = 1e-12 * largest
+    if F.min() < -rounding:
+        row, column = divmod(int(F.argmin()), len(names))
+        raise ModelError(
+            f"The next-generation method does not apply, because F is not non-negative: new "
+            f"infections in {names[row]!r} fall as {names[column]!r} rises."
+        )
+    for row, column in zip(*(rounding < V).nonzero(), strict=True):
+        if row != column:
+            raise ModelError(
+                f"The next-generation method does not apply, because V is not an M-matrix: "
+                f"{names[column]!r} drains {names[row]!r}."
+            )
 
 
 def _solve(V: Any, right: Array) -> Array:

@@ -11,6 +11,7 @@ import networkx as nx
 from compartmental.blocks.flows import ROUNDING, Burst, Flow, rate_of
 from compartmental.equations.evaluation import point_function
 from compartmental.equations.system import System
+from compartmental.equations.tape import STATE, Node, ordered
 from compartmental.network.blueprint import is_internal
 
 
@@ -155,6 +156,28 @@ class Movements:
         }
 
     @cached_property
+    def piles(self) -> frozenset[str]:
+        """The uninfected compartments that nobody leaves and that no rate reads."""
+        system = self._system
+        read = set(ordered(system.derivatives, mask=STATE))
+        left = {name for losers in self.losers.values() for name in losers}
+        return frozenset(
+            name
+            for name, node in zip(system.states, system.state_nodes, strict=True)
+            if node not in read and name not in left and name not in self._infected
+        )
+
+    @cached_property
+    def graves(self) -> frozenset[str]:
+        """The piles that the susceptible enter at the same rate as others do, unlike a vaccine's."""
+        rates: dict[tuple[str, Node], set[bool]] = {}
+        for source, target, flow in self.moves:
+            if target in self.piles:
+                key = target, self._system.node(rate_of(flow))
+                rates.setdefault(key, set()).add(source in self.susceptible)
+        return frozenset(name for (name, _), kinds in rates.items() if len(kinds) > 1)
+
+    @cached_property
     def populations(self) -> list[list[str]]:
         """The uninfected compartments, in sets that nobody moves between."""
         return self._joined_by(self.moves)
@@ -164,10 +187,25 @@ class Movements:
         """The same, with each age group or patch apart."""
         return self._joined_by(m for m in self.moves if m.flow.name not in self.regrouping)
 
+    @cached_property
+    def cohorts(self) -> list[list[str]]:
+        """The same, also apart where only the susceptible move but each has its own infected."""
+        caught = self.susceptible
+        return self._joined_by(
+            move
+            for move in self.moves
+            if move.flow.name not in self.regrouping
+            and not (
+                {move.source, move.target} <= caught.keys()
+                and caught[move.source].isdisjoint(caught[move.target])
+            )
+        )
+
     def _joined_by(self, moves: Iterable[Move]) -> list[list[str]]:
         sets = nx.utils.UnionFind(self._system.states)
         for source, target, _ in moves:
-            sets.union(source, target)
+            if target not in self.graves:
+                sets.union(source, target)
         found: dict[str, list[str]] = {}
         for name in self._system.states:
             if name not in self._infected:

@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
+from compartmental.analysis.r0.delays import refuse_hand_written_stays, refuse_seasons
+from compartmental.analysis.r0.disease_free import demography_of
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.matrix import generation_matrix, spectral_radius
 from compartmental.analysis.r0.point import Point, point_at
 from compartmental.analysis.r0.population_doubts import doubts_of_population, refuse_fast_growth
 from compartmental.analysis.r0.result import NextGeneration
+from compartmental.analysis.r0.strains import Contest
 from compartmental.analysis.r0.time_doubts import doubts_of_time
+from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
 from compartmental.engine.points import as_moment, state_from
+from compartmental.equations.delays import check_delays, has_delays, steady_twin
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME
@@ -25,7 +32,9 @@ from compartmental.errors import ModelError, ModelWarning, listed, warn
 from compartmental.network.tallies import idle_tallies, without_counting
 
 
-def transmission_of(system: System, infected: object = None, new: object = None) -> Transmission:
+def transmission_of(
+    system: System, infected: object = None, new: object = None, contest: Contest | None = None
+) -> Transmission:
     blueprint = system.blueprint
     if infected is None:
         names = system.cached(marked_infected)
@@ -40,7 +49,43 @@ def transmission_of(system: System, infected: object = None, new: object = None)
     flows = None
     if new is not None:
         flows = frozenset(flow.name for name in names_in(new) for flow in blueprint.passing(name))
-    return system.cached(Transmission, names, flows)
+    if contest is None:
+        return system.cached(Transmission, names, flows)
+    counted, *residents = (
+        tuple(name for name in names if name in strain)
+        for strain in map(set, (contest.strain, *contest.residents))
+    )
+    if not (counted and all(residents)):
+        raise ModelError(
+            "A strain that was named has no infected compartment. Mark them with "
+            "Compartment(..., infected=True), or name them all in infected=[...]."
+        )
+    staying = {name for strain in residents for name in strain}
+    if both := [name for name in counted if name in staying]:
+        raise ModelError(f"A strain cannot invade itself, but both have {listed(both)}.")
+    # What the strains share, such as a hospital, is filled by the resident.
+    for name in list(staying):
+        staying |= nx.descendants(system.cached(_among_infected, names), name) - contest.carried
+    absent = tuple(name for name in names if name not in staying or name in counted)
+    return system.cached(Transmission, absent, flows, counted, tuple(residents))
+
+
+def _among_infected(system: System, names: tuple[str, ...]) -> Any:
+    graph = nx.DiGraph()
+    graph.add_nodes_from(names)
+    for flow in system.blueprint.flows.values():
+        ends = (
+            [end.name for end in side if end.name in graph]
+            for side in (flow.consumes, flow.produces)
+        )
+        graph.add_edges_from(product(*ends))
+    return graph
+
+
+def as_period(period: object) -> float:
+    if not (length := as_number(period, "The period")) > 0:
+        raise ModelError(f"The period must be positive, but got {length:g}.")
+    return length
 
 
 def without_tallies(system: System) -> System:
@@ -69,35 +114,62 @@ def next_generation(
     at: Mapping[str, float] | None = None,
     time: object = None,
     *,
+    period: object = None,
+    contest: Contest | None = None,
     doubting: bool = False,
 ) -> NextGeneration:
     """With `doubting`, it warns where the number rests on something that may be unexpected."""
-    system = without_tallies(system)
-    transmission = transmission_of(system, infected, new)
-    moment = as_moment(system, given, 0.0 if time is None else time)
-    point = point_at(transmission, given, moment, _chosen_levels(system, given, at))
+    written, system = system, without_tallies(steady_twin(system))
+    transmission = transmission_of(system, infected, new, contest)
+    if has_delays(written):
+        check_delays(written, given)
+        refuse_hand_written_stays(written, (*transmission.infected, *transmission.residents))
+    moment, chosen = _moment(system, given, time), _chosen_levels(system, given, at)
+    if period is None:
+        point = point_at(transmission, given, moment, chosen)
+        of_time = doubts_of_time(point, time is not None)
+    else:
+        from compartmental.analysis.r0.seasons import periodic_point
+
+        said = None if time is None else moment
+        length = as_period(period)
+        if has_delays(written):
+            refuse_seasons(without_tallies(written))
+        point = periodic_point(transmission, given, length, said, chosen)
+        of_time = point.doubts()
     if carriers := transmission.unmarked_carriers(given, moment, point.state):
         raise ModelError(
             f"The next-generation method does not apply, because infection passes through "
             f"{listed(carriers)} and back, outside the infected compartments. Mark what carries it "
             "with Compartment(..., infected=True), or name it in infected=[...]."
         )
-    rows, K = point.generation
+    (rows, K), r0 = point.generation, point.r0
     refuse_fast_growth(point)
-    doubts = []
-    if doubting:
-        doubts = [*doubts_of_time(point, time is not None), *doubts_of_population(point)]
+    doubts = [*of_time, *doubts_of_population(point)] if doubting else []
     for doubt in doubts:
         warn(doubt, ModelWarning)
     return NextGeneration(
-        r0=point.r0,
-        infected=list(transmission.infected),
-        state=dict(zip(system.states, point.state.tolist(), strict=True)),
+        r0=r0,
+        infected=list(transmission.counted),
+        state=dict(zip(system.states, point.mean_state.tolist(), strict=True)),
         matrices=(point.F, point.V),
-        generation=([transmission.infected[row] for row in rows], K),
+        generation=([transmission.counted[row] for row in rows], K),
         notes=partial(_notes, point, doubts),
-        formula=partial(_formula, point),
+        formula=partial(_formula, point, period),
     )
+
+
+def _moment(system: System, given: Given, time: object) -> float:
+    moment = 0.0 if time is None else as_number(time, "The time")
+    try:
+        return as_moment(system, given, moment)
+    except ModelError as error:
+        data = str(error).partition(", but is needed")
+        if not data[1]:
+            raise
+        raise ModelError(
+            f"{data[0]}, but R0 is taken at t = {moment:g}. Choose a moment within them with time=."
+        ) from None
 
 
 def _chosen_levels(system: System, given: Given, at: object) -> dict[int, float]:
@@ -115,7 +187,10 @@ def _chosen_levels(system: System, given: Given, at: object) -> dict[int, float]
 def along(
     system: System, infected: object, new: object, points: list[tuple[Given, float, Array]]
 ) -> Array:
+    written, system = system, steady_twin(system)
     transmission = transmission_of(system, infected, new)
+    if has_delays(written):
+        refuse_hand_written_stays(written, transmission.infected)
     numbers = []
     lowest = [-np.inf if c.signed else 0.0 for c in system.blueprint.compartments.values()]
     for given, time, state in points:
@@ -137,21 +212,25 @@ def _notes(point: Point, doubts: list[str]) -> list[str]:
             f"Imports of infection are left out ({listed(imports)}). With them there is no "
             "disease-free equilibrium, and infection persists even when R0 is below 1."
         )
-    notes += frozen_notes(system, point.time)
+    notes += point.cycle_notes or frozen_notes(system, point.time)
     if rest is not None and not point.chosen:
         if rest.hold.stopped:
             notes.append(
                 f"Nothing balances {listed(sorted(rest.hold.stopped))}, so the population is taken "
                 "as it is before they have acted."
             )
+        if piled := sorted(rest.hold.piled & demography_of(transmission).filling):
+            notes.append(f"No rate uses {listed(piled)}, so the initial value is shown.")
         if sized := [name for names in rest.hold.sized for name in names]:
             notes.append(
                 f"The total of {listed(sized)} grows or shrinks without end, so it is taken at its "
                 "present size."
             )
-        if lost := [
-            system.states[at] for at in np.flatnonzero((rest.start != 0) & (rest.state == 0))
-        ]:
+        if not transmission.residents and (
+            lost := [
+                system.states[at] for at in np.flatnonzero((rest.start != 0) & (rest.state == 0))
+            ]
+        ):
             notes.append(f"With no infection, {listed(lost)} empty out, and R0 is for that limit.")
     return notes + doubts
 
@@ -165,7 +244,9 @@ def frozen_notes(system: System, time: float) -> list[str]:
     return notes
 
 
-def _formula(point: Point) -> Any:
+def _formula(point: Point, period: object) -> Any:
+    if period is not None:
+        raise ModelError("There is no closed formula for R0 with period=. Use .r0.")
     from compartmental.analysis.r0.formula import closed_form
 
     return closed_form(point)

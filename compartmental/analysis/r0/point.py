@@ -12,6 +12,7 @@ import numpy as np
 from compartmental.analysis.r0.disease_free import Rest, demography_of
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.matrix import generation_matrix, generation_time, spectral_radius
+from compartmental.analysis.r0.residents import endemic_rest
 from compartmental.engine.diagnosis import Probe
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
@@ -39,7 +40,7 @@ class Point:
     @cached_property
     def generation(self) -> tuple[Any, Array]:
         with np.errstate(all="ignore"):
-            return generation_matrix(self.transmission.infected, self.F, self.V)
+            return generation_matrix(self.transmission.counted, self.F, self.V)
 
     @cached_property
     def r0(self) -> float:
@@ -47,12 +48,20 @@ class Point:
 
     @cached_property
     def generation_time(self) -> float:
-        return generation_time(self.transmission.infected, self.F, self.V, self.r0)
+        return generation_time(self.transmission.counted, self.F, self.V, self.r0)
+
+    @cached_property
+    def mean_state(self) -> Array:
+        return self.state
+
+    @property
+    def cycle_notes(self) -> list[str]:
+        return []
 
     def r0_in(self, state: Array, given: Given | None = None) -> float:
         """R0 in another state, apart from the chosen levels. NaN if there is none."""
         given = self.given if given is None else given
-        state = _with_levels(state, self.chosen)
+        state = with_levels(state, self.chosen)
         try:
             F, V = self.transmission.matrices(given, self.time, state)
             return attrs.evolve(self, F=F, V=V).r0 if _are_finite(F, V) else math.nan
@@ -66,8 +75,18 @@ class Point:
         except CompartmentalError:
             return math.nan
 
+    def drift(self, rest: Rest) -> Array:
+        """How fast the state would change, were nothing held."""
+        return self.transmission.disease_free_field[0].bind(self.given)(self.time, rest.state)
+
     def differs(self, other: float, tolerance: float) -> bool:
         return abs(other - self.r0) > tolerance * max(other, self.r0)
+
+
+def rest_of(transmission: Transmission, given: Given, time: float) -> Rest:
+    if transmission.residents:
+        return endemic_rest(transmission, given, time)
+    return demography_of(transmission).rest(given, time)
 
 
 def point_at(
@@ -76,13 +95,13 @@ def point_at(
     system, rest = transmission.system, None
     if not chosen or len({*chosen, *transmission.rows.tolist()}) < len(system.states):
         try:
-            rest = demography_of(transmission).rest(given, time)
+            rest = rest_of(transmission, given, time)
         except SolverError:
             if not chosen:
                 raise
     # Where a population dies out, R0 is its limit on the way there.
     for levels in (rest.state, rest.unrounded) if rest else (transmission.handed_back(given),):
-        state = _with_levels(levels, chosen)
+        state = with_levels(levels, chosen)
         F, V = transmission.matrices(given, time, state)
         if _are_finite(F, V):
             return Point(transmission, given, time, state, chosen, rest, F, V)
@@ -90,7 +109,7 @@ def point_at(
     raise SolverError(f"R0 is undefined at the disease-free state. {cause}")
 
 
-def _with_levels(state: Array, chosen: dict[int, float]) -> Array:
+def with_levels(state: Array, chosen: dict[int, float]) -> Array:
     if chosen:
         state = state.copy()
         state[list(chosen)] = list(chosen.values())

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from compartmental.analysis.r0.disease_free import Hold, Rest, demography_of, never_settles
+from compartmental.analysis.r0.disease_free import Rest, demography_of, never_settles
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.point import Point
 from compartmental.analysis.r0.steady_limit import on_the_way
@@ -40,11 +40,24 @@ def doubts_of_population(point: Point) -> Iterator[str]:
     """At most one, since `at=` settles them all."""
     if (rest := point.rest) is None:
         return
-    has_moved = rest.state is not rest.start or rest.hold != Hold()
-    for check in (_maybe_shed, *(_half_chosen, _emptied, _far_off, _drifting) * has_moved):
+    has_moved = rest.state is not rest.start or rest.hold.matters
+    checks = [_maybe_shed, *(_half_chosen, _emptied, _far_off, _drifting, _held_back) * has_moved]
+    for check in [_not_endemic, _drifting] if point.transmission.residents else checks:
         if doubt := check(point, rest):
             yield doubt
             return
+
+
+def _not_endemic(point: Point, rest: Rest) -> str | None:
+    transmission = point.transmission
+    rows = demography_of(transmission).rows_of(transmission.residents)
+    if point.state[rows].any() or not point.chosen.keys().isdisjoint(rows):
+        return None
+    return (
+        f"The resident ({listed(transmission.residents)}) does not persist, so {point.r0:.4g} is the "
+        "invasion number once it has died out, with any immunity that it leaves. For the strain's "
+        f"own R0, leave out resident=. {_FIX}"
+    )
 
 
 def _maybe_shed(point: Point, rest: Rest) -> str | None:
@@ -96,11 +109,9 @@ def _emptied(point: Point, rest: Rest) -> str | None:
     present = point.r0_in(rest.start)
     if not point.differs(present, _MATTERS):
         return None
-    # Where there are births, it is a fair result that control leaves nobody to infect.
-    closed = {
-        name for hosts in demography.closed(point.given, point.time, rest.start) for name in hosts
-    }
-    if point.r0 < present and closed.isdisjoint(drained):
+    # While births go on, it is a fair result that control leaves nobody to infect.
+    barren = demography.barren(point.given, point.time, rest.state)
+    if point.r0 < present and all(set(hosts).isdisjoint(drained) for hosts in barren):
         return None
     return (
         f"R0 = {point.r0:.4g} is for the time when nobody is left in {listed(drained)}. For the "
@@ -110,9 +121,22 @@ def _emptied(point: Point, rest: Rest) -> str | None:
 
 def _far_off(point: Point, rest: Rest) -> str | None:
     system = point.transmission.system
-    groups = system.cached(_Groups, point.transmission)
+    groups, cohorts = (system.cached(_Groups, point.transmission, finer) for finer in (False, True))
+    doubt = _far_off_in(groups, point, rest)
+    # An empty one may be the vaccinated, who are meant to settle.
+    if doubt or cohorts.names == groups.names or not cohorts.are_filled(rest.start):
+        return doubt
+    return _far_off_in(cohorts, point, rest)
+
+
+def _far_off_in(groups: _Groups, point: Point, rest: Rest) -> str | None:
     now, then = groups.totals(rest.start), groups.totals(rest.state)
     gaps = np.abs(now - then) / np.maximum(np.maximum(np.abs(now), np.abs(then)), 1e-300)
+    transmission = point.transmission
+    uncounted = (
+        rest.hold.piled & demography_of(transmission).filling - transmission.movements.graves
+    )
+    gaps *= [uncounted.isdisjoint(names) for names in groups.names]
     if gaps.max(initial=0.0) < _FAR:
         return None
     present = point.r0_in(groups.resized(rest.state, rest.start))
@@ -138,7 +162,7 @@ def _far_off(point: Point, rest: Rest) -> str | None:
 
 
 def _drifting(point: Point, rest: Rest) -> str | None:
-    if rest.hold == Hold():
+    if not rest.hold.matters:
         return None
     soon = np.maximum(rest.state + _change_in_a_generation(point, rest), rest.state / 10)
     if not point.differs(later := point.r0_in(soon), _FASTEST_DRIFT):
@@ -149,9 +173,30 @@ def _drifting(point: Point, rest: Rest) -> str | None:
     )
 
 
+def _held_back(point: Point, rest: Rest) -> str | None:
+    """One-way moves are held as ageing is. Into an empty stratum, they may be vaccination."""
+    transmission, stopped = point.transmission, rest.hold.stopped
+    groups = transmission.system.cached(_Groups, transmission, False)
+    sizes = zip(groups.names, groups.totals(rest.start), strict=True)
+    empty = {name for names, size in sizes if not size for name in names}
+    movements = transmission.movements
+    held = stopped & movements.regrouping
+    opening = [m.flow.name for m in movements.moves if m.flow.name in held and m.target in empty]
+    if not opening:
+        return None
+    hold = rest.hold._replace(stopped=stopped - held)
+    end = demography_of(transmission).settled(hold, point.given, point.time, rest.start)
+    if end is None or not point.differs(other := point.r0_in(end.state), _MATTERS):
+        return None
+    return (
+        f"R0 = {point.r0:.4g} is for the population before anyone has moved by {listed(opening, 3)}"
+        f", since there is no way back and nobody is born. Once all have moved it is {other:.4g}. "
+        f"{_FIX}"
+    )
+
+
 def _change_in_a_generation(point: Point, rest: Rest) -> Array:
-    field = point.transmission.disease_free_field[0].bind(point.given)
-    return point.generation_time * field(point.time, rest.state)
+    return point.generation_time * point.drift(rest)
 
 
 class _Groups:
@@ -160,7 +205,7 @@ class _Groups:
     Acquired immunity is one such thing: it is meant to fade before R0 is taken.
     """
 
-    def __init__(self, system: System, transmission: Transmission) -> None:
+    def __init__(self, system: System, transmission: Transmission, finer: bool) -> None:
         movements, infected = transmission.movements, set(transmission.rows.tolist())
 
         def is_built_up(names: list[str]) -> bool:
@@ -174,12 +219,17 @@ class _Groups:
             ]
             return any(n.op == "state" and n.value in infected for n in ordered(gains, mask=STATE))
 
-        self.names = [names for names in movements.groups if not is_built_up(names)]
+        found = movements.cohorts if finer else movements.groups
+        self.names = [names for names in found if not is_built_up(names)]
+        self._hosts = [not movements.susceptible.keys().isdisjoint(names) for names in self.names]
         members = [(system.position[n], at) for at, names in enumerate(self.names) for n in names]
         self._rows, self._group = np.array(members, dtype=int).reshape(-1, 2).T
 
     def totals(self, state: Array) -> Array:
         return np.asarray(np.bincount(self._group, state[self._rows], len(self.names)), dtype=float)
+
+    def are_filled(self, state: Array) -> bool:
+        return bool(self.totals(state)[self._hosts].all())
 
     def resized(self, state: Array, like: Array) -> Array:
         """With the make-up that each group has in `state`, and the size that it has in `like`."""

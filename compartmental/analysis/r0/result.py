@@ -25,7 +25,8 @@ class NextGeneration:
         r0: The spectral radius of F V⁻¹. Where infection passes through a vector, it is the
             square root of the number of cases that one case causes.
         infected: The compartments, in the order of the rows and columns of `F` and `V`.
-        state: The state at which they were worked out.
+        state: The state at which they were worked out. With `period=`, this, `F` and `V` are means
+            over the cycle, and `r0` does not follow from them.
     """
 
     r0: float

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.engine.fields import BoundField
+from compartmental.engine.fields import BoundField, Field
 from compartmental.engine.scipy_solvers import lsoda_to
-from compartmental.equations.evaluation import Array
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.system import Given
 
 _AT_REST, _NEARLY_AT_REST, _NEGLIGIBLE = 1e-14, 1e-7, 1e-15
-_MOST_EVALUATIONS = 40_000
+_MOST_EVALUATIONS, _MOST_DAMPED_STEPS = 40_000, 3000
+_ROUNDING, _TRACE = 2e-15, 1e-13
 
 
 def settle(field: BoundField, time: float, state: Array, *, linear: bool = False) -> Array | None:
@@ -32,6 +34,64 @@ def settle(field: BoundField, time: float, state: Array, *, linear: bool = False
             field = _FromAbove(field)
         near = _follow(field, time, state, sizes)
         return None if near is None else _relax(field, time, near, sizes)
+
+
+def settle_damped(field: BoundField, time: float, state: Array, rows: list[int]) -> Array | None:
+    """A state of rest in which `rows` are not all empty, or None. It may be unstable.
+
+    Implicit steps damp the centuries of epidemics that a run would go through, and a trace is kept
+    in `rows` so that no trough is deep.
+    """
+    sizes, trace = _sizes(state), _TRACE * _scale(state) * (state[rows] > 0)
+    signed, step, traces = state < 0, 0.0, 0
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_DAMPED_STEPS):
+            rates, matrix = field(time, state), field.jacobian(time, state)
+            if _is_at_rest(rates, matrix, state, sizes, 10 * _AT_REST):
+                return state if (state[rows] > 10 * trace).any() else None
+            if not 0 < (fastest := float(abs(matrix).max())) < np.inf or traces > 200:
+                return None
+            step = min(2 * step, 1e12 / fastest) if step else 0.1 / fastest
+            for _ in range(60):
+                try:
+                    following = state + _implicit_step(matrix, rates, step)
+                except (np.linalg.LinAlgError, RuntimeError):
+                    return None
+                if (signed | (following >= -_NEGLIGIBLE * sizes)).all():
+                    break
+                step /= 3
+            else:
+                return None
+            state = np.where(signed, following, np.maximum(following, 0.0))
+            traces += bool((state[rows] <= trace).all())
+            state[rows] = np.maximum(state[rows], trace)
+    return None
+
+
+def balanced(field: Field, given: Given, time: float, state: Array) -> BoundField:
+    """The equations, in which births and deaths that differ only by rounding are equal."""
+    bound = field.bind(given)
+    with np.errstate(all="ignore"):
+        rates = np.abs(bound(time, state))
+    rows = np.flatnonzero((rates > 0) & (rates < 1e-9 * np.abs(state)))
+    return _Balanced(field, bound, given, rows) if len(rows) else bound
+
+
+class _Balanced:
+    def __init__(self, field: Field, bound: BoundField, given: Given, rows: Any) -> None:
+        self._bound, self._given, self._rows = bound, given, rows
+        self._gross = [
+            node.tape.sum(node.tape.apply("abs", x) for x in node.args if node.op == "add")
+            for node in (field.outputs[row] for row in rows)
+        ]
+
+    def __call__(self, t: float, y: Array) -> Array:
+        rates, gross = self._bound(t, y), np.array(evaluate_arrays(self._gross, t, y, self._given))
+        rates[self._rows[np.abs(rates[self._rows]) <= _ROUNDING * gross]] = 0.0
+        return rates
+
+    def jacobian(self, t: float, y: Array) -> Any:
+        return self._bound.jacobian(t, y)
 
 
 def with_zeros(field: BoundField, time: float, state: Array, origin: Array) -> Array:

@@ -12,16 +12,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from compartmental.analysis.r0.point import Point
+from compartmental.analysis.r0.signals import acting_times, is_wavy, signals_in
 from compartmental.blocks.events import Event
 from compartmental.blocks.quantities import Compartment
 from compartmental.equations.evaluation import Array, evaluate_arrays, point_function
 from compartmental.equations.system import System
-from compartmental.equations.tape import STATE, TIME, Node, ordered
+from compartmental.equations.tape import ordered
 from compartmental.errors import listed
 
 _MATTERS = 0.01
 _MOST_TRIED = 8
-_PERIODIC = {"sin", "cos", "tan", "floor"}
+_SEASONS = (
+    " No one moment tells whether a seasonal infection can persist: for the R0 of the whole cycle, "
+    "give its length with period=."
+)
 # A model's unit of time is not known, so the samples are spread over every scale.
 _DELAYS = np.concatenate([[0.0], np.geomspace(1e-3, 1e5, 400)])
 
@@ -32,8 +36,8 @@ def doubts_of_time(point: Point, time_is_chosen: bool) -> Iterator[str]:
         yield from _frozen(point, system.cached(_Forcing))
     if system.blueprint.events:
         events = system.cached(_Events)
-        yield from _passed(point, events)
-        if not time_is_chosen:
+        yield from (passed := list(_passed(point, events)))
+        if not (time_is_chosen or passed):
             yield from _to_come(point, events)
 
 
@@ -41,18 +45,10 @@ class _Forcing:
     """The largest parts of the equations that depend on time alone."""
 
     def __init__(self, system: System) -> None:
-        rates = [node for node in system.derivatives if node.depends & TIME]
-        parts = [arg for node in ordered(rates, mask=STATE) for arg in node.args]
-        self.signals = [
-            n for n in dict.fromkeys(rates + parts) if n.depends & (TIME | STATE) == TIME
-        ]
-        self.periodic = np.array([_is_periodic(node) for node in self.signals], dtype=bool)
+        self.signals = signals_in(system.derivatives)
+        self.periodic = np.array([is_wavy(node) for node in self.signals], dtype=bool)
         corners = [t for f in system.blueprint.forcings.values() for t in f.breakpoints()]
         self.corners = point_function(system.at_outset(system.lower(corners)))
-
-
-def _is_periodic(node: Node) -> bool:
-    return any(part.op in _PERIODIC for part in ordered([node], mask=TIME))
 
 
 def _frozen(point: Point, forcing: _Forcing) -> Iterator[str]:
@@ -65,7 +61,7 @@ def _frozen(point: Point, forcing: _Forcing) -> Iterator[str]:
     values = np.where(np.isfinite(values), values, values[:, :1])
     tried: dict[bytes, tuple[float, bool]] = {}
     for signal, periodic in zip(values, forcing.periodic, strict=True):
-        recurs = periodic or _comes_back(signal)
+        recurs = bool(periodic) or _comes_back(signal)
         for extreme in (signal.min(), signal.max()):
             if extreme != signal[0]:
                 at = np.argmax(np.abs(signal - extreme) <= 0.02 * abs(signal[0] - extreme))
@@ -77,7 +73,7 @@ def _frozen(point: Point, forcing: _Forcing) -> Iterator[str]:
             yield (
                 f"R0 = {point.r0:.4g} is for rates that are frozen at t = {point.time:g}, but they "
                 f"change with time: frozen at t = {time:.6g}, it is {other:.4g}. Say which moment "
-                "you mean with time=. No one moment tells whether a seasonal infection can persist."
+                f"you mean with time=.{_SEASONS * recurs}"
             )
             return
 
@@ -97,7 +93,7 @@ class _Events:
         self._system = system
         self.all = list(system.blueprint.events.values())
         self.timed = [event for event in self.all for _ in event.at]
-        times = [time for event in self.all for time in event.at]
+        times = [time for event in self.all for time in acting_times(system, event)]
         self.times = point_function(system.at_outset(system.lower(times)))
         self.conditions = {e.name: system.node(e.when) for e in self.all if e.when is not None}
         self.holding = point_function(list(self.conditions.values()))
@@ -140,6 +136,8 @@ def _passed(point: Point, events: _Events) -> Iterator[str]:
             f"R0 = {point.r0:.4g} leaves out events that have acted by t = {point.time:g} ({names})"
             f". Just after them it is {other:.4g}. Give the levels that they set with at=, and the "
             "parameters with model.with_values(...), or remove them with model.without(...)."
+            + _SEASONS
+            * any(event.every is not None for _, event in firings)
         )
 
 
@@ -150,15 +148,17 @@ def _to_come(point: Point, events: _Events) -> Iterator[str]:
     system = point.transmission.system
     infected = {system.state_nodes[row] for row in point.transmission.rows}
     for event in events.all:
-        if len(event.at) > 1:
+        if len(event.at) > 1 or event.every is not None:
             recurring.add(event.name)
+        if event.every is not None and all(event is not each for _, each in firings):
+            firings.append((point.time, event))
         if (condition := events.conditions.get(event.name)) is None:
             continue
         read = set(ordered([condition]))
         if read.isdisjoint(infected):  # or else it is a response to the outbreak
             firings.append((point.time, event))
             rearms = not read.isdisjoint(system.lower(event.set))
-            if rearms or _is_periodic(condition):
+            if rearms or is_wavy(condition):
                 recurring.add(event.name)
     first = {event.name: (time, event) for time, event in reversed(firings)}
     for name in sorted(first, key=lambda n: (n not in recurring, first[n][0]))[:_MOST_TRIED]:
@@ -167,6 +167,8 @@ def _to_come(point: Point, events: _Events) -> Iterator[str]:
             yield (
                 f"R0 = {point.r0:.4g} leaves events out, and just after {name!r} it would be "
                 f"{other:.4g}. For R0 before any event, write time=0. For a later state, give at=."
+                + _SEASONS
+                * (name in recurring)
             )
             return
 

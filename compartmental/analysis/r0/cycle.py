@@ -1,0 +1,242 @@
+"""A model as it goes round one period, in the long run and with no infection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.analysis.r0.infected_subsystem import Transmission
+from compartmental.analysis.r0.linearising import values_without
+from compartmental.analysis.r0.signals import Repetition, acting_times, signals_in
+from compartmental.blocks.block import FrozenMap, altered
+from compartmental.blocks.events import Event
+from compartmental.blocks.expressions import Value, t
+from compartmental.blocks.forcing import Pulse
+from compartmental.blocks.quantities import Compartment
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.system import Given, System
+from compartmental.equations.tape import STATE, TIME, Node, ordered, substitute
+from compartmental.errors import ModelError
+from compartmental.network.blueprint import Blueprint
+
+_SAME_TIME = 1e-9
+
+
+class Cycle(NamedTuple):
+    """What acts in each period.
+
+    Attributes:
+        start: When the period that is followed begins. It is in phase with time 0.
+        pulses: What stands in for each repeating pulse, as if it had always come round.
+        events: Those that come round, with no delay and as if they always had.
+        frozen: What stands in for the signals, if some do not repeat.
+    """
+
+    period: float
+    start: float
+    pulses: tuple[tuple[Node, Node], ...]
+    events: tuple[Event, ...]
+    frozen: tuple[tuple[Node, Node], ...] = ()
+
+    def convert(self, nodes: Sequence[Node]) -> list[Node]:
+        for pair in self.pulses:
+            nodes = substitute(nodes, dict([pair]))
+        return substitute(nodes, dict(self.frozen)) if self.frozen else list(nodes)
+
+
+class Cycling(System):
+    """A system on another's tape, with the events of a cycle and with other equations."""
+
+    def __init__(
+        self, system: System, transmission: Transmission, cycle: Cycle, rates: tuple[Node, ...]
+    ) -> None:
+        kept = [block for block in system.blueprint.blocks.values() if not isinstance(block, Event)]
+        infected = set(transmission.infected)
+        events = [with_targets(e, {x.name for x in e.set} - infected) for e in cycle.events]
+        super().__init__(Blueprint([*kept, *events]))
+        self.tape, self._cycle = system.tape, cycle
+        self.derivatives = cycle.convert(rates)
+
+    def lower(self, values: Iterable[Value]) -> list[Node]:
+        return self._cycle.convert(super().lower(values))
+
+
+def with_targets(event: Event, names: set[str]) -> Event:
+    return altered(
+        event, set=FrozenMap(pair for pair in event.set.items() if pair[0].name in names)
+    )
+
+
+def after(system: System, event: Event, time: float, state: Array, given: Given) -> tuple[Any, Any]:
+    """The state and the values, once an event has acted."""
+    values = evaluate_arrays(system.lower(event.set.values()), time, state, given)
+    state, given = state.copy(), list(given)
+    for target, value in zip(event.set, values, strict=True):
+        if isinstance(target, Compartment):
+            state[system.position[target.name]] = value
+        else:
+            given[system.slot[target.name]] = float(value)
+    return state, given
+
+
+class Calendar:
+    """Sorts a model's events and signals into those that come round and those that do not.
+
+    Attributes:
+        once: Each event that does not come round, by the time at which it acts.
+        responses: The events that the infected set off, and that so never act.
+    """
+
+    def __init__(
+        self, transmission: Transmission, given: Given, period: float, moment: float | None
+    ) -> None:
+        self._transmission, self._system = transmission, transmission.system
+        self._given, self._period, self._moment = given, period, moment
+        self._start = period * math.ceil((moment or 0.0) / period - _SAME_TIME)
+        self._infected = [self._system.state_nodes[row] for row in transmission.rows]
+        self.once: list[tuple[float, Event]] = []
+        self.responses: list[str] = []
+        events = self._sorted_events()
+        self.once.sort(key=lambda pair: pair[0])
+        self.cycle = Cycle(period, self._start, tuple(self._pulses()), tuple(events))
+
+    def cycle_of(self, rates: Sequence[Node], given: Given) -> Cycle:
+        """With all frozen that does not repeat, among these rates and in the events."""
+        system, cycle = self._system, self.cycle
+        held = [x for e in cycle.events for x in (*e.set.values(), e.when) if x is not None]
+        signals = signals_in(cycle.convert([*rates, *system.lower(held)]))
+        names = {
+            cycle.convert([system.node(f)])[0]: n for n, f in system.blueprint.forcings.items()
+        }
+        trial = Repetition(system, given, self._period, self._start, self._moment, names)
+        return cycle._replace(frozen=tuple(trial.frozen(signals).items()))
+
+    def _numbers(self, values: Iterable[Value]) -> list[float]:
+        nodes = self._system.at_outset(self._system.lower(values))
+        return [float(x) for x in evaluate_arrays(nodes, 0.0, (), self._given)]
+
+    def _has_begun(self, first: float) -> bool:
+        return self._moment is None or first < self._moment + self._period
+
+    def _pulses(self) -> Iterable[tuple[Node, Node]]:
+        system = self._system
+        pulses = [f for f in system.blueprint.forcings.values() if isinstance(f, Pulse)]
+        for pulse in sorted(pulses, key=lambda pulse: -system.node(pulse).index):
+            if pulse.every is not None and (node := system.node(pulse)).depends & TIME:
+                [first] = self._numbers([pulse.start])
+                always = pulse.expression(pulse.start + (t - pulse.start) % pulse.every)
+                yield node, system.node(always if self._has_begun(first) else 0.0)
+
+    def _sorted_events(self) -> list[Event]:
+        system, events = self._system, list(self._system.blueprint.events.values())
+        found: dict[str, Event] = {}
+        alike: dict[object, list[tuple[float, Value, Event]]] = {}
+        for event in events:
+            read = set() if event.when is None else set(ordered([system.node(event.when)]))
+            if not read.isdisjoint(self._infected):
+                self.responses.append(event.name)
+            elif (acting := self._without_imports(event)) is None:
+                continue
+            elif any(node.op == "state" for node in read):
+                raise self._unsupported(event, "is set off by the state")
+            elif event.delay is not None and (
+                event.when is not None or system.node(event.delay).depends >= TIME
+            ):
+                raise self._unsupported(event, "has a delay, and no fixed times")
+            elif event.when is not None:
+                found[event.name] = altered(acting, at_start=False)
+            else:
+                times = acting_times(system, event)
+                entries = [
+                    (x, time, acting) for x, time in zip(self._numbers(times), times, strict=True)
+                ]
+                if event.every is None:
+                    alike.setdefault(tuple(acting.set.items()), []).extend(entries)
+                else:
+                    self._check_step(event)
+                    found |= self._repeating(entries, event.every)
+        for entries in alike.values():
+            if first := self._first_round(entries):
+                found |= self._repeating(first, self._period)
+            else:
+                self.once += [(time, event) for time, _, event in entries]
+        return [found[event.name] for event in events if event.name in found]
+
+    def _check_step(self, event: Event) -> None:
+        [every] = self._numbers([event.every or 0.0])
+        turns, firsts = self._period / every, np.array(self._numbers(event.at))
+        if abs(turns - round(turns)) <= 1e-7 * turns:
+            return
+        # Several times in at= may fill in a longer step.
+        gaps = (firsts[:, None] + self._period - firsts) / every
+        if np.abs(gaps - gaps.round()).min(axis=1).max() <= 1e-7 or not self._has_begun(
+            min(firsts)
+        ):
+            return
+        fix = f"Give a period that is a multiple of {every:g}"
+        raise self._refusal(f"event {event.name!r} acts every {every:g}", fix)
+
+    def _first_round(self, entries: list[Any]) -> list[Any]:
+        """Of times that were listed one by one, those of the first period, if the rest repeat it."""
+        times = np.sort([entry[0] for entry in entries])
+        close = _SAME_TIME * (self._period + np.abs(times).max())
+        count = int((times < times[0] + self._period - close).sum())
+        if (
+            count == len(times)
+            or np.abs(times[count:] - times[:-count] - self._period).max() > close
+        ):
+            return []
+        return [entry for entry in entries if entry[0] <= times[count - 1]]
+
+    def _repeating(self, entries: list[Any], every: Value) -> dict[str, Event]:
+        found: dict[str, Event] = {}
+        for first, time, event in entries:
+            if self._has_begun(first):
+                [step] = self._numbers([every])
+                early = time - every * max(math.ceil((first - self._start) / step) + 1, 0)
+                earlier = found[event.name].at if event.name in found else ()
+                found[event.name] = altered(event, at=(*earlier, early), every=every, delay=None)
+        return found
+
+    def _without_imports(self, event: Event) -> Event | None:
+        """Without the infected that it brings in, and without what no rate reads."""
+        system, transmission = self._system, self._transmission
+        nodes = dict(
+            zip((x.name for x in event.set), system.lower(event.set.values()), strict=True)
+        )
+        empty = values_without(list(nodes.values()), self._infected)
+        seeded = [
+            name
+            for name, node in nodes.items()
+            if name in transmission.infected
+            and node is not system.tape.zero
+            and empty.get(node) != 0
+        ]
+        kept = nodes.keys() - transmission.movements.piles
+        if seeded:
+            state = transmission.handed_back(self._given)
+            change = after(system, event, self._start, state, self._given)[0] - state
+            hosts = [n for n in kept - {*transmission.infected} if n in system.position]
+            if change[transmission.rows].any() and abs(change.sum()) <= 1e-9 * np.abs(change).sum():
+                if sum(bool(change[system.position[name]] > 0) for name in hosts):
+                    raise self._unsupported(event, "both infects hosts and moves others")
+                kept -= set(hosts)
+            kept -= {n for n in seeded if event.every is None or _only_adds(system, n, nodes[n])}
+        return with_targets(event, kept) if kept else None
+
+    def _refusal(self, reason: str, fix: str) -> ModelError:
+        return ModelError(f"The model does not have a period of {self._period:g}: {reason}. {fix}.")
+
+    def _unsupported(self, event: Event, reason: str) -> ModelError:
+        return ModelError(
+            f"period= cannot follow event {event.name!r}, which {reason}. Give each thing that it "
+            "does fixed times with at= and every=, or remove it with model.without(...)."
+        )
+
+
+def _only_adds(system: System, name: str, value: Node) -> bool:
+    own = system.state_nodes[system.position[name]]
+    return value.op == "add" and [x for x in value.args if x.depends & STATE] == [own]
