@@ -219,3 +219,67 @@ def test_a_reservoir_that_is_written_like_a_stage_is_not_handed_back_in_silence(
     with pytest.warns(cm.ModelWarning, match="5000 in 'W' as hosts.*a pathogen, R0 is 0.41"):
         model.r0()
     assert model.r0(at={"S": 1000}) == pytest.approx(1000 * (1e-4 / 0.25 + 1e-6 / 0.1))
+
+
+D, V = cm.Compartment("D"), cm.Compartment("V")
+MASS_ACTION = [cm.Infection(S, I, 3e-4 * I), cm.Transition(I, R, 0.1)]
+BURIALS = [cm.Transition(c, D, MU) for c in (S, I, R)]
+
+
+@pytest.mark.parametrize(
+    "births", [0, 1000 * MU, MU * N, 0.5 * MU * N, 2 * MU * N, 2 * MU * N * (1 - N / 2000)]
+)
+def test_the_dead_are_not_hosts(births):
+    model = model_of(MASS_ACTION, BURIALS, cm.Inflow(S, births), cm.Transition(R, S, 0.01))
+    assert model.r0() == pytest.approx(0.3 / (0.1 + MU))
+
+
+def test_nor_are_those_who_only_pile_up():
+    model = model_of(MASS_ACTION, DEATHS, cm.Inflow(S, 1000 * MU), cm.Transition(S, V, 3 * MU))
+    generation = model.next_generation()
+    assert generation.r0 == pytest.approx(0.3 / (0.1 + MU) / 4)
+    assert "No rate uses 'V'" in generation.notes[0]
+
+
+@pytest.mark.parametrize("towards", [0, 1])
+@pytest.mark.parametrize("rate", [0.03, 0.05])
+def test_births_and_deaths_that_differ_by_rounding_are_equal(rate, towards):
+    births = cm.Inflow(S, cm.Parameter("b", math.nextafter(rate, towards)) * N)
+    model = model_of(MASS_ACTION, births, [cm.Outflow(c, rate) for c in (S, I, R)])
+    assert model.r0() == pytest.approx(0.3 / (0.1 + rate))
+
+
+def patches_by_hand():
+    T, J = cm.Compartment("T", 100), cm.Compartment("J", infected=True)
+    other = cm.Infection(T, J, 3e-5 * J), cm.Outflow(J, 0.1)
+    return model_of(MASS_ACTION, other, cm.Transition(S, T, 1e-5), cm.Transition(T, S, 1e-6))
+
+
+DOSES = {"shares": [1, 0], "values": {"beta": [0.3, 0.03]}, "moves": {("no", "yes"): 1e-4}}
+
+
+@pytest.mark.parametrize(
+    ("model", "message", "expected"),
+    [
+        (
+            model_of(MASS_ACTION, DEATHS, cm.Inflow(S, MU * N), cm.Transition(S, V, 1e-3)),
+            "left in 'S'",
+            0,
+        ),
+        (
+            model_of(MASS_ACTION, cm.Inflow(S, 0.1 * S * (N / 2000 - 1) * (1 - N / 5000))),
+            "left in 'S'",
+            0,
+        ),
+        (patches_by_hand(), "far from the present", 0.3),
+        (sir().stratify(cm.Strata("dosed", ["no", "yes"], **DOSES)), "all have moved it is 0.3", 3),
+    ],
+)
+def test_other_populations_that_are_not_the_expected_one(model, message, expected):
+    with pytest.warns(cm.ModelWarning, match=f"{message}.*at="):
+        assert model.r0() == pytest.approx(expected)
+
+
+def test_data_that_start_later_ask_for_a_time():
+    with pytest.raises(cm.ModelError, match="from t = 10 to 30.*time="):
+        sir().scale("S->I", cm.Interpolated("rain", [10, 30], [1, 2])).r0()

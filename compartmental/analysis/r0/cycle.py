@@ -180,7 +180,7 @@ class Calendar:
         raise self._refusal(f"event {event.name!r} acts every {every:g}", fix)
 
     def _first_round(self, entries: list[Any]) -> list[Any]:
-        """Of times that were listed one by one, those of the first period, if the rest repeat it."""
+        """Of times that were listed one by one, the first period's, if the rest repeat them."""
         times = np.sort([entry[0] for entry in entries])
         close = _SAME_TIME * (self._period + np.abs(times).max())
         count = int((times < times[0] + self._period - close).sum())

@@ -169,7 +169,7 @@ class Movements:
 
     @cached_property
     def graves(self) -> frozenset[str]:
-        """The piles that the susceptible enter at the same rate as others do, unlike a vaccine's."""
+        """The piles that the susceptible enter at the same rate as others do, as in death."""
         rates: dict[tuple[str, Node], set[bool]] = {}
         for source, target, flow in self.moves:
             if target in self.piles:

@@ -54,9 +54,9 @@ def _not_endemic(point: Point, rest: Rest) -> str | None:
     if point.state[rows].any() or not point.chosen.keys().isdisjoint(rows):
         return None
     return (
-        f"The resident ({listed(transmission.residents)}) does not persist, so {point.r0:.4g} is the "
-        "invasion number once it has died out, with any immunity that it leaves. For the strain's "
-        f"own R0, leave out resident=. {_FIX}"
+        f"The resident ({listed(transmission.residents)}) does not persist, so {point.r0:.4g} is "
+        "the invasion number once it has died out, with any immunity that it leaves. For the "
+        f"strain's own R0, leave out resident=. {_FIX}"
     )
 
 

@@ -54,9 +54,9 @@ def endemic_rest(transmission: Transmission, given: Given, time: float) -> Rest:
         rest = _limit(transmission, hold._replace(sized=sized), given, time, start)
     if rest is None:
         raise SolverError(
-            f"With the resident alone ({listed(transmission.residents)}) the model does not settle: "
-            "it keeps cycling, or a population grows without end. Say which state is invaded with "
-            "at={compartment: value}, or with an equilibrium."
+            f"With the resident alone ({listed(transmission.residents)}) the model does not "
+            "settle: it keeps cycling, or a population grows without end. Say which state is "
+            "invaded with at=, as {compartment: value} or an equilibrium."
         )
     return rest
 

@@ -131,8 +131,8 @@ def periodic_point(
         if point.differs(other, 1e-6):
             raise ModelError(
                 f"The model does not have a period of {period:g}: R0 is {point.r0:.4g} before "
-                f"{listed(names)}, and {other:.4g} from t = {later[-1][0]:g} on. Say which you mean "
-                "with time=, or repeat an event with every=."
+                f"{listed(names)}, and {other:.4g} from t = {later[-1][0]:g} on. Say which you "
+                "mean with time=, or repeat an event with every=."
             )
     return attrs.evolve(point, left_out=(*names, *calendar.responses))
 
