@@ -7,8 +7,8 @@ Where both sides push the run onto a surface, it *slides* along it (Filippov's s
 
 A value from the past is *recalled* from the run's history, and so is a known function of time.
 
-A solver's inputs are the given values, then the epoch, then the side of each surface, and last the
-history, if the model has delays.
+A solver's inputs are the given values, then the epoch, then the side of each surface, and, with
+delays, the switches of the fixed stays and last the history.
 """
 
 from __future__ import annotations
@@ -30,6 +30,8 @@ from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rew
 from compartmental.memory import collector_paused
 
 _STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
+PARALLEL = 1e-6
+"""How nearly two gaps must grow in proportion, on both sides, to be those of one surface."""
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
 
 
@@ -40,6 +42,14 @@ class TimedSwitch(NamedTuple):
     slope: Node
     levels: tuple[Node, ...] | None
     """None stands for every whole number."""
+
+
+class Tie(NamedTuple):
+    """A surface that is another in a different spelling, and so has its side, times `sign`."""
+
+    follower: int
+    leader: int
+    sign: float
 
 
 class Surface(NamedTuple):
@@ -66,13 +76,13 @@ class Discontinuities:
         self.surfaces: list[Surface] = []
         self._sides: dict[tuple[Node, Node], Node] = {}
         self._frozen: dict[Node, Node] = {}
-        self._regimes: dict[tuple[int, ...], Regime] = {}
+        self._regimes: dict[tuple[object, ...], Regime] = {}
         blueprint = system.blueprint
 
         self.turn = {name: at for at, name in enumerate(blueprint.events)}
         """The order in which events of one moment act, however each is set off."""
 
-        self._watching = True
+        self._watched: set[Node] | None = None
         self.pasts = system.cached(past_nodes)
         self._recalls = {
             past: system.tape.apply(
@@ -97,9 +107,12 @@ class Discontinuities:
         self.triggers = self.freeze(
             system.lower(e.when for e in self.triggered if e.when is not None)
         )
-        # A condition on the state that only an output uses need not stop the solver.
-        self._watching = False
+        # An output's condition need not stop the solver, unless the run may slide along it.
+        self._watched = _states_in([x for surface in self.surfaces for x in surface[:2]])
         self.freeze(system.lower([*blueprint.forcings.values(), *blueprint.observables.values()]))
+        self._watched = set()
+        if self._may_hide_features:
+            self._stop_at_centres()
         self.clocks = list(dict.fromkeys(self.clocks))
 
     def freeze(self, nodes: Sequence[Node]) -> list[Node]:
@@ -111,11 +124,19 @@ class Discontinuities:
         """With the past read from the history, and nothing else held still."""
         return substitute(nodes, self._recalls) if self.pasts else nodes
 
-    def regime(self, sliding: tuple[int, ...] = ()) -> Regime:
+    def share_states(self, a: int, b: int) -> bool:
+        """Whether two surfaces depend on some of the same compartments."""
+        return not self._surface_states[a].isdisjoint(self._surface_states[b])
+
+    @cached_property
+    def _surface_states(self) -> list[set[Node]]:
+        return [_states_in(surface[:2]) for surface in self.surfaces]
+
+    def regime(self, sliding: tuple[int, ...] = (), ties: tuple[Tie, ...] = ()) -> Regime:
         """The equations while sliding along the listed surfaces."""
-        if sliding not in self._regimes:
-            self._regimes[sliding] = Regime(self, sliding)
-        return self._regimes[sliding]
+        if (sliding, ties) not in self._regimes:
+            self._regimes[sliding, ties] = Regime(self, sliding, ties)
+        return self._regimes[sliding, ties]
 
     @cached_property
     def gaps(self) -> PointFunction:
@@ -159,18 +180,30 @@ class Discontinuities:
             return part.op == "mul" and sum(bool(arg.depends & TIME) for arg in part.args) > 1
 
         def is_plain(node: Node) -> bool:
-            if node.op in ("recall", "tagged"):  # a history limits the steps by itself
-                return True
             if node.op in ("exp", "sin", "cos"):
                 return self._is_linear(node.args[0])
             if node.op in ("div", "ratio"):
                 return not any(map(could_bump, ordered(node.args[1:], mask=TIME)))
             return node.op in LINEAR_OPS
 
+        # A history limits the steps by itself, so what is recalled counts as a compartment.
+        rates = [*self.derivatives, *self.taps.values()]
+        rates = substitute(rates, dict.fromkeys(self.taps, self.states[0])) if self.taps else rates
         return not all(
             node.op not in CORNERS if node.depends & STATE else is_plain(node)
-            for node in ordered([*self.derivatives, *self.taps.values()], mask=TIME | STATE)
+            for node in ordered(rates, mask=TIME | STATE)
         )
+
+    def _stop_at_centres(self) -> None:
+        """A bump or a window in time lies at or between the zeros of the lines that make it."""
+        tape = self.system.tape
+        nodes = [n for n in ordered(self.derivatives, mask=TIME) if not n.depends & STATE]
+        for node in nodes:
+            is_curved = node.op not in (*LINEAR_OPS, "sin", "cos", "floor", "recall")
+            if is_curved or (node.op == "mul" and sum(x.depends >= TIME for x in node.args) > 1):
+                for line in filter(self._is_linear, node.args):
+                    if any(part.op == "add" for part in ordered([line], mask=TIME)):
+                        self._add_clock(line, (tape.zero,))
 
     def _hold(self, node: Node, args: tuple[Node, ...]) -> Node | None:
         tape, op = node.tape, node.op
@@ -196,7 +229,7 @@ class Discontinuities:
         if (right, left) in self._sides:
             return tape.apply(op, tape.zero, self._sides[right, left])
         if (left, right) not in self._sides:
-            if not self._watching:
+            if self._watched is not None and self._watched.isdisjoint(_states_in([left, right])):
                 return None
             side = tape.given(self.epoch_slot + 1 + len(self.surfaces), REGIME)
             self._sides[left, right] = side
@@ -226,13 +259,17 @@ class Discontinuities:
         return substitute(nodes, {self.system.tape.time: self.epoch})
 
 
+def _states_in(nodes: Sequence[Node]) -> set[Node]:
+    return {node for node in ordered(nodes, mask=STATE) if node.op == "state"}
+
+
 class Regime:
     """The smooth equations that hold between two restarts."""
 
-    def __init__(self, dynamics: Discontinuities, sliding: tuple[int, ...]) -> None:
+    def __init__(self, dynamics: Discontinuities, sliding: tuple[int, ...], ties: tuple[Tie, ...]):
         self.dynamics = dynamics
-        self.sliding = sliding
-        self._pushes: dict[int, tuple[Node, Node]] = {}
+        self.sliding, self._ties = sliding, ties
+        self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
         derivatives = self._blend(dynamics.derivatives)
         for surface in sliding:
             if (pin := dynamics.surfaces[surface].pin()) is not None:
@@ -243,24 +280,26 @@ class Regime:
             if taps
             else Field(derivatives, dynamics.states)
         )
+        self.field.echoes = bool(dynamics.system.pasts)
 
     def convert(self, nodes: Sequence[Node]) -> list[Node]:
         """Any of the system's nodes, as they stand in this regime."""
         return self._blend(self.dynamics.freeze(nodes))
 
-    def pushes(self, surface: int) -> tuple[Node, Node]:
-        """How fast the gap across a surface grows just below it, and just above it."""
+    def pushes(self, surface: int, of: int | None = None) -> tuple[Node, Node]:
+        """How fast its gap, or that `of` another, grows just below a surface and just above it."""
+        key = surface, surface if of is None else of
         if surface in self.sliding:
             others = tuple(each for each in self.sliding if each != surface)
-            return self.dynamics.regime(others).pushes(surface)
-        if surface not in self._pushes:
+            return self.dynamics.regime(others, self._ties).pushes(surface, of)
+        if key not in self._pushes:
             system = self.dynamics.system
-            left, right, _ = self.dynamics.surfaces[surface]
+            left, right, _ = self.dynamics.surfaces[key[1]]
             motion = dict(zip(self.dynamics.states, self.field.outputs, strict=True))
             growth = derivative_along([left - right], motion | {system.tape.time: system.tape.one})
             [below], [above] = self._on_each_side(growth, surface)
-            self._pushes[surface] = below, above
-        return self._pushes[surface]
+            self._pushes[key] = below, above
+        return self._pushes[key]
 
     @cached_property
     def margins(self) -> list[tuple[int, Node, Node]]:
@@ -271,6 +310,11 @@ class Regime:
             if at in self.sliding:
                 below, above = self.pushes(at)
                 found += [(at, below, tape.zero), (at, -above, tape.zero)]
+            elif leaders := [tie.leader for tie in self._ties if tie.follower == at]:
+                # Twins part when the slide no longer holds the follower's gap still.
+                (a, b), (c, d) = self.pushes(leaders[0]), self.pushes(leaders[0], at)
+                drift, size = tape.apply("abs", a * d - b * c), tape.apply("abs", (a - b) * (c - d))
+                found.append((at, 10 * PARALLEL * size - drift, tape.zero))
             else:
                 gap = left - right
                 margin = tape.apply("where", side, side * gap, -tape.apply("abs", gap))
@@ -283,8 +327,10 @@ class Regime:
 
     def _blend(self, nodes: Sequence[Node]) -> list[Node]:
         if not self.sliding:
-            return list(nodes)
-        before, surface = self.dynamics.regime(self.sliding[:-1]), self.sliding[-1]
+            surfaces = self.dynamics.surfaces
+            sides = {surfaces[at].side: sign * surfaces[to].side for at, to, sign in self._ties}
+            return substitute(nodes, sides) if sides else list(nodes)
+        before, surface = self.dynamics.regime(self.sliding[:-1], self._ties), self.sliding[-1]
         rising, falling = before.pushes(surface)
         share = rising.tape.apply("ratio", rising, rising - falling)
         sides = zip(*self._on_each_side(before._blend(nodes), surface), strict=True)

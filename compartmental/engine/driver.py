@@ -58,7 +58,8 @@ def solve(course: SingleCourse, stepper: Stepper) -> Solution:
         if course.now >= end:
             return Solution([*segments, at_the_moment], delays.departed if delays else [])
         course.depart(course.everyone)
-        switches.depart(course.now, course.point)
+        while switches.depart(course.now, course.point):
+            course.depart(course.everyone)  # the end of a slide may set off an event
         if course.events_applied > applied:
             segments.append(at_the_moment._replace(owns_its_time=True))
         regime, inputs, began = switches.regime, course.inputs.copy(), course.now

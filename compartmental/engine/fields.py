@@ -43,6 +43,8 @@ class Field:
         self.states = states
         self.signals: Sequence[Node] = ()
         """What must be recorded, for a model with delays."""
+        self.echoes = False
+        """Whether it holds `cm.delayed`, and not just fixed stays."""
         self.machine: Any = None
         """Its compiled code, once there is any."""
         self.large = (

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.engine.discontinuities import Discontinuities, Regime
+from compartmental.engine.discontinuities import PARALLEL, Discontinuities, Regime, Tie
 from compartmental.engine.extrema import first_time, resolve
 from compartmental.engine.solution import Segment
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import Node
 
 _ROUNDING = 1e-14
+_COINCIDENT = 1e-9
+"""Two crossings that are closer than this share of the time may be one."""
 _GRAZING = 1e-5
 """A slide ends on a tangent, and a solver's error can then seem to cross by this share."""
 
@@ -29,16 +31,19 @@ class Switches:
         self._first = dynamics.epoch_slot + 1
         self._gaps = [math.nan] * len(dynamics.surfaces)
         self._sliding: set[int] = set()
+        self._ties: list[Tie] = []
         self._leaving: set[int] = set()
         self._limits = np.empty(0)
 
     @property
     def regime(self) -> Regime:
-        return self._dynamics.regime(tuple(sorted(self._sliding)))
+        return self._dynamics.regime(tuple(sorted(self._sliding)), tuple(self._ties))
 
     def arrive(self, time: float, state: Array, crossed: list[int]) -> None:
         """Note where the solver stopped, and change sides where it stopped for a crossing."""
         gaps = self._measure(time, state)
+        followers = {tie.follower for tie in self._ties}
+        self._ties = [tie for tie in self._ties if tie.follower not in crossed]
         fresh = [surface for surface in crossed if surface not in self._sliding]
         self._leaving -= set(fresh)
         for surface in fresh:
@@ -47,9 +52,47 @@ class Switches:
                 [state[pin[0]]] = self._evaluate([pin[1]], time, state)
         self._gaps = self._measure(time, state)
         for surface in fresh:
-            below, above = self._evaluate(list(self.regime.pushes(surface)), time, state)
+            if any(tie.follower == surface for tie in self._ties):
+                continue
+            twins = [] if surface in followers else self._twins(surface, time, state)
+            regime = self._dynamics.regime(self.regime.sliding, (*self._ties, *twins))
+            below, above = self._evaluate(list(regime.pushes(surface)), time, state)
             if below > 0 > above:
                 self._sliding.add(surface)
+                self._ties += twins
+                self._take_side(surface, self._inputs[self._first + surface])
+
+    def _twins(self, surface: int, time: float, state: Array) -> list[Tie]:
+        """The surfaces that the run is on too, and that a slide along this one would keep it on."""
+        surfaces, taken = self._dynamics.surfaces, {surface, *self._sliding}
+        taken.update(tie.follower for tie in self._ties)
+        others, found = [at for at in range(len(surfaces)) if at not in taken], []
+        for other in filter(partial(self._dynamics.share_states, surface), others):
+            motion = [self.regime.pushes(surface, at)[0] for at in (surface, other)]
+            own, theirs = self._evaluate(motion, time, state)
+            if abs(self._gaps[other]) < _COINCIDENT * abs(theirs) * (abs(time) or 1.0):
+                found.append(Tie(other, surface, math.copysign(1.0, own * theirs)))
+        while found:
+            regime = self._dynamics.regime(self.regime.sliding, (*self._ties, *found))
+            a, b = self._evaluate(list(regime.pushes(surface)), time, state)
+            kept = [
+                tie
+                for tie in found
+                for c, d in [
+                    self._evaluate(list(regime.pushes(surface, tie.follower)), time, state)
+                ]
+                if abs(a * d - b * c) <= PARALLEL * abs((a - b) * (c - d))
+            ]
+            if kept == found:
+                break
+            found = kept
+        return found
+
+    def _take_side(self, surface: int, side: float) -> None:
+        self._inputs[self._first + surface] = side
+        for follower, leader, sign in self._ties:
+            if leader == surface:
+                self._inputs[self._first + follower] = sign * side
 
     def settle(self, time: float, state: Array) -> None:
         """Take the side afresh wherever a gap has jumped, through an event or another switch."""
@@ -61,21 +104,28 @@ class Switches:
             self._gaps = gaps
             for surface in jumped:
                 self._sliding.discard(surface)
+                self._ties = [tie for tie in self._ties if surface not in tie[:2]]
                 self._inputs[self._first + surface] = _sign(gaps[surface])
 
-    def depart(self, time: float, state: Array) -> None:
-        """Leave any surface that no longer holds the run, and set the limits to watch."""
+    def depart(self, time: float, state: Array) -> bool:
+        """Leave any surface that no longer holds the run, and set the limits to watch.
+
+        Says whether it has left one.
+        """
         if not self._gaps:
-            return
+            return False
+        before = len(self._sliding)
         for surface in sorted(self._sliding):
             below, above = self._evaluate(list(self.regime.pushes(surface)), time, state)
             if not below > 0 > above:
                 self._sliding.remove(surface)
-                self._leaving.add(surface)
-                self._inputs[self._first + surface] = 1.0 if below > 0 else -1.0
+                self._take_side(surface, 1.0 if below > 0 else -1.0)
+                self._leaving |= {surface, *(t.follower for t in self._ties if t.leader == surface)}
+                self._ties = [tie for tie in self._ties if tie.leader != surface]
         # Rounding may leave a run a hair on the wrong side as it sets off.
         margins = self._evaluate([margin for _, margin, _ in self.regime.margins], time, state)
         self._limits = np.fmin(margins, 0.0)[:, None]
+        return len(self._sliding) < before
 
     def first_crossing(self, segment: Segment) -> tuple[float, list[int]] | None:
         if not self._gaps:
