@@ -38,14 +38,14 @@ class Depths:
 
     def __init__(self, rtol: float) -> None:
         self._rtol = rtol
-        self._peaks: Any = 0.0
+        self.peaks: Any = 0.0
         self._unseen_since: dict[int, float] = {}
         self.has_returned = False
         self.lost: list[Lost] = []
 
     def begin(self, state: Array, peaks: Array | None, span: float) -> None:
-        self._peaks = np.maximum(self._peaks, np.abs(state if peaks is None else peaks))
-        self._sides, self._span = sides_of(state, self._peaks, 0.0), span
+        self.peaks = np.maximum(self.peaks, np.abs(state if peaks is None else peaks))
+        self._sides, self._span = sides_of(state, self.peaks, 0.0), span
         self._steps, self._noise = 0, np.zeros(len(state))
 
     def start_leg(
@@ -67,7 +67,7 @@ class Depths:
 
     def review(self, time: float, polynomial: Array, new: Array) -> tuple[float, Array] | None:
         """If the leg must end in this step: the share of it to keep, and the state there."""
-        self._peaks = peaks = np.maximum(self._peaks, np.abs(new))
+        self.peaks = peaks = np.maximum(self.peaks, np.abs(new))
         self._steps += 1
         before, after = polynomial[0] * self._sides, new * self._sides
         if (lowest := after.min()) < 0:
@@ -92,12 +92,12 @@ class Depths:
         return (1.0, new) if must_end else None
 
     def _is_fallen(self, heights: Array, below: float) -> Any:
-        is_seen = self._peaks > 1e6 * self._loose
-        return (heights > 0) & (heights < np.minimum(below, FALLEN * self._peaks)) & is_seen
+        is_seen = self.peaks > 1e6 * self._loose
+        return (heights > 0) & (heights < np.minimum(below, FALLEN * self.peaks)) & is_seen
 
     def _rounding_noise(self, state: Array) -> Array:
         """Where it limits a fallen compartment, whose gain is a difference of larger amounts."""
-        is_fallen = np.abs(state) < FALLEN * self._peaks
+        is_fallen = np.abs(state) < FALLEN * self.peaks
         if not is_fallen.any():
             return np.zeros(len(state))
         large = np.where(is_fallen, 0.0, state)
@@ -109,7 +109,7 @@ class Depths:
     def _short_of_zero(self, polynomial: Array, crossing: Any) -> tuple[float, Array]:
         """Nearly all the way, since a rate may stop within a hair of zero; at last, to zero."""
         start = polynomial[0]
-        is_near = np.abs(start) <= self._loose + NEGLIGIBLE * self._peaks
+        is_near = np.abs(start) <= self._loose + NEGLIGIBLE * self.peaks
         targets = np.where(is_near, 0.0, 0.01)[crossing, None]
         shares = polynomial[:, crossing] / start[crossing]
         share = first_time(lambda x: (polyval(x, shares) <= targets).any(axis=0), 0.0, 1.0)
@@ -118,7 +118,7 @@ class Depths:
         return share, np.where(crossing & (state / start <= 1e-9), HELD * self._sides, state)
 
     def _note_losses(self, time: float, heights: Array) -> None:
-        is_low = (np.abs(heights) < self._low) & (self._peaks > 1e3 * self._low) & (heights != 0)
+        is_low = (np.abs(heights) < self._low) & (self.peaks > 1e3 * self._low) & (heights != 0)
         for at in np.flatnonzero(is_low).tolist():
             self._unseen_since.setdefault(at, time)
         for at in [at for at in self._unseen_since if abs(heights[at]) > 1e3 * self._low]:

@@ -13,7 +13,15 @@ from compartmental.engine.depths import Depths, Lost
 from compartmental.engine.history import History
 from compartmental.engine.scipy_solvers import Guarded, InLogarithms, Solver
 from compartmental.engine.solution import Steps, standing
-from compartmental.engine.stepping import BRIEF, HELD, MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.engine.stepping import (
+    BRIEF,
+    HELD,
+    MOST_STEPS,
+    Stalled,
+    Stretch,
+    Tolerances,
+    smallest_scale,
+)
 from compartmental.equations.evaluation import Array
 
 _MOST_FUTILE_LEGS = 20
@@ -66,9 +74,13 @@ class SciPyStepper:
             stretch = stretch._replace(longest_step=min(longest, stretch.longest_step))
             self._reach = delay - stretch.longest_step
         first = Rung("DOP853", 1e-20) if field.large else Rung("LSODA", 1e-30)
-        self._span, self._elapsed, self._state = stretch.end - stretch.start, 0.0, stretch.state
-        if not np.isfinite(field(0.0, stretch.state)).all():
+        self._span, self._elapsed = stretch.end - stretch.start, 0.0
+        if not np.isfinite(rates := field(0.0, stretch.state)).all():
             raise Stalled(stretch.start, stretch.state, stretch.state)
+        # What an event or a flow puts in an empty compartment may be the smallest amount yet.
+        is_empty = self._depths.peaks == 0
+        seeds = np.where(stretch.state == 0, rates * self._span, stretch.state) * is_empty
+        self._scale, self._state = min(self._scale, smallest_scale(seeds.tolist())), stretch.state
         self._depths.begin(stretch.state, peaks, self._span)
         for rung in _STURDY if self._stiff else [first, *_STURDY]:
             if rung.follows or not self._atol or rung.method != "BDF":

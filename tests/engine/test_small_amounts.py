@@ -196,3 +196,23 @@ def test_lsoda_keeps_no_memory():
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert kept < 8 * 100**2
+
+
+def test_a_tiny_seed_in_an_empty_compartment_grows_in_proportion(engine):
+    source, Y = cm.Compartment("source", 1e6), cm.Compartment("Y")
+    dwindling = model_of(cm.Outflow(source, 1), cm.Production(Y, Y, 1))
+    by_event = dwindling + cm.Event("seed", at=100, set={Y: source})
+    assert by_event.simulate(200, engine=engine)["Y"][-1] == relative(1e6)
+    by_flow = dwindling + cm.Production(source, Y, cm.where(cm.t > 100, 1, 0))
+    assert by_flow.simulate(200, engine=engine)["Y"][-1] == relative(5e5)
+
+
+def test_a_sweep_gives_no_share_or_logarithm_of_what_has_vanished():
+    load, c = cm.Compartment("load", 1e6), cm.Parameter("c", 1)
+    outputs = [cm.Observable("share", X / (X + load)), cm.Observable("log", cm.log10(load))]
+    model = model_of(cm.Outflow(load, c), cm.Outflow(X, c), outputs)
+    for measure in (cm.Final("share"), cm.Peak("share"), cm.Integral("share"), cm.Final("log")):
+        swept = model.sweep({"c": [3, 30]}, measure, until=35)
+        assert np.isfinite(swept.values[0])
+        assert list(swept.failures) == [(1,)]
+    assert model.sweep({"c": [30]}, cm.Final("load"), until=35).values == [0]

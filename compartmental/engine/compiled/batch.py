@@ -20,6 +20,7 @@ from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.delay_plan import DelayPlan
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes, is_valid
+from compartmental.engine.solution import shown
 from compartmental.engine.stepping import Tolerances, are_alike, sides_of
 from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
@@ -167,7 +168,10 @@ class Batch:
                 memory[rows.coefficient + at] = value
             memory[Register.START], memory[Register.SPAN] = course.time, course.stop - course.time
             memory[Register.ELAPSED], status[:] = 0.0, np.where(moving, RUNNING, DONE)
-            memory[rows.side : rows.result] = sides_of(state, peaks, control.atol)
+            is_plain = state.min() >= 0
+            memory[rows.side : rows.result] = (
+                1.0 if is_plain else sides_of(state, peaks, control.atol)
+            )
             for _ in range(_MOST_CALLS):
                 lanes, history = whole.shape[1], course.delays and course.delays.history
                 past = (history.address, history.capacity) if history else ()
@@ -184,9 +188,15 @@ class Batch:
         sound, inputs = course.sound & (course.time == end), course.inputs
 
         values, reduced = np.empty((len(self._outputs), count)), iter(results)
+        amounts = shown(state)
+        is_held = (amounts != state).any()
         for row, (kind, node, _) in zip(values, self._outputs, strict=True):
-            is_read = kind == "final" or (kind == "peak" and not pasts_in([node]))
-            row[:] = evaluate_arrays([node], end, state, inputs)[0] if is_read else -math.inf
+            row[:] = -math.inf
+            if not pasts_in([node]):
+                [last] = evaluate_arrays([node], end, amounts, inputs)
+                if is_held:  # an output such as a share or a logarithm must not rest on the limit
+                    sound &= are_alike(evaluate_arrays([node], end, state, inputs)[0], last)
+                row[:] = -math.inf if kind == "integral" else last
             if kind != "final":
                 row[:] = np.maximum(row, next(reduced))
         values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
