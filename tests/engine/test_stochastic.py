@@ -248,3 +248,22 @@ def test_timed_and_triggered_events_of_one_moment_act_in_the_models_order(method
     for events, expected in (([add, halve], 50), ([halve, add], 100)):
         ensemble = model_of(cm.Outflow(X, 0), events).sample(3, times=[30], method=method)
         assert (ensemble["X"] == expected).all()
+
+
+def test_a_leap_is_short_beside_a_steep_rate():
+    """Near K the larvae relax at 5 a day, though only 1% of them leave in a day."""
+    larvae = cm.Compartment("X", 99_800)
+    model = model_of(cm.Inflow(larvae, 5e5 * (1 - larvae / 1e5)), cm.Outflow(larvae, 0.01))
+    assert_follows(final(model, 4, "tau", runs=512), stats.binom(100_000, 5 / 5.01))
+
+
+def test_a_leap_does_not_jump_a_threshold():
+    stock = cm.Compartment("Y", 1e6)
+    model = model_of(cm.Transition(stock, X, cm.where(X < 1e5, 0.01, 0)))
+    assert set(final(model, 20, "tau", runs=32)) == {1e5}
+
+
+def test_fractions_that_an_event_seeds_are_warned_of():
+    seed = cm.Event("seed", at=5, set={I: 1e-3, S: S - 1e-3})
+    with pytest.warns(cm.RunWarning, match="fractions"):
+        sir(seed).with_initial(S=1, I=0).sample(4, 10, seed=1)

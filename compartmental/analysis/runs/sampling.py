@@ -20,7 +20,8 @@ from compartmental.engine.stochastic.jumps import Jumps
 from compartmental.engine.stochastic.replicates import Mover, Replicates
 from compartmental.engine.trajectory import Request
 from compartmental.engine.workers import Progress, share_out, thread_count, tracking
-from compartmental.equations.evaluation import Array
+from compartmental.equations.delays import check_delays
+from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE, ordered
 from compartmental.errors import ModelError, RunWarning, listed, warn
@@ -62,7 +63,13 @@ def sample(
         raise ModelError(f"The method must be 'exact' or 'tau', but got {method!r}.")
     if (entropy := as_seed(seed)) is None:
         entropy = int(np.random.default_rng().integers(2**63))
+    if system.passages and method != "exact":
+        raise ModelError(
+            f"Tau-leaping cannot follow the fixed stay in {system.passages[0].names[0]!r}. Use "
+            "method='exact', or with_stages in place of with_fixed_stay."
+        )
     system.cached(Jumps).check(given, request.start, request.end)
+    check_delays(system, given)
     for message in (*skipped_events(system, given, request.start), *_fractions(system, given)):
         warn(message, RunWarning)
     kept = list(range(len(system.states)))
@@ -84,7 +91,7 @@ def sample(
         for at in range(0, count, BLOCK)
     ]
     # NumPy's steps hold the interpreter's lock, so threads would only take turns.
-    workers = thread_count(threads) if method == "exact" or threads else 1
+    workers = thread_count(threads) if threads or (method == "exact" and not system.passages) else 1
     results = share_out(run_block, blocks, executor, min(workers, len(blocks)))
     with tracking(progress, count, "Sampling") as advance, closing(results):  # type: ignore[type-var]
         for block, tables in results:
@@ -111,9 +118,11 @@ def sample(
 def _fractions(system: System, given: Given) -> list[str]:
     """A warning, if some population starts as so few that rounding it makes another model."""
     amounts: dict[str, float] = defaultdict(float)
-    for name, amount in zip(system.states, system.initial_state(given), strict=True):
+    state = system.initial_state(given)
+    for name, amount in zip(system.states, state, strict=True):
         amounts[base_of(name)] += amount
-    broken = [name for name, amount in amounts.items() if abs(amount - round(amount)) > 1e-9]
+    seeds = _seeds(system, given, state)
+    broken = {name: x for name, x in (*seeds, *amounts.items()) if abs(x - round(x)) > 1e-9}
     if not broken:
         return []
     sizes: dict[str, set[str]] = defaultdict(set)
@@ -123,12 +132,24 @@ def _fractions(system: System, given: Given) -> list[str]:
     few = [name for name, n in totals.items() if n < (2 if n.is_integer() else _FEWEST)]
     message = (
         f"sample() counts individuals, but {listed(few)} start at "
-        f"{', '.join(f'{amounts[name]:.3g}' for name in few[:8])}, in a population of fewer than "
+        f"{', '.join(f'{broken[name]:.3g}' for name in few[:8])}, in a population of fewer than "
         f"{_FEWEST}, and are rounded at random. If these are fractions or densities, write the "
         "model in counts: scale the initial values and inflows, and divide contact rates by "
         "the size."
     )
     return [message] if few else []
+
+
+def _seeds(system: System, given: Given, state: list[float]) -> list[tuple[str, float]]:
+    """The first amounts that events give to empty compartments."""
+    pairs = [
+        (base_of(target.name), value)
+        for event in system.blueprint.events.values()
+        for target, value in event.set.items()
+        if target.name in system.position and not state[system.position[target.name]]
+    ]
+    values = evaluate_arrays(system.lower(value for _, value in pairs), 0.0, state, given)
+    return [(name, float(x)) for (name, _), x in zip(pairs, values, strict=True) if np.isfinite(x)]
 
 
 def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
@@ -144,7 +165,11 @@ def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
         random,
     )
     mover: Mover
-    if block.method == "exact" and (kernel := block.system.cached(Kernel, batch_width())).run:
+    if block.system.passages:
+        from compartmental.engine.stochastic.fixed_stays import StayingMover
+
+        mover = StayingMover(replicates, block.given)
+    elif block.method == "exact" and (kernel := block.system.cached(Kernel, batch_width())).run:
         mover = ExactMover(replicates, kernel, batch_width())
     else:
         from compartmental.engine.stochastic.tau_leap import Leaper

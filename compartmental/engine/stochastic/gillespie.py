@@ -34,6 +34,7 @@ _SIGNATURE, _LARGEST = "mcc", 5000
 class Kernel:
     def __init__(self, system: System, width: int) -> None:
         jumps = system.cached(Jumps)
+        system = jumps.system
         roots = [*jumps.propensities, *jumps.highs, *jumps.yields, *jumps.triggers]
         self.listing = listing = Listing(system.tape, [*system.state_nodes, jumps.until], roots)
         self.holding = STATE + len(system.states)

@@ -12,6 +12,7 @@ from compartmental.blocks.expressions import Value, as_value
 from compartmental.blocks.flows import Flow
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.stochastic.envelopes import envelopes
+from compartmental.equations.delays import pasts_in, without_delays
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, substitute
@@ -30,9 +31,15 @@ class Channel(NamedTuple):
 
 
 class Jumps:
-    """`lows` and `highs` bound each propensity over a window of time that ends at node `until`."""
+    """`lows` and `highs` bound each propensity over a window of time that ends at node `until`.
 
-    def __init__(self, system: System) -> None:
+    Attributes:
+        system: That of the `source`, with no delays.
+        exits: By channel, the weight of one that ends a fixed stay, and so has no propensity.
+    """
+
+    def __init__(self, source: System) -> None:
+        self.source, system = source, without_delays(source)
         self.system, self.dynamics = system, system.cached(Discontinuities)
         blueprint = system.blueprint
         for name, block in blueprint.compartments.items():
@@ -49,6 +56,12 @@ class Jumps:
                 gains[at] = as_value(gains.get(at, 0.0) + share * amount, "A share")
         flows = [flow for name, flow in blueprint.flows.items() if name not in counts]
         self.channels = [channel for flow in flows for channel in self._channels(flow)]
+        timed = {flow for p in source.passages for member in p.members for flow in member.exits}
+        if system is not source:
+            _refuse_delays(source, timed, {*timed, *counts})
+        self.exits = {at: c.propensity for at, c in enumerate(self.channels) if c.flow in timed}
+        for at in self.exits:
+            self.channels[at] = self.channels[at]._replace(propensity=system.tape.zero)
         self.triggers = self.held(
             system.lower(e.when for e in self.dynamics.triggered if e.when is not None)
         )
@@ -167,6 +180,23 @@ class Jumps:
         """The compartments on which some propensity, yield or trigger depends."""
         used = ordered([*self.propensities, *self.yields, *self.triggers], mask=STATE)
         return [int(node.value) for node in used if node.op == "state"]
+
+
+def _refuse_delays(system: System, exits: set[str], followers: set[str]) -> None:
+    """Only the exits of a fixed stay, and what counts them, may depend on the past."""
+    blueprint, own = system.blueprint, set(system.pasts.values())
+    nodes = {name: [flux] for name, flux in system.fluxes.items()}
+    nodes |= {name: system.lower(event.expressions()) for name, event in blueprint.events.items()}
+    for name, held in nodes.items():
+        pasts = pasts_in(held)
+        if name not in exits and pasts and (name not in followers or not own.isdisjoint(pasts)):
+            raise refusal(
+                f"{name!r} depends on the past, through cm.delayed or the flux out of a fixed "
+                "stay. Write the delay with with_fixed_stay, with_stages or an event's delay="
+            )
+    for name in exits:
+        if any(amount != 1.0 for amount in blueprint.flows[name].consumes.values()):
+            raise refusal(f"flow {name!r} ends a fixed stay, and takes more than one at a time")
 
 
 def refusal(reason: str) -> ModelError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -43,6 +44,8 @@ class Replicates(Course):
         initial = np.array(jumps.system.initial_state(given))
         state = rounded(np.repeat(initial[:, None], count, axis=1), random)
         super().__init__(jumps.system, given, state, start, float(times[-1]))
+        self.on_event: Callable[[Event, Lanes, Array], Callable[[], None]] | None = None
+        """Called as an event is about to act. What it returns is called once it has."""
 
     def conditions(self) -> Lanes:
         return self.values(self.jumps.triggers) != 0 if len(self.holding) else self.holding
@@ -52,6 +55,12 @@ class Replicates(Course):
             if lowest < -1e-9:
                 raise refusal(f"event {event.name!r} sets {name!r} to {lowest:.6g}")
         return rounded(values.clip(0), self.random)
+
+    def _apply(self, event: Event, who: Lanes, values: Array) -> None:
+        afterwards = self.on_event and self.on_event(event, who, values)
+        super()._apply(event, who, values)
+        if afterwards:
+            afterwards()
 
     def failure(self, lane: int) -> Exception:
         return self.jumps.explain(self.inputs_of(lane), float(self.time[lane]), self.state[:, lane])

@@ -9,13 +9,15 @@ go negative is tried again.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from compartmental.engine.fields import Field
+from compartmental.engine.stochastic.guards import Guards
 from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
 from compartmental.engine.stochastic.replicates import Replicates
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
@@ -31,8 +33,9 @@ _CRITICAL, _WORTH_LEAPING, _LARGEST_COUNT = 10, 3.0, 2.0**53
 class Tables:
     """What is the same for every block of replicates."""
 
-    def __init__(self, system: System) -> None:
-        jumps = system.cached(Jumps)
+    def __init__(self, source: System) -> None:
+        jumps = source.cached(Jumps)
+        system = jumps.system
         shape = len(system.states), len(jumps.channels)
         whole, self.random = [], []
         for column, channel in enumerate(jumps.channels):
@@ -60,6 +63,12 @@ class Tables:
             _Table(nodes, places)
             for nodes in (jumps.propensities, jumps.lows, jumps.highs, jumps.yields)
         )
+        self._jumps, self._places = jumps, places
+
+    @cached_property
+    def guards(self) -> tuple[Guards, _Table]:
+        guards = Guards(self._jumps, self.changes, _CHANGE)
+        return guards, _Table(guards.nodes, self._places)
 
 
 class _Table:
@@ -86,9 +95,11 @@ class Leaper:
             replicates,
             exact or replicates.jumps.has_timed_yields,
         )  # a leap has one yield
-        self._tables = replicates.jumps.system.cached(Tables)
+        self._tables = replicates.jumps.source.cached(Tables)
         self._longest = np.full(replicates.count, np.inf)
         self._bound: dict[object, Any] = {}
+        self.fired: tuple[list[int], list[int]] = [], []
+        """The replicates in which a channel fired singly at the last step, and those channels."""
 
     def renew(self) -> None:
         self._bound.clear()
@@ -96,6 +107,7 @@ class Leaper:
     def advance(self, ends: Array) -> int:
         replicates, tables, random = self._replicates, self._tables, self._replicates.random
         who = np.flatnonzero(replicates.time < ends)
+        self.fired = [], []
         if not len(who):
             return 0
         t, x, end = replicates.time[who], replicates.state[:, who], ends[who]
@@ -114,7 +126,7 @@ class Leaper:
 
         with np.errstate(all="ignore"):
             rates, yields = checked(at(tables.rates, t, x), t), checked(at(tables.yields, t, x), t)
-            critical, window = self._plan(x, rates, yields)
+            critical, window = self._plan(x, rates, yields, lambda table: at(table, t, x))
             window = np.minimum(np.minimum(window, self._longest[who]), end - t)
             ceiling, vague = rates, np.zeros(len(who), dtype=bool)
             if replicates.jumps.is_timed:
@@ -156,9 +168,16 @@ class Leaper:
         )
         if (stuck := vague & (t + window <= t)).any():
             raise replicates.failure(who[stuck.argmax()])
+        fires = fires[accepted[fires]]
+        self.fired = who[fires].tolist(), chosen[fires].tolist()
         replicates.state[:, who[accepted]] = new[:, accepted]
         replicates.time[who[accepted]] = np.where(step >= end - t, end, t + step)[accepted]
         return 100  # a step here takes about as long as that many compiled ones
+
+    def fire(self, firings: Any) -> None:
+        """By channel and replicate, at this moment."""
+        runs = self._replicates
+        runs.state[:] = self._fired(runs.state, firings, runs.values(runs.jumps.yields).clip(0))
 
     def _leapt(self, x: Array, means: Array, yields: Array, t: Array) -> Array:
         if not (means.max() < _LARGEST_COUNT and x.max() < _LARGEST_COUNT):
@@ -182,7 +201,9 @@ class Leaper:
             change[row] += firings[column] * yields[source] ** (1 + squared)
         return change
 
-    def _plan(self, x: Array, rates: Array, yields: Array) -> tuple[Any, Array]:
+    def _plan(
+        self, x: Array, rates: Array, yields: Array, now: Callable[[_Table], Array]
+    ) -> tuple[Any, Array]:
         """Which channels fire one at a time, and how far the others may leap."""
         tables = self._tables
         if self._exact:
@@ -193,12 +214,13 @@ class Leaper:
                 critical[column] |= x[row] < _CRITICAL * np.ceil(yields[source])
         leaping = np.where(critical, 0.0, rates)
         room = np.maximum(_CHANGE / 2 * x, 1.0)
-        limits = np.minimum(
-            room / np.abs(self._moved(leaping, yields)),
-            room**2 / self._moved(leaping, yields, squared=True),
-        )
+        drift, variance = self._moved(leaping, yields), self._moved(leaping, yields, squared=True)
+        limits = np.minimum(room / np.abs(drift), room**2 / variance)
         # Where gains and losses balance, a leap must still be short beside the time that one stays.
         turnover = np.maximum(x, 1.0) / -(tables.losses @ leaping).clip(max=-1e-300)
         leap = np.minimum(limits, 0.2 * turnover)[tables.drivers].min(axis=0, initial=np.inf)
+        guards, table = tables.guards
+        if guards.nodes:
+            leap = np.minimum(leap, guards.longest_leap(now(table), drift, variance))
         too_short = leap * rates.sum(axis=0) < _WORTH_LEAPING
         return critical | too_short, np.where(too_short, np.inf, leap)
