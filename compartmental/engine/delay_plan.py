@@ -2,7 +2,8 @@
 
 A jump or a corner at one time comes back one delay later, a little smoother, and again after each
 further delay. Solvers stop at these *echoes*. A fixed stay also stops them once in each stay, for a
-*renewal*: its members then hold just their newcomers (see `equations/delays.py`).
+*renewal*: its members then hold just their newcomers (see `equations/delays.py`). Counting those
+takes many steps, so it is done only while a member changes much, and now and then.
 """
 
 from __future__ import annotations
@@ -26,6 +27,11 @@ from compartmental.network.stays import Passage
 
 MOST_DELAYS = 200_000
 """That a run may span, since no step is longer than a delay."""
+BRISK, FALL, ROUTINE = 0.25, 0.5, 16
+"""Newcomers are counted after a change by the first share in one turn, after a fall to the second
+in several, and in any case at every so many turns."""
+STILL = 0.03
+"""While no member changes by this share, the turns that are stopped at grow further apart."""
 _DEEPEST_ECHO, _MOST_ECHOES = 4, 40
 _HARMLESS = 1e-6
 """The share of a compartment up to which it takes on the error that a renewal sheds."""
@@ -47,6 +53,7 @@ class Window:
         self.names = [name for passage in passages for name in passage.names]
         self.members = [system.position[name] for name in self.names]
         self.newcomers = [hidden.newcomers[name] for name in self.names]
+        self.switch = hidden.switches[self.duration]
         self.clocks = [
             p.clock and int(system.node(p.clock).value) for p in passages for _ in p.names
         ]

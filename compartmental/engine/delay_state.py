@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from compartmental.blocks.events import Event
-from compartmental.engine.delay_plan import DelayPlan, Window
+from compartmental.engine.delay_plan import BRISK, FALL, ROUTINE, STILL, DelayPlan, Window
 from compartmental.engine.waiting import Waiting, tidy
 from compartmental.equations.delays import entrants
 from compartmental.equations.derivatives import gradients
@@ -83,23 +83,20 @@ class DelayState:
         self._turns = np.ones((len(windows), runs.count))
         self._renewals = [tidy(self._start + duration) for duration in self._durations]
         self.cohorts = [Waiting(2 * len(window.members), runs.count) for window in windows]
+        self._highs = [runs.state[window.members] for window in windows]
+        self._last, self._strides = [x.copy() for x in self._highs], self._turns.copy()
         self.departed: list[Exodus] = []
         for at, window in enumerate(windows):
             self._enter(at, runs.state[window.members] * window.have_just_arrived[:, None])
 
     def arrive(self, who: Any) -> None:
         runs = self._runs
-        self._note(who & (runs.time != self._quiet))
+        self._note(who & (runs.time != self._quiet) & (runs.time < runs.end))
         for at, window in enumerate(self.plan.windows):
             for lanes, values in self.cohorts[at].take(runs.time, who):
                 self._release(window, lanes, values)
             if (due := who & (self._renewals[at] <= runs.time)).any():
-                is_clear = due & np.isinf(self.cohorts[at].soonest)
-                state, renewed = runs.state, runs.values(window.renewed)
-                state[window.changed] = np.where(is_clear, renewed, state[window.changed])
-                state[window.newcomers] = np.where(due, 0.0, state[window.newcomers])
-                self._turns[at] += due
-                self._renewals[at] = tidy(self._start + self._turns[at] * self._durations[at])
+                self._renew(at, due)
 
     def next_stop(self, who: Any, planned: Array) -> Array:
         """By run, the sooner of its planned stop and the next that delays call for."""
@@ -142,6 +139,30 @@ class DelayState:
             self._read_lags(who)
             self.history.set_delays(self.lags[self.plan.lag_of])
 
+    def _renew(self, at: int, due: Any) -> None:
+        runs, window, state = self._runs, self.plan.windows[at], self._runs.state
+        was_on, is_awaited = runs.inputs[window.switch] != 0, np.isfinite(self.cohorts[at].soonest)
+        if (is_clear := due & was_on & ~is_awaited).any():
+            renewed = runs.values(window.renewed)
+            state[window.changed] = np.where(is_clear, renewed, state[window.changed])
+        for row in window.newcomers:
+            state[row, due] = 0.0
+        amounts, highs = state[window.members], self._highs[at]
+        is_routine = (self._turns[at] % ROUTINE == 0) & (self._strides[at] == 1)
+        change = np.abs(amounts - self._last[at])
+        is_on = ((amounts < FALL * highs) | (change > BRISK * amounts)).any(axis=0)
+        is_on |= is_awaited | is_routine
+        runs.inputs[window.switch] = np.where(due, is_on, was_on).astype(float)
+        if runs.count == 1:
+            runs.inputs[window.switch] = float(runs.inputs[window.switch][0])
+        self._highs[at] = np.where(is_clear, amounts, np.maximum(highs, amounts))
+        is_still = ~is_on & (change <= STILL * amounts).all(axis=0)
+        strides = np.where(is_still, np.minimum(2 * self._strides[at], ROUTINE), 1)
+        self._strides[at] = np.where(due, strides, self._strides[at])
+        self._last[at] = np.where(due, amounts, self._last[at])
+        self._turns[at] += due * strides
+        self._renewals[at] = tidy(self._start + self._turns[at] * self._durations[at])
+
     def _read_lags(self, who: Any) -> None:
         runs = self._runs
         lags, span = runs.values(self.plan.lags), runs.end - self._start
@@ -155,6 +176,11 @@ class DelayState:
         if (fresh := who & (self._latest < now)).any():
             self.origins.add(now, fresh, np.empty((0, len(now))))
             self._latest[fresh], self._echo[fresh] = now[fresh], -math.inf
+            for at, duration in enumerate(self._durations):
+                if (woken := fresh & (self._strides[at] > 1)).any():
+                    soon = np.minimum((now - self._start) // duration + 2, self._turns[at])
+                    self._turns[at][woken], self._strides[at][woken] = soon[woken], 1
+                    self._renewals[at] = tidy(self._start + self._turns[at] * duration)
 
     def _clocks(self, window: Window) -> Array:
         state = self._runs.state

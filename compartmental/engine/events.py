@@ -23,6 +23,7 @@ from compartmental.engine.diagnosis import Probe
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Schedule, Scheduler
 from compartmental.engine.waiting import Waiting, tidy
+from compartmental.equations.delays import at_start
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -80,7 +81,7 @@ class Course:
         self.delays: DelayState | None = None
         if self.dynamics.pasts:
             self.delays = DelayState(self, forgets=self.forgets)
-            self.inputs.append(self.delays.history)
+            self.inputs += [*[1.0] * len(self.delays.plan.windows), self.delays.history]
 
     def arrive(self, who: Lanes) -> None:
         """Apply what happens at this very moment."""
@@ -333,21 +334,21 @@ def skipped_events(
     Any of `given` may be an array.
     """
     blueprint, late = system.blueprint, []
-    # A time that another event sets may well lie in the past until then.
+    # A time that another event sets may well be negative until then.
     reassigned = {system.tape.given(system.slot[name]) for name in blueprint.reassigned}
     for name, event in blueprint.events.items():
         if name in done:
             continue
         if event.when is None:
             times = system.at_outset(system.lower(event.at))
-            fixed = [time for time in times if reassigned.isdisjoint(ordered([time]))]
-            before = start - 2 * math.ulp(start)
-            if any(np.any(time < before) for time in evaluate_arrays(fixed, 0.0, (), given)):
+            earliest = [-math.inf if reassigned.isdisjoint(ordered([x])) else 0.0 for x in times]
+            pairs = zip(earliest, evaluate_arrays(times, 0.0, (), given), strict=True)
+            if any(np.any((first <= x) & (x < start - 2 * math.ulp(start))) for first, x in pairs):
                 late.append(name)
         elif start > 0 and not event.at_start and system.node(event.when).depends < STATE:
-            when = system.node(event.when)
-            [then], [now] = (evaluate_arrays([when], time, (), given) for time in (0.0, start))
-            if np.any(np.logical_and(now, np.logical_not(then))):
+            moments = np.linspace(0, start, 10_001)[:, None]
+            [holds] = evaluate_arrays(at_start([system.node(event.when)]), moments, (), given)
+            if np.ndim(holds) == 2 and np.any(holds[1:] > holds[:-1]):
                 late.append(name)
     message = (
         f"The run starts at t = {start:g}, after the time of {listed(late)}, which was skipped "

@@ -10,6 +10,9 @@ import numpy as np
 
 from compartmental.equations.evaluation import Array
 
+_DECADES = 10.0 ** np.arange(-8, 14)
+_SCALES = 10.0 ** np.arange(22, -1, -1)
+
 
 class Waiting:
     """A queue for each run, of times with `width` numbers each. A free place has no finite time."""
@@ -44,6 +47,5 @@ class Waiting:
 
 def tidy(times: Any) -> Any:
     """To 14 digits, so that a sum such as 0.1 + 0.2 falls on the time that was meant."""
-    with np.errstate(all="ignore"):
-        scale = 10.0 ** (13 - np.floor(np.log10(np.abs(times))))
-        return np.where((scale >= 1) & (scale < 1e22), np.round(times * scale) / scale, times)
+    scale = _SCALES[_DECADES.searchsorted(np.abs(times), side="right")]
+    return np.rint(times * scale) / scale

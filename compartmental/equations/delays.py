@@ -18,7 +18,7 @@ from compartmental.blocks.marks import FollowedFlux
 from compartmental.blocks.traversal import Substitution
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import TIME, Node, ordered, rewrite, substitute
+from compartmental.equations.tape import REGIME, TIME, Node, ordered, rewrite, substitute
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.linking import transform
@@ -80,11 +80,14 @@ class Hidden(NamedTuple):
 
     A member's *newcomers* are those who have entered since a given moment. One stay later they are
     all that it holds, which lets a run shed the error that a difference of two flows builds up.
+    They are counted only while a switch is on. Stays of one length share one, and `switches` has
+    its place from the end of a solver's inputs.
     """
 
     initial: list[float]
     rates: list[Node]
     newcomers: dict[str, int]
+    switches: dict[Node, int]
 
 
 def hidden_states(system: System) -> Hidden:
@@ -92,13 +95,16 @@ def hidden_states(system: System) -> Hidden:
     names = [name for passage in system.passages for name in passage.names]
     places = {name: at for at, name in enumerate(names, len(system.states) + len(clocked))}
     rates = system.lower(passage.hazard for passage in clocked)
+    switches: dict[Node, int] = {}
     for passage in system.passages:
+        slot = switches.setdefault(system.node(passage.duration), -2 - len(switches))
         amounts = [tape.state(places[name]) for name in passage.names]
-        hazard, rows = system.node(passage.hazard), [[x] for x in system.lower(passage.inflows)]
+        hazard, is_on = system.node(passage.hazard), tape.given(slot, REGIME)
+        rows = [[is_on * inflow] for inflow in system.lower(passage.inflows)]
         for (to, origin), rate in passage.rates.items():
             rows[to].append(system.node(rate) * amounts[origin])
         rates += [tape.sum(row) - hazard * own for row, own in zip(rows, amounts, strict=True)]
-    return Hidden([1.0] * len(clocked) + [0.0] * len(names), rates, places)
+    return Hidden([1.0] * len(clocked) + [0.0] * len(names), rates, places, switches)
 
 
 def entrants(system: System, event: str, name: str, fellows: tuple[str, ...]) -> list[Node]:

@@ -215,8 +215,9 @@ def _member(
             member.exits[flow.name] = rate
             paces.append(taken * rate)
         elif is_move:
-            member.moves[ends[1]] = member.moves.get(ends[1], ZERO) + given * rate
-            member.hazards.extend([] if given == taken else [(taken - given) * rate])
+            [(to, moved)] = flow.produces.items()
+            member.moves[to.name] = member.moves.get(to.name, ZERO) + moved * rate
+            member.hazards.extend([] if moved == taken else [(taken - moved) * rate])
         else:
             member.hazards.append(taken * rate)
     pace = total(paces)

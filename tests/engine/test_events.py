@@ -183,3 +183,14 @@ def test_a_negative_delay_is_named():
         (model + cm.Event("late", at=1, delay=Y - 2, set={X: 1})).simulate(5)
     with pytest.raises(cm.ModelError, match="at="):
         cm.Event("late", when=X > 1, every=2, set={X: 1})
+
+
+def test_a_late_start_warns_of_a_time_that_events_set_and_of_a_past_window():
+    X, _, model = counters()
+    n = cm.Parameter("n", 7)
+    for event in (
+        cm.Event("missed", at=n, set={n: n + 7, X: X + 1}),
+        cm.Event("missed", when=(cm.t > 5) & (cm.t < 6), set={X: 1}),
+    ):
+        with pytest.warns(cm.RunWarning, match="'missed'"):
+            (model + event).simulate(100, start=10)

@@ -39,7 +39,10 @@ class Control(NamedTuple):
     @classmethod
     def first(cls, asked: Tolerances, scale: float, field: Field, hold: float = HELD) -> Control:
         # A step across a corner is wrong by more than its estimate says.
-        rtol = asked.rtol or _DEFAULT_RTOL / (100 if field.has_corners else 1)
+        # Delayed feedback makes waves, in which errors add up.
+        rtol = asked.rtol or _DEFAULT_RTOL / (
+            100 if field.has_corners else 10 if field.echoes else 1
+        )
         if asked.atol is not None:
             return cls(rtol, asked.atol, 0.0, hold)
         return cls(rtol, 0.1 * FALLEN * rtol * scale, FALLEN, hold)

@@ -90,6 +90,7 @@ class _Functions:
             with self._each_tap() as (_, tap):
                 cursor, delay = Variable(code.rounded(tap[Tap.CURSOR])), tap[Tap.DELAY]
                 with code.when(count > 0):
+                    self._seek_back(cursor, now - delay)
                     self._seek(cursor, now - delay)
                 tap[Tap.CURSOR], ahead = code.widened(cursor.value), cursor.value + _MOST_PIECES
                 with code.when(delay > 0):
@@ -166,7 +167,10 @@ class _Functions:
         code, count = self._code, self._count
         with code.loop(lambda: (cursor.value + 1 < count) & (self._edge(cursor.value + 1) <= aim)):
             cursor.value += 1
-        oldest = count + self._capacity * -1
+
+    def _seek_back(self, cursor: Variable[Count], aim: Real) -> None:
+        """After an event has made a delay longer."""
+        code, oldest = self._code, self._count + self._capacity * -1
         with code.loop(
             lambda: (cursor.value > 0) & (cursor.value > oldest) & (self._edge(cursor.value) > aim)
         ):

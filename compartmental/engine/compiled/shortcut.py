@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections import defaultdict
 from functools import lru_cache
-from itertools import pairwise
+from itertools import zip_longest
 from typing import Any, cast
 
 import numpy as np
 
 from compartmental.engine.compiled.control import DONE, RUNNING, Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
-from compartmental.engine.delay_plan import DelayPlan, Window
+from compartmental.engine.delay_plan import BRISK, FALL, ROUTINE, STILL, DelayPlan, Window
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.stepping import MOST_STEPS
@@ -19,8 +20,8 @@ from compartmental.engine.waiting import tidy
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 
-Renewals = dict[float, list[tuple[Window, bool]]]
-"""By time, the windows to renew, and whether it is their first turn."""
+Renewals = dict[float, list[tuple[Window, int]]]
+"""By time, the windows to renew, each with the number of its turn."""
 
 
 class Shortcut:
@@ -51,32 +52,42 @@ class Shortcut:
         listed, output = block.ctypes.data, block[count + 1 :].reshape(count, -1)
         inputs: list[Any] = [*given, start]
         stops, renewals = self._scheduler.plan(given, start, end).stops, Renewals()
+        needed = set[float]()
         first: Any = [*state, *dynamics.hidden]
         if (plan := self._delays) is not None:
             values = plan.at_outset(start, first, inputs)
             lags, numbers = values[: len(plan.lags)], np.array(values)[:, None]
             if not all(lag > 0 for lag in lags) or self._needs_cohorts(state):
                 return runner, None
-            stops, renewals = self._with_delays(tuple(stops), tuple(lags))
-            inputs.append(plan.history(start, *np.split(numbers, [len(lags)]), forgets=True))
-        tries = 0
-        for low, high in pairwise(stops):
-            if first is not None or dynamics.clocks:
+            stops, needed, renewals = self._with_delays(tuple(stops), tuple(lags))
+            history = plan.history(start, numbers[: len(lags)], numbers[len(lags) :], forgets=True)
+            inputs += [*[1.0] * len(plan.windows), history]
+            renew = _Renewer(inputs, state)
+        tries, is_stale = 0, True
+        low = start
+        for high in stops[1:]:
+            is_optional = high in renewals and high not in needed
+            if is_optional and all(turn < renew.turns[window] for window, turn in renewals[high]):
+                continue
+            if is_stale or dynamics.clocks:
                 inputs[dynamics.epoch_slot] = (low + high) / 2
                 runner.begin(machine, inputs, low, high, first)
             else:
                 runner.go_on(low, high)
             due = count if high == end else bisect_left(moments, high)
-            first, status = None, RUNNING
+            first, status, is_stale = None, RUNNING, False
             while status == RUNNING and tries < MOST_STEPS:
                 runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
                 status = runner.memory[Register.STATUS]
                 tries += machine.budget * (status == RUNNING)
             if status != DONE:
                 return runner, None
+            low = high
+            if renewals and high in needed:
+                renew.wake()
             if high in renewals:
                 inputs[dynamics.epoch_slot] = high
-                runner.place(_renewed(runner.part(0).tolist(), renewals[high], high, inputs, state))
+                is_stale = renew(runner, high, renewals[high])
         if end in renewals:
             output[bisect_left(moments, end) :, : machine.size] = runner.part(0)
         return runner, output[:, : len(state)] if start < end else None
@@ -90,7 +101,8 @@ class Shortcut:
 
     def _delayed_stops(
         self, planned: tuple[float, ...], lags: tuple[float, ...]
-    ) -> tuple[list[float], Renewals]:
+    ) -> tuple[list[float], set[float], Renewals]:
+        """All the stops, those that are not just for renewals, and the renewals."""
         plan, start, end = cast(DelayPlan, self._delays), planned[0], planned[-1]
         if not plan.are_valid(np.array(lags), end - start):
             raise plan.refusal(lags, end - start)
@@ -100,21 +112,45 @@ class Shortcut:
             turns = np.arange(1, (end - start) / duration + 1)
             times = tidy(start + turns * duration).tolist()
             origins += times[:1]
-            for turn, time in enumerate(times):
-                renewals.setdefault(time, []).append((window, turn == 0))
+            for turn, time in enumerate(times, 1):
+                renewals.setdefault(time, []).append((window, turn))
         echoes = tidy(np.add.outer(origins, plan.offsets(np.array(lags)))).ravel().tolist()
-        return sorted({*planned, *(t for t in (*echoes, *renewals) if start < t < end)}), renewals
+        needed = {*planned, *(time for time in echoes if start < time < end)}
+        return sorted({*needed, *(time for time in renewals if time < end)}), needed, renewals
 
 
-def _renewed(
-    y: list[float], due: list[tuple[Window, bool]], time: float, inputs: Any, initial: list[float]
-) -> list[float]:
-    for window, is_first in due:
-        has_cohort = is_first and any(initial[at] for at in window.members)
-        for at, value in zip(
-            window.changed, window.renewals[has_cohort](time, y, inputs), strict=True
-        ):
-            y[at] = value
-        for at in window.newcomers:
-            y[at] = 0.0
-    return y
+class _Renewer:
+    """What `DelayState` does at a renewal, for one run and with no cohort but the first."""
+
+    def __init__(self, inputs: list[Any], initial: list[float]) -> None:
+        self._inputs, self._highs, self._last = inputs, list(initial), list(initial)
+        self.turns: dict[Window, int] = defaultdict(int)
+        """The next at which each window must be looked at."""
+        self._strides: dict[Window, int] = {}
+
+    def wake(self) -> None:
+        self.turns.clear()
+        self._strides.clear()
+
+    def __call__(self, runner: Runner, time: float, due: list[tuple[Window, int]]) -> bool:
+        """Says whether the inputs have changed."""
+        inputs, highs, y = self._inputs, self._highs, runner.part(0).tolist()
+        has_changed = False
+        for window, turn in due:
+            if was_on := inputs[window.switch]:
+                has_cohort = turn == 1 and any(highs[at] for at in window.members)
+                new = window.renewals[has_cohort](time, y, inputs)
+                for at, value in zip_longest(window.changed + window.newcomers, new, fillvalue=0):
+                    y[at] = value
+                runner.place(y)
+            stride = self._strides.get(window, 1)
+            is_on, is_still = turn % ROUTINE == 0 and stride == 1, True
+            for at in window.members:
+                change = abs(y[at] - self._last[at])
+                is_on |= y[at] < FALL * highs[at] or change > BRISK * y[at]
+                is_still &= change <= STILL * y[at]
+                highs[at], self._last[at] = y[at] if was_on else max(highs[at], y[at]), y[at]
+            self._strides[window] = min(2 * stride, ROUTINE) if is_still and not is_on else 1
+            self.turns[window] = turn + self._strides[window]
+            inputs[window.switch], has_changed = float(is_on), has_changed or is_on != was_on
+        return has_changed
