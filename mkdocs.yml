@@ -42,6 +42,7 @@ nav:
   - Guides:
       - guides/blocks.md
       - guides/composing.md
+      - guides/delays.md
       - guides/diagrams.md
       - guides/interventions.md
       - guides/analysis.md
