@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from compartmental.blocks.block import name_of
-from compartmental.blocks.expressions import as_number
+from compartmental.blocks.expressions import Value, as_number
 from compartmental.core import AnyModel
 from compartmental.errors import ModelError
 
@@ -110,7 +110,7 @@ class R0(Measure):
     new: Iterable[str] | None = None
     at: dict[str, float] | None = attrs.field(default=None, hash=False)
     time: float | None = None
-    period: float | None = None
+    period: Value | str | None = None
     strain: str | Iterable[str] | None = attrs.field(default=None, hash=False)
     resident: str | Iterable[str] | None = attrs.field(default=None, hash=False)
 

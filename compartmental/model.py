@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
 from compartmental.blocks.block import Block
+from compartmental.blocks.expressions import Value
 from compartmental.core import Core, Names, with_recipe
 from compartmental.details import Details
 from compartmental.engine.trajectory import (
@@ -174,7 +175,7 @@ class Model(Core):
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
         time: float | None = None,
-        period: float | None = None,
+        period: Value | str | None = None,
         strain: Names | None = None,
         resident: Names | None = None,
     ) -> float:
@@ -189,7 +190,7 @@ class Model(Core):
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
         time: float | None = None,
-        period: float | None = None,
+        period: Value | str | None = None,
         strain: Names | None = None,
         resident: Names | None = None,
     ) -> NextGeneration:
@@ -202,7 +203,7 @@ class Model(Core):
             at: Levels to use in place of those of the disease-free state.
             time: When to freeze time-dependent terms. By default, at 0.
             period: How often the model repeats, for the R0 of its whole cycle of seasons and
-                events. `time` then freezes only what does not repeat.
+                events. It may be a parameter. `time` then freezes only what does not repeat.
             strain: A label of `Strains`, for that strain's own R0. For strains that were written
                 by hand, give the infected compartments of one.
             resident: One or more strains that are already endemic, for the invasion number.

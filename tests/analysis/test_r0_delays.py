@@ -34,6 +34,12 @@ def test_a_fixed_infectious_period_is_cut_short_by_death():
     assert model.with_fixed_stay("I").r0() == pytest.approx(0.3 * -math.expm1(-0.5) / 0.05)
 
 
+def test_a_rate_per_head_does_not_hide_a_stay_by_hand():
+    onset = cm.Transition(Ev, Iv, cm.delayed(BITTEN * Sv, tau) / (Ev + 1e-9))
+    with pytest.raises(cm.ModelError, match="with_fixed_stay"):
+        model_of(MALARIA, onset).r0()
+
+
 def test_a_lag_in_the_force_of_infection_changes_nothing():
     model = model_of(cm.Infection(S, I, 3e-4 * cm.delayed(I, 5)), cm.Transition(I, R, 0.1))
     assert model.r0() == pytest.approx(3)

@@ -193,6 +193,7 @@ def test_holding_warnings_leaves_other_threads_alone():
     ("model", "options", "message"),
     [
         (sir(), {"at": [1]}, "at= takes"),
+        (sir(DEATHS, cm.Inflow(S, MU * N), cm.Inflow(R, 3)), {}, "does not settle"),
         (sir().with_values(beta=1e300, gamma=1e-300), {}, "too large"),
         (sir(cm.Inflow(X, X * X)).scale("S->I", X), {}, "does not settle"),
     ],
@@ -271,6 +272,7 @@ DOSES = {"shares": [1, 0], "values": {"beta": [0.3, 0.03]}, "moves": {("no", "ye
             "left in 'S'",
             0,
         ),
+        (sir().scale("S->I", cm.where(I > 1e-9, 1, 0)), "very few.*it is 3", 0),
         (patches_by_hand(), "far from the present", 0.3),
         (sir().stratify(cm.Strata("dosed", ["no", "yes"], **DOSES)), "all have moved it is 0.3", 3),
     ],

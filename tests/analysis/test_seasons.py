@@ -140,6 +140,14 @@ def test_sweeps_thresholds_and_elasticities():
     assert pickle.loads(pickle.dumps(measure)) == measure
 
 
+def test_the_longest_safe_time_between_pulses():
+    gap = cm.Parameter("gap", YEAR)
+    model = sir(VITAL, cm.Event("doses", at=0, every=gap, set=CAMPAIGN))
+    assert pulsed(
+        0.2, model.threshold(gap, cm.R0(period=gap), between=(2500, 3000))
+    ) == pytest.approx(1)
+
+
 @pytest.mark.parametrize(
     ("factor", "mean"),
     [

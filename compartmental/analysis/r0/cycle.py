@@ -10,12 +10,13 @@ import numpy as np
 
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.linearising import values_without
-from compartmental.analysis.r0.signals import Repetition, acting_times, signals_in
+from compartmental.analysis.r0.signals import Repetition, acting_times, is_wavy, signals_in
 from compartmental.blocks.block import FrozenMap, altered
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import Value, t
 from compartmental.blocks.forcing import Pulse
 from compartmental.blocks.quantities import Compartment
+from compartmental.engine.schedule import Scheduler
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE, TIME, Node, ordered, substitute
@@ -132,6 +133,7 @@ class Calendar:
 
     def _sorted_events(self) -> list[Event]:
         system, events = self._system, list(self._system.blueprint.events.values())
+        assigned = {system.tape.given(system.slot[name]) for name in system.blueprint.reassigned}
         found: dict[str, Event] = {}
         alike: dict[object, list[tuple[float, Value, Event]]] = {}
         for event in events:
@@ -140,13 +142,15 @@ class Calendar:
                 self.responses.append(event.name)
             elif (acting := self._without_imports(event)) is None:
                 continue
-            elif any(node.op == "state" for node in read):
-                raise self._unsupported(event, "is set off by the state")
+            elif any(node.op == "state" or node in assigned for node in read):
+                raise self._unsupported(event, "is set off by the state, or by another event")
             elif event.delay is not None and (
                 event.when is not None or system.node(event.delay).depends >= TIME
             ):
                 raise self._unsupported(event, "has a delay, and no fixed times")
             elif event.when is not None:
+                if self._has_held_once(system.node(event.when)):
+                    raise self._unsupported(event, "has acted, on a condition that does not repeat")
                 found[event.name] = altered(acting, at_start=False)
             else:
                 times = acting_times(system, event)
@@ -164,6 +168,14 @@ class Calendar:
             else:
                 self.once += [(time, event) for time, _, event in entries]
         return [found[event.name] for event in events if event.name in found]
+
+    def _has_held_once(self, condition: Node) -> bool:
+        stops = (
+            self._system.cached(Scheduler).plan(self._given, 0.0, max(self._moment or 0, 0)).stops
+        )
+        times = np.interp(np.arange(20 * len(stops)) / 20, range(len(stops)), stops)
+        [holds] = evaluate_arrays([condition], times, (), self._given)
+        return not is_wavy(condition) and bool(np.any(holds))
 
     def _check_step(self, event: Event) -> None:
         [every] = self._numbers([event.every or 0.0])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from compartmental.analysis.r0.linearising import values_without
 from compartmental.equations.delays import pasts_in, steady_twin
 from compartmental.equations.system import System
-from compartmental.equations.tape import substitute
+from compartmental.equations.tape import STATE, Node, ordered, substitute
 from compartmental.errors import ModelError
 
 
@@ -28,6 +28,9 @@ def _hand_written_stay(system: System, infected: tuple[str, ...]) -> tuple[str, 
         for source in flow.consumes:
             if flow.produces.get(source) == flow.consumes[source]:
                 continue
+            own = system.state_nodes[system.position[source.name]]
+            if source.name in infected and _divides_by(system.fluxes[name], own):
+                return name, source.name
             if source.name in infected:
                 # What lies in the past does not vanish with what is there now.
                 apart = {x: system.tape.state(-1 - at) for at, x in enumerate(pasts)}
@@ -40,6 +43,16 @@ def _hand_written_stay(system: System, infected: tuple[str, ...]) -> tuple[str, 
             if values_without([flux], [on.state_nodes[on.position[source.name]]]).get(flux) != 0:
                 return name, source.name
     return None
+
+
+def _divides_by(flux: Node, source: Node) -> bool:
+    """Whether a value from the past is made into a rate per head by dividing it by the source."""
+    return any(
+        node.op in ("div", "ratio")
+        and pasts_in(node.args[:1])
+        and [x for x in ordered(node.args[1:], mask=STATE) if x.op == "state"] == [source]
+        for node in ordered([flux], mask=STATE)
+    )
 
 
 def refuse_seasons(system: System) -> None:

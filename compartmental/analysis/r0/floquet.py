@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import networkx as nx
 import numpy as np
 from numpy.polynomial import Legendre
+from numpy.typing import NDArray
 
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, SolverError, listed
@@ -24,7 +25,7 @@ _NODES = np.sort((Legendre.basis(_STAGES) - Legendre.basis(_STAGES - 1)).roots()
 _POWERS = np.vander(_NODES, increasing=True)
 _WEIGHTS = (_POWERS * _NODES[:, None] / np.arange(1, _STAGES + 1)) @ np.linalg.inv(_POWERS)
 _FIRST_STEPS, _MOST_STEPS, _MOST_ENTRIES = 24, 250_000, 20_000_000
-_LARGEST_DENSE, _SPARSE = 40, 0.03
+_LARGEST_DENSE, _SPARSE = 40, 0.1
 _ACCURACY = 1e-9
 EDGE = 1e-12
 """How far inside a step its ends are sampled, as a share of the time, to stay clear of a jump."""
@@ -33,9 +34,9 @@ EDGE = 1e-12
 class Cells(NamedTuple):
     """Where some entries lie in a matrix, and whether each is part of F."""
 
-    rows: Array
-    columns: Array
-    fresh: Array
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    fresh: NDArray[np.bool_]
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -140,12 +141,12 @@ class Periodic:
         for members in map(sorted, nx.strongly_connected_components(graph)):
             yield members, self._among(members, used)
 
-    def _among(self, members: list[int], used: Array) -> Periodic:
+    def _among(self, members: list[int], used: Any) -> Periodic:
         rows, columns, fresh = self.cells
         kept = used & np.isin(rows, members) & np.isin(columns, members)
-        places = (np.searchsorted(members, each[kept]) for each in (rows, columns))
+        rows, columns = (np.searchsorted(members, each[kept]) for each in (rows, columns))
         jumps = [(time, jump[np.ix_(members, members)]) for time, jump in self.jumps]
-        cells = Cells(*places, fresh[kept])  # type: ignore[call-arg]
+        cells = Cells(rows, columns, fresh[kept])
         part = Periodic(len(members), cells, lambda t: self.entries(t)[:, kept], self.edges, jumps)
         part.__dict__["values"] = self.values[:, :, kept]
         return part

@@ -19,12 +19,13 @@ from compartmental.analysis.r0.population_doubts import doubts_of_population, re
 from compartmental.analysis.r0.result import NextGeneration
 from compartmental.analysis.r0.strains import Contest
 from compartmental.analysis.r0.time_doubts import doubts_of_time
-from compartmental.blocks.expressions import as_number
+from compartmental.blocks.block import kind_of
+from compartmental.blocks.expressions import Expression, as_number
 from compartmental.blocks.marks import names_in
-from compartmental.blocks.quantities import Compartment
+from compartmental.blocks.quantities import Compartment, as_static
 from compartmental.engine.points import as_moment, state_from
 from compartmental.equations.delays import check_delays, has_delays, steady_twin
-from compartmental.equations.evaluation import Array
+from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME
 from compartmental.equations.values import slots_of
@@ -40,6 +41,10 @@ def transmission_of(
         names = system.cached(marked_infected)
     else:
         chosen = [blueprint.select(name, "compartment", Compartment) for name in names_in(infected)]
+        if levels := [b.name for group in chosen for b in group if kind_of(b) == "level"]:
+            raise ModelError(
+                f"A level is a mean per head, and cannot be infected: {listed(levels)}."
+            )
         names = tuple(dict.fromkeys(block.name for group in chosen for block in group))
     if not names:
         raise ModelError(
@@ -82,7 +87,15 @@ def _among_infected(system: System, names: tuple[str, ...]) -> Any:
     return graph
 
 
-def as_period(period: object) -> float:
+def _length(system: System, given: Given, period: object) -> float:
+    """A number, or a parameter's present value, so that the period may be swept."""
+    if isinstance(period, str) and period in system.blueprint.parameters:
+        period = system.blueprint.parameters[period]
+    if isinstance(period, Expression):
+        [period] = evaluate_arrays(
+            system.at_outset([system.node(as_static(period, "The period"))]), 0.0, (), given
+        )
+        period = float(period)
     if not (length := as_number(period, "The period")) > 0:
         raise ModelError(f"The period must be positive, but got {length:g}.")
     return length
@@ -132,7 +145,7 @@ def next_generation(
         from compartmental.analysis.r0.seasons import periodic_point
 
         said = None if time is None else moment
-        length = as_period(period)
+        length = _length(system, given, period)
         if has_delays(written):
             refuse_seasons(without_tallies(written))
         point = periodic_point(transmission, given, length, said, chosen)
@@ -143,7 +156,12 @@ def next_generation(
             f"{listed(carriers)} and back, outside the infected compartments. Mark what carries it "
             "with Compartment(..., infected=True), or name it in infected=[...]."
         )
-    (rows, K), r0 = point.generation, point.r0
+    try:
+        (rows, K), r0 = point.generation, point.r0
+    except ModelError as error:
+        if not has_delays(written) or written.passages:
+            raise
+        raise ModelError(f"{error} If cm.delayed ends a stay, use with_fixed_stay.") from None
     refuse_fast_growth(point)
     doubts = [*of_time, *doubts_of_population(point)] if doubting else []
     for doubt in doubts:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -21,7 +22,7 @@ from compartmental.equations.system import Given, System
 from compartmental.equations.tape import Node
 
 _RTOL, _NEUTRAL, _SETTLED, _GONE = 1e-12, 1e-8, 1e-8, 1e-13
-_MOST_FOLLOWED, _MOST_ROUNDS = 150, 120
+_MOST_FOLLOWED, _MOST_ROUNDS, _FOR_EVER = 150, 120, 1e17
 
 
 class Lap:
@@ -41,7 +42,10 @@ class Lap:
         state: Array,
     ) -> None:
         self.transmission, self.cycle, self.rates = transmission, cycle, tuple(rates)
-        self.system = system = transmission.system.cached(Cycling, transmission, cycle, self.rates)
+        untimed = cycle._replace(period=0.0, start=0.0)  # so that a sweep over periods shares one
+        self.system = system = transmission.system.cached(
+            Cycling, transmission, untimed, self.rates
+        )
         count = len(system.blueprint.parameters)
         self.first, self.given = state, [*given[:count], *state.tolist()]
         # It sets off a hair early, so that an event at the turn of the period acts once.
@@ -66,7 +70,7 @@ class Lap:
         if self._is_still:
             return np.tile(self.first, (len(times), 1))
         order = np.argsort(times)
-        return self._run.solution.states(times[order])[np.argsort(order)]
+        return np.asarray(self._run.solution.states(times[order])[np.argsort(order)])
 
     def values(self, times: Array) -> list[Any]:
         """The given values. Those that events set are arrays."""
@@ -201,7 +205,7 @@ def settled(lap: Lap, sized: Sequence[list[int]], *, linear: bool) -> tuple[Lap,
         ):
             break
         lap = lap.following(end)
-    stride = 1e12 if linear else 4.0
+    stride, has_leapt = _FOR_EVER if linear else 4.0, False
     for _ in range(_MOST_ROUNDS):
         end, highest = rescaled(lap), np.abs(lap.samples).max(axis=0)
         if highest.max() > 1e12 * sizes.max():
@@ -209,19 +213,19 @@ def settled(lap: Lap, sized: Sequence[list[int]], *, linear: bool) -> tuple[Lap,
         repeats = np.allclose(
             lap.given[: -len(end)], lap.final_given[: -len(end)], _SETTLED, 0, True
         )
-        gone = (highest <= _GONE * sizes) & (np.abs(end) <= np.abs(lap.first))
+        gone = (highest == 0) | ((highest <= _GONE * sizes) & (np.abs(end) < np.abs(lap.first)))
         live = np.flatnonzero(~gone)
         scale = np.maximum(np.abs(end), np.abs(lap.first))
         scale = np.where(scale > 0, scale, highest)[live]
         gap = (end - lap.first)[live] / scale
-        if repeats and np.abs(gap).max(initial=0.0) <= 10 * _RTOL:
+        if repeats and np.abs(gap).max(initial=0.0) <= (10 * _RTOL if has_leapt else 1e-15):
             return lap.following(np.where(gone, 0.0, end)) if highest[gone].any() else lap, True
         matrix = _monodromy(lap, sized, end)[np.ix_(live, live)] * scale / scale[:, None]
         if not np.isfinite(matrix).all():
             break
         multipliers = np.linalg.eigvals(matrix)
         excess = np.abs(multipliers).max(initial=0.0) - 1
-        stride = min(8 * stride, 0.5 / excess if excess > _NEUTRAL else 1e12)
+        stride = min(8 * stride, 0.5 / excess if excess > _NEUTRAL else _FOR_EVER)
         lag = np.eye(len(live)) - matrix
         kept = np.linalg.svd(lag)[0][:, len(live) - (np.abs(multipliers - 1) < _NEUTRAL).sum() :]
         drift, state = kept @ (kept.T @ gap), end.copy()
@@ -235,7 +239,7 @@ def settled(lap: Lap, sized: Sequence[list[int]], *, linear: bool) -> tuple[Lap,
                     return lap.following(state), bool(np.abs(drift).max(initial=0) <= _SETTLED)
                 break
             stride /= 4
-        stride, lap = max(stride, 1.0), lap.following(state)
+        stride, has_leapt, lap = max(stride, 1.0), stride > 1e8, lap.following(state)
     return lap, False
 
 
@@ -244,9 +248,9 @@ def _monodromy(lap: Lap, sized: Sequence[list[int]], end: Array) -> Array:
     if len(equations.cells.rows):
         equations = equations.following(1.0, 0.5)
     matrix, scale = equations.monodromy()
-    matrix = matrix * np.exp(min(scale, 600.0))
+    matrix = matrix * math.exp(min(scale, 600.0))
     for rows in sized:
         if total := lap.last[rows].sum():
             own = matrix[rows] * end[rows].sum() / total
             matrix[rows] = own - np.outer(end[rows], own.sum(axis=0)) / end[rows].sum()
-    return matrix
+    return np.asarray(matrix)

@@ -83,7 +83,7 @@ class Point:
         return abs(other - self.r0) > tolerance * max(other, self.r0)
 
 
-def rest_of(transmission: Transmission, given: Given, time: float) -> Rest:
+def _rest(transmission: Transmission, given: Given, time: float) -> Rest:
     if transmission.residents:
         return endemic_rest(transmission, given, time)
     return demography_of(transmission).rest(given, time)
@@ -95,7 +95,7 @@ def point_at(
     system, rest = transmission.system, None
     if not chosen or len({*chosen, *transmission.rows.tolist()}) < len(system.states):
         try:
-            rest = rest_of(transmission, given, time)
+            rest = _rest(transmission, given, time)
         except SolverError:
             if not chosen:
                 raise

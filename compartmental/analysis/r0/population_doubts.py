@@ -19,7 +19,7 @@ from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, ordered
 from compartmental.errors import listed
 
-_FAR = 0.2
+_FAR, _FEW = 0.2, 1e-6
 _MATTERS = 0.05
 _GENERATIONS_TO_WAIT = 30
 _FASTEST_GROWTH, _FASTEST_DRIFT = 0.02, 0.01
@@ -38,7 +38,9 @@ def refuse_fast_growth(point: Point) -> None:
 
 def doubts_of_population(point: Point) -> Iterator[str]:
     """At most one, since `at=` settles them all."""
-    if (rest := point.rest) is None:
+    if doubt := _below_a_threshold(point):
+        yield doubt
+    if doubt or (rest := point.rest) is None:
         return
     has_moved = rest.state is not rest.start or rest.hold.matters
     checks = [_maybe_shed, *(_half_chosen, _emptied, _far_off, _drifting, _held_back) * has_moved]
@@ -46,6 +48,20 @@ def doubts_of_population(point: Point) -> Iterator[str]:
         if doubt := check(point, rest):
             yield doubt
             return
+
+
+def _below_a_threshold(point: Point) -> str | None:
+    transmission = point.transmission
+    if point.r0 or not transmission.linearised.has_corners or point.chosen:
+        return None
+    state, few = point.state.copy(), _FEW * point.state.max()
+    state[transmission.rows] = few
+    if not (other := point.r0_in(state)) > 0:
+        return None
+    return (
+        f"R0 is 0 because a condition stops infection while the infected are very few. With "
+        f"{few:.3g} in each infected compartment it is {other:.4g}. {_FIX}"
+    )
 
 
 def _not_endemic(point: Point, rest: Rest) -> str | None:
@@ -103,7 +119,8 @@ def _half_chosen(point: Point, rest: Rest) -> str | None:
 def _emptied(point: Point, rest: Rest) -> str | None:
     demography = demography_of(point.transmission)
     position = point.transmission.system.position
-    drained = [name for name in demography.drained(rest) if position[name] not in point.chosen]
+    always = rest._replace(state=point.mean_state)
+    drained = [name for name in demography.drained(always) if position[name] not in point.chosen]
     if not drained:
         return None
     present = point.r0_in(rest.start)

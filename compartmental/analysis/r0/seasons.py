@@ -17,7 +17,7 @@ from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.linearising import NEGLIGIBLE, NUDGE
 from compartmental.analysis.r0.matrix import check_signs
 from compartmental.analysis.r0.orbit import Lap, Slopes, settled
-from compartmental.analysis.r0.point import Point, rest_of, with_levels
+from compartmental.analysis.r0.point import Point, point_at, with_levels
 from compartmental.analysis.r0.residents import seeded
 from compartmental.blocks.events import Event
 from compartmental.engine.diagnosis import Probe
@@ -82,10 +82,12 @@ class PeriodicPoint(Point):
 
     def r0_in(self, state: Array, given: Given | None = None) -> float:
         """Each compartment keeps its seasons, around another level."""
-        state, own = with_levels(state, self.chosen), self.state
+        gap = with_levels(state, self.chosen) - self.state
+        size = np.maximum(np.abs(self.state), np.abs(self.mean_state))
 
         def states(times: Array) -> Array:
-            return np.where(own != 0, self.states(times) * state / np.where(own, own, 1.0), state)
+            levels = self.states(times)
+            return levels + gap * np.where(size > 0, levels / np.where(size, size, 1.0), 1.0)
 
         try:
             return _r0(self.transmission, _linearised(self.lap, states))
@@ -163,14 +165,13 @@ def _point(
         if is_needed and _moves_the_state(transmission, cycle, rates):
             lap, rest = _orbit(transmission, given, cycle, start)
         elif is_needed:
-            rest = rest_of(transmission, given, moment or 0.0)
+            frozen = point_at(transmission, given, moment or 0.0, chosen)
+            rest, start = frozen.rest, frozen.state
     except SolverError:
         if not chosen:
             raise
     if lap is None:
-        lap, repeats = settled(
-            Lap(transmission, cycle, still, given, rest.state if rest else start), [], linear=True
-        )
+        lap, repeats = settled(Lap(transmission, cycle, still, given, start), [], linear=True)
         if not repeats:
             raise _no_cycle(transmission, cycle)
     trend, orbit = _trend(lap, rest.hold if rest else Hold()), lap
@@ -186,7 +187,7 @@ def _point(
     state = with_levels(lap.first, chosen)
     return PeriodicPoint(
         transmission,
-        lap.given if done or cycle.events else given,
+        given,
         moment or 0.0,
         state,
         chosen,
@@ -240,8 +241,9 @@ def _orbit(
                 stopped |= demography.losses(hosts)
             elif demography.alone(living)[1] and not (repeats and then):
                 sized.append(living)
-        if (hold := Hold(frozenset(stopped), tuple(sized), piles)).matters:
-            lap, rest, repeats = attempt(hold)
+        hold = Hold(frozenset(stopped), tuple(sized), piles)
+        if hold.matters and (held := attempt(hold))[2]:
+            lap, rest, repeats = held
     if not repeats:
         raise _no_cycle(transmission, cycle)
     return lap, rest

@@ -13,10 +13,10 @@ from compartmental.engine.schedule import Scheduler
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, substitute
-from compartmental.errors import ModelError, listed
+from compartmental.errors import ModelError
 
 _WAVES = {"sin", "cos", "tan", "floor"}
-_SLIP = 1e-6
+_SLIP = 1e-5
 """By how much of its range a signal may miss itself in each period, as with a rounded pi."""
 _PHASES = np.arange(1, 300) * (5**0.5 - 1) / 2 % 1
 _TURNS = (0, 1, 2, 3, 5, 11, 31, 101, 307, 1009)
@@ -121,7 +121,9 @@ class Repetition:
         values = self._at(node, self._times)
         with np.errstate(all="ignore"):
             spread = np.ptp(values[0])
-            allowed = _SLIP * spread * self._turns + 1e-12 * np.abs(values[0])
+            allowed = _SLIP * spread * np.minimum(self._turns, max(_TURNS)) + 1e-12 * np.abs(
+                values[0]
+            )
             wrong = np.abs(values - values[0]) > allowed
         if not wrong.any():
             return None
@@ -142,7 +144,8 @@ class Repetition:
         # Data for one period are enough if they stop there, and their ends meet.
         forcings = self._system.blueprint.forcings
         ends = self._at(node, np.array([self._start, self._start + self._period]))
-        has_ends = any(forcings[name].domain() for name in self._names(node))
+        names = [self._forcings[x] for x in ordered([node], mask=TIME) if x in self._forcings]
+        has_ends = any(forcings[name].domain() for name in names)
         return has_ends and bool(abs(ends[1] - ends[0]) <= _SLIP * np.ptp(values[0]))
 
     def _turns_back(self, node: Node) -> bool:
@@ -151,15 +154,13 @@ class Repetition:
         steps = np.diff(self._at(node, self._times[0] - self._start + self._moment))
         return bool((steps > 0).any() and (steps < 0).any())
 
-    def _names(self, node: Node) -> list[str]:
-        parts = [node] if node in self._forcings else ordered([node], mask=TIME)
-        return [self._forcings[part] for part in parts if part in self._forcings]
-
     def _refusal(self, node: Node, fix: str) -> ModelError:
+        inner = (x for x in ordered([node], mask=TIME) if x in self._forcings and self._slip(x))
+        node = next(inner, node)
         times = self._slip(node) or (0.0, 0.0)
-        names, values = self._names(node), self._at(node, np.array(times))
+        name, values = self._forcings.get(node), self._at(node, np.array(times))
+        what = "a term in t" if name is None else repr(name)
         return ModelError(
-            f"The model does not have a period of {self._period:g}: a term in "
-            f"{listed(names) if names else 't'} is {values[0]:.7g} at t = {times[0]:.6g}, "
-            f"but {values[1]:.7g} at t = {times[1]:.6g}. {fix}"
+            f"The model does not have a period of {self._period:g}: {what} is {values[0]:.7g} at "
+            f"t = {times[0]:.6g}, but {values[1]:.7g} at t = {times[1]:.6g}. {fix}"
         )

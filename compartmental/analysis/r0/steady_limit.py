@@ -155,10 +155,12 @@ def _is_at_rest(rates: Array, matrix: Any, state: Array, sizes: Array, tolerance
 def _relax(
     field: BoundField, time: float, state: Array, sizes: Array, fixed: Any = None
 ) -> Array | None:
-    start, step = state, 0.0
+    start, step, is_soaring = state, 0.0, False
     for _ in range(200):
         rates = field(time, state)
         matrix = field.jacobian(time, state) if fixed is None else fixed
+        if is_soaring and _is_at_rest(rates, matrix, state, sizes, 100 * _AT_REST):
+            return None  # a steady gain has been lost in the rounding of its sum
         if _is_at_rest(rates, matrix, state, sizes, _AT_REST):
             return state
         fastest = float(abs(matrix).max())
@@ -183,6 +185,7 @@ def _relax(
         stalled = step * fastest > 1e6 and _is_at_rest(rates, matrix, state, sizes, 100 * _AT_REST)
         if stalled:  # what is left is rounding, which longer steps would only magnify
             return state
+        is_soaring = _scale(following) > max(2 * _scale(state), 1e6 * sizes.max())
         state = following
     return None
 
