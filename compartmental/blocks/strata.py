@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import attrs
 
+from compartmental.blocks.bands import band_label
 from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence
-from compartmental.blocks.expressions import Value, as_value
+from compartmental.blocks.expressions import Value, as_number, as_value
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import ANY, is_stage
 from compartmental.blocks.quantities import as_static, present_value
@@ -98,6 +100,32 @@ class Strata:
         )
         if both := self.values.keys() & self.scale.keys():
             raise ModelError(f"Strata {name!r} give both values and a scale for {listed(both)}.")
+
+    @classmethod
+    def ages(
+        cls, starts: Iterable[float], year: Value = 365, *, name: str = "age", **settings: Any
+    ) -> Self:
+        """Age bands, with ageing from each to the next, and all births into the first.
+
+        `Strata.ages([0, 1, 5, 15])` has the labels 0, 1-4, 5-14 and 15+. People leave a band at
+        the rate 1 / its width.
+
+        Args:
+            starts: The age in years at which each band starts. The last band has no end.
+            year: The length of a year in the model's unit of time.
+            settings: Any keywords of `Strata`. `moves` and `births` replace those above.
+        """
+        ages = [as_number(x, "An age") for x in as_sequence(starts, "The ages that start bands")]
+        bands = list(itertools.pairwise([*ages, math.inf]))
+        if not ages or ages[0] < 0 or any(end <= start for start, end in bands):
+            raise ModelError(f"The ages that start bands must rise from 0 or more, but got {ages}.")
+        year = as_static(year, "The length of a year")
+        if not present_value(year) > 0:
+            raise ModelError(f"The length of a year must be positive, but got {year}.")
+        labels = [band_label(*band) for band in bands]
+        steps = zip(itertools.pairwise(labels), bands, strict=False)
+        moves = {pair: 1 / ((end - start) * year) for pair, (start, end) in steps}
+        return cls(name, labels, **{"moves": moves, "births": {labels[0]: 1}, **settings})
 
 
 class Strains(Strata):
