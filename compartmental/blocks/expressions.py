@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeVar, cast
 
 import attrs
 
@@ -14,45 +15,82 @@ from compartmental.errors import ModelError
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
 TESTS = COMPARISONS | {"and", "or", "not"}
 """The operations that make a `Condition`."""
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _elementwise(operator: F) -> F:
+    """With a NumPy array or a pandas table, an operator gives another, of expressions."""
+
+    @functools.wraps(operator)
+    def each(self: Expression, other: Any) -> Any:
+        if isinstance(other, Expression | numbers.Real) or not hasattr(other, "ndim"):
+            return operator(self, other)
+        import numpy as np
+
+        other = other.to_pandas() if hasattr(other, "to_pandas") else other
+        is_table, is_product = hasattr(other, "iloc"), operator.__name__.endswith("mul__")
+
+        def cell(x: Any) -> Any:
+            if is_table and isinstance(x, str):  # a column of labels
+                return x
+            x = float(x) if isinstance(x, bool) else x
+            return 0.0 if is_product and x == 0 else operator(self, x)
+
+        cells = np.frompyfunc(cell, 1, 1)(np.asarray(other, dtype=object))
+        return type(other)(cells, *other.axes) if is_table else cells
+
+    return cast(F, each)
 
 
 class Expression:
     """Anything with a value: a number, time, a compartment, a parameter, or arithmetic on them.
 
     `<`, `>`, `<=` and `>=` give a `Condition`. `==` compares how two expressions are written.
+    Arithmetic with a NumPy array or a pandas table gives an array or a table of expressions.
     """
 
     __slots__ = ()
     __array_ufunc__ = None  # so that a NumPy number on the left defers to these operators
+    __pandas_priority__ = 5000  # and so that a table does
     _show: ClassVar[Callable[[Expression], str]]  # the printer needs every block, so it comes last
 
+    @_elementwise
     def __add__(self, other: Value) -> Expression:
         return total((self, other))
 
+    @_elementwise
     def __radd__(self, other: Value) -> Expression:
         return total((other, self))
 
+    @_elementwise
     def __sub__(self, other: Value) -> Expression:
         return total((self, -as_expression(other)))
 
+    @_elementwise
     def __rsub__(self, other: Value) -> Expression:
         return total((other, -self))
 
+    @_elementwise
     def __mul__(self, other: Value) -> Expression:
         return product((self, other))
 
+    @_elementwise
     def __rmul__(self, other: Value) -> Expression:
         return product((other, self))
 
+    @_elementwise
     def __truediv__(self, other: Value) -> Expression:
         return apply("div", self, other)
 
+    @_elementwise
     def __rtruediv__(self, other: Value) -> Expression:
         return apply("div", other, self)
 
+    @_elementwise
     def __pow__(self, other: Value) -> Expression:
         return apply("pow", self, other)
 
+    @_elementwise
     def __rpow__(self, other: Value) -> Expression:
         return apply("pow", other, self)
 

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import attrs
 
-from compartmental.blocks.bands import band_label
+from compartmental.blocks.aligning import is_labelled, matrix_rows, series_by_label
+from compartmental.blocks.bands import band_label, matched, without_brackets
 from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence
-from compartmental.blocks.expressions import Value, as_number, as_value
+from compartmental.blocks.expressions import Value, as_number, as_value, total
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import ANY, is_stage
 from compartmental.blocks.quantities import as_static, present_value
 from compartmental.errors import ModelError, listed, unknown_name
 
 ByStratum = tuple[Value, ...]
+Matrix = tuple[ByStratum, ...]
 PerStratum = Iterable[Value] | Mapping[Any, Value]
 
 
@@ -27,13 +28,15 @@ class Strata:
     """A division of compartments by age, place or anything else.
 
     Wherever one number per stratum is wanted, give a list in the order of `labels`, or a mapping
-    by label. Numbers may be expressions of parameters.
+    or a pandas Series by label. Numbers may be expressions of parameters. A band of ages is found
+    however it is written: `0-4`, `0 to 4` and `[0,5)` are the same.
 
     Args:
         shares: How each initial value is divided. They add up to 1, and are equal by default.
         mixing: A contact matrix C. Stratum i is infected at the sum over j of `C[i][j]` times the
             infection rate worked out on stratum j's compartments. Without one, every stratum sees
-            the totals. A DataFrame is matched by its labels; a path is read with `read_table`.
+            the totals. A DataFrame is matched by its labels, and may have a row for each pair; a
+            path is read with `read_table`. With `{setting: matrix}`, C is their sum.
         values: `{parameter: one value per stratum}`. In an infection, they are the values of the
             stratum that is being infected.
         initial: `{compartment: one count per stratum}`, in place of `shares`.
@@ -48,6 +51,9 @@ class Strata:
         movers: The compartments, or populations, that make the `moves`. By default, all.
         entry: How those who come from an undivided compartment are divided, such as new cases
             among degrees of severity.
+
+    Attributes:
+        settings: The matrix of each setting, if `mixing` was given by setting.
     """
 
     name: str
@@ -63,6 +69,7 @@ class Strata:
     scale: Mapping[str, ByStratum]
     movers: tuple[str, ...] | None
     entry: ByStratum | None
+    settings: Mapping[str, Matrix] = attrs.field(default=FrozenMap(), alias="_settings")
 
     def __init__(
         self,
@@ -80,9 +87,14 @@ class Strata:
         scale: Mapping[Any, PerStratum] | None = None,
         movers: Iterable[str | Block] | str | None = None,
         entry: PerStratum | None = None,
+        _settings: Mapping[str, Matrix] = FrozenMap(),
     ) -> None:
         read = _Reader(as_name(name, "A stratification"), labels)
         equal = [1 / len(read.labels)] * len(read.labels)
+        if _settings and isinstance(mixing, tuple) and mixing == summed(_settings.values()):
+            mixing = _settings  # attrs.evolve passes both
+        settings = read.settings(mixing)
+        mixing = summed(settings.values()) if settings else mixing
         self.__attrs_init__(
             name,
             read.labels,
@@ -97,9 +109,14 @@ class Strata:
             read.rows(scale, "scale"),
             None if movers is None else names_in(movers),
             None if entry is None else read.shares(entry, "entry"),
+            settings,
         )
         if both := self.values.keys() & self.scale.keys():
             raise ModelError(f"Strata {name!r} give both values and a scale for {listed(both)}.")
+
+    def label(self, written: object) -> str:
+        """The label that another spelling stands for, such as `"0-4"` for `"0 to 4"`."""
+        return _Reader(self.name, self.labels).label(written)
 
     @classmethod
     def ages(
@@ -137,11 +154,23 @@ class Strains(Strata):
     __slots__ = ()
 
 
+def summed(matrices: Iterable[Matrix]) -> Matrix:
+    return tuple(
+        tuple(as_value(total(cells), "A contact rate") for cells in zip(*rows, strict=True))
+        for rows in zip(*matrices, strict=True)
+    )
+
+
+def factors_by_stratum(strata: Strata, given: object, what: str) -> ByStratum:
+    """One factor for each stratum, which is 1 for any that a mapping leaves out."""
+    return _Reader(strata.name, strata.labels).row(given, what, 1.0)
+
+
 class _Reader:
     def __init__(self, name: str, labels: object) -> None:
         self._of = f"of strata {name!r}"
         given = as_sequence(labels, f"The labels {self._of}")
-        self.labels = tuple(as_name(str(label).strip(), "A stratum") for label in given)
+        self.labels = tuple(as_name(without_brackets(str(x).strip()), "A stratum") for x in given)
         if not self.labels or len(set(self.labels)) < len(self.labels):
             raise ModelError(f"The labels {self._of} must all differ, but got {listed(given)}.")
         for label in self.labels:
@@ -152,19 +181,27 @@ class _Reader:
                 )
 
     def label(self, label: object) -> str:
-        if (text := str(label).strip()) not in self.labels:
-            raise ModelError(unknown_name(f"stratum {self._of}", label, self.labels))
-        return text
+        return self._labels([label])[0]
+
+    def _labels(self, given: list[Any]) -> list[str]:
+        found = matched(given, self.labels)
+        for written, label in zip(given, found, strict=True):
+            if label is None:
+                raise ModelError(unknown_name(f"stratum {self._of}", written, self.labels))
+            if found.count(label) > 1:
+                raise ModelError(
+                    f"The stratum {label!r} {self._of} is named twice: {listed(given)}."
+                )
+        return list(map(str, found))
 
     def row(
         self, given: Any, what: str, default: float | None = None, signed: bool = False
     ) -> ByStratum:
         where = f"The {what} {self._of}"
-        labelled = hasattr(given, "items") and (
-            isinstance(given, Mapping) or set(map(str, given.keys())) == set(self.labels)
-        )
-        if labelled:
-            by_label = {self.label(label): value for label, value in given.items()}
+        if is_labelled(given):
+            given = series_by_label(given, self.labels, where)
+        if isinstance(given, Mapping):
+            by_label = dict(zip(self._labels(list(given)), given.values(), strict=True))
             given = [by_label.get(label, default) for label in self.labels]
         items = as_sequence(given, where)
         if len(items) != len(self.labels):
@@ -191,21 +228,23 @@ class _Reader:
             raise ModelError(f"The {what} {self._of} must sum to 1, but they sum to {whole:.10g}.")
         return row
 
-    def matrix(self, given: Any) -> tuple[ByStratum, ...]:
-        if isinstance(given, str | os.PathLike):
-            from compartmental.formats.tables.reader import read_table
+    def settings(self, given: Any) -> Mapping[str, Matrix]:
+        if not isinstance(given, Mapping) or any(isinstance(key, tuple) for key in given):
+            return FrozenMap()
+        if not given:
+            raise ModelError(f"The mixing {self._of} must have at least one setting.")
+        return FrozenMap(
+            (as_name(name, "A setting"), self.matrix(each, f"mixing matrix for setting {name!r}"))
+            for name, each in given.items()
+        )
 
-            given = read_table(given)
-        if hasattr(given, "columns"):
-            given = self._aligned(given)
-        rows = as_sequence(given, f"The mixing matrix {self._of}")
+    def matrix(self, given: Any, what: str = "mixing matrix") -> Matrix:
+        where = f"The {what} {self._of}"
+        rows = as_sequence(matrix_rows(given, self.labels, where), where)
         if len(rows) != (size := len(self.labels)):
-            raise ModelError(
-                f"The mixing matrix {self._of} must have shape {size} by {size}, but has "
-                f"{len(rows)} rows."
-            )
+            raise ModelError(f"{where} must have shape {size} by {size}, but has {len(rows)} rows.")
         pairs = zip(self.labels, rows, strict=True)
-        return tuple(self.row(row, f"mixing matrix, in row {label!r},") for label, row in pairs)
+        return tuple(self.row(row, f"{what}, in row {label!r},") for label, row in pairs)
 
     def moves(self, given: Any) -> Mapping[tuple[str, str], Value]:
         moves = {}
@@ -216,35 +255,9 @@ class _Reader:
             value = as_value(rate, f"The rate of {what.lower()}")
             if isinstance(value, float) and value < 0:
                 raise ModelError(f"{what} cannot have a negative rate, but got {value:g}.")
-            moves[self.label(pair[0]), self.label(pair[1])] = value
+            origin, destination = self._labels(list(pair))
+            moves[origin, destination] = value
         return FrozenMap(moves)
-
-    def _aligned(self, table: Any) -> Any:
-        """A table's numbers, put in the order of the labels if it has the same ones."""
-        if table.shape[1] == table.shape[0] + 1:
-            table = table.set_index(table.columns[0])
-        spelling = {label.lower(): label for label in self.labels} | {x: x for x in self.labels}
-
-        def as_label(heading: object) -> str:
-            return spelling.get(str(heading)) or spelling.get(str(heading).lower(), str(heading))
-
-        table = table.rename(index=as_label, columns=as_label)
-        order = list(self.labels)
-        if (
-            set(table.index) == set(table.columns)
-            and table.columns.is_unique
-            and table.index.is_unique
-        ):
-            table = table[list(table.index)]  # whatever their labels, both in one order
-        if sorted(table.columns) == sorted(order):
-            if sorted(table.index) != sorted(order) and len(table) == len(order):
-                table.index = table.columns  # unlabelled rows are in the order of the columns
-            table = table[order]
-        if sorted(table.index) == sorted(order):
-            if list(table.columns) != order and table.shape[1] == len(order):
-                table.columns = table.index
-            table = table.loc[order, order] if table.shape[1] == len(order) else table
-        return table.to_numpy().tolist()
 
     def _mapping(self, given: Any, what: str) -> Any:
         if given is not None and not isinstance(given, Mapping):
