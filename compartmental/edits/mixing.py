@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from functools import cached_property
 
 from compartmental.blocks.expressions import (
@@ -165,6 +165,14 @@ class MixingSplitter(Splitter):
             if own is not ONE:
                 return own, rest if x.op == "mul" else x._with((rest, x.args[1]))
         return ONE, x
+
+
+def contact_terms(rate: Expression, drivers: Drivers, among: Iterable[str]) -> Pair:
+    """The terms of a force that the infected among some compartments drive, and the others."""
+    splitter = MixingSplitter("", [], [])
+    splitter.members = dict.fromkeys(among, ())
+    splitter.carriers, splitter.susceptible = drivers.carriers, drivers.susceptible
+    return splitter._partition(rate)
 
 
 def _weighed(weight: Value, rate: Expression) -> Expression:
