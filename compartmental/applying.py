@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import attrs
 
 from compartmental.blocks.block import altered
+from compartmental.blocks.by_stratum import by_stratum
+from compartmental.blocks.expressions import Expression
 from compartmental.core import Core, M, recipe_of, with_recipe
 from compartmental.edits.recipe import Applied, InterventionRecord
 from compartmental.errors import CompartmentalError, ModelError, warn
-from compartmental.intervention import Intervention
+from compartmental.intervention import Intervention, fields_by_stratum
 
 
 def applied(model: M, interventions: Iterable[Any]) -> M:
@@ -30,6 +32,7 @@ def _with_intervention(model: M, intervention: Intervention) -> M:
     """One that another applies as part of its work counts as that other."""
     before = recipe_of(model)
     use = before.acting or Applied(intervention)
+    intervention = _with_expressions(intervention, model)
     changed: M = intervention.apply(with_recipe(model, attrs.evolve(before, acting=use)))
     if not isinstance(changed, Core):
         raise ModelError(f"{type(intervention).__name__}.apply must return the new model.")
@@ -41,6 +44,30 @@ def _with_intervention(model: M, intervention: Intervention) -> M:
         dict.fromkeys((*before.applied, *after.applied, *([] if before.acting else [use])))
     )
     return with_recipe(changed, attrs.evolve(after, acting=before.acting, applied=uses))
+
+
+def _with_expressions(intervention: Intervention, model: Core) -> Intervention:
+    """With an expression for each setting that was given by stratum."""
+    settings = {}
+    for field in fields_by_stratum(intervention):
+        others = field.default if isinstance(field.default, int | float | Expression) else 0.0
+        given = getattr(intervention, field.name)
+        if field.metadata.get("every_stratum"):
+            others = next(iter(given.values()), 0) if _reaches_only(intervention, given) else None
+        settings[field.name] = by_stratum(
+            model.strata,
+            given,
+            others,
+            f"The {field.name} of {type(intervention).__name__}",
+        )
+    return altered(intervention, **settings) if settings else intervention
+
+
+def _reaches_only(intervention: Intervention, labels: Mapping[Any, Any]) -> bool:
+    """Whether the fields that say who is reached, such as a coverage, leave out all others."""
+    fields = [field for field in attrs.fields(type(intervention)) if field.metadata.get("reach")]
+    reach = [x for field in fields if (x := getattr(intervention, field.name)) is not None]
+    return bool(reach) and all(isinstance(x, Mapping) and x.keys() <= labels.keys() for x in reach)
 
 
 def _warn_of_unused_window(intervention: Intervention, before: Core, after: Core) -> None:

@@ -2,18 +2,39 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import attrs
 
+from compartmental.blocks.block import FrozenMap
 from compartmental.blocks.expressions import ONE, Expression, Value, t
 from compartmental.blocks.functions import where
 from compartmental.blocks.quantities import as_static
 from compartmental.errors import ModelError
 
+_ONE_VALUE = re.compile(r"((\w+\.)*(Value|Expression|float|None)( \| |$))+")
+_FOR_ALL = {"every_stratum": True}
 
-def _time(value: Value | None) -> Value | None:
+
+def _time(value: Any) -> Any:
+    if hasattr(value, "items"):
+        return FrozenMap((_plain(label), _time(time)) for label, time in value.items())
     return None if value is None else as_static(value, "The start or end of an intervention")
+
+
+def _plain(label: object) -> object:
+    return tuple(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def fields_by_stratum(intervention: Intervention) -> list[Any]:
+    """The fields that are declared to hold one value, and were given a mapping."""
+    return [
+        field
+        for field in attrs.fields(type(intervention))
+        if hasattr(getattr(intervention, field.name, None), "items")
+        and (field.type is float or _ONE_VALUE.fullmatch(str(field.type)))
+    ]
 
 
 @attrs.frozen
@@ -22,20 +43,30 @@ class Intervention:
 
     Subclass it with `attrs.frozen`, declare its settings as fields, and write `apply`. A setting
     may be a number, a parameter (to sweep or fit it) or a forcing function (to phase it in).
+    One that is declared as a `Value` may also be a mapping by the labels of strata. `apply` then
+    finds an expression in its place, and strata that are left out have the field's default, or 0.
 
     Args:
         start: When it begins. By default it has always been in place.
         end: When it stops. By default, never.
     """
 
-    start: Value | None = attrs.field(default=None, kw_only=True, converter=_time)
-    end: Value | None = attrs.field(default=None, kw_only=True, converter=_time)
+    start: Value | None = attrs.field(
+        default=None, kw_only=True, converter=_time, metadata=_FOR_ALL
+    )
+    end: Value | None = attrs.field(default=None, kw_only=True, converter=_time, metadata=_FOR_ALL)
 
     def __attrs_post_init__(self) -> None:
-        if isinstance(self.start, float) and isinstance(self.end, float) and self.end < self.start:
-            raise ModelError(
-                f"{type(self).__name__} ends at {self.end:g}, before it starts at {self.start:g}."
-            )
+        for field in fields_by_stratum(self):
+            given = getattr(self, field.name).items()
+            object.__setattr__(self, field.name, FrozenMap((_plain(k), x) for k, x in given))
+        window: list[Any] = [self.start, self.end]
+        for label in [label for x in window if isinstance(x, dict) for label in x] or [None]:
+            start, end = (x.get(label) if isinstance(x, dict) else x for x in window)
+            if isinstance(start, float) and isinstance(end, float) and end < start:
+                raise ModelError(
+                    f"{type(self).__name__} ends at {end:g}, before it starts at {start:g}."
+                )
 
     @property
     def active(self) -> Expression:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -12,12 +13,19 @@ import attrs
 import compartmental as cm
 
 
-def fraction(default: Any = attrs.NOTHING) -> Any:
-    return attrs.field(default=default, validator=_within(1.0))
+class ByLabel(dict[Any, Any]):
+    """A copy of a mapping by stratum, which hashes as the other settings do."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self))
 
 
-def rate(default: Any = attrs.NOTHING) -> Any:
-    return attrs.field(default=default, validator=_within(math.inf))
+def fraction(default: Any = attrs.NOTHING, *, kw_only: bool = False, **metadata: bool) -> Any:
+    return _checked(1.0, default, kw_only, metadata)
+
+
+def rate(default: Any = attrs.NOTHING, *, kw_only: bool = False, **metadata: bool) -> Any:
+    return _checked(math.inf, default, kw_only, metadata)
 
 
 def name(default: str) -> Any:
@@ -28,17 +36,101 @@ def names(*default: str) -> Any:
     return attrs.field(default=default, kw_only=True, converter=_as_tuple)
 
 
-def times() -> Any:
+def one_or_several(default: str | None, *, kw_only: bool = True) -> Any:
     return attrs.field(
-        converter=lambda given: tuple(given) if isinstance(given, Iterable) else (given,)
+        default=default,
+        kw_only=kw_only,
+        converter=lambda given: tuple(given) if isinstance(given, list) else given,
     )
 
 
+def times() -> Any:
+    def listed(given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return ByLabel((label, listed(each)) for label, each in _kept(given).items())
+        return tuple(given) if isinstance(given, Iterable) else (given,)
+
+    return attrs.field(converter=listed)
+
+
+def undivided(name: str) -> str:
+    return name.rpartition("[")[0] if name.endswith("]") else name
+
+
+def compartments(model: cm.Model, names: Iterable[str]) -> list[str]:
+    """With the compartments of a population in the place of its name."""
+    found = []
+    for name in names:
+        members = [] if name in model else list(_members(model, name))
+        found += [undivided(member.name) for member in members] or [name]
+    return list(dict.fromkeys(found))
+
+
+def label_in(model: cm.Model, key: Any) -> str:
+    """A key of a mapping by stratum, as it is written between the brackets of a name."""
+    model.by_stratum({key: 1})  # which refuses one that is unknown or ambiguous
+    labels = []
+    for strata in model.strata.values():
+        for written in key if isinstance(key, tuple) else [key]:
+            with suppress(cm.ModelError):
+                labels.append(strata.label(written))
+    return ",".join(labels)
+
+
 def with_deaths(model: cm.Model, victims: Iterable[str], rate: cm.Value, cause: str) -> cm.Model:
-    return model + [
-        cm.Outflow(model[victim], rate, name=model.unused_name(f"{cause}: {victim}->"))
-        for victim in victims
-    ]
+    """Mosquitoes with no strata meet a rate that differs among people as its mean over them."""
+    victims = compartments(model, victims)
+
+    def dying(rate: cm.Value) -> cm.Model:
+        return model + [
+            cm.Outflow(model[victim], rate, name=model.unused_name(f"{cause}: {victim}->"))
+            for victim in victims
+        ]
+
+    try:
+        return dying(rate)
+    except cm.ModelError:
+        labels = {label for strata in model.strata.values() for label in strata.labels}
+        divided = [
+            c
+            for c in _people(model)
+            if labels.intersection(c.name.removeprefix(undivided(c.name))[1:-1].split(","))
+        ]
+        hosts = dict.fromkeys(undivided(c.name) for c in divided)
+        populations = {c.population for c in divided}
+        if len(populations) != 1 or any(undivided(victim) in hosts for victim in victims):
+            raise
+        if any(undivided(c.name) not in hosts for c in _members(model, *populations - {None})):
+            raise
+    everyone = cm.total(model[name] for name in hosts)
+    return dying(rate * everyone / everyone)  # a product with people is summed over their strata
+
+
+def _people(model: cm.Model) -> Iterator[cm.Compartment]:
+    return (c for c in model.compartments.values() if not isinstance(c, cm.Tally))
+
+
+def _members(model: cm.Model, *populations: str | None) -> Iterator[cm.Compartment]:
+    return (c for c in _people(model) if c.population in populations)
+
+
+def _checked(most: float, default: Any, kw_only: bool, metadata: dict[str, bool]) -> Any:
+    return attrs.field(
+        default=default,
+        kw_only=kw_only,
+        converter=_kept,
+        validator=_within(most),
+        metadata=metadata,
+    )
+
+
+def _kept(value: Any) -> Any:
+    if not hasattr(value, "items"):
+        return value
+    return ByLabel(
+        (tuple(map(str, key)) if isinstance(key, tuple) else str(key), each)
+        for key, each in value.items()
+    )
 
 
 def _as_tuple(value: Any) -> tuple[str, ...]:
@@ -47,12 +139,18 @@ def _as_tuple(value: Any) -> tuple[str, ...]:
 
 def _within(most: float) -> Any:
     def check(intervention: object, field: Any, value: object) -> None:
-        if isinstance(value, cm.Expression) or (value is None and field.default is None):
+        if value is None and field.default is None:
             return
+        for each in value.values() if isinstance(value, Mapping) else [value]:
+            if not isinstance(each, cm.Expression):
+                check_number(intervention, field, each)
+
+    def check_number(intervention: object, field: Any, value: object) -> None:
         if not (isinstance(value, numbers.Real) and 0 <= float(value) <= most and value < math.inf):
             raise cm.ModelError(
                 f"The {field.name} of {type(intervention).__name__} must be a number from 0 to "
-                f"{most:g}, a parameter or a forcing function, but got {value!r}."
+                f"{most:g}, a parameter, a forcing function or a mapping of those by stratum, "
+                f"but got {value!r}."
             )
 
     return check

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import attrs
 
@@ -26,24 +27,37 @@ class MassDrugAdministration(cm.Intervention):
         coverage: The share of people who are reached in a round.
         rounds: The time of each round.
         efficacy: The share of them that the drug cures.
-        cures: `{infected compartment: where the cured go}`.
+        cures: `{infected compartment: where the cured go}`. A population's name stands for
+            its infected compartments.
     """
 
-    coverage: cm.Value = fraction()
-    rounds: tuple[cm.Value, ...] = _common.times()
+    coverage: cm.Value = fraction(reach=True)
+    rounds: tuple[cm.Value, ...] | Mapping[Any, tuple[cm.Value, ...]] = _common.times()
     efficacy: cm.Value = fraction(1.0)
     cures: tuple[tuple[str, str], ...] = attrs.field(
         default=(("Eh", "Sh"), ("Ih", "Sh")), kw_only=True, converter=_pairs
     )
 
     def apply(self, model: cm.Model) -> cm.Model:
-        cured = self.coverage * self.efficacy * self.active
-        after: dict[cm.Compartment, cm.Value] = {
-            model[sick]: (1 - cured) * model[sick] for sick, _ in self.cures
-        }
-        for sick, well in self.cures:
-            after[model[well]] = after.get(model[well], model[well]) + cured * model[sick]
-        return model + cm.Event(model.unused_name("mass treatment"), at=self.rounds, set=after)
+        cures = [
+            (sick, well)
+            for name, well in self.cures
+            for sick in _common.compartments(model, [name])
+            if name in model or sick == name or model[sick].infected
+        ]
+        if isinstance(self.rounds, Mapping):
+            rounds = [(at, model.by_stratum({label: 1})) for label, at in self.rounds.items()]
+        else:
+            rounds = [(self.rounds, cm.total([1]))]
+        for times, reached in rounds:
+            cured = self.coverage * self.efficacy * self.active * reached
+            after: dict[cm.Compartment, cm.Value] = {
+                model[sick]: (1 - cured) * model[sick] for sick, _ in cures
+            }
+            for sick, well in cures:
+                after[model[well]] = after.get(model[well], model[well]) + cured * model[sick]
+            model += cm.Event(model.unused_name("mass treatment"), at=times, set=after)
+        return model
 
 
 @attrs.frozen
@@ -61,7 +75,7 @@ class TransmissionBlockingTreatment(cm.Intervention):
         treated: A new compartment's name, as is `protected`. If one is taken, a number is added.
     """
 
-    rate: cm.Value = _common.rate()
+    rate: cm.Value = _common.rate(reach=True)
     efficacy: cm.Value = fraction()
     protection: cm.Value = _common.rate()
     relapse: cm.Value = _common.rate(0.0)
@@ -110,7 +124,7 @@ class MosquitocidalDrug(cm.Intervention):
         biting: The parameter, forcing function or observable that holds the biting rate.
     """
 
-    coverage: cm.Value = fraction()
+    coverage: cm.Value = fraction(reach=True)
     lethality: cm.Value = fraction(1.0)
     biting: str = name("b")
     mosquitoes: tuple[str, ...] = names("Sv", "Ev", "Iv")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import attrs
 
 import compartmental as cm
-from compartmental_plugins._common import fraction, names, rate, with_deaths
+from compartmental_plugins._common import fraction, names, rate, undivided, with_deaths
+from compartmental_plugins.vaccination import Vaccination
 
 
 @attrs.frozen
@@ -22,7 +23,7 @@ class BedNets(cm.Intervention):
         bites: The infection flows, or the biting rate's parameter.
     """
 
-    coverage: cm.Value = fraction()
+    coverage: cm.Value = fraction(reach=True)
     efficacy: cm.Value = fraction(1.0)
     killing: cm.Value = rate(0.0)
     bites: tuple[str, ...] = names("Sh->Eh", "Sv->Ev")
@@ -30,7 +31,9 @@ class BedNets(cm.Intervention):
 
     def apply(self, model: cm.Model) -> cm.Model:
         covered = self.coverage * self.active
-        model = model.scale(self.bites, 1 - self.efficacy * covered)
+        model = model.scale(
+            [*self.bites, *_breakthroughs(model, self.bites)], 1 - self.efficacy * covered
+        )
         if self.killing == 0:
             return model
         return with_deaths(model, self.mosquitoes, self.killing * covered, "nets")
@@ -50,10 +53,10 @@ class IndoorSpraying(cm.Intervention):
         every: The time between sprayings. By default there is one, at `start`.
     """
 
-    coverage: cm.Value = fraction()
+    coverage: cm.Value = fraction(reach=True)
     killing: cm.Value = rate()
     decay: cm.Value = rate(0.0)
-    every: cm.Value | None = rate(None)
+    every: cm.Value | None = rate(None, every_stratum=True)
     mosquitoes: tuple[str, ...] = names("Sv", "Ev", "Iv")
 
     def apply(self, model: cm.Model) -> cm.Model:
@@ -78,7 +81,7 @@ class Larvicide(cm.Intervention):
         emergence: The flows that make adults, from an aquatic stage or from outside the model.
     """
 
-    coverage: cm.Value = fraction()
+    coverage: cm.Value = fraction(reach=True)
     efficacy: cm.Value = fraction(1.0)
     emergence: tuple[str, ...] = names("->Sv")
 
@@ -95,6 +98,25 @@ class Larvicide(cm.Intervention):
         if len(deaths) == 1:
             deaths = [cm.Flow(deaths[0].consumes, {}, deaths[0].flux, name=stem)]
         return model.scale(flows, 1 - killed) + deaths
+
+
+def _breakthroughs(model: cm.Model, bites: tuple[str, ...]) -> list[str]:
+    """The same bites, where they fall on those who have had a leaky vaccine."""
+    flows = [block for name in bites for block in model.select(name) if isinstance(block, cm.Flow)]
+    ends = {(undivided(a.name), b.name) for f in flows for a in f.consumes for b in f.produces}
+    leaky = [each for each in model.interventions if isinstance(each, Vaccination) and each.leaky]
+    return [
+        name
+        for name, flow in (model.flows.items() if leaky else ())
+        for vaccine in leaky
+        if flow.infects
+        and any(
+            (undivided(vaccine.groups[0]), b.name) in ends
+            and vaccine in model.interventions_on(a.name)
+            for a in flow.consumes
+            for b in flow.produces
+        )
+    ]
 
 
 def _last_stages(flows: list[cm.Flow]) -> list[cm.Flow]:

@@ -47,6 +47,12 @@ class Factor(OnTotals):
         return None
 
 
+class OnArrival(Factor):
+    """A factor of an inflow that has the values of the stratum entered, and not of the parent."""
+
+    __slots__ = ()
+
+
 class Share(Marked):
     """One stratum's share of a flux that is proportional to no compartment."""
 
