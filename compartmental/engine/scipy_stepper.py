@@ -10,9 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmental.engine.depths import Depths, Lost
+from compartmental.engine.history import History
 from compartmental.engine.scipy_solvers import Guarded, InLogarithms, Solver
 from compartmental.engine.solution import Steps, standing
-from compartmental.engine.stepping import BRIEF, HELD, MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.engine.stepping import (
+    BRIEF,
+    HELD,
+    MOST_STEPS,
+    Stalled,
+    Stretch,
+    Tolerances,
+    smallest_scale,
+)
 from compartmental.equations.evaluation import Array
 
 _MOST_FUTILE_LEGS = 20
@@ -57,11 +66,21 @@ class SciPyStepper:
         return [] if self._atol else self._depths.lost
 
     def steps(self, stretch: Stretch, peaks: Array | None = None) -> Iterator[Steps]:
-        field = Guarded(stretch)
+        field, self._reach = Guarded(stretch), math.inf
+        if isinstance(history := stretch.inputs[-1], History):
+            # No step may need what is not yet recorded, nor jump a brief peak in what is.
+            delay = history.shortest_delay
+            longest = min(delay / 2, max(delay / 20, (stretch.end - history.start) / 1000))
+            stretch = stretch._replace(longest_step=min(longest, stretch.longest_step))
+            self._reach = delay - stretch.longest_step
         first = Rung("DOP853", 1e-20) if field.large else Rung("LSODA", 1e-30)
-        self._span, self._elapsed, self._state = stretch.end - stretch.start, 0.0, stretch.state
-        if not np.isfinite(field(0.0, stretch.state)).all():
+        self._span, self._elapsed = stretch.end - stretch.start, 0.0
+        if not np.isfinite(rates := field(0.0, stretch.state)).all():
             raise Stalled(stretch.start, stretch.state, stretch.state)
+        # What an event or a flow puts in an empty compartment may be the smallest amount yet.
+        is_empty = self._depths.peaks == 0
+        seeds = np.where(stretch.state == 0, rates * self._span, stretch.state) * is_empty
+        self._scale, self._state = min(self._scale, smallest_scale(seeds.tolist())), stretch.state
         self._depths.begin(stretch.state, peaks, self._span)
         for rung in _STURDY if self._stiff else [first, *_STURDY]:
             if rung.follows or not self._atol or rung.method != "BDF":
@@ -122,6 +141,8 @@ class SciPyStepper:
             polynomials: list[Array] = []
             with np.errstate(all="ignore"):
                 while goes_on and len(polynomials) < stretch.batch:
+                    if edges[-1] - edges[0] > self._reach:
+                        break
                     if (step := solver.step()) is None:
                         goes_on = False
                         break
