@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -61,8 +61,7 @@ def compartments(model: cm.Model, names: Iterable[str]) -> list[str]:
     """With the compartments of a population in the place of its name."""
     found = []
     for name in names:
-        members = [] if name in model else list(_members(model, name))
-        found += [undivided(member.name) for member in members] or [name]
+        found += [name] if name in model else _members(model, name) or [name]
     return list(dict.fromkeys(found))
 
 
@@ -90,28 +89,26 @@ def with_deaths(model: cm.Model, victims: Iterable[str], rate: cm.Value, cause: 
     try:
         return dying(rate)
     except cm.ModelError:
-        labels = {label for strata in model.strata.values() for label in strata.labels}
-        divided = [
-            c
-            for c in _people(model)
-            if labels.intersection(c.name.removeprefix(undivided(c.name))[1:-1].split(","))
-        ]
-        hosts = dict.fromkeys(undivided(c.name) for c in divided)
-        populations = {c.population for c in divided}
-        if len(populations) != 1 or any(undivided(victim) in hosts for victim in victims):
-            raise
-        if any(undivided(c.name) not in hosts for c in _members(model, *populations - {None})):
+        hosts = _only_divided_population(model)
+        if not hosts or set(hosts) & set(map(undivided, victims)):
             raise
     everyone = cm.total(model[name] for name in hosts)
     return dying(rate * everyone / everyone)  # a product with people is summed over their strata
 
 
-def _people(model: cm.Model) -> Iterator[cm.Compartment]:
-    return (c for c in model.compartments.values() if not isinstance(c, cm.Tally))
+def _only_divided_population(model: cm.Model) -> list[str]:
+    labels = {label for strata in model.strata.values() for label in strata.labels}
+    divided = {
+        block.population
+        for name, block in model.compartments.items()
+        if labels.intersection(name.removeprefix(undivided(name))[1:-1].split(","))
+    } - {None}
+    return _members(model, *divided) if len(divided) == 1 else []
 
 
-def _members(model: cm.Model, *populations: str | None) -> Iterator[cm.Compartment]:
-    return (c for c in _people(model) if c.population in populations)
+def _members(model: cm.Model, population: str | None) -> list[str]:
+    own = [name for name, block in model.compartments.items() if block.population == population]
+    return list(dict.fromkeys(map(undivided, own)))
 
 
 def _checked(most: float, default: Any, kw_only: bool, metadata: dict[str, bool]) -> Any:

@@ -49,8 +49,8 @@ def matrix_rows(given: Any, labels: Sequence[str], what: str) -> Any:
         table = table.reset_index(allow_duplicates=True)
     if table.shape[0] > len(labels) and (pairs := _pairs_in(table, labels, what)):
         return _from_pairs(pairs, labels, what)
-    if table.shape[1] == table.shape[0] + 1:
-        table = table.set_index(table.columns[0])
+    if table.shape[1] > table.shape[0]:
+        table = _with_row_labels(table, labels)
     if table.shape != (size := len(labels), size):
         raise ModelError(
             f"{what} must have shape {size} by {size}, or a row for each pair of strata, but has "
@@ -65,6 +65,15 @@ def matrix_rows(given: Any, labels: Sequence[str], what: str) -> Any:
 
 def _as_pandas(given: Any) -> Any:
     return given if hasattr(given, "iloc") else given.to_pandas()
+
+
+def _with_row_labels(table: Any, labels: Sequence[str]) -> Any:
+    """With its column of labels as the index, and without columns of notes."""
+    columns = [table.iloc[:, at].tolist() for at in range(table.shape[1])]
+    texts = [at for at, cells in enumerate(columns) if any(isinstance(x, str) for x in cells)]
+    heading = min([*texts, 0], key=lambda at: matched(columns[at], labels).count(None))
+    kept = [at for at in range(len(columns)) if at != heading and at not in texts]
+    return table.iloc[:, kept].set_axis(columns[heading])
 
 
 def _labels_of(index: Iterable[Any], labels: Sequence[str], what: str) -> list[str] | None:

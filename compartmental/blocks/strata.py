@@ -51,9 +51,6 @@ class Strata:
         movers: The compartments, or populations, that make the `moves`. By default, all.
         entry: How those who come from an undivided compartment are divided, such as new cases
             among degrees of severity.
-
-    Attributes:
-        settings: The matrix of each setting, if `mixing` was given by setting.
     """
 
     name: str
@@ -69,7 +66,7 @@ class Strata:
     scale: Mapping[str, ByStratum]
     movers: tuple[str, ...] | None
     entry: ByStratum | None
-    settings: Mapping[str, Matrix] = attrs.field(default=FrozenMap(), alias="_settings")
+    _settings: Mapping[str, Matrix] = attrs.field(default=FrozenMap(), alias="_settings")
 
     def __init__(
         self,
@@ -113,6 +110,11 @@ class Strata:
         )
         if both := self.values.keys() & self.scale.keys():
             raise ModelError(f"Strata {name!r} give both values and a scale for {listed(both)}.")
+
+    @property
+    def settings(self) -> Mapping[str, Matrix]:
+        """The matrix of each setting, if `mixing` was given by setting."""
+        return self._settings
 
     def label(self, written: object) -> str:
         """The label that another spelling stands for, such as `"0-4"` for `"0 to 4"`."""

@@ -94,6 +94,10 @@ def test_headings_that_only_count_are_no_labels():
     assert cm.Strata("age", BANDS, shares=filtered).shares == (0.2, 0.3, 0.5)
 
 
+def test_the_column_of_labels_may_be_anywhere_among_notes():
+    assert mixing(table().reset_index().assign(note="from a survey").iloc[::-1, ::-1]) == ROWS
+
+
 def test_intervals_can_be_the_labels_of_strata():
     assert cm.Strata("age", ["[0,5)", "[5,15)", "[15,inf)"]).labels == tuple(BANDS)
 
