@@ -50,7 +50,8 @@ def _with_expressions(intervention: Intervention, model: Core) -> Intervention:
     """With an expression for each setting that was given by stratum."""
     settings = {}
     for field in fields_by_stratum(intervention):
-        others = field.default if isinstance(field.default, int | float | Expression) else 0.0
+        others: Any = field.default
+        others = others if isinstance(others, int | float | Expression) else 0.0
         given = getattr(intervention, field.name)
         if field.metadata.get("every_stratum"):
             others = next(iter(given.values()), 0) if _reaches_only(intervention, given) else None

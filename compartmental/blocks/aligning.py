@@ -49,12 +49,13 @@ def matrix_rows(given: Any, labels: Sequence[str], what: str) -> Any:
         table = table.reset_index(allow_duplicates=True)
     if table.shape[0] > len(labels) and (pairs := _pairs_in(table, labels, what)):
         return _from_pairs(pairs, labels, what)
-    if table.shape[1] > table.shape[0]:
+    height, width = table.shape
+    if width > height:
         table = _with_row_labels(table, labels)
     if table.shape != (size := len(labels), size):
         raise ModelError(
             f"{what} must have shape {size} by {size}, or a row for each pair of strata, but has "
-            f"{table.shape[0]} rows and {table.shape[1]} columns."
+            f"{height} rows and {width} columns."
         )
     rows, columns = (_labels_of(side, labels, what) for side in table.axes)
     # A side with no labels is in the order of the other.
@@ -71,8 +72,9 @@ def _with_row_labels(table: Any, labels: Sequence[str]) -> Any:
     """With its column of labels as the index, and without columns of notes."""
     columns = [table.iloc[:, at].tolist() for at in range(table.shape[1])]
     texts = [at for at, cells in enumerate(columns) if any(isinstance(x, str) for x in cells)]
+    named = matched(list(table.columns), labels)
     heading = min([*texts, 0], key=lambda at: matched(columns[at], labels).count(None))
-    kept = [at for at in range(len(columns)) if at != heading and at not in texts]
+    kept = [at for at in range(len(columns)) if at != heading and (named[at] or at not in texts)]
     return table.iloc[:, kept].set_axis(columns[heading])
 
 
@@ -92,8 +94,9 @@ def _only_counts(texts: Sequence[str], labels: Sequence[str]) -> bool:
     numbers = [int(match[1]) for text in texts if (match := _UNNAMED.fullmatch(text))]
     if not numbers or numbers != list(range(numbers[0], numbers[0] + len(texts))):
         return False
-    could_be_labels = all(text.isdigit() for text in (*texts, *labels)) and numbers[0] != 0
-    return not could_be_labels and None in matched(texts, labels)
+    if None not in matched(texts, labels):  # a short series must not pass for the first strata
+        return numbers[0] == 0 and len(texts) != len(labels)
+    return numbers[0] == 0 or not all(text.isdigit() for text in (*texts, *labels))
 
 
 def _resolved(given: Sequence[Any], labels: Sequence[str], what: str) -> list[str]:

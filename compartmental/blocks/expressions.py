@@ -31,8 +31,8 @@ def _elementwise(operator: F) -> F:
         is_table, is_product = hasattr(other, "iloc"), operator.__name__.endswith("mul__")
 
         def cell(x: Any) -> Any:
-            if is_table and isinstance(x, str):  # a column of labels
-                return x
+            if is_table and (isinstance(x, str) or (isinstance(x, float) and math.isnan(x))):
+                return x  # a label; or a gap, which whoever reads the table can name
             x = float(x) if isinstance(x, bool) else x
             return 0.0 if is_product and x == 0 else operator(self, x)
 

@@ -47,6 +47,7 @@ def scale_contacts(joiner: Joiner, strata: object, factor: Any, setting: object)
     split = _chosen(splits, strata, factor, settings)
     assert split.mixing is not None
     assert split.strata is not None
+    columns: list[Value]
     if is_uniform:
         rows, columns = [_marked(joiner, factor)] * len(split.labels), [1.0] * len(split.labels)
     else:
@@ -108,7 +109,7 @@ def _marked(joiner: Joiner, factor: Value, *pins: tuple[str, str]) -> Value:
     adopted = Labelled(joiner.base).expression(joiner.expression(factor), "contacts")
     mark = Factor(joiner.recipe.acting, as_expression(adopted))
     varies = quantities([mark]) or any(isinstance(x, Within) for x in operations([mark]))
-    return pinned(pins, mark) if varies else mark  # type: ignore[no-any-return]
+    return pinned(pins, mark) if varies else mark
 
 
 def _scaled(matrix: Matrix, rows: Sequence[Value], columns: Sequence[Value]) -> Matrix:

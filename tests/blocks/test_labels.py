@@ -90,6 +90,8 @@ def test_headings_that_only_count_are_no_labels():
         assert mixing(given) == ROWS
     assert mixing(pd.DataFrame(C), [1, 2, 3]) == ROWS
     assert mixing(pd.DataFrame(C), [2, 1, 0]) == tuple(map(tuple, C[::-1, ::-1]))
+    with pytest.raises(cm.ModelError, match="4 entries"):
+        cm.Strata.ages([0, 1, 2, 5], infectiousness=pd.Series([0.1, 0.2]))
     filtered = pd.Series([0.2, 0.3, 0.5], [32, 33, 34])
     assert cm.Strata("age", BANDS, shares=filtered).shares == (0.2, 0.3, 0.5)
 
