@@ -50,7 +50,7 @@ from compartmental.edits.labelled import Labelled
 from compartmental.edits.outputs import is_named, warn_of_formulae
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.removing import forgetting, pruned, without_blocks
-from compartmental.edits.renaming import with_places
+from compartmental.edits.renaming import stay_renamed, with_places
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, family_of, flatten, is_internal
 from compartmental.network.linking import link, transform
@@ -270,6 +270,8 @@ def _replace_quantities(
             is_new = value.name not in base.blocks
             kept = split if is_redefined else forgetting(split, set(chosen))
             blocks[split.name] = with_places(kept, {name: value.name} if is_new else {})
+    if isinstance(value, Compartment) and value.name not in base.blocks:
+        blocks |= {n: stay_renamed(stay, {name: value.name}) for n, stay in base.stays.items()}
     recipe = joined(joiner, pruned(link(blocks), base).blocks.values())
     members = [Place(root, pins) for root, strata in chosen.items() for pins in strata]
     return attrs.evolve(recipe, removed=(*recipe.removed, *members))

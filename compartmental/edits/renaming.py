@@ -69,11 +69,7 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
             if isinstance(twin, Tally):
                 twin = altered(twin, flows=tuple(_selector(flow, new) for flow in twin.flows))
             if isinstance(twin, Stay):
-                twin = altered(
-                    twin,
-                    compartments=tuple(_place(place, new) for place in twin.compartments),
-                    exits=tuple(_place(place, new) for place in twin.exits),
-                )
+                twin = stay_renamed(twin, new)
             done[block.name] = with_places(twin, new) if isinstance(twin, Split) else twin
         return done[block.name]
 
@@ -92,6 +88,14 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
         former={
             n: versions for n, versions in recipe.former.items() if n not in (*new, *new.values())
         },
+    )
+
+
+def stay_renamed(stay: Stay, new: Mapping[str, str]) -> Stay:
+    return altered(
+        stay,
+        compartments=tuple(_place(place, new) for place in stay.compartments),
+        exits=tuple(_place(place, new) for place in stay.exits),
     )
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from compartmental.blocks.block import kind_of
-from compartmental.engine.trajectory import Trajectory
+from compartmental.engine.trajectory import DUST, Trajectory
+from compartmental.equations.delays import delayed_exits
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.tape import TIME
@@ -28,6 +29,8 @@ def audit(trajectory: Trajectory) -> list[str]:
         )
     if trajectory.least < -1e-3 * NOTICEABLE * trajectory.scale:
         findings += _negatives(system, *trajectory.checkpoints())
+    if system.passages and system.pasts:
+        findings += _unrecorded(trajectory)
     if system.blueprint.claims:
         findings += _drifts(trajectory, trajectory.request.times, trajectory.states)
     for block, message, node in system.requirements:
@@ -42,6 +45,9 @@ def audit(trajectory: Trajectory) -> list[str]:
 def _negatives(system: System, times: Array, states: Array) -> list[str]:
     lowest, highest = states.min(axis=0), states.max(axis=0)
     limits = -NOTICEABLE * np.maximum(highest, 1e-6 * min(1.0, highest.max()))
+    limits[[system.position[name] for p in system.passages for name in p.names]] *= (
+        DUST / NOTICEABLE
+    )
     found = [
         f"{system.states[at]!r} went negative by t = {times[states[:, at] < limits[at]].min():.6g} "
         f"and fell to {lowest[at]:.6g}. model.check() looks for the flow to blame."
@@ -49,6 +55,24 @@ def _negatives(system: System, times: Array, states: Array) -> list[str]:
         if not system.blueprint.compartments[system.states[at]].signed
     ]
     return found if len(found) <= 5 else [*found[:4], f"{len(found) - 4} others went negative too."]
+
+
+def _unrecorded(trajectory: Trajectory) -> list[str]:
+    """A history holds rates, and so nothing of those who leave a fixed stay at one moment."""
+    system = trajectory.system
+    exits = delayed_exits(system)
+    left = {
+        int(node.args[1].value)
+        for exodus in (trajectory.solution.departed if exits else ())
+        for node, amount in zip(exodus.leaving, exodus.amounts[:, 0], strict=True)
+        if amount > 0
+    }
+    return [
+        f"Those who started in {system.states[at]!r}, or were put there by an event, left it at "
+        "one moment, and cm.delayed of that flux misses them. Delay a cm.Tally of the flow, "
+        "or use with_fixed_stay(spread=True)."
+        for at in sorted(exits & left)[:1]
+    ]
 
 
 def _drifts(trajectory: Trajectory, times: Array, states: Array) -> list[str]:

@@ -112,7 +112,7 @@ class Solution:
     """The segments of a run. The last has no length, and holds the state after any last event."""
 
     def __init__(self, segments: list[Segment], departed: Sequence[Exodus]) -> None:
-        self.segments, self._departed = segments, departed
+        self.segments, self.departed = segments, departed
         self._starts = np.array([segment.steps.edges[0] for segment in segments])
 
     def states(self, times: Array) -> Array:
@@ -161,7 +161,7 @@ class Solution:
                 areas.append(samples.integrals()[0])
         running: Array = np.cumsum(np.concatenate(areas))
         totals = running[np.searchsorted(np.concatenate(ends), times)]
-        for exodus in self._departed:
+        for exodus in self.departed:
             [integrand] = self.segments[0].regime.dynamics.freeze([node])
             totals[(times >= exodus.time) & (exodus.time > after)] += exodus.added_to(integrand)[0]
         return totals

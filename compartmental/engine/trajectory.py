@@ -30,6 +30,8 @@ from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
 DEFAULT_POINTS = 501
+DUST = 1e-6
+"""The share of its peak by which a fixed stay may seem to go below zero."""
 
 
 class Request(NamedTuple):
@@ -154,6 +156,8 @@ class Trajectory:
         self.engine = "scipy" if self._control is None else "compiled"
         if self._control is None:
             self._read(self._solve())
+        if system.passages:
+            self._clear_dust()
         if self._has_returned and hold:
             self.lost += self._lost_beyond_floats()
 
@@ -211,6 +215,16 @@ class Trajectory:
             if runner is None or not control.is_too_coarse_for(runner.faintest):
                 return
             control = control.fitted_to(runner.faintest)
+
+    def _clear_dust(self) -> None:
+        """A fixed stay that has just emptied holds the solver's error until it is next renewed."""
+        members = [self.system.position[name] for p in self.system.passages for name in p.names]
+        if self.states[:, members].min() < 0:
+            amounts, highest = (
+                self.states[:, members],
+                self.checkpoints()[1][:, members].max(axis=0),
+            )
+            self.states[:, members] = np.where(amounts > -DUST * highest, amounts.clip(0), amounts)
 
     def _lost_beyond_floats(self) -> list[Lost]:
         """The truth lies between holding a vanishing amount at the limit, and dropping it."""

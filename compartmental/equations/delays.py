@@ -45,6 +45,13 @@ def pasts_in(nodes: Sequence[Node]) -> list[Node]:
     return [node for node in ordered(nodes, mask=TIME) if node.op == "past"]
 
 
+def delayed_exits(system: System) -> set[int]:
+    """The members of fixed stays, by place in the state, whose exits some `cm.delayed` holds."""
+    return {
+        int(node.args[1].value) for node in ordered(system.pasts.values()) if node.op == "tagged"
+    }
+
+
 def steady_twin(system: System) -> System:
     """The ordinary system with the same equilibria and R0, but not their stability.
 

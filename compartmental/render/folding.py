@@ -13,6 +13,7 @@ from compartmental.blocks.expressions import (
     product,
     total,
 )
+from compartmental.blocks.marks import Place
 from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.blocks.traversal import Substitution
@@ -40,7 +41,15 @@ def fold(blueprint: Blueprint) -> Blueprint:
 
     mentions = _Collapsing(lambda leaf: single(leaf) if isinstance(leaf, Quantity) else leaf)
     flows = [flow for flow in blueprint.flows.values() if not is_internal(flow)]
-    return Blueprint(map(single, [*blueprint.compartments.values(), *flows]))
+    stays = [
+        altered(stay, compartments=_bases(stay.compartments), exits=_bases(stay.exits))
+        for stay in blueprint.stays.values()
+    ]
+    return Blueprint([*map(single, [*blueprint.compartments.values(), *flows]), *stays])
+
+
+def _bases(places: tuple[Place, ...]) -> tuple[Place, ...]:
+    return tuple(dict.fromkeys(Place(base_of(place.root)) for place in places))
 
 
 class _Collapsing(Substitution):

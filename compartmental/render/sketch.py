@@ -11,7 +11,15 @@ from typing import Literal
 import attrs
 
 from compartmental.blocks.block import Quantity
-from compartmental.blocks.expressions import ONE, Expression, Value, is_operation, product, total
+from compartmental.blocks.expressions import (
+    ONE,
+    Constant,
+    Expression,
+    Value,
+    is_operation,
+    product,
+    total,
+)
 from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.quantities import Compartment, Observable
@@ -49,7 +57,7 @@ class Sketch:
     ) -> None:
         self.marks, self.copies = marks, copies
         self._blueprint = blueprint = system.blueprint
-        self._layout = layout
+        self._layout, self._passages = layout, system.passages
         self._printer = DotLabel(blueprint)
         self.shapes: dict[str, Shape] = {}
         self.arrows: list[Arrow] = []
@@ -92,6 +100,12 @@ class Sketch:
         entries += [
             f"{', '.join(names)}: {n} strata or stages each" for n, names in stacks.items() if n > 1
         ]
+        for passage in self._passages:
+            pace, names = passage.pace, ", ".join(map(self._printer.name, passage.names))
+            length = 1 / pace.value if isinstance(pace, Constant) and pace.value else 1 / pace
+            if is_operation(pace, "div") and pace.args[0] == ONE:
+                length = pace.args[1]
+            entries.append(f"{names}: a fixed stay of {self._printer.show(length)}")
         for name, block in self._mentioned.items():
             if isinstance(block, Observable):
                 entries.append(

@@ -211,6 +211,8 @@ def test_a_steady_start_stays_put(hazard):
 def test_a_fixed_stay_follows_other_edits():
     model = pipeline().rename(E="L").scale("L->Y", 2)
     assert pickle.loads(pickle.dumps(model)).simulate(10)["Y"][-1] == close(16 * math.exp(-0.2))
+    replaced = model.replace("L", cm.Compartment("M"))
+    assert replaced.simulate(10)["Y"][-1] == close(16 * math.exp(-0.2))
     assert model.without("L").simulate(1)["Y"][-1] == 0
     with pytest.warns(cm.ModelWarning, match="no longer fixed"):
         model.without("L->Y")
@@ -314,3 +316,43 @@ def test_measures_leave_out_a_burn_in():
     assert model.sweep({"mu": [0.1]}, measures, until=20).values[0] == close(expected)
     with pytest.raises(cm.ModelError, match="after=30 leaves nothing"):
         cm.Peak("X", after=30)(model, 20)
+
+
+def test_an_emptied_stay_is_never_negative(engine):
+    campaign = cm.Transition(S, E, cm.Pulse("campaign", 5, 10, 0.05))
+    model = model_of(campaign, cm.Transition(E, S, 0.01), cm.Conserved("all", [S, E]))
+    run = model.with_fixed_stay("E").simulate(times=[50, 116, 150, 400], engine=engine)
+    assert run["E"] == pytest.approx([990 * -math.expm1(-0.5), 0, 0, 0], abs=1e-5)
+    assert run["E"].min() == 0
+
+
+def test_a_delayed_flux_that_misses_a_cohort_warns():
+    model = pipeline() + cm.Inflow(X, cm.delayed(cm.flux("E->Y"), 3, before=0))
+    assert model.simulate(10)["X"][-1] == close(1 + 6 * math.exp(-0.4))
+    with pytest.warns(cm.RunWarning, match="misses them"):
+        model.with_initial(E=1).simulate(10)
+
+
+def test_pictures_and_equations_show_a_fixed_stay():
+    model = malaria().stratify(cm.Strata("patch", ["a", "b"]))
+    assert "a fixed stay of 10" in model.diagram().source
+    assert r"\operatorname{delayed}" in model.latex()
+    assert "delayed" in str(model.equations()["Iv[a]"])
+
+
+AGES = cm.Strata("age", ["a", "b"], shares=[0.3, 0.7], mixing=[[1.5, 0.2], [0.4, 0.6]])
+
+
+def test_a_stay_written_by_hand_is_divided_as_those_who_entered_it():
+    latent, incidence = cm.Compartment("E", infected=True), 0.3 * S * I / (S + I + Y)
+    flows = [cm.Infection(S, latent, 0.3 * I / (S + I + Y)), cm.Transition(I, Y, 0.1)]
+    by_hand = cm.Flow({latent: 1}, {I: 1}, cm.delayed(incidence, 4, before=0))
+    fixed = model_of(flows, cm.Transition(latent, I, 0.25)).with_fixed_stay("E")
+    ours, theirs = (m.stratify(AGES).simulate(40) for m in (fixed, model_of(flows, by_hand)))
+    assert theirs["Y[a]"][-1] == close(ours["Y[a]"][-1])
+
+
+def test_what_was_before_the_start_is_shared_among_strata():
+    model = model_of(cm.Infection(S, I, 0.3 * cm.delayed(I, 4, before=50) / (S + I)))
+    neutral = cm.Strata("age", ["a", "b"], shares=[0.3, 0.7], mixing=[[0.3, 0.7]] * 2)
+    assert model.stratify(neutral).simulate(4)["S"][-1] == close(990 * math.exp(-0.06))

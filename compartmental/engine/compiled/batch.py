@@ -22,7 +22,7 @@ from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes, is_valid
 from compartmental.engine.solution import shown
 from compartmental.engine.stepping import Tolerances, are_alike, sides_of
-from compartmental.equations.delays import pasts_in
+from compartmental.equations.delays import delayed_exits, pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -58,7 +58,7 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
     followed = set(ordered(regime.field.outputs))
     if not all(map(_is_gentle, ordered(reduced, mask=STATE | TIME, stop=followed))):
         return None
-    if dynamics.pasts and _recalls_between_stretches(system, outputs):
+    if dynamics.pasts and (_recalls_between_stretches(system, outputs) or delayed_exits(system)):
         return None
     refuse_unsupported([*regime.field.outputs, *regime.field.signals, *reduced])
     program = Program(regime.field, reduced)
@@ -190,6 +190,8 @@ class Batch:
         values, reduced = np.empty((len(self._outputs), count)), iter(results)
         amounts = shown(state)
         is_held = (amounts != state).any()
+        members = [system.position[name] for p in system.passages for name in p.names]
+        amounts[members] = amounts[members].clip(0)
         for row, (kind, node, _) in zip(values, self._outputs, strict=True):
             row[:] = -math.inf
             if not pasts_in([node]):
