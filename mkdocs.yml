@@ -45,6 +45,7 @@ nav:
       - guides/delays.md
       - guides/diagrams.md
       - guides/interventions.md
+      - guides/contacts.md
       - guides/analysis.md
       - guides/sweeps.md
       - guides/fitting.md

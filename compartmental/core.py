@@ -14,8 +14,9 @@ import attrs
 
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import Block, FrozenMap, name_of
+from compartmental.blocks.by_stratum import by_stratum
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Value
+from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import Factor, names_in
@@ -27,8 +28,10 @@ from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
 from compartmental.edits.assigning import with_assigned
 from compartmental.edits.expanding import Expansion, expand
+from compartmental.edits.following_peer import with_infections, with_newborn
 from compartmental.edits.joining import Joiner, Unplaceable, stand_in
 from compartmental.edits.recipe import Recipe
+from compartmental.edits.scaling_contacts import scale_contacts
 from compartmental.engine.trajectory import (
     DEFAULT_POINTS,
     Engine,
@@ -203,6 +206,15 @@ class Core:
         found |= {part.tag for part in operations(held) if isinstance(part, Factor)}
         return tuple(each.intervention for each in self._recipe.applied if each in found)
 
+    def by_stratum(self, values: Mapping[Any, Value], others: Value | None = 0.0) -> Expression:
+        """An expression with a value in each stratum, for rates and factors: `{"old": 0.5}`.
+
+        Args:
+            values: By label, or by a tuple of labels from several stratifications.
+            others: The value in the strata that are not named. With None, all must be.
+        """
+        return by_stratum(self.strata, values, others, "A value")
+
     def unused_name(self, name: str) -> str:
         """The name itself if it is free, or else with a number added, as in `"V_2"`."""
         return self._system.blueprint.unused_name(name)
@@ -264,6 +276,20 @@ class Core:
         chosen = names_in(names)
         return self._edited(lambda joiner: editing.scale(joiner, chosen, factor))
 
+    def scale_contacts(
+        self, strata: str | Strata | None, factor: Any, setting: str | Iterable[str] | None = None
+    ) -> Self:
+        """Multiply a contact matrix, for every infection, including those that are added later.
+
+        Args:
+            strata: The stratification that has the matrix. With None, the one that fits; and if
+                there is no matrix, the contact terms of each present infection are scaled.
+            factor: A number or an expression. Or one for each stratum, k, as a list or by label,
+                which gives `C[i][j] * k[i] * k[j]`.
+            setting: The settings to scale, of those that `mixing` named. By default, all.
+        """
+        return self._edited(lambda joiner: scale_contacts(joiner, strata, factor, setting))
+
     def rename(self, names: Mapping[Any, str] | None = None, /, **named: str) -> Self:
         """Rename blocks. A flow's default name follows its ends: "S->I" becomes "Sh->I"."""
         new: dict[str, str] = {}
@@ -304,6 +330,9 @@ class Core:
         like: str | Block,
         infectious_as: str | Block | None = None,
         infectiousness: Value = 1.0,
+        susceptibility: Value | None = None,
+        at_birth: Value | None = None,
+        births: Names | None = None,
     ) -> Self:
         """Add a compartment to the population of another, as for the vaccinated or the treated.
 
@@ -314,9 +343,17 @@ class Core:
         Args:
             infectious_as: A compartment beside which it drives infection.
             infectiousness: How strongly, relative to that one.
+            susceptibility: With this, it is infected as `like` is, at this multiple of the rate.
+            at_birth: The share of those born into `like` that enter it instead.
+            births: The flows that `at_birth` divides. By default, all that enter from outside.
         """
         settings = new, like, infectious_as, infectiousness
-        return self._edited(lambda joiner: with_compartment(joiner, *settings))
+        model = self._edited(lambda joiner: with_compartment(joiner, *settings))
+        if susceptibility is not None:
+            model = model._edited(lambda joiner: with_infections(joiner, new.name, susceptibility))
+        if at_birth is not None:
+            model = model._edited(lambda joiner: with_newborn(joiner, new.name, at_birth, births))
+        return model
 
     def stratify(self, strata: Strata, *, only: Names | None = None) -> Self:
         """Divide compartments among strata. `only` is the same as that of `Strata`."""

@@ -24,10 +24,10 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.flows import Amounts, Flow, Inflow, Production, Transition, times_heads
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.functions import where
-from compartmental.blocks.marks import Contact, OnTotals, Share, Within, whole_of
+from compartmental.blocks.marks import Contact, Factor, OnArrival, OnTotals, Share, Within, whole_of
 from compartmental.blocks.names import with_labels
 from compartmental.blocks.quantities import Compartment, Observable
-from compartmental.blocks.traversal import quantities
+from compartmental.blocks.traversal import operations, quantities
 from compartmental.edits.contacts import netted, survivors_of
 from compartmental.edits.mixing import MixingSplitter
 from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
@@ -349,7 +349,9 @@ def _is_timing(x: Expression) -> bool:
 
 def _factors_apart(x: Expression) -> tuple[Expression, Expression]:
     """What single strata of a flow were scaled by, and what that multiplies."""
-    if isinstance(x, Within) and x.args[1] == ONE:
+    if isinstance(x, OnArrival) or (isinstance(x, Within) and x.args[1] == ONE):
+        return x, ONE
+    if isinstance(x, Factor) and any(isinstance(part, Within) for part in operations([x])):
         return x, ONE
     if type(x) is not Operation or x.op != "mul":
         return ONE, x

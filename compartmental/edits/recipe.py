@@ -50,6 +50,7 @@ class Split(Block):
     initial: Mapping[Place, ByStratum] = FrozenMap()
     exits: tuple[Place, ...] = ()
     assigned: Mapping[Place, Value] = FrozenMap()
+    settings: Mapping[str, tuple[ByStratum, ...]] = FrozenMap()
 
     @property
     def name(self) -> str:  # type: ignore[override]

@@ -42,6 +42,7 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
         strata.shares,
         strata,
         mixing=strata.mixing,
+        settings=strata.settings,
         infectiousness=strata.infectiousness,
         births=strata.births,
         entry=strata.entry,

@@ -242,9 +242,10 @@ def test_an_infection_added_later_inherits_the_mixing_or_is_refused():
         cm.Model("known by its names alone", mixed.blocks.values()) + again
 
 
-def test_a_matrix_with_other_labels_has_its_rows_and_columns_in_one_order():
+def test_a_matrix_with_other_labels_is_refused():
     table = pd.DataFrame([[1, 2], [3, 4]], index=["a", "b"], columns=["b", "a"])
-    assert ages(mixing=table).mixing == ((2, 1), (4, 3))
+    with pytest.raises(cm.ModelError, match="'a', 'b'"):
+        ages(mixing=table)
 
 
 def test_the_rows_of_the_matrix_are_infected_when_both_partners_are_consumed():
