@@ -1,4 +1,4 @@
-"""Compartments, parameters and observables."""
+"""Compartments, tallies, levels, parameters and observables."""
 
 from __future__ import annotations
 
@@ -99,6 +99,64 @@ class Tally(Compartment):
 
     def __hash__(self) -> int:
         return hash(self.name)
+
+
+def _as_people(given: object) -> str | tuple[str, ...]:
+    if isinstance(given, str):
+        return as_name(given, "The population of a level")
+    names = names_in(given) if isinstance(given, Compartment | Iterable) else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ModelError(
+            f"A level is of a population, such as of='humans', or of some compartments: {given!r}."
+        )
+    return names
+
+
+@attrs.frozen(order=False, unsafe_hash=False)
+class Level(Compartment):
+    """A mean per head, such as immunity. An `Inflow` or an `Outflow` changes it.
+
+    It is divided whenever its population is, and people carry it with them: arrivals at rate f
+    into a stratum of size N add f (their level - its level) / N. Its name stands for the mean over
+    its strata, weighted by their sizes.
+
+    Args:
+        of: A population, or a list of compartments.
+        initial: Its value in every stratum at the start.
+        at_birth: The level of all who come from outside the population. It may be any expression.
+
+    Attributes:
+        holders: In a model, the compartments whose mean it is.
+    """
+
+    _kind: ClassVar[str] = "level"
+
+    of: str | tuple[str, ...] = attrs.field(converter=_as_people)
+    initial: Value = attrs.field(default=0.0, kw_only=True)
+    at_birth: Value = attrs.field(default=0.0, kw_only=True)
+    infected: bool = attrs.field(default=False, init=False, repr=False)
+    population: str | None = attrs.field(default=None, init=False, repr=False)
+    holders: tuple[str, ...] = attrs.field(
+        default=(), init=False, repr=False, eq=False, metadata=RECORD
+    )
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        at_birth = as_value(self.at_birth, f"The value of level {self.name!r} at birth")
+        if isinstance(at_birth, float) and at_birth < 0 and not self.signed:
+            raise ModelError(f"Level {self.name!r} cannot be negative at birth: {at_birth:g}.")
+        object.__setattr__(self, "at_birth", at_birth)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names in `of`."""
+        return (self.of,) if isinstance(self.of, str) else self.of
+
+    def expressions(self) -> Iterable[Expression]:
+        return [x for x in (self.initial, self.at_birth) if isinstance(x, Expression)]
 
 
 @attrs.frozen(order=False, unsafe_hash=False)

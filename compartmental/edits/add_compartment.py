@@ -27,7 +27,14 @@ from compartmental.blocks.names import (
     strata_of,
     stratum_sizes,
 )
-from compartmental.blocks.quantities import Compartment, Observable, Parameter, Tally, present_value
+from compartmental.blocks.quantities import (
+    Compartment,
+    Level,
+    Observable,
+    Parameter,
+    Tally,
+    present_value,
+)
 from compartmental.blocks.traversal import Substitution, by_name, leaves, with_args
 from compartmental.edits.adding import copied_moves, divided_like
 from compartmental.edits.contacts import Contacts, survivors_of
@@ -47,6 +54,7 @@ from compartmental.network.blueprint import (
     is_internal,
 )
 from compartmental.network.graph import arrows, populations, transfers
+from compartmental.network.levels import level_of
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import tallies
 from compartmental.network.terms import Forms, per_head
@@ -55,7 +63,7 @@ from compartmental.network.terms import Forms, per_head
 def with_compartment(
     joiner: Joiner, new: Compartment, like: object, infectious_as: object, infectiousness: Value
 ) -> Recipe:
-    if not isinstance(new, Compartment) or isinstance(new, Tally):
+    if not isinstance(new, Compartment) or isinstance(new, Tally | Level):
         raise ModelError(f"with_compartment takes a Compartment, but got {new!r}.")
     if new.name != joiner.final.unused_name(new.name):
         raise ModelError(f"The name {new.name!r} is taken. model.unused_name finds a free one.")
@@ -77,6 +85,8 @@ class _Newcomer:
         )
         roots = dict.fromkeys(joiner.expansion.place(member.name).root for member in self._reach)
         peers = [base.compartments[root] for root in roots]
+        if isinstance(peers[0], Level | Tally):
+            raise ModelError(f"{new.name!r} cannot be like {like!r}, which holds no people.")
         population, unit = new.population or peers[0].population, new.unit or peers[0].unit
         self._new = joiner.adopt(altered(new, population=population, unit=unit))
         self._labelled = Labelled(base)
@@ -111,6 +121,10 @@ class _Newcomer:
                 block = self._with_strata(block)
                 flows_along = copied_moves(base.flows.values(), block, self._twins)
                 blocks |= {f.name: transform(f, totals.everywhere) for f in flows_along}
+            if isinstance(block, Level) and not set(block.groups).isdisjoint(
+                map(base_of, self._twins)
+            ):
+                block = altered(block, of=(*block.groups, self._new.name))
             if isinstance(block, Conserved):
                 weights = [(t, w) for c, w in block.compartments.items() if (t := self._twin(c))]
                 block = altered(
@@ -137,7 +151,8 @@ class _Newcomer:
     def _starting_in_reach(self, linked: Blueprint) -> Blueprint:
         """All its people start in the strata that it has, as those share the population."""
         joiner, blocks = self._joiner, dict[str, Any](linked.blocks)
-        amounts = {n: present_value(joiner.now(n).initial) for n in joiner.final.compartments}
+        people = [n for n in joiner.final.compartments if n not in joiner.final.levels]
+        amounts = {n: present_value(joiner.now(n).initial) for n in people}
         names = [member.name for member in self._reach if not is_later_stage(member.name)]
         sizes = stratum_sizes(amounts, names)
         for name, size in zip(names, sizes, strict=True):
@@ -191,6 +206,8 @@ class _Newcomer:
 
     def _is_driven(self, block: Block) -> bool:
         """Whether it passes infection on, or writes out a force of infection."""
+        if isinstance(block, Flow) and level_of(block):
+            return any(map(self._contacts.exposure_in, self._contacts.forms.terms(block.formula)))
         if isinstance(block, Flow):
             is_transmission = infects(block) or self._contacts.sheds(block)
             return is_transmission or bool(self._contacts.repeated_in(block.formula))
@@ -248,6 +265,8 @@ class _Newcomer:
         """It dies and gives birth as its peer does, and sheds only as it was told to."""
         for flow in self._base.flows.values():
             is_shed = self._contacts.sheds(flow)
+            if level_of(flow):
+                continue
             if not (found := self._parent(flow, self._spreaders if is_shed else self._twins)):
                 continue
             head, rate = found

@@ -20,6 +20,7 @@ from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.labelled import Labelled, copied_move
 from compartmental.edits.outputs import counted_by, untangled
 from compartmental.edits.recipe import Moves, Recipe, Split, splits_of
+from compartmental.edits.reinfecting import with_reinfections
 from compartmental.network.blueprint import (
     Blueprint,
     conflict,
@@ -62,9 +63,12 @@ def joined(joiner: Joiner, blocks: Iterable[Block]) -> Recipe:
     if base.follows_flows:
         base = untangled(base, before)
     if new := [name for name in base.compartments if name not in before.compartments]:
+        # A tally may count the reinfections, which only the expansion holds.
+        base, _, added, _ = with_reinfections(attrs.evolve(joiner.recipe, base=base))
         for split in splits_of(base):
             if split.strata is not None:
                 base = with_linked(base, split, new)
+        base = Blueprint(b for n, b in base.blocks.items() if n not in added) if added else base
     return joiner.recipe.with_base(base)
 
 
@@ -84,6 +88,7 @@ def _links(
 ) -> Iterator[tuple[Compartment, Compartment]]:
     """Pairs of a divided compartment and one that is not divided yet, but should be."""
     waiting = {name: base.compartments[name] for name in new if not split.divides(name)}
+    waiting = {name: block for name, block in waiting.items() if name not in base.levels}
     only = split.strata.only if split.strata is not None else None
 
     def peer_among(ends: Iterable[Any]) -> Any:

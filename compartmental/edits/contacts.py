@@ -61,7 +61,7 @@ class Drivers:
         infections = [flow for flow in blueprint.flows.values() if infects(flow)]
         susceptible = {whole_of(c).name for f in infections for c in f.consumes if not c.infected}
         graph = transfers(blueprint)
-        graph.remove_nodes_from(susceptible)
+        graph.remove_nodes_from([*susceptible, *blueprint.levels])
         reached = nx.bfs_layers(graph, [flow.name for flow in infections])
         marked = [name for name, block in blueprint.compartments.items() if block.infected]
         return cls({*marked, *(name for layer in reached for name in layer)}, susceptible)
@@ -107,7 +107,7 @@ class Drivers:
         return lambda x: without(x) is not x
 
     def _is_load(self, x: Expression) -> bool:
-        held = [a for term in self._forms.terms(x) for a in term.above if self._forms.of_state(a)]
+        held = [a for term in self._forms.terms(x) for a in term.above if self._forms.of_amounts(a)]
         return bool(held) and all(getattr(a, "infected", False) for a in held)
 
     def _saturates(self, x: Expression) -> bool:
@@ -118,7 +118,7 @@ class Drivers:
         if not is_operation(x, "add"):
             return False
         for term in self._forms.terms(x):
-            amounts = [whole_of(a) for a in term.above if self._forms.of_state(a)]
+            amounts = [whole_of(a) for a in term.above if self._forms.of_amounts(a)]
             if len(amounts) == 1 and getattr(amounts[0], "name", None) in self.susceptible:
                 return True
         return False
@@ -170,6 +170,11 @@ class Contacts:
         """The infections whose force, or whose flux, an expression writes out."""
         return [match[0] for match in map(self._match, self.forms.terms(x)) if match]
 
+    def exposure_in(self, term: Term) -> tuple[Force, Term] | None:
+        """An infection whose contact a term holds, whatever that is multiplied by."""
+        own = self.forms.powers(term)
+        return next(((f, x) for f, x, _ in self._patterns if self.forms.powers(x) <= own), None)
+
     def marked(self, blocks: Collection[Block], *, mixing: bool, shedding: bool) -> list[Block]:
         """The blocks, with a `Contact` around each force of infection, wherever it is written.
 
@@ -186,7 +191,7 @@ class Contacts:
             if not isinstance(x, Operation) or isinstance(x, OnTotals):
                 return mark(x)
             if mixing and isinstance(x, Condition) and not isinstance(x.args[0], Condition):
-                sides = [OnTotals(None, mark(a)) if self.forms.of_state(a) else a for a in x.args]
+                sides = [OnTotals(None, mark(a)) if self.forms.of_amounts(a) else a for a in x.args]
                 return with_args(x, tuple(sides))
             return with_args(x, tuple(map(plain, x.args)))
 
@@ -220,11 +225,13 @@ class Contacts:
         return list(map(current, blocks)) if self.forces else list(blocks)
 
     def _apart(self, term: Term) -> tuple[Term, Term]:
-        def kept(of_state: bool) -> Iterator[tuple[Expression, ...]]:
-            for side in (term.above, term.below):
-                yield tuple(x for x in side if self.forms.of_state(x) == of_state)
+        """The contact, and its coefficient. What a level makes of it belongs to neither."""
 
-        return Term(1.0, *kept(True)), Term(term.number, *kept(False))
+        def kept(test: Callable[[Expression], bool]) -> Iterator[tuple[Expression, ...]]:
+            return (tuple(filter(test, side)) for side in (term.above, term.below))
+
+        static = kept(lambda x: not self.forms.of_state(x))
+        return Term(1.0, *kept(self.forms.of_amounts)), Term(term.number, *static)
 
     def _match(self, term: Term) -> tuple[Force, Term] | None:
         """The infection that a term repeats, if there is one, and the factors of its contact.

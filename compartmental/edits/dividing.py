@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
 
 from compartmental.blocks.block import FrozenMap, Quantity, altered
@@ -27,11 +27,14 @@ from compartmental.blocks.functions import where
 from compartmental.blocks.marks import Contact, OnTotals, Share, Within, whole_of
 from compartmental.blocks.names import with_labels
 from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.strains import risk_left
+from compartmental.blocks.strata import ByStratum
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.contacts import netted, survivors_of
 from compartmental.edits.mixing import MixingSplitter
 from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
 from compartmental.network.blueprint import definition_of, infects, is_internal
+from compartmental.network.levels import level_of
 from compartmental.network.probing import degree, generic
 from compartmental.network.terms import per_head
 
@@ -49,6 +52,9 @@ class Divider(MixingSplitter):
         counts: The parameters whose values were given stratum by stratum.
         scaled: The parameters that stay whole, and that each stratum multiplies.
         shared_again: Each block whose amount was shared, although it has values by stratum.
+        recovered: The compartments that cross-protection acts on, with their undivided names.
+        protection: Gives the matrix of cross-protection, as one of those sees it.
+        partly: For a level that stays whole, its people that are divided, and one that is not.
         inherited: Each infection whose new cases take the stratum of those who infect them.
     """
 
@@ -57,17 +63,23 @@ class Divider(MixingSplitter):
     is_staged = breeds_true = False
     outputs: Container[str] = ()
     counts: Container[str] = ()
+    recovered: Mapping[str, str] = FrozenMap()
+    protection: Callable[[str], Sequence[ByStratum]]
     people = 1.0
 
     def __init__(self, axis: str, cells: Sequence[tuple[str, ...]], shares: Sequence[Value]):
         super().__init__(axis, cells, shares)
         self.shared_again: dict[str, Expression] = {}
         self.inherited: list[str] = []
+        self.partly: dict[str, tuple[list[str], str]] = {}
         self.scaled: set[str] = set()
         self._owner = ""
 
     def flows(self, flow: Flow) -> Parts:
         self._owner = flow.name
+        if level_of(flow) and any(map(self.choices, (*flow.consumes, *flow.produces))):
+            yield from self._per_head(flow)
+            return
         if len(flow.consumes) > 1 and any(map(self.choices, flow.consumes)):
             flow = netted(flow)
         if sources := [end for end in flow.consumes if self.choices(end)]:
@@ -143,6 +155,12 @@ class Divider(MixingSplitter):
         ]
         return altered(claim, compartments=FrozenMap(weights))
 
+    def _per_head(self, flow: Flow) -> Parts:
+        """What changes a level is no amount to share out: each stratum gets all of it."""
+        named = [at for at in map(self.pinned, (*flow.consumes, *flow.produces)) if at is not None]
+        for at in named[:1] or self.strata:
+            yield self._built(flow, self.seen(flow.formula, at), at, () if named else [at]), at
+
     def _leaving(self, flow: Flow, sources: list[Any]) -> Parts:
         [source] = sources
         is_pinned = self.pinned(source) is not None
@@ -150,7 +168,9 @@ class Divider(MixingSplitter):
         strained = self._strained(flow, rate)
         for at in self.choices(source):
             head = self.member(source, at)
-            if is_pinned:
+            if protection := self._protection(flow, source):
+                yield from self._reinfecting(flow, source, at, protection[at])
+            elif is_pinned:
                 yield self._built(flow, self.seen(flow.formula, at), at, ()), at
             elif rate is None:
                 yield self._built(flow, self._without_head(flow, source, at), at, [at]), at
@@ -163,6 +183,26 @@ class Divider(MixingSplitter):
                 if len(flow.consumes) > 1 and source.infected and infects(flow):
                     own = self._infectiousness(at) * own
                 yield self._built(flow, times_heads(own, [head]), at, [at]), at
+
+    def _protection(self, flow: Flow, source: Any) -> Sequence[ByStratum]:
+        is_protected = whole_of(source).name in self.recovered and infects(flow)
+        return self.protection(whole_of(source).name) if is_protected else ()
+
+    def _reinfecting(self, flow: Flow, source: Any, at: int, protection: ByStratum) -> Parts:
+        """Those who have recovered from one strain meet each strain, at the risk that is left."""
+        rate = per_head(flow.formula, source) or apply("ratio", flow.formula, source)
+        force = (
+            rate
+            if isinstance(rate, Contact)
+            else Contact(self.recovered[whole_of(source).name], rate)
+        )
+        named = [k for k in map(self.pinned, flow.produces) if k is not None]
+        for strain in self.strata:
+            arrival = named[0] if named else strain
+            if (risk := risk_left(self.seen(protection[arrival], arrival))) != 0.0:
+                own = self.of_strain(force._with((product([risk, force.args[0]]),)), strain)
+                formula = times_heads(own, [self.member(source, at)])
+                yield self._built(flow, formula, arrival, [at, strain], {source: at}), arrival
 
     def _meeting(self, flow: Flow, sources: list[Any]) -> Parts:
         """Each stratum of the first source meets each of the others, and the product joins it."""
@@ -178,7 +218,9 @@ class Divider(MixingSplitter):
                 self.was_mixed = True
                 weights += self.mixing[at][other], self.view(other, at)(rate)
             else:
-                weights.append(self.seen(rate, at))
+                weights.append(self.seen(rate, other if is_contact and self.breeds_true else at))
+            if is_contact and (protection := self._protection(flow, sources[0])):
+                weights.insert(0, risk_left(self.seen(protection[at][other], other)))
             if 0.0 not in weights[:-1]:
                 formula = product(weights)
                 for source in (source for source in sources if source not in heads):
@@ -245,7 +287,7 @@ class Divider(MixingSplitter):
             arrival, survivors = 0, survivors_of(flow)
             produces = ends(flow.produces, 0, dict.fromkeys(survivors, at or 0))
         else:
-            produces = ends(flow.produces, arrival, {})
+            produces = ends(flow.produces, arrival, places if self.breeds_true else {})
         name = with_labels(flow.name, [label for k in labels for label in self.cells[k]])
         part = flow._rebuilt(ends(flow.consumes, at or 0, places), produces, formula, name)
         return part._as(Inflow) if type(part) is Production and not part.heads else part

@@ -45,6 +45,13 @@ class Doubts:
                 "cm.Strains in place of cm.Strata. To divide new cases in fixed shares, as for "
                 "severity, give entry=[...]."
             )
+        for name, (divided, whole) in () if divider.breeds_true else divider.partly.items():
+            if any(root_of(each) in self._contacts.drivers.susceptible for each in divided):
+                found.append(
+                    f"{root_of(name)!r} stays one mean for all strata of {split.axis!r}, because "
+                    f"only= leaves out {root_of(whole)!r}. To give each its own level, divide all "
+                    "of its people, or list only the divided in the level's of=."
+                )
         for owner, term in divider.shared_again.items():
             varied = [root_of(n) for n in self._all_in(term) if n in divider.varied]
             own = {place.root for place in split.values}.intersection(varied) - self._rates()
@@ -119,7 +126,7 @@ class Doubts:
     def _mixed(self, split: Split, force: Force) -> Iterator[str]:
         if not split.divides(source := whole_of(force.source).name):
             return
-        name, base, of_state = force.flow.name, self._base, self._contacts.forms.of_state
+        name, base, of_state = force.flow.name, self._base, self._contacts.forms.of_amounts
         parts = list(_contact_parts(force.rate))
         if any(
             isinstance(x, Condition)

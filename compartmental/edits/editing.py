@@ -40,12 +40,12 @@ from compartmental.blocks.marks import (
     whole_of,
 )
 from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Compartment, Parameter, Tally
+from compartmental.blocks.quantities import Compartment, Level, Parameter, Tally
 from compartmental.blocks.traversal import Substitution, by_name, quantities
 from compartmental.edits.adding import joined, resolved
 from compartmental.edits.assigning import with_assigned
 from compartmental.edits.contacts import Drivers
-from compartmental.edits.joining import Joiner, Unplaceable
+from compartmental.edits.joining import Joiner, Unplaceable, initial_of
 from compartmental.edits.labelled import Labelled
 from compartmental.edits.outputs import is_named, warn_of_formulae
 from compartmental.edits.recipe import Moves, Recipe, Split
@@ -169,6 +169,8 @@ def _succeeded(block: Block, gone: set[str], members: list[Place], successors: l
 def scale(joiner: Joiner, selectors: object, factor: object) -> Recipe:
     base, kinds = joiner.base, (Flow, Parameter, Forcing)
     places = joiner.places(names_in(selectors), "flow, parameter or forcing function", *kinds)
+    follows = joiner.expansion.follows  # a reinfection is scaled with the infection that it copies
+    places = [p for p in places if Place(follows.get(p.root, ""), p.pins) not in places]
     if not (chosen := joiner.strata_of(places)):
         raise ModelError("scale needs at least one flow or parameter, but got an empty list.")
     value = as_value(factor, f"The factor for {places[0].root!r}")
@@ -264,7 +266,7 @@ def _replace_quantities(
         else:
             blocks[each] = block if each in inside else _with_uses(block, set(chosen), uses, uses)
     for split in [block for block in blocks.values() if isinstance(block, Split)]:
-        if is_redefined and not is_partial and _has_new_value(named, value):
+        if is_redefined and not is_partial and _has_new_value(joiner, named, value):
             blocks[split.name] = altered(forgetting(split, set(chosen)), scale=split.scale)
         elif isinstance(value, Compartment) and isinstance(first, Compartment):
             is_new = value.name not in base.blocks
@@ -275,10 +277,10 @@ def _replace_quantities(
     return attrs.evolve(recipe, removed=(*recipe.removed, *members))
 
 
-def _has_new_value(members: list[Any], new: Any) -> bool:
+def _has_new_value(joiner: Joiner, members: list[Any], new: Any) -> bool:
     """Whether a block that takes the place of several has another value than their stand-in."""
     if isinstance(new, Compartment):
-        return bool(new.initial != as_value(total(m.initial for m in members), "A value"))
+        return bool(new.initial != initial_of(joiner, members))
     return not isinstance(new, Parameter) or new.value != getattr(members[0], "value", None)
 
 
@@ -308,6 +310,8 @@ def _with_uses(block: Block, roots: set[str], uses: Change, at_first: Change) ->
             initial=by_place(block.initial, at_first),
             assigned=by_place(block.assigned),
         )
+    if isinstance(block, Level):
+        return altered(transform(block, uses), initial=changed(block.initial, at_first))
     return transform(block, at_first if isinstance(block, Compartment) else uses)
 
 

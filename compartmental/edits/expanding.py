@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import attrs
+
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ONE, Expression, Operation, Value, as_value, product
@@ -13,23 +15,28 @@ from compartmental.blocks.marks import FlowReference, Place, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
+    Level,
     Observable,
     Parameter,
     check_bounds,
     present_value,
 )
-from compartmental.blocks.strata import Strains
+from compartmental.blocks.strains import Strains
 from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
 from compartmental.edits.doubts import Doubts
 from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
+from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
+from compartmental.edits.reinfecting import with_reinfections
 from compartmental.edits.removing import without_members
 from compartmental.edits.splitting import AMOUNT, VARIED, chosen
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, definition_of, leading
+from compartmental.network.levels import holders_in
 from compartmental.network.linking import transform
 
 Placed = Iterator[tuple[Any, str | None]]
@@ -43,12 +50,14 @@ class Expansion(NamedTuple):
         places: What each block of the blueprint is a part of. One that is whole may be missing.
         doubts: Where the recipe has two fair readings.
         idle: The options of each axis that came to nothing.
+        follows: For each reinfection that cross-protection added, the infection that it copies.
     """
 
     blueprint: Blueprint
     places: Mapping[str, Place] = FrozenMap()
     doubts: Sequence[str] = ()
     idle: Sequence[tuple[str, str]] = ()
+    follows: Mapping[str, str] = FrozenMap()
 
     def place(self, name: str) -> Place:
         return self.places.get(name) or Place(name)
@@ -56,6 +65,20 @@ class Expansion(NamedTuple):
 
 @collector_paused()
 def expand(recipe: Recipe) -> Expansion:
+    if recipe.base.levels:
+        refuse_mixed_flows(recipe.base)
+    again = with_reinfections(recipe)
+    whole = attrs.evolve(recipe, base=again.base, removed=again.removed(recipe.removed))
+    found = _divided(whole, again.recovered)
+    found = found._replace(doubts=[*again.doubts, *found.doubts], follows=again.follows)
+    if not found.blueprint.levels:
+        return found
+    blueprint, places = with_levels_carried(found.blueprint, found.places)
+    doubts = [*found.doubts, *dict.fromkeys(strays(recipe.base))]
+    return found._replace(blueprint=blueprint, places=places, doubts=doubts)
+
+
+def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
     base, splits = recipe.base, recipe.splits
     if not splits:
         return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
@@ -70,10 +93,14 @@ def expand(recipe: Recipe) -> Expansion:
         if stratified
         else base.blocks.values()
     )
+    if stratified and base.levels:
+        marks = Marks(base, contacts)
+        marked = marks.on(list(marked))
+        doubts.messages += marks.doubts
     splits = [block for block in marked if isinstance(block, Split)]
     blocks = [block for block in marked if not isinstance(block, Split)]
     places = {block.name: Place(block.name) for block in blocks}
-    forces = {block.name: block for block in blocks if mixing and isinstance(block, Observable)}
+    forces = {b.name: b for b in blocks if (mixing or base.levels) and isinstance(b, Observable)}
     outputs, idle = counting_targets(base, contacts), []
     earlier: list[Divider] = []
     while splits:
@@ -81,6 +108,7 @@ def expand(recipe: Recipe) -> Expansion:
         level = _Level(split, blocks, places, recipe.removed, earlier)
         earlier = [*earlier, level.divider]
         level.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
+        level.protect(recovered.get(split.axis, ()))
         blocks, places = level.divided()
         splits = list(map(level.carried, later))
         doubts.note(split, level.divider, level.root_of)
@@ -128,6 +156,7 @@ class _Level:
             divider.breeds_true = isinstance(split.strata, Strains)
             divider.is_divided = self._is_divided
             divider.exposed = {self.root_of(name) for name in chosen}
+            self._find_levels(chosen)
             self._vary()
         divider.shares = self._row(split.shares)
         for whole in wholes:
@@ -151,6 +180,13 @@ class _Level:
             if isinstance(block, Quantity):
                 self._follow(block)
 
+    def protect(self, recovered: Sequence[str]) -> None:
+        rows = self._split.protection or ()
+        self.divider.recovered = {b.name: root for root in recovered for b in self._by_root[root]}
+        self.divider.protection = lambda name: [
+            tuple(self._for_block(share, name) for share in row) for row in rows
+        ]
+
     def divided(self) -> tuple[list[Block], dict[str, Place]]:
         blocks, places, axis = [], {}, self._split.axis
         for whole in self._blocks:
@@ -164,7 +200,7 @@ class _Level:
 
     def carried(self, later: Split) -> Split:
         """A later split in terms of these strata. What each flow sees for itself is left."""
-        own = {field: getattr(later, field) for field in ("births", "entry", "moves")}
+        own = {field: getattr(later, field) for field in ("births", "entry", "moves", "protection")}
         rest = altered(later, **dict.fromkeys(own))
         return altered(rewritten(rest, lambda x: self.divider.whole(x, later.axis)), **own)
 
@@ -235,6 +271,34 @@ class _Level:
     def _row(self, row: Iterable[Value]) -> list[Value]:
         return [self.divider.seen(value, at) for at, value in enumerate(row)]
 
+    def _find_levels(self, chosen: set[str]) -> None:
+        """A level is divided if all its people are."""
+        divider = self.divider
+        for name, people in holders_in(self._blocks, self._places).items():
+            whole = [c for c in people if c.name not in chosen]
+            if people and not whole:
+                divider.holders[name] = people
+                continue
+            if self._places[name] in self._split.initial:
+                raise ModelError(
+                    f"{self.root_of(name)!r} has initial values by {self._split.axis!r}, but only= "
+                    "leaves out some of its people, so it is not divided."
+                )
+            if len(whole) < len(people):
+                divider.partly[name] = [c.name for c in people if c.name in chosen], whole[0].name
+        divider.levels = set(map(self.root_of, divider.holders))
+
+    def _divide_level(self, whole: Level) -> None:
+        divider, members = self.divider, []
+        given = self._split.initial.get(self._places[whole.name])
+        self._follow_inside(whole.at_birth)
+        for at in divider.strata:
+            initial = divider.seen(whole.initial if given is None else given[at], at)
+            initial = as_value(self._assigned(whole, at, initial), "An initial value")
+            member = whole._rebuilt(self._name(whole, at), initial)
+            members.append(altered(member, at_birth=divider.seen(whole.at_birth, at)))
+        divider.varied[whole.name] = members
+
     def _vary(self) -> None:
         split, divider = self._split, self.divider
         counts = divider.counts = set[str]()
@@ -299,6 +363,8 @@ class _Level:
         if block.name in self._visited or block.name in divider.varied:
             return
         self._visited.add(block.name)
+        if isinstance(block, Level) and block.name in divider.holders:
+            self._divide_level(block)
         if (definition := definition_of(block)) is None:
             return
         self._follow_inside(definition)

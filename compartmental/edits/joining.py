@@ -22,12 +22,13 @@ from compartmental.blocks.marks import (
     pinned,
 )
 from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.blocks.quantities import Compartment, Observable
-from compartmental.blocks.traversal import Substitution, operations
+from compartmental.blocks.quantities import Compartment, Level, Observable, present_value
+from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.recipe import Recipe
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, conflict, family_of, same_block
+from compartmental.network.levels import mean
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import holds_people
 from compartmental.network.terms import Forms
@@ -94,6 +95,7 @@ class Joiner:
         """For each undivided block, the pins of its places; none if they make up all of it."""
         groups: dict[str, list[Pins]] = {}
         for root, pins in places:
+            self.refuse_derived(root)
             groups.setdefault(root, []).append(pins)
         for root, alternatives in groups.items():
             members = self._members.get(root, [])
@@ -104,6 +106,20 @@ class Joiner:
             ):
                 alternatives.clear()
         return {root: tuple(alternatives) for root, alternatives in groups.items()}
+
+    def refuse_derived(self, root: str) -> None:
+        """Some flows are made anew after each edit, so an edit of them would be lost."""
+        if first := self.expansion.follows.get(root):
+            raise ModelError(
+                f"{root!r} comes from cross_protection, and follows every edit of {first!r}. Edit "
+                "that flow, or give the protection as a parameter. For a reinfection that you can "
+                "edit by itself, add it as an Infection, which then takes this one's place."
+            )
+        if root not in self.base.blocks:
+            raise ModelError(
+                f"{root!r} follows from the flows that move people, and cannot be edited. Change "
+                "those, or the level's at_birth."
+            )
 
     def expression(self, value: Value) -> Any:
         return self._copying(value) if isinstance(value, Expression) else value
@@ -227,7 +243,8 @@ class Joiner:
         return same_block(given, own or final) or same_block(given, self._translated(final))
 
     def _has(self, name: str) -> bool:
-        return name in self.base.blocks or bool(self._matching(name))
+        is_derived = name in self.expansion.follows
+        return name in self.base.blocks or (bool(self._matching(name)) and not is_derived)
 
     def _matching(self, name: str) -> list[str]:
         return [name] if name in self.final.blocks else self.final.names.matching(name)
@@ -273,13 +290,26 @@ def following(expanded: Blueprint) -> Blueprint:
     return link({name: transform(block, change) for name, block in expanded.blocks.items()})
 
 
+def initial_of(joiner: Joiner, members: list[Any]) -> Value:
+    """What some strata start at together."""
+    values = [member.initial for member in members]
+    if not isinstance(members[0], Level):
+        return as_value(total(values), "An initial value")
+    sizes = [total(joiner.now(name).initial for name in level.holders) for level in members]
+    together = mean(values, sizes)
+    return (
+        as_value(together, "An initial value")
+        if quantities([together])
+        else present_value(together)
+    )
+
+
 def stand_in(joiner: Joiner, name: str, written: Callable[[Any], Any]) -> Any:
     """One block that stands for several strata wherever it is used to build others."""
     blocks = [written(block) for block in joiner.final.select(name)]
     first = blocks[0]
     if isinstance(first, Compartment):
-        initial = as_value(total(block.initial for block in blocks), "An initial value")
-        return first._rebuilt(name, initial)
+        return first._rebuilt(name, initial_of(joiner, blocks))
     if isinstance(first, Quantity):
         return altered(first, name=name)
     if not isinstance(first, Flow):
@@ -288,7 +318,7 @@ def stand_in(joiner: Joiner, name: str, written: Callable[[Any], Any]) -> Any:
             f"them all with model.select({name!r})."
         )
     [place, *others] = joiner.places([name])
-    if others:
+    if others or place.root not in joiner.base.flows:
         consumes, produces = [
             FrozenMap((stand_in(joiner, family_of(end), written), n) for end, n in side.items())
             for side in (first.consumes, first.produces)

@@ -32,7 +32,7 @@ from compartmental.blocks.names import (
     stratum_sizes,
     with_labels,
 )
-from compartmental.blocks.quantities import Compartment, present_value
+from compartmental.blocks.quantities import Compartment, Level, present_value
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.dividing import Divider
 from compartmental.errors import ModelError
@@ -171,7 +171,7 @@ class Labelled:
         for name in self._families_in(held):
             family = self.family(name)
             groups = _matching_each(family, anchors)
-            if not isinstance(family[0], Compartment):
+            if isinstance(family[0], Level) or not isinstance(family[0], Compartment):
                 if any(len(group) != 1 for group in groups):
                     raise ModelError(
                         f"{name!r} differs by stratum, and it is not clear which is meant here. "
@@ -197,7 +197,9 @@ class Labelled:
         if len(members) == 1:
             return [1.0]
         amounts = {
-            name: present_value(c.initial) for name, c in self.blueprint.compartments.items()
+            name: present_value(c.initial)
+            for name, c in self.blueprint.compartments.items()
+            if not isinstance(c, Level)
         }
         sizes = stratum_sizes(dict.fromkeys(members, 0.0) | amounts, members)
         sizes = sizes if any(sizes) else [float(not is_later_stage(name)) for name in members]

@@ -16,6 +16,7 @@ from compartmental.edits.contacts import Contacts
 from compartmental.edits.recipe import Recipe
 from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint, definition_of, is_internal
+from compartmental.network.levels import level_of
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import followed, holds_people, repeats, tallies
 from compartmental.network.terms import Forms
@@ -84,7 +85,7 @@ def untangled(base: Blueprint, before: Blueprint) -> Blueprint:
 
 def counted_by(base: Blueprint, contacts: Contacts, flow: Flow) -> list[Flow]:
     """The flows that an inflow counts, by reference or by writing out an infection's flux."""
-    if flow.consumes:
+    if flow.consumes or level_of(flow):
         return []
     references = list(followed(base, flow.formula)) if base.follows_flows else []
     found = [f for name, f in base.flows.items() if any(is_named(name, r) for r in references)]
@@ -159,5 +160,5 @@ def _acts_on(observable: Observable) -> str | None:
             return self(x.expression) if isinstance(x, Observable) else super().visit(x)
 
     rest = Blanking(lambda leaf: leaf)(observable.expression)
-    is_force = len({contact.tag for contact in contacts}) == 1 and not Forms().of_state(rest)
+    is_force = len({contact.tag for contact in contacts}) == 1 and not Forms().of_amounts(rest)
     return contacts[0].tag if is_force else None

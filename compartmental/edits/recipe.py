@@ -16,6 +16,7 @@ from compartmental.blocks.marks import Place
 from compartmental.blocks.strata import ByStratum, Strata
 from compartmental.errors import ModelWarning, warn
 from compartmental.network.blueprint import Blueprint
+from compartmental.network.levels import Carriage
 
 _MOST_FORMER = 8
 
@@ -50,6 +51,7 @@ class Split(Block):
     initial: Mapping[Place, ByStratum] = FrozenMap()
     exits: tuple[Place, ...] = ()
     assigned: Mapping[Place, Value] = FrozenMap()
+    protection: tuple[ByStratum, ...] | None = None
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -106,6 +108,13 @@ def _unpickled(data: bytes, stand_in: InterventionRecord) -> Applied:
     return Applied(stand_in)
 
 
+def _as_said(base: Blueprint) -> Blueprint:
+    """Blocks that were taken from an expansion may hold flows that the next one makes again."""
+    if not base.levels or not any(isinstance(flow, Carriage) for flow in base.flows.values()):
+        return base
+    return Blueprint(block for block in base.blocks.values() if not isinstance(block, Carriage))
+
+
 @attrs.frozen(eq=False)
 class Recipe:
     """A model as it was said.
@@ -121,7 +130,7 @@ class Recipe:
         quiet: Whether edits are only being tried, and should not warn.
     """
 
-    base: Blueprint
+    base: Blueprint = attrs.field(converter=_as_said)
     removed: tuple[Place, ...] = ()
     applied: tuple[Applied, ...] = ()
     made: Mapping[str, Applied] = FrozenMap()

@@ -10,7 +10,7 @@ from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ZERO, Expression, Operation, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import Place, whole_of
-from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.traversal import Substitution, quantities
 from compartmental.edits.recipe import Recipe, Split
 from compartmental.errors import ModelError
@@ -89,6 +89,8 @@ def _without_ends(block: Block, emptied: set[str]) -> Block | None:
     if isinstance(block, Conserved):
         rest = others(block.compartments)
         return altered(block, compartments=rest) if rest else None
+    if isinstance(block, Level) and not isinstance(block.of, str):
+        return altered(block, of=tuple(n for n in block.of if n not in emptied) or block.of)
     if isinstance(block, Split):
         divided = tuple(place for place in block.divided if place.root not in emptied)
         return altered(forgetting(block, emptied), divided=divided)

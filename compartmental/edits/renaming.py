@@ -12,7 +12,7 @@ from compartmental.blocks.expressions import Expression
 from compartmental.blocks.flows import arrow_name
 from compartmental.blocks.marks import FlowReference, Place, names_in, whole_of
 from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.blocks.quantities import Compartment, Tally
+from compartmental.blocks.quantities import Compartment, Level, Tally
 from compartmental.blocks.traversal import Substitution
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.recipe import Moves, Recipe, Split
@@ -61,12 +61,16 @@ def new_names(joiner: Joiner, names: Mapping[Any, str]) -> dict[str, str]:
 
 def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
     done: dict[str, Any] = {}
+    labels = {block.population for block in recipe.base.compartments.values()}
 
     def renamed(block: Any) -> Any:
         if block.name not in done:
             twin = altered(transform(block, mentions), name=new.get(block.name, block.name))
             if isinstance(twin, Tally):
                 twin = altered(twin, flows=tuple(_selector(flow, new) for flow in twin.flows))
+            if isinstance(twin, Level):
+                of = tuple(name if name in labels else new.get(name, name) for name in twin.groups)
+                twin = altered(twin, of=of[0] if isinstance(twin.of, str) else of)
             done[block.name] = with_places(twin, new) if isinstance(twin, Split) else twin
         return done[block.name]
 
@@ -104,8 +108,8 @@ def with_places(split: Split, new: Mapping[str, str]) -> Split:
             **{f: keyed(getattr(said, f), _selector) for f in ("values", "scale", "initial")},
             **{
                 field: tuple(_selector(name, new) for name in getattr(said, field))
-                for field in ("only", "movers")
-                if getattr(said, field) is not None
+                for field in ("only", "movers", "recovered", "susceptible")
+                if getattr(said, field, None) is not None
             },
         )
     return altered(split, **changes)

@@ -39,7 +39,21 @@ from compartmental.network.terms import Forms
 
 AMOUNT, VARIED, MIXED = 1, 2, 4
 """What an expression holds: something divided, a value per stratum, a force that is mixed."""
+LEVEL, SETTING = 8, 16
+"""Which kind of value per stratum: a level, which has a mean, or any other, which has none."""
 Otherwise = Callable[[Expression, int], Value]
+
+
+class Borne(Marked):
+    """Some people times a function of their own level. Over strata it adds up, as they do."""
+
+    __slots__ = ()
+
+
+class Own(Marked):
+    """Worked out on the people of the stratum that asks, if the level in its tag is divided."""
+
+    __slots__ = ()
 
 
 class Splitter:
@@ -50,6 +64,8 @@ class Splitter:
         parts: For a compartment, the amount in each stratum.
         totals: For a compartment, the amount in all of them.
         varied: For a parameter or forcing function, what stands for it in each stratum.
+        holders: For a level, which is among the varied, the compartments whose mean it is.
+        levels: The undivided names of those levels.
         locals: For an observable, what stands for it when worked out on each stratum alone.
         is_divided: Whether the flow that a reference follows has a part in each stratum.
     """
@@ -61,6 +77,8 @@ class Splitter:
         self.parts: dict[str, Sequence[Expression]] = {}
         self.totals: dict[str, Expression] = {}
         self.varied: dict[str, Sequence[Expression]] = {}
+        self.holders: dict[str, Sequence[Compartment]] = {}
+        self.levels: Container[str] = ()
         self.locals: dict[str, Sequence[Expression]] = {}
         self.is_divided: Callable[[FlowReference], bool] = lambda _: False
         self.view = cache(lambda amounts, values: _View(self, amounts, values))
@@ -87,7 +105,7 @@ class Splitter:
             return self.seen(value, None)
 
         def refuse(term: Expression, at: int) -> Value:
-            if not self.holds(term) & VARIED:
+            if not self.holds(term) & SETTING:
                 return self.seen(term, None) if at == 0 else 0.0
             raise ModelError(
                 f"{owner!r} belongs to no stratum, but uses {term}, which differs by stratum. "
@@ -99,6 +117,15 @@ class Splitter:
             if value.op != "add" and not (is_factored and self._carrier(value) is not None):
                 return with_args(value, tuple(self.whole(x, owner) for x in value.args))
         return total(self.part(value, at, refuse) for at in self.strata)
+
+    def mean(self, name: str) -> Expression:
+        """A level over all these strata."""
+        people = self.holders[name]
+        held = [
+            Borne(None, level * total(self.parts[c.name][at] for c in people))
+            for at, level in enumerate(self.varied[name])
+        ]
+        return Operation("ratio", (total(held), total(self.totals[c.name] for c in people)))
 
     def shared(self, block: Any) -> Any:
         """A block that stays single, in terms of the totals."""
@@ -233,7 +260,9 @@ class Splitter:
 
     def _holds(self, x: Expression) -> int:
         if isinstance(x, Quantity):
-            flags = AMOUNT * (x.name in self.totals) | VARIED * (x.name in self.varied)
+            if x.name in self.holders:
+                return VARIED | LEVEL
+            flags = AMOUNT * (x.name in self.totals) | (VARIED | SETTING) * (x.name in self.varied)
             return flags or self.holds(definition_of(x) or 0.0)
         if isinstance(x, FlowReference):
             return AMOUNT * self.is_divided(x)
@@ -243,7 +272,11 @@ class Splitter:
         if not isinstance(x, Marked):
             return flags
         if isinstance(x, Within) and any(self.axis in dict(pins) for pins in x.tag):
-            return flags | VARIED
+            return flags | VARIED | SETTING
+        if isinstance(x, Borne) and flags & LEVEL and flags & AMOUNT:
+            return AMOUNT
+        if isinstance(x, Own) and x.tag in self.levels and flags & AMOUNT:
+            return flags & ~AMOUNT | VARIED
         return 0 if self.pinned(x) is not None else flags & ~(AMOUNT * isinstance(x, OnTotals))
 
 
@@ -271,6 +304,11 @@ class _View(Substitution):
                 return split.unpinned(x, split.local(x.args[0], at))  # type: ignore[no-any-return, arg-type]
             if isinstance(x, Contact):
                 return split.remarked(x, split.force(x, self._amounts, self._values))
+            if isinstance(x, Borne) and split.flags(x) != split.flags(x.args[0]):
+                strata = split.strata if self._amounts is None else [self._amounts]
+                return total(x._with((split.local(x.args[0], at),)) for at in strata)
+            if isinstance(x, Own) and x.tag in split.levels and self._values is not None:
+                return x._with((split.local(x.args[0], self._values),))
             if isinstance(x, OnTotals):
                 return with_args(x, (split.seen(x.args[0], self._values),))
             if isinstance(x, Within) and self._values is not None:
@@ -301,6 +339,8 @@ class _View(Substitution):
         name = leaf.name
         if name in split.varied and values is not None:
             return split.varied[name][values]
+        if name in split.holders:
+            return split.mean(name) if amounts is None else split.varied[name][amounts]
         if name in split.totals:
             return split.totals[name] if amounts is None else split.parts[name][amounts]
         if not self._own:

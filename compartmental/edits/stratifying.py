@@ -10,7 +10,8 @@ from compartmental.blocks.expressions import ZERO, as_count
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import Place, names_in, pinned, place_of, whole_of
 from compartmental.blocks.names import is_later_stage, is_stage, join_name, split_name, stage_label
-from compartmental.blocks.quantities import Compartment, Parameter, present_value
+from compartmental.blocks.quantities import Compartment, Level, Parameter, present_value
+from compartmental.blocks.strains import Strains
 from compartmental.blocks.strata import ByStratum, Strata
 from compartmental.edits.adding import with_linked
 from compartmental.edits.contacts import Contacts, netted, survivors_of
@@ -45,6 +46,7 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
         births=strata.births,
         entry=strata.entry,
         moves=strata.moves,
+        protection=strata.cross_protection if isinstance(strata, Strains) else None,
         values=_by_parameter(joiner, strata.values),
         scale=_by_parameter(joiner, strata.scale),
         initial=FrozenMap(_counts(joiner, strata, divided)),
@@ -94,6 +96,8 @@ def refuse_idle_options(recipe: Recipe, expansion: Expansion) -> None:
 
 def with_stages(joiner: Joiner, selector: object, count: object, exits: object) -> Recipe:
     members = joiner.final.select(selector, "compartment", Compartment)
+    if isinstance(members[0], Level):
+        raise ModelError(f"{selector!r} is a level, so nobody stays in it, and it has no stages.")
     stages = range(as_count(count, f"The number of stages of {selector!r}"))
     if any(is_stage(label) for member in members for label in split_name(member.name)[1]):
         raise ModelError(f"{selector!r} has stages already.")
@@ -169,14 +173,15 @@ def _compartments(joiner: Joiner, selectors: tuple[str, ...] | None) -> list[Pla
     """Those that some names of compartments or populations stand for; by default, all."""
     compartments = joiner.base.compartments
     if selectors is None:
-        return list(map(Place, compartments))
+        return [Place(name) for name in compartments if name not in joiner.base.levels]
     found = []
     for selector in selectors:
         group = [Place(name) for name, c in compartments.items() if c.population == selector]
         found += group or joiner.places([selector], "compartment", Compartment)
     for name, like in joiner.recipe.copies.items():  # what was added like one of them goes with it
         found += [Place(name, place.pins) for place in found if place.root == like]
-    return list(dict.fromkeys(found))
+    # A level goes with its people, named or not.
+    return [place for place in dict.fromkeys(found) if place.root not in joiner.base.levels]
 
 
 def _by_parameter(joiner: Joiner, rows: Mapping[str, ByStratum]) -> FrozenMap[Place, ByStratum]:
@@ -193,6 +198,9 @@ def _counts(
     """Counts for a compartment that has strata already are spread as it now stands."""
     for selector, row in strata.initial.items():
         group = joiner.final.select(selector, "compartment", Compartment)
+        if isinstance(group[0], Level):
+            yield from ((joiner.expansion.place(member.name), row) for member in group)
+            continue
         sizes = [present_value(joiner.now(member.name).initial) for member in group]
         if not any(sizes):
             sizes = [float(not is_later_stage(member.name)) for member in group]

@@ -14,7 +14,7 @@ from compartmental.blocks.expressions import (
     product,
 )
 from compartmental.blocks.marks import Part, pinned
-from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.traversal import Memo, with_args
 from compartmental.edits.contacts import Contacts
 from compartmental.network.blueprint import family_of
@@ -133,7 +133,7 @@ class Totals:
 
     def _multiples(self, x: Expression) -> Iterator[tuple[Any, Expression]]:
         """Each compartment that is a factor of a term, with what it is multiplied by."""
-        if isinstance(x, Compartment):
+        if isinstance(x, Compartment) and not isinstance(x, Level):
             yield x, ONE
         elif isinstance(x, Observable):
             yield from self._linear(x.expression)

@@ -14,7 +14,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import FlowReference, whole_of
 from compartmental.blocks.names import NameIndex, base_of
-from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter
 from compartmental.blocks.traversal import leaves, quantities
 from compartmental.errors import ModelError, listed, unknown_name
 
@@ -45,6 +45,7 @@ class Blueprint:
         del self._seen, self._alive
 
         self.compartments = self._all(Compartment)
+        self.levels = self._all(Level)
         self.parameters = self._all(Parameter)
         self.observables = self._all(Observable)
         self.forcings = self._all(Forcing)

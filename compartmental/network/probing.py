@@ -10,7 +10,7 @@ from compartmental.blocks.arithmetic import MEANING, split_table
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Marked, Operation
 from compartmental.blocks.marks import OnTotals, Within
-from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter
 from compartmental.blocks.traversal import Memo
 
 _CROWD = 1e9
@@ -38,7 +38,8 @@ def generic(
         if not isinstance(x, Operation):
             name = x.name if isinstance(x, Quantity) else repr(x)
             own = 0.3 + zlib.crc32(name.encode(errors="replace")) % 997 / 2500
-            return own * size(x) if isinstance(x, Compartment) else own
+            is_amount = isinstance(x, Compartment) and not isinstance(x, Level)
+            return own * size(x) if is_amount else own  # type: ignore[arg-type]
         if isinstance(x, Within):
             return sum(abs(of(arg)) for arg in x.args)
         if isinstance(x, Marked):

@@ -15,6 +15,7 @@ from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment, Observable, Tally
 from compartmental.blocks.traversal import leaves, operations
 from compartmental.network.blueprint import Blueprint, family_of, infects, is_internal
+from compartmental.network.levels import combined
 from compartmental.network.terms import Forms, Term, summands
 
 
@@ -119,7 +120,7 @@ def rate_counted(blueprint: Blueprint, selector: object) -> Expression:
         return total(flow.formula for flow in blueprint.passing(selector))
     names = {block.name for block in blocks}
     if not isinstance(blocks[0], Compartment) or not names <= set(sinks(blueprint)):
-        return total(blocks)
+        return combined(blocks, blueprint.blocks)
     feeders = [f for f in blueprint.flows.values() if not is_internal(f)]
     return total(
         n * f.formula for f in feeders for end, n in f.produces.items() if end.name in names
@@ -163,7 +164,7 @@ def sinks(blueprint: Blueprint) -> list[str]:
         for end in flow.consumes
         if flow.consumes != flow.produces and not is_internal(flow)
     }
-    return [name for name in blueprint.compartments if name not in drained]
+    return [n for n in blueprint.compartments if n not in drained and n not in blueprint.levels]
 
 
 def read_by_rates(blueprint: Blueprint, apart: set[str]) -> set[str]:

@@ -12,7 +12,7 @@ from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import Constant, Expression, Marked, Operation, product
 from compartmental.blocks.flows import without_factor
 from compartmental.blocks.marks import FlowReference, Flux
-from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.traversal import Memo
 from compartmental.network.blueprint import definition_of
 
@@ -47,8 +47,12 @@ class Forms:
         self.terms = Memo(self._terms)
         self.shape = Memo(self._shape)
         """Equal for two expressions that differ only in spelling."""
-        self.of_state = Memo(self._of_state)
+        self.of_state: Memo[bool] = Memo(lambda x: _depends(x, self.of_state))
         """Whether it depends on a compartment."""
+        self.of_amounts: Memo[bool] = Memo(
+            lambda x: not isinstance(x, Level) and _depends(x, self.of_amounts)
+        )
+        """Whether it depends on one that is no level."""
         self.key = Memo(self._key)
 
     def powers(self, term: Term) -> Counter[tuple[Hashable, bool]]:
@@ -123,11 +127,12 @@ class Forms:
         tag = x._identity() if isinstance(x, Marked) else None
         return type(x).__name__, x.op, tag, *map(self._plain.shape, x.args)
 
-    def _of_state(self, x: Expression) -> bool:
-        if isinstance(x, Compartment | FlowReference):
-            return True
-        definition = definition_of(x) if isinstance(x, Quantity) else None
-        return any(map(self.of_state, x.args if definition is None else [definition]))
+
+def _depends(x: Expression, inside: Callable[[Expression], bool]) -> bool:
+    if isinstance(x, Compartment | FlowReference):
+        return True
+    definition = definition_of(x) if isinstance(x, Quantity) else None
+    return any(map(inside, x.args if definition is None else [definition]))
 
 
 def per_head(flux: Expression, head: Expression) -> Expression | None:
