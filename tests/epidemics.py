@@ -126,6 +126,28 @@ def _treated(m):
     return m + [beds, cm.Transition(m["T"], m["R"], 0.2)]
 
 
+def immune(m):
+    """With a level that exposure and recovery raise, and that lowers the risk of infection."""
+    people = [n for n in ("S", "E", "I", "R", "A", "V", "Q", "T") if n in m]
+    level = cm.Level("L", of=people, initial=0.5, at_birth=cm.Parameter("maternal", 0.2))
+    gain = (m["beta"] * m["I"] + cm.flux("I->R")) / m["everyone"]
+    return (m + [cm.Inflow(level, gain), cm.Outflow(level, 0.1)]).scale("S->E", 1 / (1 + level))
+
+
+def strains(seed, model):
+    draw = random.Random(seed)
+    protection = [
+        [draw.choice([1, cm.Parameter("cross", 0.4), draw.random()]) for _ in "xy"] for _ in "xy"
+    ]
+    return cm.Strains(
+        "strain",
+        list("xy"),
+        only=[name for name in "EIAR" if name in model],
+        scale={"beta": [1, 1.3]},
+        cross_protection=protection,
+    )
+
+
 EDITS = {
     "scale a flow": lambda m: m.scale("S->E", 0.6),
     "scale by the state": lambda m: m.scale("S->E", cm.exp(-m["I"] / 100)),

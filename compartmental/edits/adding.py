@@ -78,8 +78,14 @@ def with_linked(base: Blueprint, split: Split, new: Sequence[str]) -> Blueprint:
     while pair := next(_links(base, split, new, contacts), None):
         peer, compartment = pair
         split = divided_like(split, peer.name, compartment.name)
-        if compartment.name not in counts:
-            moves += copied_moves([*base.flows.values(), *moves], split, {peer.name: compartment})
+        if compartment.name in counts:
+            continue
+        flows, movers = [*base.flows.values(), *moves], getattr(split.strata, "movers", None)
+        if movers is not None:  # those named make the moves, whoever it is linked to
+            flows = [flow for flow in flows if not isinstance(flow, Moves)]
+            if split.moves and compartment.population in movers:
+                moves.append(Moves.of(compartment, split, f"{compartment.name}:{split.axis}"))
+        moves += copied_moves(flows, split, {peer.name: compartment})
     return Blueprint([*(base.blocks | {split.name: split}).values(), *moves])
 
 

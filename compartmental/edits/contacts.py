@@ -21,7 +21,7 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.flows import Flow, Fusion, Production, times_heads
 from compartmental.blocks.marks import Contact, FlowReference, OnTotals, whole_of
 from compartmental.blocks.quantities import Compartment, Observable
-from compartmental.blocks.traversal import Memo, Substitution, with_args
+from compartmental.blocks.traversal import Memo, Substitution, leaves, with_args
 from compartmental.network.blueprint import Blueprint, infects
 from compartmental.network.graph import populations, transfers
 from compartmental.network.linking import transform
@@ -139,7 +139,7 @@ class Contacts:
         self.drivers = drivers = Drivers.of(blueprint)
         self.forms = forms = Forms(drivers.counts_heads)
         is_driven = drivers.finder(drivers.carriers)
-        self._groups = populations(blueprint)
+        self._groups, self.flows = populations(blueprint), blueprint.flows
         self._marked = [name for name, block in blueprint.compartments.items() if block.infected]
         self.forces: dict[str, Force] = {}
         self._patterns: list[tuple[Force, Term, Term]] = []
@@ -165,6 +165,29 @@ class Contacts:
             return False
         hosts = self.drivers.finder(set(self._marked) - self._groups[gained[0]])
         return hosts(flow.formula)
+
+    def reservoirs(self, is_divided: Callable[[str], bool]) -> set[str]:
+        """What divided hosts shed into. Their infectiousness has acted by then, and acts once."""
+        filled, hosts = set[str](), set[str]()
+        for flow in filter(self.sheds, self.flows.values()):
+            divided = filter(is_divided, self._marked)
+            shedders = [name for name in divided if self.drivers.finder({name})(flow.formula)]
+            hosts.update(*(self._groups[name] for name in shedders))
+            for end in flow.produces if shedders else ():
+                filled |= self._groups[whole_of(end).name]
+        return filled - hosts
+
+    def released(self, flow: Flow) -> list[Any]:
+        """What is infected and comes out as the infected move on, as from a cell that bursts."""
+        if flow.consumes:
+            ends = list(flow.consumes)
+        else:
+            names = {x.flow for x in leaves([flow.formula]) if isinstance(x, FlowReference)}
+            ends = [end for name, f in self.flows.items() if name in names for end in f.consumes]
+        if not ends or not all(end.infected for end in ends) or self.sheds(flow):
+            return []
+        hosts = self._groups[whole_of(ends[0]).name]
+        return [c for c in map(whole_of, flow.produces) if c.infected and c.name not in hosts]
 
     def repeated_in(self, x: Expression) -> list[Force]:
         """The infections whose force, or whose flux, an expression writes out."""

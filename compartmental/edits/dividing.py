@@ -25,8 +25,8 @@ from compartmental.blocks.flows import Amounts, Flow, Inflow, Production, Transi
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.functions import where
 from compartmental.blocks.marks import Contact, OnTotals, Share, Within, whole_of
-from compartmental.blocks.names import with_labels
-from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.names import base_of, with_labels
+from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.strains import risk_left
 from compartmental.blocks.strata import ByStratum
 from compartmental.blocks.traversal import quantities
@@ -54,17 +54,22 @@ class Divider(MixingSplitter):
         shared_again: Each block whose amount was shared, although it has values by stratum.
         recovered: The compartments that cross-protection acts on, with their undivided names.
         protection: Gives the matrix of cross-protection, as one of those sees it.
+        released: For a flow, the undivided reservoirs that it fills as the infected move on.
+        entry_is_by_case: Whether `entry` divides every new case, as it does unless it is there
+            for uninfected arrivals.
+        entry_for: Gives `entry`, as a block sees it from its earlier strata.
         partly: For a level that stays whole, its people that are divided, and one that is not.
         inherited: Each infection whose new cases take the stratum of those who infect them.
     """
 
     births: Sequence[Value] | None = None
     entry: Sequence[Value] | None = None
-    is_staged = breeds_true = False
+    is_staged = breeds_true = entry_is_by_case = False
     outputs: Container[str] = ()
     counts: Container[str] = ()
     recovered: Mapping[str, str] = FrozenMap()
     protection: Callable[[str], Sequence[ByStratum]]
+    released: Mapping[str, Container[str]] = FrozenMap()
     people = 1.0
 
     def __init__(self, axis: str, cells: Sequence[tuple[str, ...]], shares: Sequence[Value]):
@@ -73,6 +78,7 @@ class Divider(MixingSplitter):
         self.inherited: list[str] = []
         self.partly: dict[str, tuple[list[str], str]] = {}
         self.scaled: set[str] = set()
+        self.entry_for: Callable[[str], Sequence[Value] | None] = lambda _: None
         self._owner = ""
 
     def flows(self, flow: Flow) -> Parts:
@@ -95,7 +101,11 @@ class Divider(MixingSplitter):
             yield from self._entering(flow)
         else:
             heads, rate = flow._per_head() if flow.consumes else ([], flow.formula)
-            formula = self.whole(rate, flow.name)
+            if not flow.consumes and self.released.get(flow.name) and self.holds(rate) & AMOUNT:
+                parts = [self.part(rate, at, self._by_share) for at in self.strata]
+                formula = total(self._infectiousness(at) * x for at, x in enumerate(parts))
+            else:
+                formula = self.whole(rate, flow.name)
             if heads:
                 ends = [self.member(head, 0) for head in heads]
                 formula = (
@@ -123,9 +133,10 @@ class Divider(MixingSplitter):
         assignments: dict[Any, Value] = {}
         wholes = [whole_of(target) for target in event.set if not self.choices(target)]
         shares = self.shares
-        if self.entry and any(isinstance(target, Compartment) for target in wholes):
-            self.shares = self.entry
+        has_source = any(isinstance(c, Compartment) and not isinstance(c, Level) for c in wholes)
         for target, value in event.set.items():
+            is_entry = has_source or (self.entry_is_by_case and getattr(target, "infected", False))
+            self.shares = (self.entry_for(whole_of(target).name) if is_entry else None) or shares
             if whole_of(target).name in self.scaled and self.pinned(target) is None:
                 assignments[self.seen(target, None)] = self.seen(value, None)
                 continue
@@ -178,10 +189,18 @@ class Divider(MixingSplitter):
                 for strain in self.strata:
                     formula = times_heads(self.of_strain(strained, strain), [head])
                     yield self._built(flow, formula, strain, [at, strain], {source: at}), strain
+            elif self.entry and not source.infected and self._has_new_cases(flow):
+                for arrival, share in enumerate(self.entry):
+                    formula = times_heads(share * self.seen(rate, at), [head])
+                    if share != 0.0:
+                        yield (
+                            self._built(flow, formula, arrival, [at, arrival], {source: at}),
+                            arrival,
+                        )
             else:
                 own = self.seen(rate, at)
                 if len(flow.consumes) > 1 and source.infected and infects(flow):
-                    own = self._infectiousness(at) * own
+                    own = self._infectiousness(at, source) * own
                 yield self._built(flow, times_heads(own, [head]), at, [at]), at
 
     def _protection(self, flow: Flow, source: Any) -> Sequence[ByStratum]:
@@ -191,11 +210,7 @@ class Divider(MixingSplitter):
     def _reinfecting(self, flow: Flow, source: Any, at: int, protection: ByStratum) -> Parts:
         """Those who have recovered from one strain meet each strain, at the risk that is left."""
         rate = per_head(flow.formula, source) or apply("ratio", flow.formula, source)
-        force = (
-            rate
-            if isinstance(rate, Contact)
-            else Contact(self.recovered[whole_of(source).name], rate)
-        )
+        force = _as_force(rate) or Contact(self.recovered[whole_of(source).name], rate)
         named = [k for k in map(self.pinned, flow.produces) if k is not None]
         for strain in self.strata:
             arrival = named[0] if named else strain
@@ -213,7 +228,7 @@ class Divider(MixingSplitter):
         is_contact = infects(flow) and sources[1].infected and self.pinned(sources[1]) is None
         for cells in itertools.product(*map(self.choices, sources)):
             (at, other), places = cells[:2], dict(zip(sources, cells, strict=True))
-            weights: list[Value] = [self._infectiousness(other)] if is_contact else []
+            weights: list[Value] = [self._infectiousness(other, sources[1])] if is_contact else []
             if is_contact and self.mixing:
                 self.was_mixed = True
                 weights += self.mixing[at][other], self.view(other, at)(rate)
@@ -233,12 +248,13 @@ class Divider(MixingSplitter):
     def _entering(self, flow: Flow) -> Parts:
         heads, rate = flow._per_head() if flow.consumes else ([], flow.formula)
         heads = [self.member(head, 0) for head in heads]
-        shares = self.entry if flow.consumes and self.entry else self.births
+        is_entry = flow.consumes or (self._has_new_cases(flow) and not self.births)
+        shares = self.entry if is_entry and self.entry else self.births
         if not self.is_staged and all(whole_of(end).name in self.outputs for end in flow.produces):
             shares = None
         parent = {whole_of(c).name for c in flow.heads} if isinstance(flow, Production) else None
         parent = parent or None
-        if shares is None and (strained := self._strained(flow, rate)):
+        if strained := self._strained(flow, rate):
             parts: list[Value] = [self.of_strain(strained, at) for at in self.strata]
         elif shares is None and self._is_what_is_left(rate):
             parts = [self._by_share(rate, at) for at in self.strata]
@@ -287,7 +303,14 @@ class Divider(MixingSplitter):
             arrival, survivors = 0, survivors_of(flow)
             produces = ends(flow.produces, 0, dict.fromkeys(survivors, at or 0))
         else:
-            produces = ends(flow.produces, arrival, places if self.breeds_true else {})
+            produces = ends(flow.produces, arrival, places if len(places) == 1 else {})
+        if at is not None and flow.consumes and (released := self.released.get(flow.name)):
+            weights = {
+                c: self._infectiousness(at)
+                for c in produces
+                if base_of(whole_of(c).name) in released
+            }
+            produces = FrozenMap((c, n * weights.get(c, 1.0)) for c, n in produces.items())
         name = with_labels(flow.name, [label for k in labels for label in self.cells[k]])
         part = flow._rebuilt(ends(flow.consumes, at or 0, places), produces, formula, name)
         return part._as(Inflow) if type(part) is Production and not part.heads else part
@@ -299,8 +322,8 @@ class Divider(MixingSplitter):
         return total(self._by_share(term, at) for term in terms)
 
     def _strained(self, flow: Flow, rate: Expression | None) -> Contact | None:
-        is_force = self.breeds_true and isinstance(rate, Contact) and flow.consumes
-        return rate if is_force and self._is_contact(rate.args[0]) else None  # type: ignore[return-value, union-attr]
+        force = _as_force(rate) if self.breeds_true and flow.consumes and rate else None
+        return force if force and self._is_contact(force.args[0]) else None
 
     def _is_what_is_left(self, flux: Expression) -> bool:
         """As in K - N, whose terms one by one would give a crowded stratum less than nothing."""
@@ -308,7 +331,13 @@ class Divider(MixingSplitter):
         signs = {(t.number > 0, any(map(self._carrier, t.above))) for t in terms}
         return {(True, False), (False, True)} <= signs
 
-    def _infectiousness(self, at: int) -> Value:
+    def _has_new_cases(self, flow: Flow) -> bool:
+        ends = flow.produces if self.entry_is_by_case else ()
+        return any(end.infected and len(self.choices(end)) > 1 for end in ends)
+
+    def _infectiousness(self, at: int, of: Any = None) -> Value:
+        if of is not None and whole_of(of).name in self.reservoirs:
+            return 1.0
         self.was_weighted = self.was_weighted or bool(self.infectiousness)
         return self.infectiousness[at] if self.infectiousness else 1.0
 
@@ -374,6 +403,16 @@ class Divider(MixingSplitter):
         choices = x.args[1:] if x.op in ("where", "steps", "linear") else x.args
         is_choice = x.op in ("where", "steps", "linear", "min", "max", "within")
         return is_choice and any(map(self._is_bare, choices))
+
+
+def _as_force(rate: Expression) -> Any:
+    """The force that a rate is, with any share of it that earlier strata have taken inside."""
+    parts = rate.args if type(rate) is Operation and rate.op == "mul" else (rate,)
+    forces = [x for x in parts if isinstance(x, Contact)]
+    if len(forces) != 1 or len(parts) == 1:
+        return rate if isinstance(rate, Contact) else None
+    share = OnTotals(None, product(x for x in parts if x is not forces[0]))
+    return forces[0]._with((product([share, forces[0].args[0]]),))
 
 
 def _flux_at(flow: Flow, source: Any, size: float) -> float:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from compartmental.blocks.expressions import ZERO, Condition, Constant, Expression, Operation
+from compartmental.blocks.expressions import ZERO, Condition, Constant, Expression, Operation, total
 from compartmental.blocks.flows import rate_of
 from compartmental.blocks.marks import OnTotals, whole_of
-from compartmental.blocks.quantities import Compartment, Observable, Parameter, present_value
+from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, present_value
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.contacts import Contacts, Force
 from compartmental.edits.dividing import Divider
@@ -21,7 +21,7 @@ from compartmental.network.blueprint import (
     is_internal,
 )
 from compartmental.network.graph import arrows, populations, transfers
-from compartmental.network.probing import degree
+from compartmental.network.probing import degree, generic, vanishing
 from compartmental.network.tallies import head_counts, read_by_rates, sinks
 from compartmental.network.terms import Forms
 
@@ -36,6 +36,12 @@ class Doubts:
             return
         found = [*self._overridden(split), *self._ageing_sinks(split), *self._crowding(split)]
         found += self._lost_strains(split) if divider.breeds_true else []
+        found += self._unmarked_reservoirs(split) if split.infectiousness else []
+        if split.entry and not _is_always_one(total(split.entry)):
+            found.append(
+                f"The entry shares of {split.axis!r} add up to 1 only at the present values, so at "
+                "others they would make or lose cases. Write one as 1 minus the rest."
+            )
         if divider.was_mixed:
             found += [m for f in self._contacts.forces.values() for m in self._mixed(split, f)]
         if divider.inherited and not divider.breeds_true:
@@ -78,6 +84,21 @@ class Doubts:
                         "through it loses the strain that infected them. Add it to only=."
                     )
 
+    def _unmarked_reservoirs(self, split: Split) -> Iterator[str]:
+        forces = self._contacts.forces.values()
+        hosts = {n for n, c in self._base.compartments.items() if c.infected and split.divides(n)}
+        for flow in self._base.flows.values():
+            for end in () if flow.consumes else map(whole_of, flow.produces):
+                if end.infected or split.divides(end.name) or isinstance(end, Level):
+                    continue
+                terms = [t.expression() for f in forces for t in self._contacts.forms.terms(f.rate)]
+                if vanishing(hosts)(flow.formula) and any(map(vanishing({end.name}), terms)):
+                    yield (
+                        f"The infectiousness of {split.axis!r} does not act on {flow.name!r}, as "
+                        f"{end.name!r} is not marked as infected. For a reservoir, give it "
+                        "infected=True."
+                    )
+
     def _crowding(self, split: Split) -> Iterator[str]:
         forms, varied = Forms(), {place.root for place in split.values}
         for name, flow in self._base.flows.items() if varied else ():
@@ -100,10 +121,11 @@ class Doubts:
             yield from self._all_in(definition_of(block) or ZERO)
 
     def _rates(self) -> set[str]:
-        """The parameters that are known to be per head, since some flow uses them so."""
+        """The parameters that are known to be per head, since a flow or `entry` uses them so."""
         flows = [flow for flow in self._base.flows.values() if flow.consumes and flow.heads]
         rates = [rate for rate in map(rate_of, flows) if not self._base.varies(rate)]
-        return set(self._base.depends_on(rates))
+        shares = [share for split in splits_of(self._base) for share in split.entry or ()]
+        return set(self._base.depends_on([*rates, *shares]))
 
     def _overridden(self, split: Split) -> Iterator[str]:
         for earlier in splits_of(self._base):
@@ -207,6 +229,10 @@ def left_out(base: Blueprint, among: set[str]) -> list[str]:
         ):
             found.append(name)
     return found
+
+
+def _is_always_one(x: Expression) -> bool:
+    return abs(generic(lambda _: 1.0)(x) - 1) <= 1e-9
 
 
 def _contact_parts(x: Expression) -> Iterator[Operation]:

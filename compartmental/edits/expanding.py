@@ -166,12 +166,29 @@ class _Level:
             ("carriers", contacts.drivers.carriers),
             ("susceptible", contacts.drivers.susceptible),
             ("outputs", outputs),
+            ("reservoirs", contacts.reservoirs(split.divides) if split.infectiousness else ()),
         ):
             members = [
                 b.name for root, group in self._by_root.items() if root in roots for b in group
             ]
             setattr(divider, role, set(members))
         divider.infectiousness = split.infectiousness and self._row(split.infectiousness)
+        if split.infectiousness:
+            divider.released = {
+                flow.name: {c.name for c in released if not split.divides(c.name)}
+                for root, whole in contacts.flows.items()
+                if (released := contacts.released(whole))
+                for flow in self._by_root.get(root, ())
+            }
+        entering = [
+            end.infected
+            for flow in (contacts.flows.values() if split.entry else ())
+            if flow.consumes and not any(split.divides(whole_of(c).name) for c in flow.consumes)
+            for end in flow.produces
+            if split.divides(whole_of(end).name) and whole_of(end).name not in outputs
+        ]
+        divider.entry_is_by_case = any(entering) or not entering
+        divider.entry_for = lambda name: self._row_for(split.entry, name)
         if split.mixing:
             divider.mixing = [
                 [divider.seen(x, at) for x in row] for at, row in enumerate(split.mixing)
@@ -230,10 +247,8 @@ class _Level:
         if isinstance(block, Moves) and block.axis == self._split.axis:
             yield from self._moves(block)
         elif isinstance(block, Flow):
-            divider.births, divider.entry = (
-                row and self._row(self._for_block(share, name) for share in row)
-                for row in (self._split.births, self._split.entry)
-            )
+            divider.births = self._row_for(self._split.births, name)
+            divider.entry = divider.entry_for(name)
             is_exit = any(place.covers(self._places[name]) for place in self._split.exits)
             is_exit = is_exit and len(block.consumes) == 1
             is_exit = is_exit and len(divider.choices(next(iter(block.consumes)))) > 1
@@ -241,9 +256,6 @@ class _Level:
                 is_whole = at is None or (divider.is_staged and part.name == name)
                 yield part, None if is_whole else labels[at]  # type: ignore[index]
         elif isinstance(block, Event):
-            entry = self._split.entry
-            is_plain = (entry and not quantities(entry)) or not self._earlier
-            divider.entry = self._row(entry) if entry and is_plain else None
             yield divider.event(block), None
         elif isinstance(block, Conserved):
             yield divider.claim(block), None
@@ -270,6 +282,9 @@ class _Level:
 
     def _row(self, row: Iterable[Value]) -> list[Value]:
         return [self.divider.seen(value, at) for at, value in enumerate(row)]
+
+    def _row_for(self, row: Sequence[Value] | None, name: str) -> list[Value] | None:
+        return self._row(self._for_block(share, name) for share in row) if row else None
 
     def _find_levels(self, chosen: set[str]) -> None:
         """A level is divided if all its people are."""

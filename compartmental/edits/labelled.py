@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from compartmental.blocks.block import Block, FrozenMap, altered
@@ -71,6 +72,8 @@ class Labelled:
         if not self.blueprint.names.families:
             return blocks
         copied = list(self._spread_new_compartments([b for b in blocks if isinstance(b, Flow)]))
+        for level in Blueprint(blocks).levels.values():
+            self._spread_level(level)
         resolved: list[Block] = []
         for block in blocks:
             if block.name in self.blueprint.blocks and block.name not in self.exempt:
@@ -102,6 +105,21 @@ class Labelled:
                 if start != end and end in members:
                     yield copied_move(flow, members[start], members[end])
 
+    def _spread_level(self, level: Level) -> None:
+        """A new level takes the labels that all its people have."""
+        people = [
+            c
+            for c in self.blueprint.compartments.values()
+            if {c.population, base_of(c.name)} & set(level.groups)
+        ]
+        cells = list(dict.fromkeys(strata_of(c.name) for c in people))
+        coarsest = [cell for cell in cells if len(cell) == min(map(len, cells))]
+        if level.name not in self.blueprint.blocks and not self.family(level.name) and all(cells):
+            self._spread[level.name] = [
+                altered(transform(level, partial(self.expression, beside=name)), name=name)
+                for name in (with_labels(level.name, cell) for cell in coarsest)
+            ]
+
     def _spread_new_compartments(self, flows: list[Flow]) -> Iterator[Flow]:
         """A new compartment that is linked to divided ones is divided too."""
         for _ in flows:
@@ -111,7 +129,7 @@ class Labelled:
                 like = next((f for end in ends if (f := self.family(end.name))), [])
                 for end in ends:
                     is_new = end.name not in self.blueprint.blocks and not self.family(end.name)
-                    if is_new and like and strata_of(like[0].name):
+                    if is_new and not isinstance(end, Level) and like and strata_of(like[0].name):
                         yield from self.spread(end, like)
             if len(self._spread) == before:
                 break

@@ -68,8 +68,8 @@ class Moves(Flow):
     axis: str = attrs.field(default="", kw_only=True)
 
     @classmethod
-    def of(cls, end: Any, split: Split, title: str) -> Moves:
-        return cls({end: 1.0}, {end: 1.0}, times_heads(ONE, [end]), name=title, axis=split.axis)
+    def of(cls, end: Any, split: Split, title: str, factor: Value = ONE) -> Moves:
+        return cls({end: 1.0}, {end: 1.0}, times_heads(factor, [end]), name=title, axis=split.axis)
 
 
 class InterventionRecord(NamedTuple):

@@ -6,9 +6,9 @@ import itertools
 from collections.abc import Iterator, Mapping
 
 from compartmental.blocks.block import FrozenMap, altered, rewritten
-from compartmental.blocks.expressions import ZERO, as_count
+from compartmental.blocks.expressions import ONE, ZERO, as_count
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.marks import Place, names_in, pinned, place_of, whole_of
+from compartmental.blocks.marks import Place, Within, names_in, pinned, place_of, whole_of
 from compartmental.blocks.names import is_later_stage, is_stage, join_name, split_name, stage_label
 from compartmental.blocks.quantities import Compartment, Level, Parameter, present_value
 from compartmental.blocks.strains import Strains
@@ -61,9 +61,10 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
             stem, labels = split_name(root)
             title = join_name(f"{stem}:{strata.name}", labels)
             title = join_name(f"{stem}:{split.axis}", labels) if title in base.blocks else title
-            pins = [p.pins for p in movers if p.root == root]
+            pins = tuple(p.pins for p in movers if p.root == root)
             end = pinned(pins[0] if len(pins) == 1 else (), base.compartments[root])
-            moves.append(Moves.of(end, split, title))
+            who = Within(pins, ONE, ZERO) if len(pins) > 1 and all(pins) else ONE
+            moves.append(Moves.of(end, split, title, who))
     base = Blueprint([*base.blocks.values(), split, *moves])
     return joiner.recipe.with_base(with_linked(base, split, sorted(counts)) if counts else base)
 

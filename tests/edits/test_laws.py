@@ -5,7 +5,7 @@ import random
 
 import numpy as np
 import pytest
-from epidemics import edited, edits, epidemic, equations, outcome, strata
+from epidemics import edited, edits, epidemic, equations, immune, outcome, strains, strata
 from hypothesis import given
 from hypothesis import strategies as st
 from support import error, flow_graphs, model_of, states
@@ -68,6 +68,24 @@ def test_equal_formulae_behave_alike(seed):
         edited(epidemic(seed, spelling), names).stratify(strata(seed)) for spelling in (None, seed)
     )
     assert_alike(plain, other)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_levels_and_strains_obey_the_laws_of_order_spelling_and_storage(seed, tmp_path):
+    names = [name for name in edits(seed + 1, 3) if name not in ("treat", "isolate")]
+    ages, kinds = strata(seed), strains(seed, epidemic(seed))
+    first = edited(immune(epidemic(seed)), names).stratify(kinds).stratify(ages)
+    stored = immune(epidemic(seed, spelling=seed).stratify(ages)).stratify(kinds)
+    second = edited(cm.read_sbml(stored.to_sbml(tmp_path / "m.xml")), names)
+    assert equations(first) == pytest.approx(equations(second), rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_level_in_neutral_strata_is_that_of_the_undivided_model(seed):
+    model, shares = edited(immune(epidemic(seed, spelling=seed)), edits(seed)), [0.2, 0.8]
+    ages = cm.Strata("age", list("ab"), shares=shares, mixing=[None, [shares] * 2][seed])
+    runs = [m.simulate(engine="scipy", points=3) for m in (model.stratify(ages), model)]
+    assert error(*(states(run, "SIL") for run in runs)) < 1e-5
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -161,7 +161,7 @@ def test_a_vector_meets_each_host_with_the_hosts_own_level(mixing):
 def test_a_level_keeps_its_people_through_edits_files_and_rebuilding(tmp_path):
     ages = cm.Strata("age", ["a", "b"], moves={("a", "b"): 0.1}, values={"born": [0.5, 0]})
     model = immune().stratify(ages).with_values({"born[a]": 0.4}).with_initial({"L[a]": 2})
-    V = cm.Compartment("V", 50)
+    V, ages_alone = cm.Compartment("V", 50), cm.Strata("age", ages.labels, moves=ages.moves)
     later = lambda m: m.with_compartment(V, like="S").rename(L="M", S="U")  # noqa: E731
     for copy in (
         cm.read_sbml(model.to_sbml(tmp_path / "m.xml")),
@@ -170,6 +170,10 @@ def test_a_level_keeps_its_people_through_edits_files_and_rebuilding(tmp_path):
     ):
         assert equations(later(copy)) == pytest.approx(equations(later(model)))
         assert copy.simulate(1)["L"][0] == pytest.approx(1.5)
+    by_name = cm.Model("rebuilt", model_of(S, I, R).stratify(ages_alone).blocks.values())
+    assert equations(by_name + cm.Outflow(L, 1)) == pytest.approx(
+        equations(model_of(S, I, R, cm.Outflow(L, 1)).stratify(ages_alone))
+    )
     listed = model_of(cm.Level("L", of=[S, I], initial=1), cm.Inflow(S, 40), I)
     assert later(listed).simulate(1)["M"][-1] == pytest.approx(960 / 1000)
 

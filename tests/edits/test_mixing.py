@@ -282,3 +282,47 @@ def test_infectiousness_reaches_what_is_shed(shedding):
     model = model_of(W, cm.Infection(S, I, W / (50 + W)), shedding)
     divided = model.stratify(attrs.evolve(PLAIN, infectiousness=[1, 0], only=["S", "I"]))
     assert divided.derivatives_at()[0] == pytest.approx(2 * 3)
+
+
+B = cm.Compartment("B", infected=True)
+
+
+@pytest.mark.parametrize("only", [None, ["S", "I", "R"]])
+@pytest.mark.parametrize(
+    "shedding",
+    [
+        [cm.Transition(I, R, gamma), cm.Production(I, B, 5)],
+        [cm.Transition(I, R, gamma), cm.Inflow(B, 50 * cm.flux("I->R"))],
+        [cm.Burst(I, {R: 1, B: 50}, gamma)],
+    ],
+)
+def test_infectiousness_acts_once_through_a_reservoir(shedding, only):
+    model = model_of(cm.Infection(S, I, 1e-5 * B + 1e-4 * I), cm.Outflow(B, 0.5), shedding)
+    ages = cm.Strata("age", ["a", "b"], shares=[0.3, 0.7], infectiousness=[0.5, 0.2], only=only)
+    assert model.stratify(ages).r0(at={"S": 1000}) == pytest.approx(0.29 * (1 + 1))
+
+
+def test_entry_divides_every_new_case_in_either_order_of_strata():
+    p = cm.Parameter("p", 0.2)
+    seeding = cm.Event("seeding", at=0, set={S: 0.9 * S, I: I + 0.1 * S})
+    model = sir(p, seeding, cm.Inflow(I, 10), cm.Infection(R, I, 0.5)).with_initial(I=0, R=20)
+    ages = cm.Strata("age", ["a", "b"], values={"p": [0.1, 0.5]})
+    course = cm.Strata("course", ["mild", "severe"], only=["I", "R"], entry=[1 - p, p])
+    for edited in (model.stratify(ages).stratify(course), model.stratify(course).stratify(ages)):
+        run = edited.simulate(1e-9)
+        got = [run[name][0] for name in ("I[severe]", "->I[severe]")]
+        assert got == pytest.approx([0.3 * 99, 0.3 * 10])
+        rates = dict(zip(edited.compartments, edited.derivatives_at(), strict=True))
+        severe = sum(rates[block.name] for block in edited.select("I[severe]"))
+        assert severe == pytest.approx(0.3 * (10 + 10))
+    with pytest.warns(cm.ModelWarning, match="only at the present values"):
+        sir().stratify(attrs.evolve(course, entry=[0.8, p]))
+
+
+def test_only_the_movers_move_whenever_they_are_added():
+    patches = cm.Strata("patch", ["n", "s"], moves={("n", "s"): 0.1}, movers=["S[a]", "S[b]", "R"])
+    H = cm.Compartment("H", 8)
+    model = sir().stratify(cm.Strata("age", list("abc"))).stratify(patches)
+    run = model.with_values(beta=0).simulate(1)
+    assert (run["S[b,n]"][-1], run["S[c,n]"][-1]) == pytest.approx((165 * np.exp(-0.1), 165))
+    assert "H:patch" not in model + [cm.Transition(R, H, 1), cm.Outflow(H, 1)]
