@@ -27,6 +27,7 @@ from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
 from compartmental.edits.doubts import Doubts
+from compartmental.edits.fixed_stay import with_stays
 from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
 from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
@@ -80,6 +81,11 @@ def expand(recipe: Recipe) -> Expansion:
 
 def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
     base, splits = recipe.base, recipe.splits
+    if base.stays:
+        rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
+        plain = expand(attrs.evolve(recipe, base=rest))
+        blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
+        return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if not splits:
         return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
     contacts = Contacts(base)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from compartmental.blocks.block import Block, FrozenMap, altered, kind_of
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ZERO, Expression, Operation, total
 from compartmental.blocks.flows import Flow
@@ -91,6 +92,9 @@ def _without_ends(block: Block, emptied: set[str]) -> Block | None:
         return altered(block, compartments=rest) if rest else None
     if isinstance(block, Level) and not isinstance(block.of, str):
         return altered(block, of=tuple(n for n in block.of if n not in emptied) or block.of)
+    if isinstance(block, Stay):
+        kept = tuple(place for place in block.compartments if place.root not in emptied)
+        return altered(block, compartments=kept) if kept else None
     if isinstance(block, Split):
         divided = tuple(place for place in block.divided if place.root not in emptied)
         return altered(forgetting(block, emptied), divided=divided)

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from compartmental.blocks.block import FrozenMap, Quantity, altered, as_name
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.expressions import Expression
 from compartmental.blocks.flows import arrow_name
 from compartmental.blocks.marks import FlowReference, Place, names_in, whole_of
@@ -71,6 +72,12 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
             if isinstance(twin, Level):
                 of = tuple(name if name in labels else new.get(name, name) for name in twin.groups)
                 twin = altered(twin, of=of[0] if isinstance(twin.of, str) else of)
+            if isinstance(twin, Stay):
+                twin = altered(
+                    twin,
+                    compartments=tuple(_place(place, new) for place in twin.compartments),
+                    exits=tuple(_place(place, new) for place in twin.exits),
+                )
             done[block.name] = with_places(twin, new) if isinstance(twin, Split) else twin
         return done[block.name]
 
