@@ -20,7 +20,7 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import ROUNDING, Flow, times_heads
 from compartmental.blocks.functions import maximum, where
-from compartmental.blocks.marks import Place
+from compartmental.blocks.marks import FollowedFlux, Place
 from compartmental.blocks.names import base_of, join_name, split_name
 from compartmental.blocks.quantities import Compartment, Level
 from compartmental.edits.per_head import Unmarking
@@ -104,15 +104,17 @@ class _Family:
             for end, amount in side.items():
                 if end.name in self._home:
                     changes[self._home[end.name]] += sign * amount
+        flux = FollowedFlux(flow.name, flow.formula)  # which a fixed stay makes a delayed one
         if flow.branches and (source := self._home.get(next(iter(flow.consumes)).name)):
             for home in (home for home in changes if home is not source):
-                yield Arrival(changes[home] * flow.formula, home, source)
+                yield Arrival(changes[home] * flux, home, source)
         elif any(map(self._forms.shape, map(as_expression, changes.values()))):
             # A net flux, as in d (A - B), moves people the other way when it is negative.
-            for sign in (1.0, -1.0):
-                if (flux := self._positive(sign * flow.formula)) is not ZERO:
-                    moved, left = self._matched({k: sign * n for k, n in changes.items()}, flux)
-                    yield from (*moved, *self._born(left))
+            is_net = self._positive(-flow.formula) is not ZERO
+            for sign in (1.0, -1.0) if is_net else (1.0,):
+                unit = maximum(sign * flux, 0.0) if is_net else flux
+                moved, left = self._matched({k: sign * n for k, n in changes.items()}, unit)
+                yield from (*moved, *self._born(left))
 
     def _jumps(self, event: Event) -> Iterator[Arrival]:
         """What one stratum loses and another gains in the same term has moved between them."""

@@ -66,8 +66,14 @@ class Expansion(NamedTuple):
 
 @collector_paused()
 def expand(recipe: Recipe) -> Expansion:
-    if recipe.base.levels:
-        refuse_mixed_flows(recipe.base)
+    base = recipe.base
+    if base.stays:
+        rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
+        plain = expand(attrs.evolve(recipe, base=rest))
+        blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
+        return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
+    if base.levels:
+        refuse_mixed_flows(base)
     again = with_reinfections(recipe)
     whole = attrs.evolve(recipe, base=again.base, removed=again.removed(recipe.removed))
     found = _divided(whole, again.recovered)
@@ -75,17 +81,12 @@ def expand(recipe: Recipe) -> Expansion:
     if not found.blueprint.levels:
         return found
     blueprint, places = with_levels_carried(found.blueprint, found.places)
-    doubts = [*found.doubts, *dict.fromkeys(strays(recipe.base))]
+    doubts = [*found.doubts, *dict.fromkeys(strays(base))]
     return found._replace(blueprint=blueprint, places=places, doubts=doubts)
 
 
 def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
     base, splits = recipe.base, recipe.splits
-    if base.stays:
-        rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
-        plain = expand(attrs.evolve(recipe, base=rest))
-        blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
-        return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if not splits:
         return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
     contacts = Contacts(base)

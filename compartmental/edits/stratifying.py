@@ -98,8 +98,6 @@ def refuse_idle_options(recipe: Recipe, expansion: Expansion) -> None:
 
 def with_stages(joiner: Joiner, selector: object, count: object, exits: object) -> Recipe:
     members = joiner.final.select(selector, "compartment", Compartment)
-    if isinstance(members[0], Level):
-        raise ModelError(f"{selector!r} is a level, so nobody stays in it, and it has no stages.")
     stages = range(as_count(count, f"The number of stages of {selector!r}"))
     if any(is_stage(label) for member in members for label in split_name(member.name)[1]):
         raise ModelError(f"{selector!r} has stages already.")
@@ -137,6 +135,8 @@ def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:
     An infection is none of them unless it is named: it strikes at any stage.
     """
     base, made = joiner.base, joiner.recipe.made
+    if chosen[0].root in base.levels:
+        raise ModelError(f"{chosen[0].root!r} is a level, so nobody stays in it.")
     leaving: dict[str, list[Flow]] = {place.root: [] for place in chosen}
     for flow in map(netted, base.flows.values()):
         if len(flow.consumes) == 1 and not (is_internal(flow) or survivors_of(flow)):
@@ -145,6 +145,8 @@ def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:
                 leaving.get(place_of(source).root, []).append(flow)
     if named is not None:
         exits = joiner.places(names_in(named), "flow", Flow)
+        for place in exits:
+            joiner.refuse_derived(place.root)
         if others := {p.root for p in exits} - {f.name for fs in leaving.values() for f in fs}:
             raise ModelError(f"{min(others)!r} does not leave the compartment at a rate per head.")
         return exits

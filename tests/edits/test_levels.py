@@ -199,3 +199,9 @@ def test_what_a_level_cannot_do_is_refused_or_warned_of():
     ]:
         with pytest.warns(cm.ModelWarning, match=words):
             edit(immune())
+
+
+def test_those_who_end_a_fixed_stay_bring_their_level_when_they_leave():
+    E = cm.Compartment("E", population="eggs")
+    model = model_of(S, L, cm.Inflow(E, 100), cm.Transition(E, S, 0.2)).with_fixed_stay("E")
+    assert model.simulate(times=[4, 14])["L"] == pytest.approx([1, (900 + 0.25 * 900) / 1800])
