@@ -33,7 +33,8 @@ def build(*, fixed_stay: bool = True) -> cm.Model:
     FOI = cm.Observable("FOI", EIR * _hill(IB, 43.8787, 2.15506, 0.590076, 0.5))
     phi = cm.Observable("phi", _hill(IC, 18.02366, 2.36949, 0.791666, 0.000737))
     blocks = [
-        [*humans, Sv, Ev, Iv, cm.Inflow(S, eta * cm.total(humans)), cm.Inflow(Sv, emergence)],
+        [*humans, IB, IC, Sv, Ev, Iv],
+        [cm.Inflow(S, eta * cm.total(humans)), cm.Inflow(Sv, emergence)],
         [cm.Infection(each, T, treated * phi * FOI) for each in (S, A, U)],
         [cm.Infection(each, D, (1 - treated) * phi * FOI) for each in (S, A, U)],
         [cm.Infection(each, A, (1 - phi) * FOI) for each in (S, U)],
@@ -46,7 +47,7 @@ def build(*, fixed_stay: bool = True) -> cm.Model:
         [cm.Outflow(each, eta) for each in humans] + [cm.Outflow(x, mu) for x in (Sv, Ev, Iv)],
     ]
     model = cm.Model(
-        "immune_malaria", blocks, horizon=1825, time_unit="days",
+        "immune_malaria", blocks, horizon=1825, time_unit="days", layout=cm.Layout(influences=False),
         description="Malaria with acquired immunity, by age and by exposure to bites.",
         source="Reduced from Griffin and others (2010).",
         notes="Humans are fractions of 1, and mosquitoes are counted per human.",

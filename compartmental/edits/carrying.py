@@ -127,6 +127,9 @@ class _Family:
             own = [self._apart(term)[0] for term in forms.terms(as_expression(value))]
             if Term(1.0, (target,)) not in own:
                 unsaid[target] = home  # as in X = 100, which does not say who came and went
+            for born in self._offspring(as_expression(value), home):
+                yield Arrival(born, home, home.at_birth)
+                value -= born
             for of_state, static in map(self._apart, forms.terms(value - target)):
                 key = frozenset(forms.powers(of_state).items())
                 _, changes = groups.setdefault(key, (of_state.expression(), defaultdict(float)))
@@ -150,6 +153,23 @@ class _Family:
         yield from self._born({home: n for home, n in net.items() if home in recounted})
         for left in rest:
             yield from self._born({home: n for home, n in left.items() if home not in recounted})
+
+    def _offspring(self, value: Expression, home: Level) -> Iterator[Expression]:
+        """A multiple of all the people of another stratum, whatever their state, is births."""
+        weights: dict[Hashable, tuple[Expression, set[Any]]] = {}
+        for of_state, static in map(self._apart, self._forms.terms(value)):
+            if len(of_state.above) == 1 and not of_state.below and self._positive(static) is static:
+                weights.setdefault(self._forms.shape(static), (static, set()))[1].update(
+                    of_state.above
+                )
+        for static, named in weights.values():
+            parents = [
+                level
+                for level, people in self._holders.items()
+                if named.issuperset(people) and len({base_of(c.name) for c in people}) > 1
+            ]
+            if set(parents) - {home}:
+                yield static * total(self._sizes[level] for level in parents)
 
     def _matched(self, changes: Changes, unit: Expression) -> tuple[list[Arrival], Changes]:
         """Gains are drawn from the losses as far as those go. The rest are births, or deaths."""

@@ -67,7 +67,7 @@ class _Hosts:
         self.doubts: list[str] = []
         self._infections: dict[str, list[tuple[Flow, Any]]] = {}
         for flow in map(netted, filter(infects, base.flows.values())):
-            sources = [end for end in flow.consumes if not end.infected]
+            sources = sorted(flow.consumes, key=lambda end: end.infected)
             if sources and any(split.divides(whole_of(end).name) for end in flow.produces):
                 self._infections.setdefault(whole_of(sources[0]).name, []).append(
                     (flow, sources[0])
@@ -112,17 +112,16 @@ class _Hosts:
         name = f"{flow.name} of {host.name}" if name in taken else name
         taken.add(name)
         copy = flow._rebuilt(consumes, produces, times_heads(_rate(flow, source), [head]), name)
-        return copy if flow.branches else copy._as(Reinfection)
+        return copy if flow.branches and not host.infected else copy._as(Reinfection)
 
     def _recovered(self) -> list[str]:
         base, split = self._base, self._split
         if self._said.recovered is not None:
             names = self._named(self._said.recovered)
             for name in names:
-                if base.compartments[name].infected or not split.divides(name):
+                if not split.divides(name):
                     raise ModelError(
-                        f"{name!r} cannot be among the recovered of {split.axis!r}: they must be "
-                        "in only=, and not be marked as infected."
+                        f"{name!r} is among the recovered of {split.axis!r}, but only= leaves it out."
                     )
             return names
         moves = nx.DiGraph((a, b) for a, b, flow in arrows(transfers(base)) if flow.consumes)
@@ -134,8 +133,8 @@ class _Hosts:
         if not names:
             raise ModelError(
                 f"The cross-protection of {split.axis!r} needs to know which strain each has "
-                "recovered from. Put the recovered compartment in only=, and if others such as the "
-                "dead are there too, name it with recovered=."
+                "recovered from. Put the recovered compartment in only=. If it is there, name it "
+                "with recovered=."
             )
         if len({min(self._groups[name]) for name in names}) < len(names):
             self.doubts.append(
@@ -153,7 +152,8 @@ class _Hosts:
         """Those of its population that can be infected, the plainest first."""
         said, group = self._said.susceptible, self._groups[name]
         names = self._infections if said is None else self._named(said)
-        found = [n for n in self._base.compartments if n in names and n in group]
+        healthy = [n for n, block in self._base.compartments.items() if not block.infected]
+        found = [n for n in healthy if n in names and n in group]
         return sorted(found, key=lambda n: (self._split.divides(n), n in self._later))
 
     def _susceptible(self, name: str) -> str:

@@ -35,7 +35,7 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
     base, labelled = joiner.base, Labelled(joiner.base)
     divided = _compartments(joiner, strata.only)
     if not divided:
-        raise ModelError(f"The strata {strata.name!r} apply to nothing: only= is empty.")
+        raise ModelError(f"The strata {strata.name!r} apply to nothing: only= is empty of people.")
     split = Split(
         _unused_axis(base, strata.name),
         strata.labels,

@@ -127,6 +127,14 @@ def test_an_event_that_moves_or_adds_people_mixes_their_levels(changes, expected
     assert levels(model + event) == pytest.approx(expected)
 
 
+def test_a_yearly_step_of_ageing_replaces_the_oldest_with_newborns():
+    model = still()
+    older = {model[f"{name}[b]"]: model[f"{name}[a]"] for name in "SIR"}
+    for births in (0.1 * N, cm.total(older)):
+        youngest = dict(zip(older.values(), [births, 0, 0], strict=True))
+        assert levels(model + cm.Event("e", at=1, set=older | youngest)) == pytest.approx((0.25, 1))
+
+
 def test_an_event_within_strata_changes_only_a_level_that_it_sets():
     moved = cm.Event("e", at=1, set={S: S - 90, R: R + 90, L: L + 2})
     assert levels(still(moved)) == pytest.approx((3, 7))
