@@ -47,7 +47,8 @@ def build(*, fixed_stay: bool = True) -> cm.Model:
         [cm.Outflow(each, eta) for each in humans] + [cm.Outflow(x, mu) for x in (Sv, Ev, Iv)],
     ]
     model = cm.Model(
-        "immune_malaria", blocks, horizon=1825, time_unit="days", layout=cm.Layout(influences=False),
+        "immune_malaria", blocks, horizon=1825, time_unit="days",
+        layout=cm.Layout(influences=False),
         description="Malaria with acquired immunity, by age and by exposure to bites.",
         source="Reduced from Griffin and others (2010).",
         notes="Humans are fractions of 1, and mosquitoes are counted per human.",

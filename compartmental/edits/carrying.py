@@ -40,7 +40,7 @@ Changes = dict[Level, Value]
 class Arrival(NamedTuple):
     """Some people, the stratum that they enter, and the level that they bring."""
 
-    count: Expression
+    people: Expression
     home: Level
     level: Value
 
@@ -90,7 +90,7 @@ class _Family:
 
     def in_event(self, event: Event) -> Event:
         """A level that the event sets itself gets just that value."""
-        mixed = {}
+        mixed: dict[Any, Value] = {}
         for level, (count, brought) in _by_home(list(self._jumps(event))).items():
             after = total(event.set.get(c, c) for c in self._holders[level])
             stayed = maximum(after - count, 0.0)

@@ -206,7 +206,7 @@ class Divider(MixingSplitter):
     def _reinfecting(self, flow: Flow, source: Any, at: int, protection: ByStratum) -> Parts:
         """Those who have recovered from one strain meet each strain, at the risk that is left."""
         rate = per_head(flow.formula, source) or apply("ratio", flow.formula, source)
-        force = _as_force(rate) or Contact(self.recovered[whole_of(source).name], rate)
+        force: Any = _as_force(rate) or Contact(self.recovered[whole_of(source).name], rate)
         named = [k for k in map(self.pinned, flow.produces) if k is not None]
         for strain in self.strata:
             arrival = named[0] if named else strain

@@ -112,14 +112,14 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
     earlier: list[Divider] = []
     while splits:
         split, *later = splits
-        level = _Level(split, blocks, places, recipe.removed, earlier)
-        earlier = [*earlier, level.divider]
-        level.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
-        level.protect(recovered.get(split.axis, ()))
-        blocks, places = level.divided()
-        splits = list(map(level.carried, later))
-        doubts.note(split, level.divider, level.root_of)
-        idle += [(split.axis, option) for option in level.idle_options()]
+        division = _Division(split, blocks, places, recipe.removed, earlier)
+        earlier = [*earlier, division.divider]
+        division.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
+        division.protect(recovered.get(split.axis, ()))
+        blocks, places = division.divided()
+        splits = list(map(division.carried, later))
+        doubts.note(split, division.divider, division.root_of)
+        idle += [(split.axis, option) for option in division.idle_options()]
     blueprint = with_mean_forces(Blueprint(blocks, complete=True), places, forces, stratified)
     if recipe.removed or _has_own_formulae(base):
         blueprint = without_members(blueprint, places, recipe)
@@ -132,7 +132,7 @@ def _has_own_formulae(base: Blueprint) -> bool:
     return any(isinstance(x, Within) for x in operations(f.formula for f in base.flows.values()))
 
 
-class _Level:
+class _Division:
     """The work of one split on the blocks that the earlier ones have left."""
 
     def __init__(

@@ -120,9 +120,7 @@ class _Hosts:
             names = self._named(self._said.recovered)
             for name in names:
                 if not split.divides(name):
-                    raise ModelError(
-                        f"{name!r} is among the recovered of {split.axis!r}, but only= leaves it out."
-                    )
+                    raise ModelError(f"{name!r} is among the recovered, but only= leaves it out.")
             return names
         moves = nx.DiGraph((a, b) for a, b, flow in arrows(transfers(base)) if flow.consumes)
         ill = [name for name, c in base.compartments.items() if c.infected and name in moves]
