@@ -73,11 +73,7 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
                 of = tuple(name if name in labels else new.get(name, name) for name in twin.groups)
                 twin = altered(twin, of=of[0] if isinstance(twin.of, str) else of)
             if isinstance(twin, Stay):
-                twin = altered(
-                    twin,
-                    compartments=tuple(_place(place, new) for place in twin.compartments),
-                    exits=tuple(_place(place, new) for place in twin.exits),
-                )
+                twin = stay_renamed(twin, new)
             done[block.name] = with_places(twin, new) if isinstance(twin, Split) else twin
         return done[block.name]
 
@@ -96,6 +92,14 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
         former={
             n: versions for n, versions in recipe.former.items() if n not in (*new, *new.values())
         },
+    )
+
+
+def stay_renamed(stay: Stay, new: Mapping[str, str]) -> Stay:
+    return altered(
+        stay,
+        compartments=tuple(_place(place, new) for place in stay.compartments),
+        exits=tuple(_place(place, new) for place in stay.exits),
     )
 
 
