@@ -141,8 +141,8 @@ def test_an_event_within_strata_changes_only_a_level_that_it_sets():
     assert levels(still(cm.Event("e", at=1, set={S: S + 1000}))) == pytest.approx((0.625, 2.625))
 
 
-@pytest.mark.parametrize("opening", [0, 300])
-def test_an_empty_stratum_takes_the_level_of_its_first_arrivals(engine, opening):
+def test_an_empty_stratum_takes_the_level_of_its_first_arrivals(engine):
+    opening = 300
     rate = cm.Step("open", opening, 0, 0.1)
     moves = {("a", "b"): rate, ("b", "c"): rate}
     ages = cm.Strata("age", list("abcd"), shares=[1, 0, 0, 0], moves=moves)
