@@ -52,6 +52,7 @@ class Split(Block):
     exits: tuple[Place, ...] = ()
     assigned: Mapping[Place, Value] = FrozenMap()
     protection: tuple[ByStratum, ...] | None = None
+    settings: Mapping[str, tuple[ByStratum, ...]] = FrozenMap()
 
     @property
     def name(self) -> str:  # type: ignore[override]
