@@ -43,6 +43,7 @@ nav:
       - guides/blocks.md
       - guides/composing.md
       - guides/delays.md
+      - guides/strains-and-immunity.md
       - guides/diagrams.md
       - guides/interventions.md
       - guides/contacts.md
@@ -59,6 +60,7 @@ nav:
       - models/parasite_cycle.md
       - models/gonotrophic.md
       - models/transmission_blocking.md
+      - models/immune_malaria.md
       - models/textbook.md
   - About:
       - methods.md

@@ -63,11 +63,12 @@ from .blocks.functions import tanh as tanh
 from .blocks.functions import where as where
 from .blocks.marks import flux as flux
 from .blocks.quantities import Compartment as Compartment
+from .blocks.quantities import Level as Level
 from .blocks.quantities import Observable as Observable
 from .blocks.quantities import Parameter as Parameter
 from .blocks.quantities import Tally as Tally
 from .blocks.quantities import parameters as parameters
-from .blocks.strata import Strains as Strains
+from .blocks.strains import Strains as Strains
 from .blocks.strata import Strata as Strata
 from .errors import CompartmentalError as CompartmentalError
 from .errors import DataError as DataError

@@ -147,15 +147,6 @@ class Strata:
         return cls(name, labels, **{"moves": moves, "births": {labels[0]: 1}, **settings})
 
 
-class Strains(Strata):
-    """Strata of the infected that breed true: each new case has the strain that caused it.
-
-    The arguments are those of `Strata`. Name the compartments that carry a strain with `only`.
-    """
-
-    __slots__ = ()
-
-
 def summed(matrices: Iterable[Matrix]) -> Matrix:
     return tuple(
         tuple(as_value(total(cells), "A contact rate") for cells in zip(*rows, strict=True))

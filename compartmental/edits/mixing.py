@@ -30,6 +30,7 @@ class MixingSplitter(Splitter):
 
     Attributes:
         exposed: The undivided names of what is divided. A force on one is each stratum's own.
+        reservoirs: What the divided shed into, which their infectiousness has weighed already.
         is_last: Whether no later strata need to know where the forces are.
     """
 
@@ -38,6 +39,7 @@ class MixingSplitter(Splitter):
     carriers: Container[str] = ()
     susceptible: Container[str] = ()
     exposed: Container[str] = ()
+    reservoirs: Container[str] = ()
     is_last = False
     was_mixed = was_weighted = False
 
@@ -101,7 +103,11 @@ class MixingSplitter(Splitter):
     @cached_property
     def _weigh(self) -> Memo[Expression]:
         def twin(block: Compartment) -> Expression:
-            if not (block.infected and block.name in self.members):
+            if (
+                not block.infected
+                or block.name not in self.members
+                or block.name in self.reservoirs
+            ):
                 return block
             weighed = Compartment(f"{block.name} (weighted)", infected=True)
             pairs = zip(self.infectiousness or (), self.parts[block.name], strict=True)

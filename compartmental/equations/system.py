@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, kind_of
-from compartmental.blocks.expressions import Constant, Expression, Operation, Value, total
+from compartmental.blocks.expressions import Constant, Expression, Operation, Value
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import FollowedFlux
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
@@ -19,6 +19,7 @@ from compartmental.equations.tape import TIME, Node, Tape, substitute
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.graph import Graph, stoichiometry, transfers
+from compartmental.network.levels import combined
 from compartmental.network.stays import Passage, passages_in
 
 T = TypeVar("T")
@@ -131,7 +132,7 @@ class System:
                 f"{selector!r} differs by stratum and has no sum. Name one, such as "
                 f"{blocks[0].name!r}."
             )
-        return self.node(total(blocks))
+        return self.node(combined(blocks, self.blueprint.blocks))
 
     def observed(self, selector: object) -> Node:
         """A quantity, or else a flow's flux."""

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-from compartmental.blocks.block import Block, kind_of
+from compartmental.blocks.block import Block, kind_of, name_of
 from compartmental.blocks.expressions import Expression, Value
-from compartmental.blocks.names import is_later_stage, stratum_sizes
-from compartmental.blocks.quantities import Compartment, Parameter, as_static
+from compartmental.blocks.names import base_of, is_later_stage, stratum_sizes
+from compartmental.blocks.quantities import Compartment, Level, Parameter, as_static
 from compartmental.blocks.traversal import by_name
 from compartmental.equations.evaluation import point_function
 from compartmental.equations.system import Given, System, check_value
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
+from compartmental.network.levels import combined
 from compartmental.network.linking import link, transform, with_value
 
 Settable = type[Parameter] | type[Compartment]
@@ -43,7 +44,7 @@ class Written:
             return block
         if id(block) not in self._done:
             value = self.changed.get(block.name)
-            new = transform(block, self._mentions) if value is None else with_value(block, value)
+            new = transform(block if value is None else with_value(block, value), self._mentions)
             self._done[id(block)] = block, new
         return self._done[id(block)][1]
 
@@ -72,12 +73,15 @@ def assign(
     changed = list(given)
     formulas: dict[str, Expression] = {}
     what = "The value of parameter" if kind is Parameter else "The initial value of"
-    for name, raw in values.items():
+    for name, raw in _levels_last(system, values):
         value = raw if type(raw) is float else as_static(raw, f"{what} {str(name)!r}")
         slots = slots_of(system, name, kind)
-        shares = (
-            [1.0] * len(slots) if kind is Parameter else _shares(system, given, slots, name, value)
-        )
+        if kind is Parameter:
+            shares = [1.0] * len(slots)
+        elif isinstance(system.settable[slots[0]], Level):
+            shares = _relative_levels(system, changed, slots)
+        else:
+            shares = _shares(system, given, slots, name, value)
         for slot, share in zip(slots, shares, strict=True):
             part: Value = value * share
             if isinstance(part, Expression):
@@ -115,6 +119,27 @@ def slots_of(system: System, name: Any, kind: Settable) -> list[int]:
     return [system.slot[block.name] for block in system.blueprint.settable(name)]
 
 
+def _levels_last(system: System, values: Mapping[Any, object]) -> Iterable[tuple[Any, object]]:
+    """A mean is weighted by the sizes that are being set."""
+    levels = set(map(base_of, system.blueprint.levels))
+    return (
+        sorted(values.items(), key=lambda pair: base_of(str(name_of(pair[0]))) in levels)
+        if levels
+        else values.items()
+    )
+
+
+def _relative_levels(system: System, given: Given, slots: list[int]) -> list[float]:
+    """A mean for several strata keeps their ratios, if they have any."""
+    state, members = system.initial_state(given), [system.settable[slot] for slot in slots]
+    levels = [state[system.position[member.name]] for member in members]
+    if len(set(levels)) == 1 or min(levels) < 0:
+        return [1.0] * len(slots)
+    node = system.node(combined(members, system.blueprint.blocks))
+    [now] = point_function([node])(0.0, state, given)
+    return [level / now if now else 1.0 for level in levels]
+
+
 def _shares(
     system: System, given: Given, slots: list[int], name: object, value: Value
 ) -> list[float]:
@@ -125,7 +150,7 @@ def _shares(
     members = [system.settable[slot].name for slot in slots]
     weights = [initial[member] for member in members]
     if not any(weights):
-        weights = stratum_sizes(initial, members)
+        weights = stratum_sizes(initial | dict.fromkeys(system.blueprint.levels, 0.0), members)
     if not any(weights):
         weights = [float(not is_later_stage(member)) for member in members]
         weights = weights if sum(weights) == 1 else []

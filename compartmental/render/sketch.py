@@ -22,10 +22,11 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.forcing import Forcing
-from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.traversal import quantities
 from compartmental.equations.system import System
 from compartmental.network.graph import arrows
+from compartmental.network.levels import Carriage
 from compartmental.render.layout import Layout
 from compartmental.render.printers import DotLabel
 
@@ -79,7 +80,7 @@ class Sketch:
             target for _, target, flow in arrows(system.graph) if not flow.consumes
         )
         for flow in blueprint.flows.values():
-            if flow.name in hidden:
+            if flow.name in hidden or isinstance(flow, Carriage):
                 continue
             ends = [*flow.consumes, *flow.produces]
             if len(ends) == 1 and (flow.consumes or not self._parents(flow)):
@@ -106,6 +107,10 @@ class Sketch:
             if is_operation(pace, "div") and pace.args[0] == ONE:
                 length = pace.args[1]
             entries.append(f"{names}: a fixed stay of {self._printer.show(length)}")
+        if levels := list(map(self._printer.name, self._blueprint.levels)):
+            entries.append(
+                f"{', '.join(levels)}: per head, and mixed with the level of all who arrive"
+            )
         for name, block in self._mentioned.items():
             if isinstance(block, Observable):
                 entries.append(
@@ -205,7 +210,9 @@ class Sketch:
 
     def _influences(self, expression: Expression, scaling: bool = False) -> Iterator[Quantity]:
         """What a rate depends on, but for compartments that only make up a divisor or a total."""
-        if isinstance(expression, Forcing) or (isinstance(expression, Compartment) and not scaling):
+        if isinstance(expression, Forcing | Level) or (
+            isinstance(expression, Compartment) and not scaling
+        ):
             yield expression
         elif isinstance(expression, Quantity):
             if expression.name in self._blueprint.definitions:

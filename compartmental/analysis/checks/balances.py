@@ -18,7 +18,7 @@ from compartmental.network.tallies import tallies
 def populations(system: System) -> dict[str, list[str]]:
     """The members of each labelled population. A model with no labels is one, called "total"."""
     found: dict[str, list[str]] = {}
-    counts = tallies(system.blueprint)
+    counts = tallies(system.blueprint) | system.blueprint.levels.keys()
     people = [block for name, block in system.blueprint.compartments.items() if name not in counts]
     for block in people:
         if block.population is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import (
     Compartment,
+    Level,
     as_range,
     bounds_of,
 )
@@ -46,7 +47,8 @@ class Unknowns:
             low, high = max(low, hard[0]), min(high, hard[1])
             if not low < high:
                 raise ModelError(f"The bounds of {name!r} leave it no room within its own, {hard}.")
-            value = min(max(sum(amounts) / (1 if self.is_initial[-1] else len(amounts)), low), high)
+            is_sum = self.is_initial[-1] and not isinstance(first, Level)
+            value = min(max(sum(amounts) / (1 if is_sum else len(amounts)), low), high)
             likely = (
                 (low, high)
                 if name in limits and math.isfinite(high - low)

@@ -43,6 +43,8 @@ class Jumps:
         self.system, self.dynamics = system, system.cached(Discontinuities)
         blueprint = system.blueprint
         for name, block in blueprint.compartments.items():
+            if name in blueprint.levels:
+                raise refusal(f"{name!r} is a Level, which is a mean per head and no count")
             if block.signed:
                 raise refusal(f"{name!r} is a signed quantity, or has a rate rule, and is no count")
         counts = counts_in(blueprint)

@@ -29,8 +29,9 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing, Formula
 from compartmental.blocks.marks import FlowReference, Place
-from compartmental.blocks.quantities import Compartment, Observable, Parameter, Tally
-from compartmental.blocks.strata import Strains, Strata
+from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
+from compartmental.blocks.strains import Strains
+from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
 from compartmental.edits.recipe import Applied, InterventionRecord, Moves, Recipe, Split
 from compartmental.errors import DataError
@@ -41,8 +42,8 @@ from compartmental.network.linking import as_formula
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        Constant, Time, FlowReference, Tally, Compartment, Parameter, Observable, Formula, Moves,
-        TriggeredEvent, Event, Conserved, Split, Strains, Strata,
+        Constant, Time, FlowReference, Tally, Level, Compartment, Parameter, Observable, Formula,
+        Moves, TriggeredEvent, Event, Conserved, Split, Strains, Strata,
         *FORCINGS.values(), *FLOWS.values(),
     )
 }  # fmt: skip
@@ -55,7 +56,8 @@ def is_worth_storing(recipe: Recipe) -> bool:
     base = recipe.base
     held = [x for block in base.blocks.values() for x in expressions_of(block)]
     return bool(recipe.splits or recipe.applied or recipe.copies or base.follows_flows) or any(
-        isinstance(x, Marked | Tally) for x in (*operations(held), *base.compartments.values())
+        isinstance(x, Marked | Tally | Level)
+        for x in (*operations(held), *base.compartments.values())
     )
 
 
