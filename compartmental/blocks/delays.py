@@ -7,9 +7,11 @@ from typing import ClassVar
 import attrs
 
 from compartmental.blocks.block import Block
-from compartmental.blocks.expressions import Expression, Value, apply
+from compartmental.blocks.expressions import Expression, Time, Value, apply
+from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import Place
-from compartmental.blocks.quantities import as_static
+from compartmental.blocks.quantities import Observable, as_static
+from compartmental.blocks.traversal import leaves
 from compartmental.errors import ModelError
 
 
@@ -19,11 +21,25 @@ def delayed(expression: Value, by: Value, *, before: Value | None = None) -> Exp
     Args:
         by: A number, or an expression of parameters.
         before: Its value before the start, in place of the first, such as 0 for new cases.
+            Strata share it as they share the expression at the start.
     """
     lag = as_static(by, f"The delay of {expression}")
     if isinstance(lag, float) and lag < 0:
         raise ModelError(f"The delay of {expression} cannot be negative, but got {lag:g}.")
+    if before is not None and _mentions_time(before):
+        raise ModelError(
+            f"before={before} changes in time, but must be one value. For a history h(t), write "
+            "cm.delayed(x, by, before=0) + cm.where(cm.t < by, h(cm.t - by), 0)."
+        )
     return apply("delayed", expression, lag, *([] if before is None else [before]))
+
+
+def _mentions_time(value: Value) -> bool:
+    return any(
+        isinstance(x, Time | Forcing)
+        or (isinstance(x, Observable) and _mentions_time(x.expression))
+        for x in leaves([value])
+    )
 
 
 @attrs.frozen

@@ -27,6 +27,7 @@ from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
 from compartmental.edits.doubts import Doubts
+from compartmental.edits.earlier_values import with_shared_pasts
 from compartmental.edits.fixed_stay import with_stays
 from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
 from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
@@ -89,7 +90,7 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
     base, splits = recipe.base, recipe.splits
     if not splits:
         return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
-    contacts = Contacts(base)
+    contacts = Contacts(base := with_shared_pasts(base))
     doubts = Doubts(base, contacts)
     mixing = any(split.mixing for split in splits)
     stratified = [split.axis for split in splits if split.strata is not None]

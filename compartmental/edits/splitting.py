@@ -35,7 +35,6 @@ from compartmental.blocks.traversal import Memo, Substitution, with_args
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import definition_of
 from compartmental.network.linking import transform
-from compartmental.network.probing import degree
 from compartmental.network.terms import Forms
 
 AMOUNT, VARIED, MIXED = 1, 2, 4
@@ -207,7 +206,7 @@ class Splitter:
         if isinstance(x, Contact):
             return self.remarked(x, self.carried(self.weighted(x), at, among))
         if x.op == "delayed":
-            before = [self.earlier(x, at)] if len(x.args) > 2 else []
+            before = [self.carried(arg, at) or self.local(arg, at) for arg in x.args[2:]]
             return x._with((self.carried(x.args[0], at), self.seen(x.args[1], at), *before))
         if x.op == "where":
             branches = [self.carried(arg, at, among) or arg for arg in x.args[1:]]
@@ -219,13 +218,6 @@ class Splitter:
         rest = [None if k == best else self.seen(arg, at) for k, arg in enumerate(x.args)]
         rest[best] = self.carried(x.args[best], at, among)
         return x._with(tuple(rest))  # type: ignore[arg-type]
-
-    def earlier(self, delayed: Expression, at: int) -> Expression:
-        """One stratum's part of what a delayed expression was before the start."""
-        before = delayed.args[2]
-        if self.holds(before) & AMOUNT or before == ZERO or not degree(delayed.args[0]) > 0:
-            return self.local(before, at)  # type: ignore[no-any-return]
-        return product([self.shares[at], self.seen(before, at)])
 
     def force(self, contact: Contact, amounts: int | None, values: int | None) -> Expression:
         """A force of infection in one view. Only strata give it a meaning of its own."""
@@ -336,8 +328,6 @@ class _View(Substitution):
         if op == "mul" and Within in map(type, operation.args) and type(operation) is Operation:
             return product(args)
         if self._amounts is not None:
-            if op == "delayed" and len(args) > 2 and holds(operation.args[0]) & AMOUNT:
-                args = *args[:2], self._split.earlier(operation, self._amounts)
             if op == "div" and holds(operation.args[1]) & AMOUNT:
                 return Operation("ratio", args)
             if op == "pow" and isinstance(power := args[1], Constant) and power.value < 0:
