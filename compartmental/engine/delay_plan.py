@@ -37,6 +37,11 @@ _HARMLESS = 1e-6
 """The share of a compartment up to which it takes on the error that a renewal sheds."""
 
 
+def longest_stride(turn: Any) -> Any:
+    """How many turns may pass unseen. With a very short stay, that grows as the run goes on."""
+    return ROUTINE + turn // 100
+
+
 class Window:
     """The members of fixed stays that are equally long, which are renewed together.
 
@@ -72,6 +77,9 @@ class Window:
         staying = {system.position[name] for name in hidden.newcomers}
         self.leads_on = any(row in staying and row != self.members[at] for row, at in self.effects)
         """Whether those who leave go straight into a fixed stay."""
+        read = {node.value for node in ordered(self.effects.values()) if node.op == "state"}
+        self.feeds_back = not read.isdisjoint(self.changed)
+        """Whether the effect of one who leaves depends on how many have just left."""
 
     def renewal(self, *, passes_all: bool = False) -> list[Node]:
         """The new values at `changed`. Whoever is no newcomer leaves by the exits."""

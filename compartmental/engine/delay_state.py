@@ -13,9 +13,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from compartmental.blocks.events import Event
-from compartmental.engine.delay_plan import BRISK, FALL, ROUTINE, STILL, DelayPlan, Window
+from compartmental.engine.delay_plan import (
+    BRISK,
+    FALL,
+    ROUTINE,
+    STILL,
+    DelayPlan,
+    Window,
+    longest_stride,
+)
 from compartmental.engine.waiting import Waiting, tidy
-from compartmental.equations.delays import entrants
+from compartmental.equations.delays import entrants, past_nodes
 from compartmental.equations.derivatives import gradients
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
@@ -24,6 +32,12 @@ from compartmental.errors import CompartmentalError, ModelError, listed
 
 _EMPTIED = 800.0
 """A cumulative hazard that nobody survives."""
+_PARTS = 500
+"""In which a cohort leaves, where each part changes the effect of the next."""
+_UNSHARED = (
+    "The value in before= of a cm.delayed is no number. Strata share it as they share the delayed "
+    "expression at the start, so that must not be 0 then."
+)
 
 
 class Runs(Protocol):
@@ -74,6 +88,10 @@ class DelayState:
         self._start, windows = float(runs.time[0]), self.plan.windows
         self._read_lags(runs.everyone)
         outset = evaluate_arrays(self.plan.outset, runs.time, runs.state, runs.inputs)
+        for past, value in zip(runs.system.cached(past_nodes), outset, strict=False):
+            is_given = past.args[2] is not past.args[0]
+            if is_given and (undefined := runs.everyone & ~np.isfinite(value)).any():
+                runs.refuse(undefined, lambda _: ModelError(_UNSHARED))
         self.history = self.plan.history(
             self._start, self.lags, stacked(outset, runs.count), forgets=forgets
         )
@@ -157,7 +175,9 @@ class DelayState:
             runs.inputs[window.switch] = float(runs.inputs[window.switch][0])
         self._highs[at] = np.where(is_clear, amounts, np.maximum(highs, amounts))
         is_still = ~is_on & (change <= STILL * amounts).all(axis=0)
-        strides = np.where(is_still, np.minimum(2 * self._strides[at], ROUTINE), 1)
+        strides = np.where(
+            is_still, np.minimum(2 * self._strides[at], longest_stride(self._turns[at])), 1
+        )
         self._strides[at] = np.where(due, strides, self._strides[at])
         self._last[at] = np.where(due, amounts, self._last[at])
         self._turns[at] += due * strides
@@ -198,19 +218,29 @@ class DelayState:
         self._note(who)
         with np.errstate(all="ignore"):
             entered = values[:size] * np.exp(values[size:] - self._clocks(window))
-        amounts, changes = np.zeros((size, runs.count)), np.zeros(runs.state.shape)
-        shares, effects = (runs.values(list(x.values())) for x in (window.survival, window.effects))
+        amounts, before = np.zeros((size, runs.count)), runs.state.copy()
+        shares = runs.values(list(window.survival.values()))
         for (to, origin), share in zip(window.survival, shares, strict=True):
             amounts[to] += np.where(who, share * entered[origin], 0.0)
-        for (row, member), effect in zip(window.effects, effects, strict=True):
-            changes[row] += np.where(who, effect * amounts[member], 0.0)
-        moment = runs.time.copy(), runs.state.copy(), runs.inputs.copy()
-        self.departed.append(Exodus(window.leaving, amounts, *moment))
-        runs.state += changes
+        parts = _PARTS if window.feeds_back else 1
+        for _ in range(parts):  # by the midpoint rule
+            start = runs.state.copy()
+            runs.state += self._effects(window, who, amounts / parts) / 2
+            moment = runs.time.copy(), runs.state.copy(), runs.inputs.copy()
+            self.departed.append(Exodus(window.leaving, amounts / parts, *moment))
+            runs.state[:] = start + self._effects(window, who, amounts / parts)
+        changes = runs.state - before
         changes[window.members] += amounts
-        changes[window.members] *= changes[window.members] > 1e-12 * amounts
+        changes[window.members] *= changes[window.members] > 1e-10 * before[window.members]
         for at, other in enumerate(self.plan.windows):
             self._enter(at, changes[other.members])
+
+    def _effects(self, window: Window, who: Any, amounts: Array) -> Array:
+        changes = np.zeros(self._runs.state.shape)
+        effects = self._runs.values(list(window.effects.values()))
+        for (row, member), effect in zip(window.effects, effects, strict=True):
+            changes[row] += np.where(who, effect * amounts[member], 0.0)
+        return changes
 
     def _thin(self, window: Window, event: Event, who: Any, kept: Array) -> None:
         runs = self._runs

@@ -91,6 +91,7 @@ class Discontinuities:
                 system.tape.constant(at),
                 system.tape.time,
                 self.epoch,
+                past.args[1],
             )
             for at, past in enumerate(self.pasts)
         }

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
+from compartmental.engine.history import Tap
 from compartmental.engine.layers import Layers, Map, Sums
 from compartmental.equations.derivatives import chain_rule, gradients
 from compartmental.equations.evaluation import (
@@ -105,7 +106,7 @@ class DelayedField(Field):
         padding = [tape.zero] * (self.first - len(states))
         self._known = dict(zip(taps, self.recalled, strict=True))
         outputs = self.open([*rates, *padding, *taps.values()])
-        self.opened, self.epoch = Field(outputs, places), next(iter(taps)).args[-1]
+        self.opened, self.epoch = Field(outputs, places), next(iter(taps)).args[3]
         super().__init__(rates, states)
         self.signals, self.large = list(taps.values()), self.opened.large
 
@@ -134,7 +135,7 @@ class _Recalling:
             np.zeros(len(field.opened.states)),
         )
         [self._epoch] = evaluate_arrays([field.epoch], 0.0, (), given)
-        self._time = math.nan
+        self._time, self._delays = math.nan, self._history.taps[0, :, Tap.DELAY].copy()
 
     def __call__(self, t: float, y: Array) -> Array:
         return self._opened(t, self._with_past(t, y))[: self._size]
@@ -144,7 +145,9 @@ class _Recalling:
 
     def _with_past(self, t: float, y: Array) -> Array:
         if t != self._time:
-            self._whole[self._first :] = self._history.recall(self._signals, t, self._epoch)
+            self._whole[self._first :] = self._history.recall(
+                self._signals, t, self._epoch, self._delays
+            )
         self._whole[: self._size], self._time = y, t
         return self._whole
 

@@ -143,17 +143,17 @@ class History:
         self.edges[0, first:last], self.pieces[0, first:last] = edges, pieces
         self.memory[0, Head.COUNT], self.memory[0, Head.END] = last, end
 
-    def recall(self, signal: Any, time: Any, epoch: Any) -> Any:
+    def recall(self, signal: Any, time: Any, epoch: Any, delay: Any) -> Any:
         """One delay before the time. At a jump, it takes the side on which the epoch lies."""
-        return self._read(signal, time, epoch, slope=False)
+        return self._read(signal, time, epoch, delay, slope=False)
 
-    def recall_slope(self, signal: Any, time: Any, epoch: Any) -> Any:
-        return self._read(signal, time, epoch, slope=True)
+    def recall_slope(self, signal: Any, time: Any, epoch: Any, delay: Any) -> Any:
+        return self._read(signal, time, epoch, delay, slope=True)
 
-    def _read(self, signal: Any, time: Any, epoch: Any, *, slope: bool) -> Any:
+    def _read(self, signal: Any, time: Any, epoch: Any, delay: Any, *, slope: bool) -> Any:
         """Either the signal or the time may be an array."""
         signal = np.asarray(signal, dtype=int)
-        delay, before, rise, _ = self.taps[0, signal].T
+        (_, before, rise, _), delay = self.taps[0, signal].T, np.minimum(delay, FOREVER)
         then = time - delay
         aim = then + np.where(epoch < time, -NUDGE, NUDGE) * (np.abs(time) + delay)
         early = rise if slope else before + rise * (then - self.start)

@@ -35,6 +35,13 @@ class Scheduler:
         self._events = [event for event, _ in timed]
         periods = [0.0 if event.every is None else event.every for event in self._events]
         self._limited = {n: f.domain() or () for n, f in blueprint.forcings.items() if f.domain()}
+        for event, period in zip(self._events, periods, strict=True):
+            if changed := blueprint.reassigned.intersection(blueprint.depends_on([period])):
+                raise ModelError(
+                    f"Event {event.name!r} repeats every {period}, but an event changes "
+                    f"{min(changed)!r}. For uneven turns, let it set its own next time: "
+                    "at=next, set={next: next + interval}."
+                )
         breakpoints = [time for f in blueprint.forcings.values() for time in f.breakpoints()]
         limits = [limit for pair in self._limited.values() for limit in pair]
         groups = [

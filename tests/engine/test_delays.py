@@ -226,6 +226,9 @@ def test_a_fixed_stay_follows_other_edits():
         (lambda: model_of(cm.Inflow(Y, cm.delayed(X, tau - 2))).simulate(5), "tau - 2 is -1"),
         (lambda: hutchinson().with_values(tau=1e-9).simulate(5), "at most 200,000 delays"),
         (lambda: hutchinson().scale("tau", cm.t).simulate(5), "changes during a run"),
+        (lambda: cm.delayed(X, 1, before=cm.exp(cm.t)), "For a history"),
+        (lambda: lagging(10).with_initial(I=0).stratify(AGES).simulate(1), "must not be 0 then"),
+        (lambda: sir(cm.Event("e", at=0, every=tau, set={tau: 2})).simulate(5), "uneven turns"),
         (lambda: hutchinson().jacobian(), "cm.delayed"),
         (lambda: hutchinson().derivatives_at(), "cm.delayed"),
         (lambda: hutchinson().sample(2, 1), "cm.delayed"),
@@ -352,7 +355,36 @@ def test_a_stay_written_by_hand_is_divided_as_those_who_entered_it():
     assert theirs["Y[a]"][-1] == close(ours["Y[a]"][-1])
 
 
-def test_what_was_before_the_start_is_shared_among_strata():
-    model = model_of(cm.Infection(S, I, 0.3 * cm.delayed(I, 4, before=50) / (S + I)))
-    neutral = cm.Strata("age", ["a", "b"], shares=[0.3, 0.7], mixing=[[0.3, 0.7]] * 2)
-    assert model.stratify(neutral).simulate(4)["S"][-1] == close(990 * math.exp(-0.06))
+def lagging(before):
+    return model_of(cm.Infection(S, I, 0.3 * cm.delayed(I, 4, before=before) / (S + I)))
+
+
+@pytest.mark.parametrize(
+    "strata",
+    [
+        cm.Strata("age", ["a", "b"], shares=[0.6, 0.4], infectiousness=[1, 0.2]),
+        cm.Strata("age", ["a", "b"], initial={"I": [10, 0]}, mixing=[[1, 0], [0, 2]]),
+        cm.Strains("strain", ["a", "b"], only="I", initial={"I": [10, 0]}),
+    ],
+    ids=["infectiousness", "initial", "strains"],
+)
+def test_strata_share_a_value_before_the_start_as_they_share_the_first(strata):
+    given, usual = (lagging(x).stratify(strata).simulate(9).states[-1] for x in (10, None))
+    assert given == close(usual)
+
+
+def test_outputs_keep_the_delay_that_held_at_their_time(engine):
+    model = model_of(
+        cm.Inflow(X, 0.1 * X),
+        cm.Inflow(Y, cm.delayed(X, tau)),
+        cm.Event("longer", at=5, set={tau: 4}),
+    )
+    run = model.simulate(times=[4, 8], engine=engine)
+    assert run["->Y"] == close(np.exp([0.3, 0.4]))
+    assert [run["Y"][-1], run.integral("->Y")] == close([20 * (np.e**0.4) - 9 - 10 * np.e**0.1] * 2)
+
+
+def test_a_rate_per_head_that_follows_a_cohort_compounds():
+    traced = cm.Outflow(X, 0.009 * cm.flux("E->Y"))
+    model = (pipeline(0.0, 0.0) + traced).with_initial(E=100)
+    assert model.simulate(9)["X"][-1] == close(math.exp(-0.9))

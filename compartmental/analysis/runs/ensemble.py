@@ -11,6 +11,7 @@ import numpy as np
 
 from compartmental.blocks.block import Block
 from compartmental.blocks.marks import names_in
+from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.errors import ModelError
@@ -46,10 +47,13 @@ class Ensemble:
     _time_unit: str | None
 
     def __getitem__(self, name: Name) -> Array:
-        try:
-            [values] = evaluate_arrays(
-                [self._system.observed(name)], self.t, self._states, self._inputs
+        if pasts_in([node := self._system.observed(name)]):
+            raise ModelError(
+                f"{str(name)!r} depends on the past, through cm.delayed or the flux out of a fixed "
+                "stay, and an ensemble keeps no history. To count a flow, add a cm.Tally."
             )
+        try:
+            [values] = evaluate_arrays([node], self.t, self._states, self._inputs)
         except KeyError:
             raise ModelError(f"{str(name)!r} was not kept. Add it to keep=[...].") from None
         return np.broadcast_to(values, (self.replicates, len(self.t))).astype(float)

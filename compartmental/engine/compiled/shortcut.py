@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
-from collections import defaultdict
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, cast
@@ -12,16 +12,22 @@ import numpy as np
 
 from compartmental.engine.compiled.control import DONE, RUNNING, Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
-from compartmental.engine.delay_plan import BRISK, FALL, ROUTINE, STILL, DelayPlan, Window
+from compartmental.engine.delay_plan import (
+    BRISK,
+    FALL,
+    ROUTINE,
+    STILL,
+    DelayPlan,
+    Window,
+    longest_stride,
+)
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Scheduler
+from compartmental.engine.solution import shown
 from compartmental.engine.stepping import MOST_STEPS
 from compartmental.engine.waiting import tidy
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-
-Renewals = dict[float, list[tuple[Window, int]]]
-"""By time, the windows to renew, each with the number of its turn."""
 
 
 class Shortcut:
@@ -32,7 +38,7 @@ class Shortcut:
         if self.applies:
             self.machine = machine_for(self._dynamics.regime().field)
         self._delays = system.cached(DelayPlan) if self._dynamics.pasts else None
-        self._with_delays = lru_cache(maxsize=16)(self._delayed_stops)
+        self._stops = lru_cache(maxsize=16)(self._with_echoes)
 
     def run(
         self,
@@ -51,106 +57,95 @@ class Shortcut:
         block[:count] = times
         listed, output = block.ctypes.data, block[count + 1 :].reshape(count, -1)
         inputs: list[Any] = [*given, start]
-        stops, renewals = self._scheduler.plan(given, start, end).stops, Renewals()
-        needed = set[float]()
+        stops, renewers = self._scheduler.plan(given, start, end).stops, list[_Renewer]()
         first: Any = [*state, *dynamics.hidden]
         if (plan := self._delays) is not None:
             values = plan.at_outset(start, first, inputs)
             lags, numbers = values[: len(plan.lags)], np.array(values)[:, None]
-            if not all(lag > 0 for lag in lags) or self._needs_cohorts(state):
+            is_ordinary = min(lags) > 0 and not math.isnan(sum(values))
+            if not is_ordinary or self._needs_cohorts(state):
                 return runner, None
-            stops, needed, renewals = self._with_delays(tuple(stops), tuple(lags))
+            stops = self._stops(tuple(stops), tuple(lags))
             history = plan.history(start, numbers[: len(lags)], numbers[len(lags) :], forgets=True)
             inputs += [*[1.0] * len(plan.windows), history]
-            renew = _Renewer(inputs, state)
-        tries, is_stale = 0, True
-        low = start
-        for high in stops[1:]:
-            is_optional = high in renewals and high not in needed
-            if is_optional and all(turn < renew.turns[window] for window, turn in renewals[high]):
-                continue
-            if is_stale or dynamics.clocks:
-                inputs[dynamics.epoch_slot] = (low + high) / 2
-                runner.begin(machine, inputs, low, high, first)
-            else:
-                runner.go_on(low, high)
-            due = count if high == end else bisect_left(moments, high)
-            first, status, is_stale = None, RUNNING, False
-            while status == RUNNING and tries < MOST_STEPS:
-                runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
-                status = runner.memory[Register.STATUS]
-                tries += machine.budget * (status == RUNNING)
-            if status != DONE:
-                return runner, None
-            low = high
-            if renewals and high in needed:
-                renew.wake()
-            if high in renewals:
+            for window in plan.windows:
+                renewers.append(
+                    _Renewer(window, start, lags[plan.lags.index(window.duration)], state)
+                )
+        low, tries, is_stale = start, 0, True
+        for stop in stops[1:]:
+            while low < stop:
+                high = min([stop, *[renewer.due for renewer in renewers]])
+                if is_stale or dynamics.clocks:
+                    inputs[dynamics.epoch_slot] = (low + high) / 2
+                    runner.begin(machine, inputs, low, high, first)
+                else:
+                    runner.go_on(low, high)
+                due = count if high == end else bisect_left(moments, high)
+                first, status, is_stale, low = None, RUNNING, False, high
+                while status == RUNNING and tries < MOST_STEPS:
+                    runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
+                    status = runner.memory[Register.STATUS]
+                    tries += machine.budget * (status == RUNNING)
+                if status != DONE:
+                    return runner, None
                 inputs[dynamics.epoch_slot] = high
-                is_stale = renew(runner, high, renewals[high])
-        if end in renewals:
-            output[bisect_left(moments, end) :, : machine.size] = runner.part(0)
+                for renewer in renewers:
+                    if renewer.due <= high:
+                        is_stale |= renewer.renew(runner, inputs)
+            for renewer in renewers:
+                renewer.wake(stop)
+        if renewers:
+            output[bisect_left(moments, end) :, : machine.size] = shown(runner.part(0))
         return runner, output[:, : len(state)] if start < end else None
 
     def _needs_cohorts(self, state: list[float]) -> bool:
-        """Whether those who start in one fixed stay would go on, all at once, into another."""
+        """Whether those who start in a fixed stay do more, as they leave, than change amounts."""
         return self._delays is not None and any(
-            any(state[at] for at in window.members) and window.leads_on
+            any(state[at] for at in window.members) and (window.leads_on or window.feeds_back)
             for window in self._delays.windows
         )
 
-    def _delayed_stops(
-        self, planned: tuple[float, ...], lags: tuple[float, ...]
-    ) -> tuple[list[float], set[float], Renewals]:
-        """All the stops, those that are not just for renewals, and the renewals."""
+    def _with_echoes(self, planned: tuple[float, ...], lags: tuple[float, ...]) -> list[float]:
         plan, start, end = cast(DelayPlan, self._delays), planned[0], planned[-1]
         if not plan.are_valid(np.array(lags), end - start):
             raise plan.refusal(lags, end - start)
-        origins, renewals = list(planned[:-1]), Renewals()
-        for window in plan.windows:
-            duration = lags[plan.lags.index(window.duration)]
-            turns = np.arange(1, (end - start) / duration + 1)
-            times = tidy(start + turns * duration).tolist()
-            origins += times[:1]
-            for turn, time in enumerate(times, 1):
-                renewals.setdefault(time, []).append((window, turn))
-        echoes = tidy(np.add.outer(origins, plan.offsets(np.array(lags)))).ravel().tolist()
-        needed = {*planned, *(time for time in echoes if start < time < end)}
-        return sorted({*needed, *(time for time in renewals if time < end)}), needed, renewals
+        exits = [start + lags[plan.lags.index(window.duration)] for window in plan.windows]
+        echoes = np.add.outer([*planned[:-1], *exits], plan.offsets(np.array(lags)))
+        return sorted({*planned, *(t for t in tidy(echoes).ravel().tolist() if start < t < end)})
 
 
 class _Renewer:
-    """What `DelayState` does at a renewal, for one run and with no cohort but the first."""
+    """What `DelayState` does for one window, in a single run with no cohort but the first."""
 
-    def __init__(self, inputs: list[Any], initial: list[float]) -> None:
-        self._inputs, self._highs, self._last = inputs, list(initial), list(initial)
-        self.turns: dict[Window, int] = defaultdict(int)
-        """The next at which each window must be looked at."""
-        self._strides: dict[Window, int] = {}
+    def __init__(self, window: Window, start: float, duration: float, initial: list[float]):
+        self._window, self._start, self._duration = window, start, duration
+        self._highs = self._last = [initial[at] for at in window.members]
+        self._go_to(1, stride=1)
 
-    def wake(self) -> None:
-        self.turns.clear()
-        self._strides.clear()
+    def wake(self, time: float) -> None:
+        if self._stride > 1 and self.due > time:
+            self._go_to(min((time - self._start) // self._duration + 2, self._turn), stride=1)
 
-    def __call__(self, runner: Runner, time: float, due: list[tuple[Window, int]]) -> bool:
+    def renew(self, runner: Runner, inputs: list[Any]) -> bool:
         """Says whether the inputs have changed."""
-        inputs, highs, y = self._inputs, self._highs, runner.part(0).tolist()
-        has_changed = False
-        for window, turn in due:
-            if was_on := inputs[window.switch]:
-                has_cohort = turn == 1 and any(highs[at] for at in window.members)
-                new = window.renewals[has_cohort](time, y, inputs)
-                for at, value in zip_longest(window.changed + window.newcomers, new, fillvalue=0):
-                    y[at] = value
-                runner.place(y)
-            stride = self._strides.get(window, 1)
-            is_on, is_still = turn % ROUTINE == 0 and stride == 1, True
-            for at in window.members:
-                change = abs(y[at] - self._last[at])
-                is_on |= y[at] < FALL * highs[at] or change > BRISK * y[at]
-                is_still &= change <= STILL * y[at]
-                highs[at], self._last[at] = y[at] if was_on else max(highs[at], y[at]), y[at]
-            self._strides[window] = min(2 * stride, ROUTINE) if is_still and not is_on else 1
-            self.turns[window] = turn + self._strides[window]
-            inputs[window.switch], has_changed = float(is_on), has_changed or is_on != was_on
-        return has_changed
+        window, y = self._window, runner.part(0).tolist()
+        if was_on := inputs[window.switch]:
+            new = window.renewals[self._turn == 1 and any(self._highs)](self.due, y, inputs)
+            for at, value in zip_longest(window.changed + window.newcomers, new, fillvalue=0):
+                y[at] = value
+            runner.place(y)
+        amounts = [y[at] for at in window.members]
+        is_on, is_still = self._turn % ROUTINE == 0 and self._stride == 1, True
+        for now, last, high in zip(amounts, self._last, self._highs, strict=True):
+            is_on |= now < FALL * high or abs(now - last) > BRISK * now
+            is_still &= abs(now - last) <= STILL * now
+        self._highs = amounts if was_on else list(map(max, self._highs, amounts))
+        self._last, inputs[window.switch] = amounts, float(is_on)
+        stride = min(2 * self._stride, longest_stride(self._turn)) if is_still and not is_on else 1
+        self._go_to(self._turn + stride, stride)
+        return bool(is_on != was_on)
+
+    def _go_to(self, turn: float, stride: float) -> None:
+        self._turn, self._stride = turn, stride
+        self.due = float(f"{self._start + turn * self._duration:.14g}")
