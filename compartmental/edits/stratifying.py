@@ -7,11 +7,12 @@ from collections.abc import Iterator, Mapping
 
 from compartmental.blocks.block import FrozenMap, altered, rewritten
 from compartmental.blocks.delays import Stay
-from compartmental.blocks.expressions import ZERO, as_count
+from compartmental.blocks.expressions import ONE, ZERO, as_count
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.marks import Place, names_in, pinned, place_of, whole_of
+from compartmental.blocks.marks import Place, Within, names_in, pinned, place_of, whole_of
 from compartmental.blocks.names import is_later_stage, is_stage, join_name, split_name, stage_label
-from compartmental.blocks.quantities import Compartment, Parameter, present_value
+from compartmental.blocks.quantities import Compartment, Level, Parameter, present_value
+from compartmental.blocks.strains import Strains
 from compartmental.blocks.strata import ByStratum, Strata
 from compartmental.edits.adding import with_linked
 from compartmental.edits.contacts import Contacts, netted, survivors_of
@@ -34,7 +35,7 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
     base, labelled = joiner.base, Labelled(joiner.base)
     divided = _compartments(joiner, strata.only)
     if not divided:
-        raise ModelError(f"The strata {strata.name!r} apply to nothing: only= is empty.")
+        raise ModelError(f"The strata {strata.name!r} apply to nothing: only= is empty of people.")
     split = Split(
         _unused_axis(base, strata.name),
         strata.labels,
@@ -47,6 +48,7 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
         births=strata.births,
         entry=strata.entry,
         moves=strata.moves,
+        protection=strata.cross_protection if isinstance(strata, Strains) else None,
         values=_by_parameter(joiner, strata.values),
         scale=_by_parameter(joiner, strata.scale),
         initial=FrozenMap(_counts(joiner, strata, divided)),
@@ -61,9 +63,10 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
             stem, labels = split_name(root)
             title = join_name(f"{stem}:{strata.name}", labels)
             title = join_name(f"{stem}:{split.axis}", labels) if title in base.blocks else title
-            pins = [p.pins for p in movers if p.root == root]
+            pins = tuple(p.pins for p in movers if p.root == root)
             end = pinned(pins[0] if len(pins) == 1 else (), base.compartments[root])
-            moves.append(Moves.of(end, split, title))
+            who = Within(pins, ONE, ZERO) if len(pins) > 1 and all(pins) else ONE
+            moves.append(Moves.of(end, split, title, who))
     base = Blueprint([*base.blocks.values(), split, *moves])
     return joiner.recipe.with_base(with_linked(base, split, sorted(counts)) if counts else base)
 
@@ -133,6 +136,8 @@ def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:
     An infection is none of them unless it is named: it strikes at any stage.
     """
     base, made = joiner.base, joiner.recipe.made
+    if chosen[0].root in base.levels:
+        raise ModelError(f"{chosen[0].root!r} is a level, so nobody stays in it.")
     leaving: dict[str, list[Flow]] = {place.root: [] for place in chosen}
     for flow in map(netted, base.flows.values()):
         if len(flow.consumes) == 1 and not (is_internal(flow) or survivors_of(flow)):
@@ -141,6 +146,8 @@ def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:
                 leaving.get(place_of(source).root, []).append(flow)
     if named is not None:
         exits = joiner.places(names_in(named), "flow", Flow)
+        for place in exits:
+            joiner.refuse_derived(place.root)
         if others := {p.root for p in exits} - {f.name for fs in leaving.values() for f in fs}:
             raise ModelError(f"{min(others)!r} does not leave the compartment at a rate per head.")
         return exits
@@ -182,14 +189,15 @@ def _compartments(joiner: Joiner, selectors: tuple[str, ...] | None) -> list[Pla
     """Those that some names of compartments or populations stand for; by default, all."""
     compartments = joiner.base.compartments
     if selectors is None:
-        return list(map(Place, compartments))
+        return [Place(name) for name in compartments if name not in joiner.base.levels]
     found = []
     for selector in selectors:
         group = [Place(name) for name, c in compartments.items() if c.population == selector]
         found += group or joiner.places([selector], "compartment", Compartment)
     for name, like in joiner.recipe.copies.items():  # what was added like one of them goes with it
         found += [Place(name, place.pins) for place in found if place.root == like]
-    return list(dict.fromkeys(found))
+    # A level goes with its people, named or not.
+    return [place for place in dict.fromkeys(found) if place.root not in joiner.base.levels]
 
 
 def _by_parameter(joiner: Joiner, rows: Mapping[str, ByStratum]) -> FrozenMap[Place, ByStratum]:
@@ -206,6 +214,9 @@ def _counts(
     """Counts for a compartment that has strata already are spread as it now stands."""
     for selector, row in strata.initial.items():
         group = joiner.final.select(selector, "compartment", Compartment)
+        if isinstance(group[0], Level):
+            yield from ((joiner.expansion.place(member.name), row) for member in group)
+            continue
         sizes = [present_value(joiner.now(member.name).initial) for member in group]
         if not any(sizes):
             sizes = [float(not is_later_stage(member.name)) for member in group]
