@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from compartmental.blocks.block import Block, name_of
 from compartmental.blocks.quantities import Compartment
-from compartmental.blocks.strata import Strains
+from compartmental.blocks.strains import Strains
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.recipe import Recipe
 from compartmental.errors import ModelError, listed, unknown_name
