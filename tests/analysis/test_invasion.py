@@ -14,8 +14,8 @@ VITAL = sir(cm.Inflow(S, MU * N), [cm.Outflow(c, MU) for c in (S, I, R)])
 INVADING = {"strain": "new", "resident": "wild"}
 
 
-def strains(model, wild=0.3, new=0.5, only=("I", "R")):
-    settings = {"values": {"beta": [wild, new]}, "initial": {"I": [10, 0]}}
+def strains(model, wild=0.3, new=0.5, only=("I", "R"), **settings):
+    settings |= {"values": {"beta": [wild, new]}, "initial": {"I": [10, 0]}}
     return model.stratify(cm.Strains("strain", ["wild", "new"], only=only, **settings))
 
 
@@ -31,6 +31,22 @@ def test_with_full_cross_immunity_the_invasion_number_is_a_ratio(wild):
     model = strains(VITAL, wild)
     assert model.r0(**INVADING) == pytest.approx(0.5 / wild)
     assert model.r0(strain="wild", resident="new") == pytest.approx(wild / 0.5)  # none at first
+
+
+def test_cross_protection_leaves_some_of_the_recovered_at_risk():
+    left = (0.1 + MU) / 0.3
+    at_risk = left + 0.3 * (1 - left) * 0.1 / (0.1 + MU)
+    model = strains(VITAL, cross_protection=0.7)
+    assert model.r0(**INVADING) == pytest.approx(0.5 / (0.1 + MU) * at_risk)
+
+
+def test_a_level_settles_with_the_resident_and_is_never_infected():
+    level = cm.Level("L", of=[S, I, R], at_birth=1)
+    model = (VITAL + cm.Outflow(level, MU)).scale("S->I", 1 / (1 + level))
+    assert model.r0() == pytest.approx(0.3 / (0.1 + MU) / 1.5)
+    assert strains(model).r0(**INVADING) == pytest.approx(5 / 3)
+    with pytest.raises(cm.ModelError, match="mean per head"):
+        model.r0(infected=["I", "L"])
 
 
 @pytest.mark.parametrize("ages_first", [False, True])

@@ -19,10 +19,9 @@ from compartmental.analysis.r0.population_doubts import doubts_of_population, re
 from compartmental.analysis.r0.result import NextGeneration
 from compartmental.analysis.r0.strains import Contest
 from compartmental.analysis.r0.time_doubts import doubts_of_time
-from compartmental.blocks.block import kind_of
 from compartmental.blocks.expressions import Expression, as_number
 from compartmental.blocks.marks import names_in
-from compartmental.blocks.quantities import Compartment, as_static
+from compartmental.blocks.quantities import Compartment, Level, as_static
 from compartmental.engine.points import as_moment, state_from
 from compartmental.equations.delays import check_delays, has_delays, steady_twin
 from compartmental.equations.evaluation import Array, evaluate_arrays
@@ -41,7 +40,7 @@ def transmission_of(
         names = system.cached(marked_infected)
     else:
         chosen = [blueprint.select(name, "compartment", Compartment) for name in names_in(infected)]
-        if levels := [b.name for group in chosen for b in group if kind_of(b) == "level"]:
+        if levels := [b.name for group in chosen for b in group if isinstance(b, Level)]:
             raise ModelError(
                 f"A level is a mean per head, and cannot be infected: {listed(levels)}."
             )
