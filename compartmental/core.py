@@ -15,14 +15,14 @@ import attrs
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import Block, FrozenMap, name_of
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Value
+from compartmental.blocks.expressions import Value, as_number
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import Factor, names_in
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
-from compartmental.details import Details
+from compartmental.details import Details, Settling
 from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
 from compartmental.edits.assigning import with_assigned
@@ -38,11 +38,12 @@ from compartmental.engine.trajectory import (
 )
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import Settable, Written, assign
-from compartmental.errors import ModelError, RunWarning, warn
+from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import flatten, same_block
 from compartmental.network.graph import compartment_graph, network
 from compartmental.render.layout import Layout
+from compartmental.starts import initial_values, without_dust
 
 Names = str | Block | Iterable[str | Block]
 AnyModel: TypeAlias = Any
@@ -177,8 +178,8 @@ class Core:
 
     @property
     def initial(self) -> dict[str, float]:
-        """Every initial value as a number."""
-        return dict(zip(self._system.states, self._system.initial_state(self._given), strict=True))
+        """Every initial value as a number. After `at_equilibrium`, the state that it starts at."""
+        return initial_of(self, 0.0)
 
     def __getitem__(self, name: str) -> Any:
         """Any block, by name. For strata, one that stands for them all when building blocks."""
@@ -220,9 +221,50 @@ class Core:
         """Change parameters: `with_values(beta=0.4)`, or with a mapping for any name."""
         return self._assigned(Parameter, _merged(values, named))
 
-    def with_initial(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
-        """Change initial values: `with_initial(I=5)`."""
-        return self._assigned(Compartment, _merged(values, named))
+    def with_initial(self, values: Any = None, /, **named: Value) -> Self:
+        """Change initial values: `with_initial(I=5)`.
+
+        Args:
+            values: A mapping, an equilibrium, a run (for its last state), or a row of its table.
+        """
+        system, given, model = self._system, self._given, self
+        found, is_whole = ({}, False) if values is None else initial_values(system, given, values)
+        named = without_dust(system, given, named)
+        if is_whole:
+            model = with_settling(self, None)._assigned(Compartment, found)
+            return model._assigned(Compartment, named) if named else model
+        found |= named
+        if (settling := self._details.settling) is None:
+            return self._assigned(Compartment, found)
+        if formulas := assign(system, given, Compartment, found)[1]:
+            raise ModelError(
+                f"After at_equilibrium, an initial value must be a number, but {listed(formulas)} "
+                "would follow a formula. Give it before at_equilibrium, or set it with an Event."
+            )
+        numbers = {name_of(name): as_number(x, "An initial value") for name, x in found.items()}
+        return with_settling(self, settling.setting(numbers))
+
+    def at_equilibrium(self, *, time: float | None = None, period: float | None = None) -> Self:
+        """Start every run at the stable state that the initial values lead to.
+
+        It is found anew after each change of values and each edit, with the rates as they are just
+        before the run starts. So an intervention with `start=0` acts on the settled baseline. A
+        later `with_initial` changes the compartments that it names, once the model has settled.
+
+        Args:
+            time: When to freeze time-dependent terms, in place of just before the start.
+            period: That of the seasons, to start on the cycle that the model settles into.
+
+        Raises:
+            SolverError: If no stable state is found.
+        """
+        from compartmental.analysis.equilibria.starting import other_rests
+
+        model = with_settling(self, settling := Settling(time, period))
+        _, doubts = start_of(model, 0.0)
+        for doubt in (*doubts, *other_rests(self._system, self._given, settling)):
+            warn(doubt, ModelWarning)
+        return model
 
     def with_details(self, **details: Any) -> Self:
         """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
@@ -455,13 +497,48 @@ def given_of(model: Core) -> Given:
     return model._given
 
 
+def settling_of(model: Core) -> Settling | None:
+    return model._details.settling
+
+
+def with_settling(model: M, settling: Settling | None) -> M:
+    if settling is model._details.settling:
+        return model
+    return model._with(_details=attrs.evolve(model._details, settling=settling))
+
+
+def start_of(model: Core, time: float) -> tuple[Given, tuple[str, ...]]:
+    """The values for a run that starts at `time`, and any doubts about where it starts."""
+    if (settling := model._details.settling) is None:
+        return model._given, ()
+    from compartmental.analysis.equilibria.starting import settled_values
+
+    return settled_values(model._system, model._given, settling, time)
+
+
+def values_at_start(model: Core, time: float) -> Given:
+    """The same, with a warning for each doubt."""
+    given, doubts = start_of(model, time)
+    for doubt in doubts:
+        warn(doubt, ModelWarning)
+    return given
+
+
+def initial_of(model: Core, time: float) -> dict[str, float]:
+    state = model._system.initial_state(start_of(model, time)[0])
+    return dict(zip(model._system.states, state, strict=True))
+
+
 def recipe_of(model: Core) -> Recipe:
     return model._recipe
 
 
 def run_of(model: Core, request: Request) -> Run:
     """A run that keeps its warnings to itself."""
-    return Run(Trajectory(model._system, model._given, request), model.name, model.time_unit)
+    given, doubts = start_of(model, request.start)
+    run = Run(Trajectory(model._system, given, request), model.name, model.time_unit)
+    run.warnings += doubts
+    return run
 
 
 def with_recipe(model: M, recipe: Recipe) -> M:

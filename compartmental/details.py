@@ -7,9 +7,9 @@ from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import as_label, as_name, as_sequence, as_text
+from compartmental.blocks.block import FrozenMap, as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.names import base_of
+from compartmental.blocks.names import base_of, join_name, split_name
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
@@ -28,6 +28,53 @@ def _notes(notes: Iterable[str]) -> tuple[str, ...]:
     return tuple(map(as_text, [notes] if isinstance(notes, str) else as_sequence(notes, "Notes")))
 
 
+def _moment(value: object) -> float | None:
+    return None if value is None else as_number(value, "The time")
+
+
+def _period(value: object) -> float | None:
+    period = None if value is None else as_number(value, "The period")
+    if period is not None and period <= 0:
+        raise ModelError(f"The period must be positive, but got {period:g}.")
+    return period
+
+
+@attrs.frozen
+class Settling:
+    """That a model starts at equilibrium, with the arguments of `at_equilibrium`.
+
+    Attributes:
+        then: The initial values that were given afterwards, in order, by name or selector.
+    """
+
+    time: float | None = attrs.field(default=None, converter=_moment)
+    period: float | None = attrs.field(default=None, converter=_period)
+    then: Mapping[str, float] = attrs.field(default=FrozenMap(), converter=FrozenMap)
+
+    def __attrs_post_init__(self) -> None:
+        if self.time is not None and self.period is not None:
+            raise ModelError("Give time= to freeze the rates or period= to follow them, not both.")
+
+    def setting(self, values: Mapping[str, float]) -> Settling:
+        earlier = {name: value for name, value in self.then.items() if name not in values}
+        return attrs.evolve(self, then=earlier | dict(values))
+
+    def following(self, blueprint: Blueprint, renamed: Mapping[str, str]) -> Settling:
+        then = {}
+        for name, value in self.then.items():
+            base, labels = split_name(name)
+            new = renamed.get(name) or join_name(renamed.get(base, base), labels)
+            if new in blueprint.compartments or blueprint.names.matching(new):
+                then[new] = value
+        return attrs.evolve(self, then=then)
+
+    def __str__(self) -> str:
+        how = "" if self.time is None else f", with the rates of t = {self.time:g}"
+        how = how if self.period is None else f", on its cycle of period {self.period:g}"
+        then = ", ".join(f"{name} = {value:g}" for name, value in self.then.items())
+        return f"The model starts at equilibrium{how}{f', but with {then}' * bool(then)}."
+
+
 @attrs.frozen
 class Details:
     name: str = attrs.field(converter=as_name)
@@ -37,16 +84,17 @@ class Details:
     source: str = attrs.field(converter=as_text)
     notes: tuple[str, ...] = attrs.field(converter=_notes)
     layout: Layout
+    settling: Settling | None = None
 
     def updated(self, changes: Mapping[str, Any]) -> Details:
-        known = attrs.fields_dict(Details)
+        known = [name for name in attrs.fields_dict(Details) if name != "settling"]
         for name in changes.keys() - known:
             raise ModelError(unknown_name("detail", name, known))
         return attrs.evolve(self, **changes)
 
     def stored(self) -> dict[str, Any]:
-        """As plain data."""
-        return attrs.asdict(self)
+        """What `Model` takes as keywords, as plain data."""
+        return attrs.asdict(self, filter=lambda field, _: field.name != "settling")
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> dict[str, Any]:
@@ -55,15 +103,16 @@ class Details:
 
     def following(self, blueprint: Blueprint, renamed: Mapping[str, str]) -> Details:
         """For an edited model. One that has outgrown its grid is laid out automatically."""
+        settling = self.settling and self.settling.following(blueprint, renamed)
         if self.layout == Layout():
-            return self
+            return self if settling is None else attrs.evolve(self, settling=settling)
         layout = self.layout._following({*blueprint.blocks, *blueprint.names.families}, renamed)
         if (
             len(set(map(base_of, blueprint.compartments)) - layout.positions.keys())
             > _MOST_UNPLACED
         ):
             layout = attrs.evolve(layout, positions={})
-        return attrs.evolve(self, layout=layout)
+        return attrs.evolve(self, layout=layout, settling=settling)
 
     def joined(self, other: Details) -> Details:
         """For the sum of two models."""
@@ -79,4 +128,5 @@ class Details:
             description=" ".join(dict.fromkeys([self.description, other.description])).strip(),
             source=" ".join(dict.fromkeys([self.source, other.source])).strip(),
             notes=list(dict.fromkeys(self.notes + other.notes)),
+            settling=self.settling or other.settling,
         )

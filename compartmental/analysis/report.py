@@ -8,7 +8,7 @@ from compartmental.analysis.checks.checking import check
 from compartmental.analysis.overview import analyse
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
-from compartmental.core import Core, given_of, run_of, system_of
+from compartmental.core import Core, given_of, run_of, settling_of, system_of
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, ModelWarning, held_warnings
@@ -80,10 +80,13 @@ def _add_tables(page: Page, model: Core, printer: MathML) -> None:
         )
     page.table(["Symbol", "Name", "Value", "Follows", "Unit", "Bounds", "Typical", "Meaning"], rows)
     page.heading("Compartments")
+    if settling := settling_of(model):
+        page.paragraph(str(settling))
     rows = []
     for name, c in model.compartments.items():
+        follows = "" if settling else formula(c.initial)
         marks = c.unit, c.population, "yes" * c.infected
-        rows.append([formula(c), name, initial[name], formula(c.initial), *marks, c.description])
+        rows.append([formula(c), name, initial[name], follows, *marks, c.description])
     page.table(
         ["Symbol", "Name", "Initial", "Follows", "Unit", "Population", "Infected", "Meaning"], rows
     )

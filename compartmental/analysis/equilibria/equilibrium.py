@@ -6,10 +6,14 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 
+from compartmental.blocks.block import Block, Quantity, name_of
+from compartmental.blocks.flows import Flow
 from compartmental.blocks.names import NameIndex
-from compartmental.equations.evaluation import Array
-from compartmental.errors import ModelError, unknown_name
+from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.system import Given, System
+from compartmental.errors import ModelError, SolverError, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +22,8 @@ if TYPE_CHECKING:
 @attrs.frozen(repr=False, eq=False)
 class Equilibrium:
     """A steady state. `equilibrium["I"]` gives a compartment, summed over its strata.
+
+    As with a run, a name may also be that of an observable, a parameter, or a flow for its flux.
 
     Attributes:
         state: Each compartment's level.
@@ -31,6 +37,9 @@ class Equilibrium:
     stability: str
     disease_free: bool
     _certificate: Array | None
+    _system: System
+    _given: Given
+    _time: float
 
     @property
     def stable(self) -> bool:
@@ -68,8 +77,21 @@ class Equilibrium:
             ]
         )
 
-    def __getitem__(self, name: str) -> float:
-        return sum(self.state[member] for member in members_of(name, self.state))
+    def __getitem__(self, name: str | Block) -> float:
+        if isinstance(name, str) and name in self.state:
+            return self.state[name]
+        node, state = self._system.observed(name), np.array(list(self.state.values()))
+        [value] = evaluate_arrays([node], np.float64(self._time), state, np.array(self._given))
+        if not np.isfinite(value):
+            raise SolverError(f"{name_of(name)!r} is undefined at this equilibrium.")
+        return float(value)
+
+    def __contains__(self, name: str | Block) -> bool:
+        blueprint, text = self._system.blueprint, name_of(name)
+        names = [text] if text in blueprint.blocks else blueprint.names.matching(text)
+        return bool(names) and isinstance(blueprint.blocks[names[0]], Quantity | Flow)
+
+    __iter__ = None  # or Python would try to iterate through __getitem__
 
     def __repr__(self) -> str:
         levels = [f"{name}={level:.6g}" for name, level in list(self.state.items())[:30]]

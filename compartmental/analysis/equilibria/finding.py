@@ -96,6 +96,9 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
                 stability=stability,
                 disease_free=not state[infected].any(),
                 certificate=lyapunov_function(steady, state) if certified else None,
+                system=counting,
+                given=given,
+                time=moment,
             )
         )
     attractors = sum(each.stable for each in found)
@@ -130,21 +133,28 @@ def _counter(counting: System, steady: Steady) -> Callable[[Array], Array]:
     return counted
 
 
-def steady_states(steady: Steady, starts: int = 120) -> tuple[list[Array], bool]:
-    """The distinct ones found, and whether any lies on a continuum."""
+def steady_states(
+    steady: Steady, starts: int = 120, known: list[Array] | None = None
+) -> tuple[list[Array], bool]:
+    """The distinct ones found, and whether any lies on a continuum.
+
+    `known` is where the initial state leads, if it has been followed already.
+    """
     system = steady.system
     linear = is_linear(system.derivatives)
     candidates = []
     with suppress(CompartmentalError):
         candidates.append(transmission_of(system).disease_free(steady.given, steady.time)[0])
-    if (rest := settle(steady.field, steady.time, steady.initial, linear=linear)) is not None:
+    if known is not None:
+        candidates += known
+    elif (rest := settle(steady.field, steady.time, steady.initial, linear=linear)) is not None:
         candidates.append(_drained(steady, rest))
     if linear:
         candidates.append(_drained(steady, _solved(steady)))
     known = [state for state in map(steady.refine, candidates) if state is not None]
     found = _Distinct(steady)
     found.add(known)
-    if len(system.states) <= LARGEST_SEARCH:
+    if starts and len(system.states) <= LARGEST_SEARCH:
         found.add(search(steady, known, max(20, min(starts, starts * 40 // len(system.states)))))
         for _ in range(3):
             if found.loose or not found.add(search_between(steady, found.states)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +32,11 @@ def conserved_weights(system: System, given: Given, time: float) -> Array:
         node = system.node(forcing)
         if node.depends < STATE and evaluate_arrays([node], time, (), given)[0] == 0:
             values[name] = 0.0
+    return weights_under(system, values)
+
+
+def weights_under(system: System, values: Mapping[str, float]) -> Array:
+    """A row for each sum that the flows conserve at these values, whatever the others are."""
     sums = invariants(system, values, events=False)
     weights = np.zeros((len(sums), len(system.states)))
     for row, vector in enumerate(sums):
@@ -176,16 +182,23 @@ class Steady:
 
     def spectrum_inside(self, state: Array) -> Spectrum | None:
         """Just inside the edge, if a rate jumps or is infinitely steep as a compartment empties."""
+        matrix, is_singular = self.slopes_inside(state)
+        return self.spectrum(state, matrix) if is_singular else None
+
+    def slopes_inside(self, state: Array) -> tuple[Array, bool]:
+        """The Jacobian, and whether any column had to be taken from just inside the edge."""
         with np.errstate(all="ignore"):
             matrix, rates = self.jacobian(state), self.field(self.time, state)
             is_singular = False
+            if np.isfinite(matrix).all() and not self.system.cached(right_hand_side).has_corners:
+                return matrix, False
             for at in np.flatnonzero((state == 0) & ~self.signed).tolist():
                 unit = np.eye(1, len(state), at)[0] * self.initial_sizes[at]
                 jumps = abs(self.field(self.time, state + _TRACE * unit)[at]) > 1e-30 * unit[at]
                 if jumps or not np.isfinite(matrix[:, at]).all():
                     change = self.field(self.time, state + 1e-12 * unit) - rates
                     matrix[:, at], is_singular = change / (1e-12 * unit[at]), True
-        return self.spectrum(state, matrix) if is_singular else None
+        return matrix, is_singular
 
     def spectrum(self, state: Array, slopes: Array | None = None) -> Spectrum:
         """With the fullest compartment of each conserved sum written in terms of the others.

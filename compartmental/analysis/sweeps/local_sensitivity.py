@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +11,7 @@ from compartmental.analysis.sweeps.elasticities import Elasticities
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, as_interval
-from compartmental.core import Core, system_of
+from compartmental.core import Core, initial_of, system_of
 from compartmental.errors import (
     CompartmentalError,
     ModelError,
@@ -40,32 +41,50 @@ def with_settings(model: Core, values: Mapping[str, float]) -> Core:
     return model.with_initial(initial) if initial else model
 
 
-def measured(measure: Measure, model: Core, until: float | None, **options: Any) -> float:
-    # A user's own __call__ need not know about tolerances.
-    own_call = type(measure).__call__ is not Measure.__call__
-    value = measure(model, until) if own_call else measure(model, until, **options)
+def measured(
+    measure: Measure, model: Core, until: float | None, start: float, **options: Any
+) -> float:
+    if type(measure).__call__ is Measure.__call__:
+        value = measure(model, until, start=start, **options)
+    elif start and _takes_a_start(measure):
+        value = measure(model, until, start=start)
+    else:  # a user's own __call__ need not know about tolerances
+        value = measure(model, until)
     try:
         return as_number(value, f"The measure {measure.label}")
     except ModelError as error:
         raise SolverError(str(error)) from None
 
 
-def elasticities(model: Core, measure: Measure, names: object, until: float | None) -> Elasticities:
-    measure = as_measure(measure)
-    base = measured(measure, model, until, **_TIGHT)
+def _takes_a_start(measure: Measure) -> bool:
+    try:
+        inspect.signature(measure).bind(None, None, start=0.0)
+    except TypeError:
+        message = f"{type(measure).__name__}.__call__ takes no start=, so start is not used."
+        warn(message, ModelWarning)
+        return False
+    return True
+
+
+def elasticities(
+    model: Core, measure: Measure, names: object, until: float | None, start: float = 0.0
+) -> Elasticities:
+    measure, start = as_measure(measure), as_number(start, "The start of a run")
+    base = measured(measure, model, until, start, **_TIGHT)
     if base == 0:
         raise ModelError(f"The {measure.label} is 0, so it has no relative change to measure.")
-    present = model.values | model.initial
-    blueprint = system_of(model).blueprint
+    present, blueprint = model.values, system_of(model).blueprint
     chosen = [n for n in blueprint.parameters if not blueprint.varies(blueprint.parameters[n])]
     found, failures = {}, {}
     for name in chosen if names is None else names_in(names):
         blocks = blueprint.settable(name)
+        if blocks[0].name not in present:
+            present |= initial_of(model, start)
         values = {block.name: present[block.name] for block in blocks}
 
         def response(shift: float, values: dict[str, float] = values) -> float:
             changed = with_settings(model, {n: x * math.exp(shift) for n, x in values.items()})
-            ratio = measured(measure, changed, until, **_TIGHT) / base
+            ratio = measured(measure, changed, until, start, **_TIGHT) / base
             if ratio <= 0:
                 raise SolverError("the measure vanishes or changes sign close by")
             return math.log(ratio)
@@ -107,17 +126,24 @@ def _slope_at_zero(function: Callable[[float], float]) -> float:
 
 
 def threshold(
-    model: Core, name: Any, measure: Measure, equals: object, between: object, until: float | None
+    model: Core,
+    name: Any,
+    measure: Measure,
+    equals: object,
+    between: object,
+    until: float | None,
+    start: float = 0.0,
 ) -> float:
     from scipy.optimize import brentq
 
     measure, level = as_measure(measure), as_number(equals, "equals")
-    [name] = names_in(name)
+    [name], start = names_in(name), as_number(start, "The start of a run")
     low, high = as_interval(between, f"The range of {name!r}")
 
     def gap(value: float) -> float:
         try:
-            return measured(measure, with_settings(model, {name: value}), until, rtol=1e-10) - level
+            varied = with_settings(model, {name: value})
+            return measured(measure, varied, until, start, rtol=1e-10) - level
         except SolverError as error:
             raise SolverError(f"At {name} = {value:.7g}: {error}") from None
 

@@ -19,7 +19,7 @@ from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.core import Core, given_of, run_of, system_of
+from compartmental.core import Core, given_of, run_of, settling_of, system_of, values_at_start
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
@@ -205,10 +205,12 @@ def _measure_alone(
         try:
             varied = with_settings(model, setting)
             if request is None or not reads_a_run(measure):
-                value = measured(measure, varied, None if request is None else request.end)
+                span = (None, 0.0) if request is None else (request.end, request.start)
+                value = measured(measure, varied, *span)
             else:
                 if run is None:
                     start, end, _, tolerances, engine = request
+                    values_at_start(varied, start)  # for its doubts
                     run = run_of(varied, make_request(end, None, start, *tolerances, engine))
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
             values.append(value)
@@ -226,6 +228,8 @@ def reads_a_run(measure: Measure) -> bool:
 
 def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) -> Batch | None:
     if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
+        return None
+    if settling_of(model) is not None:  # each point has a start of its own to be found
         return None
     system = system_of(model)
     outputs: list[Output] = [(_KINDS[type(m)], system.observed(m.name)) for m in measures]  # type: ignore[attr-defined]

@@ -1,0 +1,198 @@
+"""Initial values from what an earlier analysis gave: an equilibrium, a run or a row of a table."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibrium
+from compartmental.analysis.runs.run import Run
+from compartmental.blocks.block import name_of
+from compartmental.blocks.expressions import as_number
+from compartmental.blocks.names import NameIndex, split_name
+from compartmental.blocks.quantities import Compartment, Parameter
+from compartmental.engine.audit import NOTICEABLE
+from compartmental.equations.evaluation import evaluate_arrays
+from compartmental.equations.system import Given, System
+from compartmental.equations.values import assign
+from compartmental.errors import ModelError, ModelWarning, listed, warn
+from compartmental.network.tallies import tallies
+
+_TIMES = ("t", "time", "Index")
+_DUST, _LARGEST_DUST = 1e-9, 1e-3
+
+
+def initial_values(system: System, given: Given, source: Any) -> tuple[dict[Any, Any], bool]:
+    """What to assign, and whether the source was a whole state rather than some values."""
+    if isinstance(source, Run):
+        return _of_run(system, given, source), True
+    if isinstance(source, Equilibrium):
+        return _translated(system, source._system, source.__getitem__), True
+    if isinstance(source, Equilibria):
+        raise ModelError(
+            f"That is a list of {len(source)} equilibria. Give one of them, such as "
+            "equilibria()[-1], or use at_equilibrium()."
+        )
+    values, is_row = _as_mapping(system, source)
+    if (is_whole := _covers(system, values)) or is_row:
+        return _of_row(system, given, values, is_row), is_whole
+    return without_dust(system, given, values), False
+
+
+def without_dust(system: System, given: Given, values: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With 0 for what a solver's rounding has left just below it."""
+    amounts = {name: float(x) for name, x in values.items() if isinstance(x, numbers.Real)}
+    below = [name for name, x in amounts.items() if -_LARGEST_DUST < x < 0]
+    if not below:
+        return dict(values)
+    size = max(*amounts.values(), *system.initial_state(given))
+    dust = [name for name in below if amounts[name] >= -_DUST * size]
+    return {**values, **{name: 0.0 for name in dust if _is_a_count(system, name)}}
+
+
+def _is_a_count(system: System, name: Any) -> bool:
+    return any(not system.blueprint.compartments[n].signed for n in _members(system, name))
+
+
+def _members(system: System, selector: Any) -> list[str]:
+    """The compartments that a name stands for, if any."""
+    name, blueprint = name_of(selector), system.blueprint
+    if not isinstance(name, str):
+        return []
+    names = [name] if name in blueprint.blocks else blueprint.names.matching(name)
+    return [each for each in names if each in system.position]
+
+
+def _covers(system: System, values: Mapping[Any, Any]) -> bool:
+    named = {member for name in values for member in _members(system, name)}
+    return len(named) == len(system.states)
+
+
+def _as_mapping(system: System, source: Any) -> tuple[dict[Any, Any], bool]:
+    if hasattr(source, "iloc"):
+        if source.ndim == 2 and len(source) != 1:
+            raise ModelError(
+                f"That is a table of {len(source)} rows. Give one of them, such as table.iloc[-1]."
+            )
+        written = source.attrs.get("written", {})  # read_table lowers the case
+        row = source.iloc[0] if source.ndim == 2 else source
+        return {written.get(name, name): value for name, value in row.items()}, True
+    if hasattr(source, "_asdict"):
+        return source._asdict(), True
+    if isinstance(getattr(source, "state", None), Mapping):  # as at a point of a bifurcation
+        return dict(source.state), True
+    if not hasattr(source, "items"):
+        raise ModelError(
+            "Give initial values as name=value or in a mapping, or give an equilibrium, a run or a "
+            f"row of its table, but got {source!r}."
+        )
+    return dict(source.items()), False
+
+
+def _of_run(system: System, given: Given, run: Run) -> dict[str, float]:
+    theirs, trajectory = run._system, run._trajectory
+    mine, first = system.parameter_values(given), theirs.parameter_values(trajectory.given)
+    last = {name: float(run[name][-1]) for name in sorted(theirs.blueprint.reassigned)}
+    if lost := [n for n, x in last.items() if x != first[n] and x != mine.get(n, x)]:
+        warn(
+            f"The run's events have changed {listed(lost)}, but with_initial takes only the "
+            "compartments. To go on from where the run ended, use run.resume(until).",
+            ModelWarning,
+        )
+
+    def level(name: str) -> float:
+        course = run[name]
+        is_dust = -NOTICEABLE * course.max() <= course[-1] < 0 and _is_a_count(theirs, name)
+        return 0.0 if is_dust else float(course[-1])
+
+    return without_dust(system, given, _translated(system, theirs, level))
+
+
+def _translated(system: System, theirs: System, level: Callable[[str], float]) -> dict[str, float]:
+    """Another model's state in this one's compartments, which may be more or less divided."""
+    if theirs.states == system.states:
+        return {name: level(name) for name in system.states}
+    values, taken, index = {}, set[str](), NameIndex(theirs.states)
+    for name in system.states:
+        if sources := [name] if name in theirs.position else index.matching(name):
+            values[name] = level(name)
+            taken.update(sources)
+    left = [name for name in theirs.states if name not in taken]
+    values |= {name: level(name) for name in left if _members(system, name)}
+    left = [name for name in left if name not in values]
+    if lost := [n for n in left if n not in theirs.cached(_tallies) and level(n)] or (
+        [] if values else left
+    ):
+        base = split_name(lost[0])[0]
+        raise ModelError(
+            f"That state has amounts in {listed(lost)}, which this model lacks. Name the values "
+            f"to take, as in with_initial({{name: source[name], ...}}), and decide where {base!r} "
+            "should go."
+        )
+    return values
+
+
+def _tallies(system: System) -> set[str]:
+    return tallies(system.blueprint)
+
+
+def _of_row(system: System, given: Given, row: dict[Any, Any], is_table: bool) -> dict[Any, Any]:
+    """Without the columns that follow from the state, and with each total after its parts."""
+    levels = {}
+    for name, value in row.items():
+        if _members(system, name) or not _is_output(system, given, name, value):
+            levels[name] = value
+    if not levels:
+        raise ModelError(f"That row names no compartment, but only {listed(row)}.")
+    levels = without_dust(system, given, levels)
+    groups = {name: _members(system, name) for name in levels}
+    if sum(map(len, groups.values())) == len({n for group in groups.values() for n in group}):
+        return levels
+    if not all(isinstance(value, numbers.Real) for value in levels.values()):
+        return levels
+    known: dict[str, float] = {}
+    first = len(system.blueprint.parameters)
+    for name in sorted(levels, key=lambda name: len(groups[name])):
+        given_now, _ = assign(system, given, Compartment, {name: levels[name]})
+        shares = {n: given_now[first + system.position[n]] for n in groups[name] if n not in known}
+        if len(shares) == len(groups[name]):
+            known |= shares
+            continue
+        rest = levels[name] - math.fsum(known.get(member, 0.0) for member in groups[name])
+        whole = math.fsum(shares.values())
+        known |= {
+            n: max(rest, 0.0) * (x / whole if whole else 1 / len(shares)) for n, x in shares.items()
+        }
+        state = [
+            known.get(n, x) for n, x in zip(system.states, system.initial_state(given), strict=True)
+        ]
+        [total] = evaluate_arrays([system.output(name)], 0.0, np.array(state), given)
+        if not math.isclose(total, levels[name], rel_tol=1e-3, abs_tol=_DUST * max(state)):
+            if not is_table:
+                return levels  # a mapping that sets a total, and then some of its parts
+            warn(
+                f"In that row {name_of(name)!r} is {levels[name]:.7g}, but its strata come to "
+                f"{total:.7g}. The strata are used. To use the total, leave out their columns.",
+                ModelWarning,
+            )
+    return known
+
+
+def _is_output(system: System, given: Given, column: Any, value: Any) -> bool:
+    """Whether a column only reports something. A parameter must have the model's own value."""
+    name, blueprint = name_of(column), system.blueprint
+    if not isinstance(name, str):
+        return False
+    names = [name] if name in blueprint.blocks else blueprint.names.matching(name)
+    if not names:
+        return name in _TIMES
+    if not isinstance(block := blueprint.blocks[names[0]], Parameter):
+        return True
+    if blueprint.varies(block):
+        return True
+    own = system.parameter_values(given)[block.name]
+    return math.isclose(as_number(value, f"The value of {name!r}"), own, rel_tol=1e-9)
