@@ -13,7 +13,7 @@ from typing import Any, NoReturn, Self, TypeAlias, TypeVar
 import attrs
 
 from compartmental.analysis.runs.run import Run
-from compartmental.blocks.block import Block, FrozenMap, name_of
+from compartmental.blocks.block import Block, FrozenMap, altered, name_of
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import Value, as_number
 from compartmental.blocks.flows import Flow
@@ -40,7 +40,7 @@ from compartmental.equations.system import Given, System
 from compartmental.equations.values import Settable, Written, assign
 from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
 from compartmental.memory import collector_paused
-from compartmental.network.blueprint import flatten, same_block
+from compartmental.network.blueprint import Blueprint, flatten, same_block
 from compartmental.network.graph import compartment_graph, network
 from compartmental.render.layout import Layout
 from compartmental.starts import initial_values, without_dust
@@ -232,6 +232,7 @@ class Core:
         named = without_dust(system, given, named)
         if is_whole:
             model = with_settling(self, None)._assigned(Compartment, found)
+            model = model if isinstance(values, Mapping) else model._spread()
             return model._assigned(Compartment, named) if named else model
         found |= named
         if (settling := self._details.settling) is None:
@@ -260,9 +261,9 @@ class Core:
         """
         from compartmental.analysis.equilibria.starting import other_rests
 
-        model = with_settling(self, settling := Settling(time, period))
-        _, doubts = start_of(model, 0.0)
-        for doubt in (*doubts, *other_rests(self._system, self._given, settling)):
+        model = with_settling(self, settling := Settling(time, period))._spread()
+        ready_at(model, 0.0)
+        for doubt in other_rests(model._system, model._given, settling):
             warn(doubt, ModelWarning)
         return model
 
@@ -439,6 +440,16 @@ class Core:
         joiner, changed = self._joiner(), self._written.changed
         return joiner.on(with_assigned(joiner, changed)) if changed else joiner
 
+    def _spread(self) -> Self:
+        """With those in each fixed stay having come in steadily, as they have at an equilibrium."""
+        base = self._recipe.base
+        if all(stay.spread for stay in base.stays.values()):
+            return self
+        recipe = self._committed().recipe
+        stays = {name: altered(stay, spread=True) for name, stay in recipe.base.stays.items()}
+        spread = recipe.with_base(Blueprint((recipe.base.blocks | stays).values()))
+        return _assembled(type(self), spread, self._details)
+
     def _assigned(self, kind: Settable, values: Mapping[Any, object]) -> Self:
         given, formulas = assign(self._system, self._given, kind, values)
         model = self._with(_given=given)
@@ -469,7 +480,10 @@ class Core:
         for doubt in model._expansion.doubts if renamed is None else ():
             if doubt not in said:
                 recipe.warn(doubt)
-        return model._with(_details=self._details.following(model._system.blueprint, renamed or {}))
+        model = model._with(
+            _details=self._details.following(model._system.blueprint, renamed or {})
+        )
+        return model if self._details.settling is None else model._spread()
 
     def _with(self, **changes: Any) -> Self:
         model = object.__new__(type(self))
@@ -521,25 +535,25 @@ def with_settling(model: M, settling: Settling | None) -> M:
     return model._with(_details=attrs.evolve(model._details, settling=settling))
 
 
-def start_of(model: Core, time: float) -> tuple[Given, tuple[str, ...]]:
-    """The values for a run that starts at `time`, and any doubts about where it starts."""
+def start_of(model: Core, time: float) -> tuple[System, Given, tuple[str, ...]]:
+    """What to solve for a run that starts at `time`, and any doubts about where it starts."""
     if (settling := model._details.settling) is None:
-        return model._given, ()
-    from compartmental.analysis.equilibria.starting import settled_values
+        return model._system, model._given, ()
+    from compartmental.analysis.equilibria.starting import settled_start
 
-    return settled_values(model._system, model._given, settling, time)
+    return settled_start(model._system, model._given, settling, time)
 
 
-def values_at_start(model: Core, time: float) -> Given:
+def ready_at(model: Core, time: float) -> tuple[System, Given]:
     """The same, with a warning for each doubt."""
-    given, doubts = start_of(model, time)
+    system, given, doubts = start_of(model, time)
     for doubt in doubts:
         warn(doubt, ModelWarning)
-    return given
+    return system, given
 
 
 def initial_of(model: Core, time: float) -> dict[str, float]:
-    state = model._system.initial_state(start_of(model, time)[0])
+    state = model._system.initial_state(start_of(model, time)[1])
     return dict(zip(model._system.states, state, strict=True))
 
 
@@ -549,8 +563,8 @@ def recipe_of(model: Core) -> Recipe:
 
 def run_of(model: Core, request: Request) -> Run:
     """A run that keeps its warnings to itself."""
-    given, doubts = start_of(model, request.start)
-    run = Run(Trajectory(model._system, given, request), model.name, model.time_unit)
+    system, given, doubts = start_of(model, request.start)
+    run = Run(Trajectory(system, given, request), model.name, model.time_unit)
     run.warnings += doubts
     return run
 

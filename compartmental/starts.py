@@ -16,22 +16,24 @@ from compartmental.blocks.expressions import as_number
 from compartmental.blocks.names import NameIndex, split_name
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.engine.audit import NOTICEABLE
+from compartmental.equations.delays import has_delays
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import assign
 from compartmental.errors import ModelError, ModelWarning, listed, warn
 from compartmental.network.tallies import tallies
 
-_TIMES = ("t", "time", "Index")
+_TIMES = frozenset(("t", "time", "Index"))
 _DUST, _LARGEST_DUST = 1e-9, 1e-3
 
 
 def initial_values(system: System, given: Given, source: Any) -> tuple[dict[Any, Any], bool]:
     """What to assign, and whether the source was a whole state rather than some values."""
     if isinstance(source, Run):
+        _warn_of_lost_past(system)
         return _of_run(system, given, source), True
     if isinstance(source, Equilibrium):
-        return _translated(system, source._system, source.__getitem__), True
+        return _of_equilibrium(system, given, source), True
     if isinstance(source, Equilibria):
         raise ModelError(
             f"That is a list of {len(source)} equilibria. Give one of them, such as "
@@ -39,6 +41,8 @@ def initial_values(system: System, given: Given, source: Any) -> tuple[dict[Any,
         )
     values, is_row = _as_mapping(system, source)
     if (is_whole := _covers(system, values)) or is_row:
+        if is_whole and (is_row or not values.keys().isdisjoint(_TIMES - system.slot.keys())):
+            _warn_of_lost_past(system)
         return _of_row(system, given, values, is_row), is_whole
     return without_dust(system, given, values), False
 
@@ -84,13 +88,33 @@ def _as_mapping(system: System, source: Any) -> tuple[dict[Any, Any], bool]:
     if hasattr(source, "_asdict"):
         return source._asdict(), True
     if isinstance(getattr(source, "state", None), Mapping):  # as at a point of a bifurcation
-        return dict(source.state), True
+        return dict(source.state), False
     if not hasattr(source, "items"):
         raise ModelError(
             "Give initial values as name=value or in a mapping, or give an equilibrium, a run or a "
             f"row of its table, but got {source!r}."
         )
     return dict(source.items()), False
+
+
+def _warn_of_lost_past(system: System) -> None:
+    if has_delays(system):
+        warn(
+            "A state does not hold the past that cm.delayed and with_fixed_stay need, so the past "
+            "is taken to have been steady. To go on from a run exactly, use run.resume(until).",
+            ModelWarning,
+        )
+
+
+def _of_equilibrium(system: System, given: Given, source: Equilibrium) -> dict[str, float]:
+    values = _translated(system, source._system, source.__getitem__)
+    if has_delays(system):
+        from compartmental.analysis.equilibria.starting import unsteady_pasts
+
+        state = system.initial_state(assign(system, given, Compartment, values)[0])
+        for doubt in unsteady_pasts(system, given, np.array(state), source._time):
+            warn(doubt, ModelWarning)
+    return values
 
 
 def _of_run(system: System, given: Given, run: Run) -> dict[str, float]:

@@ -9,6 +9,7 @@ from compartmental.analysis.r0.next_generation import marked_infected, next_gene
 from compartmental.analysis.summary import Analysis
 from compartmental.analysis.sweeps import local_sensitivity
 from compartmental.core import Core, given_of, system_of
+from compartmental.equations.delays import has_delays
 from compartmental.equations.values import structure_at
 from compartmental.errors import CompartmentalError, ModelError, held_warnings
 from compartmental.measures import R0
@@ -35,7 +36,12 @@ def analyse(model: Core, time: float | None) -> Analysis:
             with held_warnings():  # the failures are shown, and the doubts have been raised
                 elasticities = local_sensitivity.elasticities(model, R0(time=time), None, None)
     if small:
-        equilibria = finding.equilibria(system, given, 0.0 if time is None else time)
+        try:
+            equilibria = finding.equilibria(system, given, 0.0 if time is None else time)
+        except ModelError as error:
+            if not has_delays(system):
+                raise
+            notes.append(f"No equilibria. {error}")
         cooperative = cooperativity(structure_at(system, given), given, None)
     else:
         notes.append(

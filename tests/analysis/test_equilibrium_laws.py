@@ -132,6 +132,26 @@ def test_stability_at_a_jump_or_a_root_is_judged_from_inside():
     assert verdicts("I", *root)[0] == (0, "unstable")
 
 
+def test_a_jump_at_the_edge_makes_no_transcritical_point():
+    """Wang and Ruan's constant treatment has one fold, where (8 r - 0.02)² = 0.16 r."""
+    flows = cm.Inflow(S, 10), cm.Outflow(S, 0.1), cm.Infection(S, I, r * I), cm.Outflow(I, 0.2)
+    model = model_of(flows, cm.Flow({I: 1}, {}, cm.where(I > 0, 2, 0), name="treatment"))
+    fold = max(np.roots([64, -0.48, 0.0004]))
+    assert_points(model.bifurcation("r", (0.001, 0.02)), [("fold", fold)])
+
+
+def test_bistable_patches_keep_every_equilibrium_or_say_that_they_may_not():
+    def ring(count):
+        a = [cm.Compartment(f"a{at}", 1) for at in range(count)]
+        rates = [x * (x - 0.3) * (1 - x) + 0.001 * (a[at - 1] - x) for at, x in enumerate(a)]
+        return model_of([cm.Flow({}, {x: 1}, rate) for x, rate in zip(a, rates, strict=True)])
+
+    found = ring(3).equilibria()
+    assert (len(found), sum(each.stable for each in found)) == (3**3, 2**3)
+    with pytest.warns(cm.RunWarning, match="probably incomplete"):
+        ring(6).equilibria()
+
+
 def test_a_loss_that_has_not_begun_leaves_the_total_conserved():
     flows = [cm.Infection(S, I, I / 500), cm.Transition(I, S, 1)]
     found = verdicts("I", *flows, cm.Outflow(I, cm.Step("k", 1e6, 0, 1)))

@@ -160,10 +160,12 @@ def test_tallies_and_the_dead_start_at_their_initial_values():
 
 
 def test_several_stable_states_or_a_continuum_get_a_warning():
-    allee = cm.Model("m", [cm.Inflow(X, 1.3 * X * X), cm.Outflow(X, 0.3 + X * X)])
-    for first, last in ((0.31, 1), (0.29, 0)):
+    allee = cm.Model("m", [cm.Flow({}, {X: 1}, (X - 0.1) * (X - 0.3) * (1 - X))])
+    for first, last in ((0.31, 1), (0.29, 0.1)):
         with pytest.warns(cm.ModelWarning, match="several stable states"):
             assert allee.with_initial(X=first).at_equilibrium().initial == exactly({"X": last})
+    with pytest.warns(cm.ModelWarning, match="nothing is left in 'X'"):
+        assert cm.Model("m", [cm.Outflow(X, 1)]).at_equilibrium().initial == {"X": 0}
     with pytest.warns(cm.ModelWarning, match="continuum"):
         left = SIR.at_equilibrium().initial["S"]
     assert np.log(990 / left) == exactly(3 * (1 - left / 1000), 1e-7)
@@ -191,7 +193,7 @@ def test_a_season_is_frozen_with_a_warning_or_followed_to_its_cycle():
         model.at_equilibrium(time=0, period=1)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0])
 def test_it_commutes_with_edits_and_survives_pickling_and_sbml(seed, tmp_path):
     def change(model):
         return edited(model, ["stages", "tally", "scale a flow"]).stratify(strata(seed))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from compartmental.analysis.checks.balances import Bounds, balance, populations
 from compartmental.analysis.checks.conservation import check_claims, conserved_sums, jumps
-from compartmental.analysis.checks.positivity import check_positivity
+from compartmental.analysis.checks.histories import AnyPast, positivity_with_delays
 from compartmental.analysis.checks.report import CheckReport
 from compartmental.blocks.block import kind_of
 from compartmental.blocks.flows import rate_of, without_factor
+from compartmental.equations.delays import check_delays, written_out
 from compartmental.equations.system import Given, System
 from compartmental.memory import collector_paused
 
@@ -15,10 +16,18 @@ from compartmental.memory import collector_paused
 @collector_paused()
 def check(system: System, given: Given) -> CheckReport:
     """Check a system whose blocks hold the given values, so that it knows what follows what."""
+    check_delays(system, given)
     groups = populations(system)
-    balances = {label: balance(system, members) for label, members in groups.items()}
-    bound = Bounds(system, given)
-    bounds = {label: bound(groups[label], rate) for label, rate in balances.items()}
+    past, shown = system.cached(AnyPast), written_out(system)
+    plain, values = past.system, past.values(given)
+    balances = {label: balance(shown, members) for label, members in groups.items()}
+    bound, positivity = Bounds(plain, values), positivity_with_delays(system, given)
+    bounds = {
+        label: bound(members, balances[label] if plain is shown else balance(plain, members))
+        for label, members in groups.items()
+        # Each rests on positivity, and a delay that breaks that can make swings grow for ever.
+        if plain is system or positivity.verdict == "proved"
+    }
     warnings = [
         f"Compartment {name!r} is unreachable: it starts empty, and nothing can flow into it."
         for name in _unreachable(system, given)
@@ -36,12 +45,12 @@ def check(system: System, given: Given) -> CheckReport:
         and without_factor(rate_of(flow), flow.heads[0].name)
     ]
     return CheckReport(
-        positivity=check_positivity(system, given),
-        conservation=check_claims(system, given),
-        conserved=conserved_sums(system, given),
+        positivity=positivity,
+        conservation=check_claims(plain, values),
+        conserved=[s for s in conserved_sums(plain, values) if s.keys().isdisjoint(past.signals)],
         bounds={label: level for label, level in bounds.items() if level is not None},
         warnings=warnings,
-        system=system,
+        system=shown,
         rates=balances,
     )
 

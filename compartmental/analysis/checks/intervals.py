@@ -86,6 +86,8 @@ class Intervals:
                 return MEANING[op](low, last[0]), MEANING[op](high, last[1])
             case "where":
                 return ranges[1] if low else _hull(*ranges[1:]) if high else last
+            case "delayed":
+                return _hull(ranges[0], *ranges[2:3])
             case "steps" | "linear":
                 return _hull(*split_table(tuple(ranges))[2])
             case "lt" | "le" | "gt" | "ge":

@@ -23,6 +23,8 @@ Monomial = tuple[tuple[int, int], ...]
 Polynomial = dict[Monomial, Number]
 
 _MOST_TERMS = 4000
+_NO_NUMBERS = ("delayed", "transits")
+"""Of constants, the first may still change with time, and the second is a stack of matrices."""
 
 
 class Algebra:
@@ -92,7 +94,7 @@ class Algebra:
             return self._product([base] * abs(int(n)), expression)
         if op == "where":
             return add([forms[2], self.multiply(forms[0], add([forms[1], scale(forms[2], -1)]))])
-        if all(constant_of(form) is not None for form in forms):
+        if op not in _NO_NUMBERS and all(constant_of(form) is not None for form in forms):
             return self._constant(float(MEANING[op](*[float(form.get((), 0)) for form in forms])))
         return self._function(expression, forms)
 

@@ -36,7 +36,7 @@ class Attraction:
         with np.errstate(all="ignore"):
             present = self._filled_from(self._steady.initial != 0) if awaited else True
             seeded = present | np.isin(np.arange(len(system.states)), list(awaited))
-            self._later = self._filled_from(seeded) & ~present if awaited else ~seeded
+            self.later = self._filled_from(seeded) & ~present if awaited else ~seeded
 
     def limit(self) -> Array | None:
         """None if there is no stable state to be found."""
@@ -49,12 +49,12 @@ class Attraction:
                     exact = self._steady.refine(state)  # which takes out any drift in the totals
                     return state if exact is None else exact
                 state = self._nudged(state)
-        found, _ = steady_states(self.within_totals(), known=[])
+        found = steady_states(self.within_totals(), known=[]).states
         return next(filter(self.admits, found), None)
 
     def admits(self, state: Array) -> bool:
         """Whether the model could start at this steady state."""
-        return not state[self._later].any() and self.is_stable(state)
+        return not state[self.later].any() and self.is_stable(state)
 
     def within_totals(self) -> Steady:
         system, given = self._steady.system, self._steady.given
@@ -68,7 +68,7 @@ class Attraction:
         """The Jacobian, without what is awaited or would come with it."""
         with np.errstate(all="ignore"):
             matrix = self._steady.slopes_inside(state)[0]
-        matrix[self._later] = matrix[:, self._later] = 0.0
+        matrix[self.later] = matrix[:, self.later] = 0.0
         return np.nan_to_num(matrix, posinf=0, neginf=0)
 
     def _filled_from(self, occupied: Any) -> Any:

@@ -14,7 +14,8 @@ from compartmental.analysis.equilibria.bifurcation_diagram import (
 from compartmental.analysis.equilibria.branch_switching import offshoot
 from compartmental.analysis.equilibria.continuation import Point, Tracer
 from compartmental.analysis.equilibria.crossings import Crossing, crossings
-from compartmental.analysis.equilibria.finding import LARGEST_SEARCH, steady_states
+from compartmental.analysis.equilibria.delay_spectrum import steady_of
+from compartmental.analysis.equilibria.finding import LARGEST_SEARCH, UNFINISHED, steady_states
 from compartmental.analysis.equilibria.steady_state import Steady, able_to_rest, conserved_weights
 from compartmental.analysis.r0.next_generation import (
     frozen_notes,
@@ -25,6 +26,7 @@ from compartmental.analysis.r0.next_generation import (
 from compartmental.blocks.block import Block, name_of
 from compartmental.blocks.quantities import Parameter, as_interval
 from compartmental.engine.points import as_moment
+from compartmental.equations.delays import check_delays, steady_twin
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import slots_of, with_numbers
@@ -34,6 +36,7 @@ _SEEDS = (1.0, 0.0, 0.5137, 0.2371, 0.7703, 0.0613)  # unlikely to fall on a spe
 _MOST_BRANCHES = 64
 _JUMP = "stability changes with a jump in a rate or its slope, which is not listed as a point."
 _STEEP = "a branch starts on which a slope is infinite, so its stability is not known."
+_UNDECIDED = "and perhaps beyond, the stability of the delay equations is undecided."
 _UNCLEAR = "branches meet, but it is not clear that the point is transcritical and no pitchfork."
 
 
@@ -43,7 +46,7 @@ def bifurcation(
     name, system = name_of(parameter), able_to_rest(without_tallies(system))
     low, high = as_interval(between, f"The range of {name!r}")
     for end in (low, high):
-        with_numbers(system, given, Parameter, {name: end})
+        check_delays(system, with_numbers(system, given, Parameter, {name: end}))
     if len(system.states) > LARGEST_SEARCH:
         raise ModelError(f"Continuation is limited to {LARGEST_SEARCH} compartments.")
     moment = as_moment(system, given, time)
@@ -59,12 +62,14 @@ def bifurcation(
 
     @lru_cache(maxsize=8)
     def steady_at(value: float) -> Steady:
-        return Steady(system, with_value(float(value)), moment, weights)
+        return steady_of(system, with_value(float(value)), moment, weights)
 
-    seeds, notes = [], frozen_notes(system, moment)
+    seeds, notes = [], frozen_notes(steady_twin(system), moment)
+    unfinished = False
     present = system.parameter_values(given)[system.blueprint.select(name)[0].name]
     for value in dict.fromkeys([*values, *[present] * (low < present < high)]):
-        states, continuum = steady_states(steady_at(value), starts=50)
+        states, continuum, is_unfinished = steady_states(steady_at(value), starts=50)
+        unfinished |= is_unfinished
         # On a continuum, only the state that the model itself leads to is worth following.
         if not (continuum and value in (low, high)):
             seeds += [np.append(state, value) for state in (states[:1] if continuum else states)]
@@ -93,6 +98,9 @@ def bifurcation(
         isolated = not all(point.spectrum.flat for point in points)
         if all(np.isnan(point.spectrum.values).any() for point in points[1:-1] or points):
             doubts.append((_STEEP, points[0]))
+        elif steady_at(low).has_memory:
+            unknown = [point for point in points if np.isnan(point.spectrum.values).any()]
+            doubts += [(_UNDECIDED, point) for point in unknown[:1]]
         for crossing in crossings(tracer, points):
             kind, point = crossing.kind, crossing.point
             if kind == "jump":
@@ -120,6 +128,7 @@ def bifurcation(
             "A branch could not be followed to its end, so a bifurcation may be missing. "
             "Try a narrower range, or compare equilibria() at a few values."
         )
+    unsure += [UNFINISHED] * unfinished
     notes += unsure
     if unsure:
         warn(" ".join(unsure), RunWarning)

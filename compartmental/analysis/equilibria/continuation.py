@@ -190,7 +190,11 @@ class Tracer:
         direction = np.zeros_like(where)
         unit = np.append(np.zeros(len(system[1])), np.abs(system[0][-1]).max())
         direction[self._moving] = scaled_solve(system[0], unit) * scale[self._moving]
-        return Point(where, direction, self._at(where[-1]).spectrum(where[:-1]))
+        steady = self._at(where[-1])
+        spectrum = steady.spectrum(where[:-1])
+        if not np.isnan(spectrum.values).any():  # a rate that jumps at the edge outweighs any slope
+            spectrum = steady.spectrum_inside(where[:-1]) or spectrum
+        return Point(where, direction, spectrum)
 
     def _bordered(self, where: Array, across: Array, scale: Array) -> tuple[Array, Array] | None:
         state, value = where[:-1], float(where[-1])

@@ -28,7 +28,9 @@ class Equilibrium:
     Attributes:
         state: Each compartment's level.
         eigenvalues: Of the Jacobian within the conserved totals, the least stable first.
+            With a delay, the leading roots of the characteristic equation.
         stability: `"stable"`, `"unstable"`, or `"neutral"` where the eigenvalues cannot tell.
+            With a delay it is `"undecided"` if they could not be worked out.
         disease_free: Whether every infected compartment is empty.
     """
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
+from compartmental.analysis.checks.histories import AnyPast
+from compartmental.analysis.equilibria.delay_spectrum import UNRESOLVED, steady_of
 from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibrium
 from compartmental.analysis.equilibria.lyapunov import lyapunov_function
-from compartmental.analysis.equilibria.roots import search, search_between
+from compartmental.analysis.equilibria.roots import search, search_between, search_blends
 from compartmental.analysis.equilibria.steady_state import (
     Steady,
     able_to_rest,
@@ -27,12 +30,18 @@ from compartmental.analysis.r0.next_generation import (
 from compartmental.analysis.r0.steady_limit import settle
 from compartmental.engine.fields import right_hand_side
 from compartmental.engine.points import as_moment
+from compartmental.equations.delays import check_delays, steady_twin
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.errors import CompartmentalError, RunWarning, listed, warn
 from compartmental.network.tallies import idle_tallies
 
 LARGEST_SEARCH = 150
+_MOST_BLENDINGS, _MOST_TRUSTED, _MOST_LISTED = 12, 100, 300
+UNFINISHED = (
+    "There are so many equilibria that the list is probably incomplete. To find the one near a "
+    "state of interest, use with_initial(...).at_equilibrium()."
+)
 _SINGULAR = (
     "A rate jumps or is infinitely steep where a compartment is empty. Stability is judged just "
     "inside that edge, and not from the eigenvalues."
@@ -43,8 +52,10 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
     counting, piles = system, without_tallies(system).cached(piling_up)
     system = able_to_rest(without_tallies(system))
     moment = as_moment(system, given, time)
-    steady = Steady(system, given, moment, conserved_weights(system, given, moment))
-    states, continuum = steady_states(steady)
+    check_delays(counting, given)
+    steady = steady_of(system, given, moment, conserved_weights(system, given, moment))
+    system = steady.system
+    states, continuum, unfinished = steady_states(steady)
     linear = is_linear(system.derivatives)
     notes = frozen_notes(system, moment)
     autonomous = not notes
@@ -56,6 +67,11 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
     if without_tallies(counting) is not counting:
         notes.append(
             "A tally is shown at its initial value, unless a conserved sum says how far it rises."
+        )
+    if steady.has_memory:
+        notes.append(
+            "With a delay there are infinitely many eigenvalues. Those that decide stability are "
+            "given, and where they are out of reach it is undecided."
         )
     if continuum:
         notes.append("The equilibria form a continuum, of which only some points are listed.")
@@ -80,6 +96,7 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
             shift = steady.blur(state)
             if any(steady.spectrum(state + s * shift).stability != stability for s in (1, -1)):
                 stability = "neutral"
+        inside = None
         may_be_singular = np.isnan(spectrum.values).any() or has_corners
         if (
             may_be_singular
@@ -87,20 +104,28 @@ def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
             and (inside := steady.spectrum_inside(state))
         ):
             stability = inside.stability
-            notes += [_SINGULAR] * (_SINGULAR not in notes)
-        certified = linear and autonomous and stability == "stable"
+            notes += [_SINGULAR] * (_SINGULAR not in notes and not steady.has_memory)
+        values = spectrum.values
+        if steady.has_memory:
+            if np.isnan((inside or spectrum).values).any():
+                stability, values = "undecided", values[:0]
+            values = values[values.real > UNRESOLVED]
+        certified = linear and autonomous and not steady.has_memory and stability == "stable"
         found.append(
             Equilibrium(
                 state=dict(zip(system.states, counted(state).tolist(), strict=True)),
-                eigenvalues=spectrum.values,
+                eigenvalues=values,
                 stability=stability,
                 disease_free=not state[infected].any(),
                 certificate=lyapunov_function(steady, state) if certified else None,
-                system=counting,
+                system=steady_twin(counting),
                 given=given,
                 time=moment,
             )
         )
+    if unfinished:
+        notes.append(UNFINISHED)
+        warn(UNFINISHED, RunWarning)
     attractors = sum(each.stable for each in found)
     if attractors > 1 and attractors == len(found):
         notes.append(
@@ -119,7 +144,9 @@ def _counter(counting: System, steady: Steady) -> Callable[[Array], Array]:
         return lambda state: state
     idle = idle_tallies(counting.blueprint)
     tallies = np.array([name in idle for name in counting.states])
-    weights = conserved_weights(counting, steady.given, steady.time)
+    past = counting.cached(AnyPast)
+    weights = conserved_weights(past.system, past.values(steady.given), steady.time)
+    weights = weights[:, : len(tallies)]
     inverse = np.linalg.pinv(weights[:, tallies])
     tied = np.isclose(np.diag(inverse @ weights[:, tallies]), 1, rtol=1e-12, atol=0)
 
@@ -133,14 +160,25 @@ def _counter(counting: System, steady: Steady) -> Callable[[Array], Array]:
     return counted
 
 
-def steady_states(
-    steady: Steady, starts: int = 120, known: list[Array] | None = None
-) -> tuple[list[Array], bool]:
-    """The distinct ones found, and whether any lies on a continuum.
+class Found(NamedTuple):
+    states: list[Array]
+    continuum: bool
+    """Whether any lies on one."""
+    unfinished: bool
+    """Whether new ones were still turning up when the search stopped."""
 
-    `known` is where the initial state leads, if it has been followed already.
+
+def steady_states(
+    steady: Steady, starts: int = 120, known: list[Array] | None = None, *, thorough: bool = True
+) -> Found:
+    """The distinct ones that a search finds.
+
+    Args:
+        known: Where the initial state leads, if it has been followed already.
+        thorough: Whether to try more than the likeliest sets of empty compartments.
     """
     system = steady.system
+    steady = Steady(system, steady.given, steady.time, steady.weights)  # a delay moves none of them
     linear = is_linear(system.derivatives)
     candidates = []
     with suppress(CompartmentalError):
@@ -154,12 +192,25 @@ def steady_states(
     known = [state for state in map(steady.refine, candidates) if state is not None]
     found = _Distinct(steady)
     found.add(known)
-    if starts and len(system.states) <= LARGEST_SEARCH:
-        found.add(search(steady, known, max(20, min(starts, starts * 40 // len(system.states)))))
+    unfinished = False
+    if starts and (size := len(system.states)) <= LARGEST_SEARCH:
+        found.add(search(steady, known, max(20, min(starts, starts * 40 // size)), thorough))
         for _ in range(3):
             if found.loose or not found.add(search_between(steady, found.states)):
                 break
-    return found.states, bool(found.loose)
+        if thorough and len(found.states) > 3 and not found.loose:
+            unfinished = _add_blends(steady, found)
+    return Found(found.states, bool(found.loose), unfinished)
+
+
+def _add_blends(steady: Steady, found: _Distinct) -> bool:
+    """Until two rounds on end find nothing new. True if it had to stop sooner."""
+    random, idle = np.random.default_rng(0), 0
+    for _ in range(_MOST_BLENDINGS):
+        idle = 0 if found.add(search_blends(steady, found.states, random)) else idle + 1
+        if idle == 2 or len(found.states) > _MOST_LISTED:
+            break
+    return idle < 2 or len(found.states) > _MOST_TRUSTED
 
 
 class _Distinct:
@@ -188,15 +239,15 @@ class _Distinct:
         return len(self.states) > count
 
     def _knows(self, state: Array) -> bool:
-        for other in self.states:
-            gaps, levels = np.abs(state - other), np.maximum(np.abs(state), np.abs(other))
-            if (gaps <= 1e-7 * levels).all():
+        others = np.reshape(self.states, (-1, len(state)))
+        gaps, levels = np.abs(state - others), np.maximum(np.abs(state), np.abs(others))
+        if (gaps <= 1e-7 * levels).all(axis=1).any():
+            return True
+        for at in np.flatnonzero((gaps <= 1e-3 * levels).all(axis=1)):
+            blurs = sum(np.abs(self._steady.blur(each)) for each in (state, others[at]))
+            rough = not all(self._steady.holds(each, 1e-14) for each in (state, others[at]))
+            if (gaps[at] <= (1e-5 if rough else 1e-7) * levels[at] + blurs).all():
                 return True
-            if (gaps <= 1e-3 * levels).all():
-                blurs = sum(np.abs(self._steady.blur(each)) for each in (state, other))
-                rough = not (self._steady.holds(state, 1e-14) and self._steady.holds(other, 1e-14))
-                if (gaps <= (1e-5 if rough else 1e-7) * levels + blurs).all():
-                    return True
         return False
 
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from compartmental.analysis.equilibria.steady_state import able_to_rest
 from compartmental.analysis.r0.next_generation import without_tallies
 from compartmental.blocks.block import Block
-from compartmental.blocks.expressions import Time
+from compartmental.blocks.expressions import Operation, Time
 from compartmental.blocks.quantities import Observable, Parameter
 from compartmental.blocks.traversal import Substitution
+from compartmental.equations.delays import at_start, steady_twin
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import STATE, TIME, Node, ordered
+from compartmental.equations.tape import STATE, TIME, Node, ordered, substitute
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import sinks, without_counting
@@ -31,7 +34,8 @@ def undisturbed(system: System) -> System:
 
 
 def frozen_at(system: System, given: Given, time: float) -> tuple[System, Given]:
-    """The system in which time is one more parameter, and the values for it."""
+    """The ordinary system in which time is one more parameter, and the values for it."""
+    system = steady_twin(system)
     if not (system.blueprint.forcings or system.cached(time_terms)):
         return system, given
     count = len(system.blueprint.parameters)
@@ -50,9 +54,25 @@ def _with_a_clock(system: System) -> System:
 
 def time_terms(system: System) -> list[Node]:
     """The largest parts of the equations that depend on time and not on the state."""
-    used = [arg for node in ordered(system.derivatives, mask=STATE) for arg in node.args]
-    nodes = dict.fromkeys([*used, *system.derivatives])
+    rates = steady_twin(system).derivatives
+    used = [arg for node in ordered(rates, mask=STATE) for arg in node.args]
+    nodes = dict.fromkeys([*used, *rates])
     return [node for node in nodes if node.depends & (TIME | STATE) == TIME]
+
+
+class WithSteadyPast(System):
+    """Before a run, each delayed value is as at `moment`, whatever begins with the run."""
+
+    def __init__(self, system: System, moment: float) -> None:
+        super().__init__(system.blueprint)
+        self._made_from = system, moment
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WithSteadyPast, self._made_from
+
+    def _past(self, written: Operation, signal: Node, lag: Node, *before: Node) -> Node:
+        then = {self.tape.time: self.tape.constant(self._made_from[1])}
+        return super()._past(written, signal, lag, *substitute(at_start(before or [signal]), then))
 
 
 def starting_from(system: System, given: Given, state: Array) -> list[float]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.analysis.checks.counterexamples import find_witness
+from compartmental.analysis.checks.histories import AnyPast
 from compartmental.analysis.checks.prover import Prover
 from compartmental.analysis.checks.report import Finding, Outcome
 from compartmental.analysis.equilibria.steady_state import Steady
@@ -50,12 +51,14 @@ def cooperativity(system: System, given: Given, among: object) -> Outcome:
             system.blueprint.select(name, "compartment", Compartment) for name in names_in(among)
         ]
         names = [block.name for group in groups for block in group]
+    past = system.cached(AnyPast)
+    system, given = past.system, past.values(given)
     rows = [system.position[name] for name in names]
     slopes = gradients(
         [system.derivatives[at] for at in rows], [system.state_nodes[at] for at in rows]
     )
     prover, written = Prover(system.blueprint), _Expressions(system)
-    findings = []
+    findings = _delayed_effects(past, rows, lambda node: prover.non_negative(written(node)))
     for row, name in enumerate(names):
         for column, slope in slopes[row].items():
             if column == row or prover.non_negative(written(slope)):
@@ -69,6 +72,32 @@ def cooperativity(system: System, given: Given, among: object) -> Outcome:
                 Finding("undecided", f"The sign of the effect of {pair} is open.", None, name)
             )
     return Outcome(findings)
+
+
+def _delayed_effects(past: AnyPast, rows: list[int], is_positive: Any) -> list[Finding]:
+    """From the past, even a compartment's effect on itself must not be negative."""
+    system = past.system
+    names, present = list(past.signals), [system.state_nodes[at] for at in rows]
+    pasts = [system.state_nodes[system.position[name]] for name in names]
+
+    def sign(slope: Node) -> int | None:
+        return 1 if is_positive(slope) else -1 if is_positive(-slope) else None
+
+    def signs(node: Node, own: bool) -> set[int | None]:
+        """Those of each path from the chosen compartments, and with `own` of the direct ones."""
+        found = set(map(sign, gradients([node], present)[0].values())) if own else set()
+        for at, slope in gradients([node], pasts)[0].items():
+            signal, outer = past.signals[names[at]], sign(slope)
+            inner = {None} if signal is None else signs(system.node(signal), own=True)
+            found |= {outer and each and outer * each for each in inner}
+        return found
+
+    message = "Through a delay, more of a compartment may slow the growth of {!r}."
+    return [
+        Finding("undecided", message.format(system.states[at]), None, system.states[at])
+        for at in (rows if names else ())
+        if signs(system.derivatives[at], own=False) - {1}
+    ]
 
 
 class _Expressions:

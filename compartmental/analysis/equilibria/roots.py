@@ -15,6 +15,7 @@ import numpy as np
 
 from compartmental.analysis.equilibria.steady_state import Steady
 from compartmental.analysis.equilibria.turnover import sides
+from compartmental.blocks.names import strata_of
 from compartmental.equations.derivatives import gradients
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
@@ -52,12 +53,12 @@ def _table(nodes: Sequence[Node], steady: Steady, states: Array) -> Array:
     return stacked(rows, len(states)).T
 
 
-def search(steady: Steady, known: Sequence[Array], starts: int) -> Iterator[Array]:
+def search(steady: Steady, known: Sequence[Array], starts: int, thorough: bool) -> Iterator[Array]:
     """Steady states, those with the most empty compartments first. Some may be repeated."""
     flows = steady.system.cached(GainsAndLosses)
     random = np.random.default_rng(0)
     typical, signed = steady.sizes(*known), steady.signed
-    for face in sorted(_faces(steady, flows, typical), key=len):
+    for face in sorted(_faces(steady, flows, typical, _MOST_FACES if thorough else 4), key=len):
         present = np.array(sorted(face), dtype=int)
         spread = np.linspace(0.1, 6, starts)[:, None]
         noise = random.normal(size=(starts, 1)) + random.normal(size=(starts, len(present)))
@@ -92,11 +93,42 @@ def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
         yield from _refined(steady, found)
 
 
+def search_blends(
+    steady: Steady, states: Sequence[Array], random: np.random.Generator
+) -> Iterator[Array]:
+    """Steady states from starts that are one known state in some parts and another elsewhere.
+
+    Patches or species that barely touch have one for nearly every choice of a state for each.
+    """
+    flows, known = steady.system.cached(GainsAndLosses), np.array(states)
+    count, size = min(8 * len(known), 600), known.shape[1]
+    _, strata = np.unique([str(strata_of(n)) for n in steady.system.states], return_inverse=True)
+    # A part is a stratum, a compartment or a run of them, as a patch written by hand is.
+    first, last = np.sort(random.integers(size, size=(2, count, 1)), axis=0)
+    kinds = strata == strata[first], np.arange(size) == first, np.arange(size) >= last
+    parts = np.choose(random.integers(strata.max() == 0, 3, size=(count, 1)), kinds)
+    guesses = np.where(parts, *known[random.integers(len(known), size=(2, count))])
+    # What is empty may be filled from its new neighbours.
+    for _ in range(size):
+        gains = flows.values(steady, guesses)[:, :size]
+        if not (filling := (guesses == 0) & (gains > 0)).any():
+            break
+        guesses = np.where(filling, 1e-4 * np.abs(known).max(axis=0), guesses)
+    guesses = np.unique(guesses, axis=0)
+    faces, places = np.unique(guesses != 0, axis=0, return_inverse=True)
+    for at, face in enumerate(faces):
+        if face.any():
+            chosen, present = guesses[places.ravel() == at], np.flatnonzero(face)
+            found = _balance(steady, flows, chosen, present, _ITERATIONS // 3, count)
+            is_known = np.isclose(found[:, None], known, rtol=1e-9, atol=0).all(axis=2).any(axis=1)
+            yield from _refined(steady, found[~is_known])
+
+
 def _refined(steady: Steady, guesses: Array, steps: int = 12) -> Iterator[Array]:
     return (state for guess in guesses if (state := steady.refine(guess, steps)) is not None)
 
 
-def _faces(steady: Steady, flows: GainsAndLosses, typical: Array) -> list[Face]:
+def _faces(steady: Steady, flows: GainsAndLosses, typical: Array, most: int) -> list[Face]:
     """The sets of compartments that can be the occupied ones at a steady state."""
     size = len(typical)
     random = np.random.default_rng(0)
@@ -133,7 +165,7 @@ def _faces(steady: Steady, flows: GainsAndLosses, typical: Array) -> list[Face]:
     ]
     faces = closed(seeds)
     for face in faces:
-        if len(faces) < 4 * _MOST_FACES and len(face) < size:
+        if most > 4 and len(faces) < 4 * most and len(face) < size:
             larger = closed([face | {at} for at in range(size) if at not in face])
             faces += [each for each in larger if each not in faces]
     # What only ever loses must be empty, and then so must what it alone was feeding.
@@ -146,7 +178,7 @@ def _faces(steady: Steady, flows: GainsAndLosses, typical: Array) -> list[Face]:
         faces = list(dict.fromkeys(shrunk))
     pairs = zip(faces, gains & ~losses, strict=True)
     possible = [face for face, filling in pairs if not filling.any() and _has_room(steady, face)]
-    return possible[:_MOST_FACES]
+    return possible[:most]
 
 
 def _has_room(steady: Steady, face: Face) -> bool:
@@ -156,7 +188,12 @@ def _has_room(steady: Steady, face: Face) -> bool:
 
 
 def _balance(
-    steady: Steady, flows: GainsAndLosses, states: Array, present: Any, steps: int = _ITERATIONS
+    steady: Steady,
+    flows: GainsAndLosses,
+    states: Array,
+    present: Any,
+    steps: int = _ITERATIONS,
+    most: int = _MOST_ROOTS,
 ) -> Array:
     size = states.shape[1]
     found = []
@@ -188,7 +225,7 @@ def _balance(
         levels = candidates[:, present]
         keys = np.hstack([np.log(np.abs(levels)).round(4), np.sign(levels)])
         _, firsts = np.unique(keys, axis=0, return_index=True)
-    return candidates[np.sort(firsts)[:_MOST_ROOTS]]
+    return candidates[np.sort(firsts)[:most]]
 
 
 def _damped_step(matrix: Array, gaps: Array, damping: Array) -> Array:

@@ -4,42 +4,64 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
 from compartmental.analysis.checks.balances import populations
 from compartmental.analysis.equilibria.attracting import Attraction, on_the_cycle
+from compartmental.analysis.equilibria.delay_spectrum import DelayedSteady, has_memory
 from compartmental.analysis.equilibria.finding import steady_states
 from compartmental.analysis.equilibria.frozen import (
+    WithSteadyPast,
     frozen_at,
     starting_from,
     time_terms,
     undisturbed,
 )
+from compartmental.analysis.equilibria.steady_state import conserved_weights
 from compartmental.analysis.equilibria.turnover import sides
 from compartmental.analysis.r0.next_generation import marked_infected
 from compartmental.blocks.quantities import Compartment
 from compartmental.details import Settling
 from compartmental.engine.points import as_moment
+from compartmental.equations.delays import (
+    at_start,
+    check_delays,
+    has_delays,
+    past_nodes,
+    steady_twin,
+)
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import substitute
+from compartmental.equations.tape import TIME, substitute
 from compartmental.equations.values import assign
 from compartmental.errors import ModelError, SolverError, listed
 
-_LARGEST_SURVEY = 30
+_LARGEST_SURVEY = 60
+_NONE = (
+    "The model has no stable equilibrium to start at, or none was found: {}. equilibria() says "
+    "more. To start after a burn-in, use run.resume(until, model)."
+)
 _EARLIER = np.append(0.0, 0.937 * np.geomspace(1e-3, 1e4, 40))
 
 
-def settled_values(
+def settled_start(
     system: System, given: Given, settling: Settling, time: float
-) -> tuple[Given, tuple[str, ...]]:
-    """The values with the state for a run that starts at `time` as the initial ones, and doubts."""
+) -> tuple[System, Given, tuple[str, ...]]:
+    """What to solve for a run that starts at `time`, and any doubts about where it starts."""
     state, doubts = system.cached(_recent)(np.array(given).tobytes(), settling, time)
     settled = starting_from(system, given, state)
     for name, value in settling.then.items():
         settled, _ = assign(system, settled, Compartment, {name: value})
-    return settled, doubts
+    if has_delays(system) and system.cached(_has_a_timed_past):
+        system = system.cached(WithSteadyPast, _moment(system, given, settling, time))
+    return system, settled, doubts
+
+
+def _has_a_timed_past(system: System) -> bool:
+    before = at_start([arg for past in system.cached(past_nodes) for arg in past.args[2:4]])
+    return any(node.depends & TIME for node in before)
 
 
 def other_rests(system: System, given: Given, settling: Settling) -> list[str]:
@@ -49,7 +71,8 @@ def other_rests(system: System, given: Given, settling: Settling) -> list[str]:
     state, _ = system.cached(_recent)(np.array(given).tobytes(), settling, 0.0)
     attraction = _attraction(system, given, settling, _moment(system, given, settling, 0.0))
     steady = attraction.within_totals()
-    found, continuum = steady_states(steady, 60 * (len(state) <= _LARGEST_SURVEY), [state])
+    starts = 30 if len(state) <= _LARGEST_SURVEY else 0
+    found, continuum, _ = steady_states(steady, starts, [state], thorough=False)
     others = [x for x in found if not np.allclose(x, state, rtol=1e-4, atol=0)]
     if any(attraction.admits(x) and not steady.spectrum(x).flat for x in others):
         cause = "The model has several stable states."
@@ -74,46 +97,84 @@ def _recent(system: System) -> Callable[[bytes, Settling, float], tuple[Array, t
 def _settled(
     system: System, given: Given, settling: Settling, time: float
 ) -> tuple[Array, tuple[str, ...]]:
-    calm, doubts = system.cached(undisturbed), []
-    initial = dict(zip(system.states, system.initial_state(given), strict=True))
-    if settling.period is not None:
-        if (state := on_the_cycle(calm, given, time, settling.period)) is None:
-            raise SolverError(
-                f"The model does not settle into a cycle of period {settling.period:g}. If it "
-                "repeats only every second or third period, give that multiple as period=."
-            )
-        infected = [system.position[name] for name in marked_infected(system)]
-        if infected and not (
-            state[infected].any() or any(initial[n] for n in marked_infected(system))
-        ):
-            if not set(infected) & _awaited(system, given, settling):
-                doubts.append(
-                    "The initial values hold no infection, so the model starts on its disease-free "
-                    "cycle, which may be unstable. Add some with with_initial before at_equilibrium."
-                )
-    else:
-        moment = _moment(system, given, settling, time)
-        if (state := _attraction(system, given, settling, moment).limit()) is None:
-            raise SolverError(
-                "The model has no stable equilibrium to start at, or none was found: it may cycle, "
-                "grow without end or die out. equilibria() says more. To start after a burn-in, use "
-                "with_initial(run)."
-            )
-        if settling.time is None and _was_changing(calm, given, moment, state):
-            doubts.append(
-                f"The rates change with time before t = {time:g}, so the model has no equilibrium "
-                "there. It starts at the one that it would have if they stayed as they then are. "
-                "For seasons, use at_equilibrium(period=...). To freeze the rates at a time that "
-                "you choose, use at_equilibrium(time=...)."
-            )
+    check_delays(system, given)
+    find = _at_rest if settling.period is None else _on_the_cycle
+    state, doubts = find(system, given, settling, time)
+    initial, blocks = np.array(system.initial_state(given)), system.blueprint.compartments
     for members in system.cached(populations).values():
-        if any(map(initial.get, members)) and not any(state[system.position[n]] for n in members):
-            if not all(system.blueprint.compartments[name].infected for name in members):
-                doubts.append(
-                    f"At equilibrium {listed(members)} have all died out, so they start empty. "
-                    "Add births that balance the deaths."
-                )
+        places = [system.position[name] for name in members if not blocks[name].infected]
+        if initial[places].any() and not any(state[system.position[name]] for name in members):
+            doubts.append(
+                f"At equilibrium nothing is left in {listed(members)}, and so the run starts "
+                "without them. To keep them, add an inflow that balances what they lose."
+            )
     return state, tuple(doubts)
+
+
+def _at_rest(
+    system: System, given: Given, settling: Settling, time: float
+) -> tuple[Array, list[str]]:
+    calm, doubts = system.cached(undisturbed), []
+    moment = _moment(system, given, settling, time)
+    weights = conserved_weights(calm, given, moment) if calm.cached(has_memory) else None
+    attraction = _attraction(system, given, settling, moment)
+    if (state := attraction.limit()) is None:
+        raise SolverError(_NONE.format("it may cycle, grow without end or die out"))
+    if weights is not None:
+        steady = DelayedSteady(calm, given, moment, weights)
+        spectrum = steady.spectrum_without(state, attraction.later)
+        if spectrum.growing:
+            raise SolverError(_NONE.format("its delays make the one that it would have unstable"))
+        if np.isnan(spectrum.values).any():
+            doubts.append("It is undecided whether the delays leave the equilibrium stable.")
+    doubts += unsteady_pasts(system, given, state, moment)
+    if settling.time is None and _was_changing(steady_twin(calm), given, moment, state):
+        doubts.append(
+            f"The rates change with time before t = {time:g}, so the model has no equilibrium "
+            "there. It starts at the one that it would have if they stayed as they then are. "
+            "For seasons, use at_equilibrium(period=...). To freeze the rates at a time that "
+            "you choose, use at_equilibrium(time=...)."
+        )
+    return state, doubts
+
+
+def _on_the_cycle(
+    system: System, given: Given, settling: Settling, time: float
+) -> tuple[Array, list[str]]:
+    if has_delays(system):
+        raise ModelError(
+            "at_equilibrium(period=...) cannot hand on the past that cm.delayed and "
+            "with_fixed_stay need. Run a burn-in, and go on from it with run.resume(until, model)."
+        )
+    period = cast(float, settling.period)
+    if (state := on_the_cycle(system.cached(undisturbed), given, time, period)) is None:
+        raise SolverError(
+            f"The model does not settle into a cycle of period {period:g}. If it repeats only "
+            "every second or third period, give that multiple as period=."
+        )
+    infected = [system.position[name] for name in marked_infected(system)]
+    is_absent = not (state[infected].any() or np.array(system.initial_state(given))[infected].any())
+    if infected and is_absent and _awaited(system, given, settling).isdisjoint(infected):
+        return state, [
+            "The initial values hold no infection, so the model starts on its disease-free cycle, "
+            "which may be unstable. Add some with with_initial, before at_equilibrium."
+        ]
+    return state, []
+
+
+def unsteady_pasts(system: System, given: Given, state: Array, moment: float) -> list[str]:
+    """A doubt for each `before=` of a delayed value that is not its value at this equilibrium."""
+    doubts = []
+    for written in [x for x in system.pasts if len(x.args) > 2]:
+        level, before = evaluate_arrays(
+            at_start(system.lower(written.args[::2])), moment, state, given
+        )
+        if not np.isclose(level, before, rtol=1e-9, atol=0):
+            doubts.append(
+                f"{written.args[0]} is {level:.6g} at equilibrium, but its before= makes it "
+                f"{before:.6g} before the start. For a steady past, leave before= out."
+            )
+    return doubts
 
 
 def _moment(system: System, given: Given, settling: Settling, start: float) -> float:
@@ -134,16 +195,15 @@ def _attraction(system: System, given: Given, settling: Settling, moment: float)
 
 def _awaited(system: System, given: Given, settling: Settling) -> set[int]:
     """What is brought in later: by `with_initial`, by an event, or by an import that begins."""
-    blueprint, calm = system.blueprint, system.cached(undisturbed)
+    blueprint, calm = system.blueprint, steady_twin(system.cached(undisturbed))
     names = [block.name for name in settling.then for block in blueprint.select(name)]
     found = {system.position[name] for name in names}
     state = np.array(system.initial_state(given))
     filled = np.where([c.infected for c in blueprint.compartments.values()], state, state + 1.0)
-    for event in blueprint.events.values():
-        for target, value in event.set.items():
-            if isinstance(target, Compartment):
-                if evaluate_arrays([system.node(value)], 0.0, filled, given)[0] > 0:
-                    found.add(system.position[target.name])
+    for target, value in (pair for e in blueprint.events.values() for pair in e.set.items()):
+        [level] = evaluate_arrays(at_start([system.node(value)]), 0.0, filled, given)
+        if isinstance(target, Compartment) and level > 0:
+            found.add(system.position[target.name])
     if terms := calm.cached(time_terms):
         for level in (calm.tape.zero, calm.tape.one):
             rates = substitute(calm.derivatives, dict.fromkeys(terms, level))

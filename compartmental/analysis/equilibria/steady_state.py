@@ -15,9 +15,11 @@ from compartmental.analysis.equilibria.spectrum import Spectrum, spectrum_of
 from compartmental.analysis.equilibria.turnover import turnover
 from compartmental.analysis.r0.linearising import jacobian_from_inside
 from compartmental.engine.fields import BoundField, dense, right_hand_side
+from compartmental.equations.delays import has_delays, steady_twin, without_delays
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE
+from compartmental.errors import ModelError, listed
 from compartmental.network.tallies import read_by_rates, sinks, without_counting
 
 _MOST_ROUNDS = 8
@@ -26,13 +28,28 @@ _TRACE = 1e-100  # stands in for zero, to be on the positive side of a corner
 
 def conserved_weights(system: System, given: Given, time: float) -> Array:
     """A row for each sum that the flows conserve at these very values, and at this time."""
+    original, system = system, steady_twin(system)
     names = system.blueprint.parameters
     values = {name: x for name, x in zip(names, given, strict=False) if not math.isnan(x)}
     for name, forcing in system.blueprint.forcings.items():
         node = system.node(forcing)
         if node.depends < STATE and evaluate_arrays([node], time, (), given)[0] == 0:
             values[name] = 0.0
+    if has_delays(original):
+        _refuse_hidden_totals(original, values)
     return weights_under(system, values)
+
+
+def _refuse_hidden_totals(system: System, values: Mapping[str, float]) -> None:
+    """A sum may be conserved only with what is on its way, which no compartment holds."""
+    sums = [invariants(each, values, events=False) for each in (system, without_delays(system))]
+    if len(sums[0]) < len(sums[1]):
+        names = {system.states[at] for each in sums[1] if each not in sums[0] for at in each}
+        raise ModelError(
+            f"What {listed(sorted(names))} gain and lose differs only by cm.delayed, so their "
+            "equilibrium depends on the past before the start. Give the wait a compartment of "
+            "its own with with_fixed_stay, or take the end of a long run."
+        )
 
 
 def weights_under(system: System, values: Mapping[str, float]) -> Array:
@@ -78,6 +95,8 @@ def _invaders(system: System) -> list[int]:
 
 class Steady:
     """No test here compares one compartment's level or rate with that of another."""
+
+    has_memory = False
 
     def __init__(self, system: System, given: Given, time: float, weights: Array) -> None:
         self.system, self.given, self.time, self.weights = system, given, time, weights
@@ -182,6 +201,8 @@ class Steady:
 
     def spectrum_inside(self, state: Array) -> Spectrum | None:
         """Just inside the edge, if a rate jumps or is infinitely steep as a compartment empties."""
+        if state.all():
+            return None
         matrix, is_singular = self.slopes_inside(state)
         return self.spectrum(state, matrix) if is_singular else None
 
@@ -205,22 +226,28 @@ class Steady:
 
         That keeps the zeros of the empty ones in place, and so their eigenvalues exact.
         """
-        from scipy.linalg import qr
-
         with np.errstate(all="ignore"):
             matrix = self.jacobian(state) if slopes is None else slopes
             gross = np.maximum(np.abs(matrix), self.gross_slopes(state))
             if len(self.weights):
-                parts = np.abs(self.weights * state)
-                shares = (parts / parts.max(axis=1, keepdims=True).clip(1e-300)).max(axis=0)
-                weights = self.weights / np.abs(self.weights).max(axis=0).clip(1e-300)
-                order = qr(weights * (shares + 1e-6), mode="r", pivoting=True)[1]
-                gone, kept = np.split(order, [len(weights)])
+                gone, kept = fullest(self.weights, state)
                 through = np.linalg.solve(self.weights[:, gone], self.weights[:, kept])
                 direct, indirect = np.ix_(kept, kept), np.ix_(kept, gone)
                 matrix = matrix[direct] - matrix[indirect] @ through
                 gross = gross[direct] + gross[indirect] @ np.abs(through)
             return spectrum_of(matrix, gross)
+
+
+def fullest(weights: Array, state: Array) -> list[Any]:
+    """The places of a different compartment for each sum, as full as can be, and of the rest."""
+    from scipy.linalg import qr
+
+    if not len(weights):
+        return np.split(np.arange(len(state)), [0])
+    parts = np.abs(weights * state)
+    shares = (parts / parts.max(axis=1, keepdims=True).clip(1e-300)).max(axis=0)
+    weights = weights / np.abs(weights).max(axis=0).clip(1e-300)
+    return np.split(qr(weights * (shares + 1e-6), mode="r", pivoting=True)[1], [len(weights)])
 
 
 def _sizes(values: Array) -> Array:

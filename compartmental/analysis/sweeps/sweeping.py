@@ -19,7 +19,7 @@ from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.core import Core, given_of, run_of, settling_of, system_of, values_at_start
+from compartmental.core import Core, given_of, ready_at, run_of, settling_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
@@ -210,7 +210,7 @@ def _measure_alone(
             else:
                 if run is None:
                     start, end, _, tolerances, engine = request
-                    values_at_start(varied, start)  # for its doubts
+                    ready_at(varied, start)  # for its doubts
                     run = run_of(varied, make_request(end, None, start, *tolerances, engine))
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
             values.append(value)
