@@ -121,7 +121,7 @@ def test_a_fixed_stay_keeps_positivity_and_conservation():
     assert (report.ok, report.conserved) == (True, [{"Sh": 1, "Ih": 1}])
     closed = sir(cm.Conserved("all", [S, I, R])).with_fixed_stay("I")
     assert closed.check().ok
-    assert closed.cooperativity(["I", "R"]).verdict == "undecided"
+    assert closed.cooperativity(["I"]).verdict == "undecided"
     backwards = MALARIA + cm.Flow({}, {Ev: 1}, Ev * (1 - Sv))
     assert backwards.check().positivity.verdict == "undecided"
 

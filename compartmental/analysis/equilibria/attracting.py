@@ -12,7 +12,7 @@ from compartmental.analysis.equilibria.finding import steady_states
 from compartmental.analysis.equilibria.frozen import starting_from
 from compartmental.analysis.equilibria.steady_state import Steady, conserved_weights, weights_under
 from compartmental.blocks.block import FrozenMap
-from compartmental.engine.fields import dense
+from compartmental.engine.fields import dense, right_hand_side
 from compartmental.engine.trajectory import Trajectory, make_request
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
@@ -85,6 +85,7 @@ class Attraction:
             np.nan_to_num(dense(self._steady.field.jacobian(0.0, state)), posinf=0, neginf=0)
         )
         span = 30 / (np.sqrt(speeds * speeds.T).max() or 1.0)
+        has_corners = system.cached(right_hand_side).has_corners
         peaks, swinging = np.abs(state), 0
         for _ in range(_MOST_SPANS):
             request = make_request(span, rtol=1e-8, points=128)
@@ -102,6 +103,8 @@ class Attraction:
                         return rest
                     if ((gaps <= _NEAR * np.abs(state)) | fading).all() and self.is_stable(rest):
                         return rest
+                elif has_corners and (spread <= 1e-9 * np.abs(state)).all():
+                    break  # it is held at a jump in a rate, where the flows do not balance
             turns = (np.diff(np.sign(np.diff(path, axis=0)), axis=0) != 0).sum(axis=0)
             if (turns[(spread > 1e-5 * peaks)] >= 5).any():
                 # Oscillations that die away slowly lie around the state that they lead to.

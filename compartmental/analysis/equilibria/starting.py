@@ -119,7 +119,9 @@ def _at_rest(
     weights = conserved_weights(calm, given, moment) if calm.cached(has_memory) else None
     attraction = _attraction(system, given, settling, moment)
     if (state := attraction.limit()) is None:
-        raise SolverError(_NONE.format("it may cycle, grow without end or die out"))
+        raise SolverError(
+            _NONE.format("it may cycle, grow without end, die out or stick at a jump")
+        )
     if weights is not None:
         steady = DelayedSteady(calm, given, moment, weights)
         spectrum = steady.spectrum_without(state, attraction.later)
