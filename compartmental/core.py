@@ -43,7 +43,7 @@ from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, flatten, same_block
 from compartmental.network.graph import compartment_graph, network
 from compartmental.render.layout import Layout
-from compartmental.starts import initial_values, without_dust
+from compartmental.starts import read_source, without_dust
 
 Names = str | Block | Iterable[str | Block]
 AnyModel: TypeAlias = Any
@@ -227,12 +227,12 @@ class Core:
         Args:
             values: A mapping, an equilibrium, a run (for its last state), or a row of its table.
         """
-        system, given, model = self._system, self._given, self
-        found, is_whole = ({}, False) if values is None else initial_values(system, given, values)
+        system, given = self._system, self._given
+        found, is_whole, has_a_past = read_source(system, given, values)
         named = without_dust(system, given, named)
         if is_whole:
             model = with_settling(self, None)._assigned(Compartment, found)
-            model = model if isinstance(values, Mapping) else model._spread()
+            model = model._spread() if has_a_past else model
             return model._assigned(Compartment, named) if named else model
         found |= named
         if (settling := self._details.settling) is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibriu
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.names import NameIndex, split_name
+from compartmental.blocks.names import NameIndex
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.engine.audit import NOTICEABLE
 from compartmental.equations.delays import has_delays
@@ -27,24 +27,40 @@ _TIMES = frozenset(("t", "time", "Index"))
 _DUST, _LARGEST_DUST = 1e-9, 1e-3
 
 
-def initial_values(system: System, given: Given, source: Any) -> tuple[dict[Any, Any], bool]:
-    """What to assign, and whether the source was a whole state rather than some values."""
-    if isinstance(source, Run):
-        _warn_of_lost_past(system)
-        return _of_run(system, given, source), True
+class Source(NamedTuple):
+    values: dict[Any, Any]
+    is_whole: bool = False
+    """Whether it is a whole state, and not only some values."""
+    has_a_past: bool = False
+    """Whether those who are in a fixed stay have been coming in for some time."""
+
+
+def read_source(system: System, given: Given, source: Any) -> Source:
+    """What `with_initial` is to assign."""
+    if source is None:
+        return Source({})
     if isinstance(source, Equilibrium):
-        return _of_equilibrium(system, given, source), True
+        return Source(_of_equilibrium(system, given, source), is_whole=True, has_a_past=True)
     if isinstance(source, Equilibria):
         raise ModelError(
             f"That is a list of {len(source)} equilibria. Give one of them, such as "
             "equilibria()[-1], or use at_equilibrium()."
         )
-    values, is_row = _as_mapping(system, source)
-    if (is_whole := _covers(system, values)) or is_row:
-        if is_whole and (is_row or not values.keys().isdisjoint(_TIMES - system.slot.keys())):
-            _warn_of_lost_past(system)
-        return _of_row(system, given, values, is_row), is_whole
-    return without_dust(system, given, values), False
+    if isinstance(source, Run):
+        found = Source(_of_run(system, given, source), is_whole=True, has_a_past=True)
+    else:
+        values, is_row = _as_mapping(source)
+        if not ((is_whole := _covers(system, values)) or is_row):
+            return Source(without_dust(system, given, values))
+        is_row |= not values.keys().isdisjoint(_TIMES - system.slot.keys())
+        found = Source(_of_row(system, given, values, is_row), is_whole, is_whole and is_row)
+    if found.has_a_past and has_delays(system):
+        warn(
+            "A state does not hold the past that cm.delayed and with_fixed_stay need, so the past "
+            "is taken to have been steady. To go on from a run exactly, use run.resume(until).",
+            ModelWarning,
+        )
+    return found
 
 
 def without_dust(system: System, given: Given, values: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -76,7 +92,7 @@ def _covers(system: System, values: Mapping[Any, Any]) -> bool:
     return len(named) == len(system.states)
 
 
-def _as_mapping(system: System, source: Any) -> tuple[dict[Any, Any], bool]:
+def _as_mapping(source: Any) -> tuple[dict[Any, Any], bool]:
     if hasattr(source, "iloc"):
         if source.ndim == 2 and len(source) != 1:
             raise ModelError(
@@ -87,23 +103,12 @@ def _as_mapping(system: System, source: Any) -> tuple[dict[Any, Any], bool]:
         return {written.get(name, name): value for name, value in row.items()}, True
     if hasattr(source, "_asdict"):
         return source._asdict(), True
-    if isinstance(getattr(source, "state", None), Mapping):  # as at a point of a bifurcation
-        return dict(source.state), False
     if not hasattr(source, "items"):
         raise ModelError(
             "Give initial values as name=value or in a mapping, or give an equilibrium, a run or a "
             f"row of its table, but got {source!r}."
         )
     return dict(source.items()), False
-
-
-def _warn_of_lost_past(system: System) -> None:
-    if has_delays(system):
-        warn(
-            "A state does not hold the past that cm.delayed and with_fixed_stay need, so the past "
-            "is taken to have been steady. To go on from a run exactly, use run.resume(until).",
-            ModelWarning,
-        )
 
 
 def _of_equilibrium(system: System, given: Given, source: Equilibrium) -> dict[str, float]:
@@ -148,14 +153,11 @@ def _translated(system: System, theirs: System, level: Callable[[str], float]) -
     left = [name for name in theirs.states if name not in taken]
     values |= {name: level(name) for name in left if _members(system, name)}
     left = [name for name in left if name not in values]
-    if lost := [n for n in left if n not in theirs.cached(_tallies) and level(n)] or (
-        [] if values else left
-    ):
-        base = split_name(lost[0])[0]
+    lost = [name for name in left if name not in theirs.cached(_tallies) and level(name)]
+    if lost or not values:
         raise ModelError(
-            f"That state has amounts in {listed(lost)}, which this model lacks. Name the values "
-            f"to take, as in with_initial({{name: source[name], ...}}), and decide where {base!r} "
-            "should go."
+            f"That state has amounts in {listed(lost or left)}, which this model lacks. Say where "
+            'they should go, as in with_initial(S=state["S"] + state["V"], ...).'
         )
     return values
 
