@@ -39,6 +39,10 @@ def _period(value: object) -> float | None:
     return period
 
 
+def _levels(values: Mapping[str, float]) -> Mapping[str, float]:
+    return FrozenMap(values)
+
+
 @attrs.frozen
 class Settling:
     """That a model starts at equilibrium, with the arguments of `at_equilibrium`.
@@ -49,7 +53,7 @@ class Settling:
 
     time: float | None = attrs.field(default=None, converter=_moment)
     period: float | None = attrs.field(default=None, converter=_period)
-    then: Mapping[str, float] = attrs.field(default=FrozenMap(), converter=FrozenMap)
+    then: Mapping[str, float] = attrs.field(default=FrozenMap(), converter=_levels)
 
     def __attrs_post_init__(self) -> None:
         if self.time is not None and self.period is not None:

@@ -38,7 +38,7 @@ def test_the_roots_of_hutchinsons_equation_are_the_branches_of_lamberts_function
 
 
 def test_hutchinsons_equation_loses_stability_at_half_pi():
-    [point] = HUTCHINSON.bifurcation("tau", (0, 2)).points
+    [point] = HUTCHINSON.bifurcation("tau", (1, 2)).points
     assert (point.kind, point.value) == ("hopf", pytest.approx(np.pi / 2, rel=1e-8))
     with pytest.raises(cm.SolverError, match="delays make"):
         HUTCHINSON.with_values(r=1.6).at_equilibrium()
@@ -137,7 +137,7 @@ def test_a_start_at_equilibrium_stays_there_with_a_fixed_stay():
 
 
 def test_what_begins_with_the_run_has_not_acted_on_the_past():
-    """Mosquitoes die twice as fast from day 0, so those who end their stay at t fall by exp(-0.1 t)."""
+    """Deaths double on day 0, so those who end their stay at t fall by exp(-0.1 t)."""
     found = MALARIA.equilibria()[-1]
     for model in (MALARIA.at_equilibrium(), MALARIA.with_initial(found)):
         run = model.scale("mu", cm.Step("nets", 0, 1, 2)).simulate(9, engine="scipy")

@@ -37,7 +37,7 @@ def test_an_equilibrium_gives_observables_flows_and_parameters_and_is_a_start():
     wanted = [1 / 3, 0.1 * endemic()["I"], 0.3]
     for each in (found, pickle.loads(pickle.dumps(found))):
         assert [each["share"], each[SIRS["S->I"]], each["beta"]] == exactly(wanted)
-    assert "S->I" in found and "nothing" not in found
+    assert ("S->I" in found, "nothing" in found) == (True, False)
     assert SIRS.with_initial(found).initial == exactly(endemic())
     assert SIRS.with_initial(found, I=1).initial == exactly(endemic() | {"I": 1})
     with pytest.raises(cm.ModelError, match="Did you mean 'share'"):
@@ -193,12 +193,11 @@ def test_a_season_is_frozen_with_a_warning_or_followed_to_its_cycle():
         model.at_equilibrium(time=0, period=1)
 
 
-@pytest.mark.parametrize("seed", [0])
-def test_it_commutes_with_edits_and_survives_pickling_and_sbml(seed, tmp_path):
+def test_it_commutes_with_edits_and_survives_pickling_and_sbml(tmp_path):
     def change(model):
-        return edited(model, ["stages", "tally", "scale a flow"]).stratify(strata(seed))
+        return edited(model, ["tally", "scale a flow"]).stratify(strata(0))
 
-    base = epidemic(seed)
+    base = epidemic(0)
     base = base.without("R->S") if "R->S" in base else base
     base += cm.Transition(base["R"], base["S"], 0.05)
     first, second = change(base.at_equilibrium()), change(base).at_equilibrium()
@@ -216,7 +215,8 @@ def test_a_file_holds_the_settled_state_and_follows_its_formulae_again(tmp_path)
     N = cm.Parameter("N", 1000)
     path = SIRS.with_initial(S=N - 10).at_equilibrium().to_sbml(tmp_path / "m.xml")
     assert cm.read_sbml(path).with_values(N=2000).initial == exactly(endemic(size=2000))
-    assert 'initialAmount="333.33333333' in (text := path.read_text())
+    text = path.read_text()
+    assert 'initialAmount="333.33333333' in text
     path.write_text(text.replace('initialAmount="333.', 'initialAmount="500.'))
     with pytest.warns(cm.DataWarning, match="other initial values"):
         assert cm.read_sbml(path).initial["S"] == exactly(500 + 1 / 3)

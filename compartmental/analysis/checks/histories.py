@@ -6,7 +6,6 @@ What holds for that model holds with the delays. A counterexample may need a pas
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 
 import attrs
@@ -105,7 +104,7 @@ def positivity_with_delays(system: System, given: Given) -> Outcome:
     return Outcome([*findings, *_running_backwards(system, past)])
 
 
-def _judged(finding: Finding, negative: Iterable[str]) -> Finding:
+def _judged(finding: Finding, negative: set[str]) -> Finding:
     if finding.compartment in negative:
         return finding
     message = (

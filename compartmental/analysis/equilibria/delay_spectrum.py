@@ -230,7 +230,7 @@ def _chebyshev(count: int) -> tuple[Array, Array, Array]:
     derivative = 2 * chebyshev.chebvander(x, count - 1) @ chebyshev.chebder(inverse)
     derivative -= np.diag(derivative.sum(axis=1))  # so that a constant has none, to the last digit
     areas = chebyshev.chebval(1.0, chebyshev.chebint(inverse, lbnd=-1))
-    return (1 - x) / 2, derivative, areas / 2
+    return (1 - x) / 2, np.asarray(derivative, dtype=float), areas / 2
 
 
 def _highest_frequency(slopes: Array, size: int, is_clock: Any) -> float:

@@ -10,7 +10,7 @@ from compartmental.analysis.equilibria.steady_state import able_to_rest
 from compartmental.analysis.r0.next_generation import without_tallies
 from compartmental.blocks.block import Block
 from compartmental.blocks.expressions import Operation, Time
-from compartmental.blocks.quantities import Observable, Parameter
+from compartmental.blocks.quantities import UNBOUNDED, Observable, Parameter
 from compartmental.blocks.traversal import Substitution
 from compartmental.equations.delays import at_start, steady_twin
 from compartmental.equations.evaluation import Array
@@ -36,7 +36,7 @@ def undisturbed(system: System) -> System:
 def frozen_at(system: System, given: Given, time: float) -> tuple[System, Given]:
     """The ordinary system in which time is one more parameter, and the values for it."""
     system = steady_twin(system)
-    if not (system.blueprint.forcings or system.cached(time_terms)):
+    if not system.cached(time_terms) and not system.blueprint.forcings:
         return system, given
     count = len(system.blueprint.parameters)
     return system.cached(_with_a_clock), [*given[:count], time, *given[count:]]
@@ -44,7 +44,7 @@ def frozen_at(system: System, given: Given, time: float) -> tuple[System, Given]
 
 def _with_a_clock(system: System) -> System:
     blueprint = system.blueprint
-    clock = Parameter(blueprint.unused_name("clock"), 0.0, bounds=(None, None))
+    clock = Parameter(blueprint.unused_name("clock"), 0.0, bounds=UNBOUNDED)
     stop = Substitution(lambda leaf: clock if isinstance(leaf, Time) else leaf)
     blocks: dict[str, Block] = blueprint.blocks | {
         name: Observable(name, blueprint.definitions[name]) for name in blueprint.forcings

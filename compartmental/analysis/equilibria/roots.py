@@ -107,7 +107,8 @@ def search_blends(
     first, last = np.sort(random.integers(size, size=(2, count, 1)), axis=0)
     kinds = strata == strata[first], np.arange(size) == first, np.arange(size) >= last
     parts = np.choose(random.integers(strata.max() == 0, 3, size=(count, 1)), kinds)
-    guesses = np.where(parts, *known[random.integers(len(known), size=(2, count))])
+    pairs = random.integers(len(known), size=(2, count))
+    guesses: Any = np.where(parts, known[pairs[0]], known[pairs[1]])
     # What is empty may be filled from its new neighbours.
     for _ in range(size):
         gains = flows.values(steady, guesses)[:, :size]
@@ -120,8 +121,8 @@ def search_blends(
         if face.any():
             chosen, present = guesses[places.ravel() == at], np.flatnonzero(face)
             found = _balance(steady, flows, chosen, present, _ITERATIONS // 3, count)
-            is_known = np.isclose(found[:, None], known, rtol=1e-9, atol=0).all(axis=2).any(axis=1)
-            yield from _refined(steady, found[~is_known])
+            alike: Any = np.isclose(found[:, None], known, rtol=1e-9, atol=0)
+            yield from _refined(steady, found[~alike.all(axis=2).any(axis=1)])
 
 
 def _refined(steady: Steady, guesses: Array, steps: int = 12) -> Iterator[Array]:

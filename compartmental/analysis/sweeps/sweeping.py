@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from itertools import count as counting
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -235,8 +235,8 @@ def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) 
     outputs = [
         Output(
             _KINDS[type(m)], system.observed(m.name), burn_in(getattr(m, "after", None), request)
-        )  # type: ignore[attr-defined]
-        for m in measures
+        )
+        for m in cast(Any, measures)
     ]
     try:
         return system.cached(batch_for, tuple(outputs), batch_width())
