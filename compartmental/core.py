@@ -13,17 +13,17 @@ from typing import Any, NoReturn, Self, TypeAlias, TypeVar
 import attrs
 
 from compartmental.analysis.runs.run import Run
-from compartmental.blocks.block import Block, FrozenMap, name_of
+from compartmental.blocks.block import Block, FrozenMap, altered, name_of
 from compartmental.blocks.by_stratum import by_stratum
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Expression, Value
+from compartmental.blocks.expressions import Expression, Value, as_number
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import Factor, names_in
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
-from compartmental.details import Details
+from compartmental.details import Details, Settling
 from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
 from compartmental.edits.assigning import with_assigned
@@ -41,11 +41,12 @@ from compartmental.engine.trajectory import (
 )
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import Settable, Written, assign
-from compartmental.errors import ModelError, RunWarning, warn
+from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
 from compartmental.memory import collector_paused
-from compartmental.network.blueprint import flatten, same_block
+from compartmental.network.blueprint import Blueprint, flatten, same_block
 from compartmental.network.graph import compartment_graph, network
 from compartmental.render.layout import Layout
+from compartmental.starts import read_source, without_dust
 
 Names = str | Block | Iterable[str | Block]
 AnyModel: TypeAlias = Any
@@ -180,8 +181,8 @@ class Core:
 
     @property
     def initial(self) -> dict[str, float]:
-        """Every initial value as a number."""
-        return dict(zip(self._system.states, self._system.initial_state(self._given), strict=True))
+        """Every initial value as a number. After `at_equilibrium`, the state that it starts at."""
+        return initial_of(self, 0.0)
 
     def __getitem__(self, name: str) -> Any:
         """Any block, by name. For strata, one that stands for them all when building blocks."""
@@ -232,9 +233,51 @@ class Core:
         """Change parameters: `with_values(beta=0.4)`, or with a mapping for any name."""
         return self._assigned(Parameter, _merged(values, named))
 
-    def with_initial(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
-        """Change initial values: `with_initial(I=5)`."""
-        return self._assigned(Compartment, _merged(values, named))
+    def with_initial(self, values: Any = None, /, **named: Value) -> Self:
+        """Change initial values: `with_initial(I=5)`.
+
+        Args:
+            values: A mapping, an equilibrium, a run (for its last state), or a row of its table.
+        """
+        system, given = self._system, self._given
+        found, is_whole, has_a_past = read_source(system, given, values)
+        named = without_dust(system, given, named)
+        if is_whole:
+            model = with_settling(self, None)._assigned(Compartment, found)
+            model = model._spread() if has_a_past else model
+            return model._assigned(Compartment, named) if named else model
+        found |= named
+        if (settling := self._details.settling) is None:
+            return self._assigned(Compartment, found)
+        if formulas := assign(system, given, Compartment, found)[1]:
+            raise ModelError(
+                f"After at_equilibrium, an initial value must be a number, but {listed(formulas)} "
+                "would follow a formula. Give it before at_equilibrium, or set it with an Event."
+            )
+        numbers = {name_of(name): as_number(x, "An initial value") for name, x in found.items()}
+        return with_settling(self, settling.setting(numbers))
+
+    def at_equilibrium(self, *, time: float | None = None, period: float | None = None) -> Self:
+        """Start every run at the stable state that the initial values lead to.
+
+        It is found anew after each change of values and each edit, with the rates as they are just
+        before the run starts. So an intervention with `start=0` acts on the settled baseline. A
+        later `with_initial` changes the compartments that it names, once the model has settled.
+
+        Args:
+            time: When to freeze time-dependent terms, in place of just before the start.
+            period: That of the seasons, to start on the cycle that the model settles into.
+
+        Raises:
+            SolverError: If no stable state is found.
+        """
+        from compartmental.analysis.equilibria.starting import other_rests
+
+        model = with_settling(self, settling := Settling(time, period))._spread()
+        ready_at(model, 0.0)
+        for doubt in other_rests(model._system, model._given, settling):
+            warn(doubt, ModelWarning)
+        return model
 
     def with_details(self, **details: Any) -> Self:
         """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
@@ -434,6 +477,16 @@ class Core:
         joiner, changed = self._joiner(), self._written.changed
         return joiner.on(with_assigned(joiner, changed)) if changed else joiner
 
+    def _spread(self) -> Self:
+        """With those in each fixed stay having come in steadily, as they have at an equilibrium."""
+        base = self._recipe.base
+        if all(stay.spread for stay in base.stays.values()):
+            return self
+        recipe = self._committed().recipe
+        stays = {name: altered(stay, spread=True) for name, stay in recipe.base.stays.items()}
+        spread = recipe.with_base(Blueprint((recipe.base.blocks | stays).values()))
+        return _assembled(type(self), spread, self._details)
+
     def _assigned(self, kind: Settable, values: Mapping[Any, object]) -> Self:
         given, formulas = assign(self._system, self._given, kind, values)
         model = self._with(_given=given)
@@ -464,7 +517,10 @@ class Core:
         for doubt in model._expansion.doubts if renamed is None else ():
             if doubt not in said:
                 recipe.warn(doubt)
-        return model._with(_details=self._details.following(model._system.blueprint, renamed or {}))
+        model = model._with(
+            _details=self._details.following(model._system.blueprint, renamed or {})
+        )
+        return model if self._details.settling is None else model._spread()
 
     def _with(self, **changes: Any) -> Self:
         model = object.__new__(type(self))
@@ -506,13 +562,48 @@ def given_of(model: Core) -> Given:
     return model._given
 
 
+def settling_of(model: Core) -> Settling | None:
+    return model._details.settling
+
+
+def with_settling(model: M, settling: Settling | None) -> M:
+    if settling is model._details.settling:
+        return model
+    return model._with(_details=attrs.evolve(model._details, settling=settling))
+
+
+def start_of(model: Core, time: float) -> tuple[System, Given, tuple[str, ...]]:
+    """What to solve for a run that starts at `time`, and any doubts about where it starts."""
+    if (settling := model._details.settling) is None:
+        return model._system, model._given, ()
+    from compartmental.analysis.equilibria.starting import settled_start
+
+    return settled_start(model._system, model._given, settling, time)
+
+
+def ready_at(model: Core, time: float) -> tuple[System, Given]:
+    """The same, with a warning for each doubt."""
+    system, given, doubts = start_of(model, time)
+    for doubt in doubts:
+        warn(doubt, ModelWarning)
+    return system, given
+
+
+def initial_of(model: Core, time: float) -> dict[str, float]:
+    state = model._system.initial_state(start_of(model, time)[1])
+    return dict(zip(model._system.states, state, strict=True))
+
+
 def recipe_of(model: Core) -> Recipe:
     return model._recipe
 
 
 def run_of(model: Core, request: Request) -> Run:
     """A run that keeps its warnings to itself."""
-    return Run(Trajectory(model._system, model._given, request), model.name, model.time_unit)
+    system, given, doubts = start_of(model, request.start)
+    run = Run(Trajectory(system, given, request), model.name, model.time_unit)
+    run.warnings += doubts
+    return run
 
 
 def with_recipe(model: M, recipe: Recipe) -> M:
