@@ -48,6 +48,7 @@ nav:
       - guides/interventions.md
       - guides/contacts.md
       - guides/analysis.md
+      - guides/starting-points.md
       - guides/sweeps.md
       - guides/fitting.md
       - guides/stochastic.md

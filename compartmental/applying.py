@@ -15,6 +15,7 @@ from compartmental.core import Core, M, recipe_of, with_recipe
 from compartmental.edits.recipe import Applied, InterventionRecord
 from compartmental.errors import CompartmentalError, ModelError, warn
 from compartmental.intervention import Intervention, fields_by_stratum
+from compartmental.settled import warn_if_start_moves
 
 
 def applied(model: M, interventions: Iterable[Any]) -> M:
@@ -39,6 +40,8 @@ def _with_intervention(model: M, intervention: Intervention) -> M:
     _warn_of_unused_window(
         intervention, with_recipe(model, attrs.evolve(before, quiet=True)), changed
     )
+    if not (before.acting or before.quiet):
+        warn_if_start_moves(intervention, model, changed)
     after = recipe_of(changed)
     uses = tuple(
         dict.fromkeys((*before.applied, *after.applied, *([] if before.acting else [use])))

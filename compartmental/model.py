@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
 from compartmental.blocks.block import Block
-from compartmental.core import Core, Names, with_recipe
+from compartmental.core import Core, Names, ready_at, start_of, with_recipe
 from compartmental.details import Details
 from compartmental.engine.trajectory import (
     Engine,
@@ -23,6 +23,7 @@ from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
 from compartmental.intervention import Intervention
+from compartmental.settled import as_stored, for_storing
 
 if TYPE_CHECKING:
     from compartmental.analysis.checks.report import CheckReport, Outcome
@@ -93,13 +94,13 @@ class Model(Core):
         """The right-hand side as numbers, at the initial state with any changes in `state`."""
         from compartmental.engine.points import derivatives_at
 
-        return derivatives_at(self._system, self._given, state, time)
+        return derivatives_at(*start_of(self, 0.0)[:2], state, time)
 
     def jacobian_at(self, state: Mapping[str, float] | None = None, time: float = 0) -> Array:
         """The exact Jacobian as numbers, at the initial state with any changes in `state`."""
         from compartmental.engine.points import jacobian_at
 
-        return jacobian_at(self._system, self._given, state, time)
+        return jacobian_at(*start_of(self, 0.0)[:2], state, time)
 
     def latex(self) -> str:
         """The equations as an `align*` environment, which needs `amsmath`."""
@@ -123,8 +124,9 @@ class Model(Core):
         """Store the model as SBML Level 3 Version 2, which `read_sbml` and other tools open."""
         from compartmental.formats.sbml.storing import store
 
-        recipe = self._committed().recipe
-        return write_file(path, store(recipe, self._written.blueprint, self._details.stored()))
+        model, note = for_storing(self)
+        recipe, details = model._committed().recipe, self._details.stored() | note
+        return write_file(path, store(recipe, model._written.blueprint, details))
 
     # Answers
 
@@ -156,8 +158,8 @@ class Model(Core):
         until = self.horizon if until is None and times is None else until
         request = make_request(until, times, start, points=points)
         return sample(
-            self._system, self._given, request, replicates, method=method, seed=seed, keep=keep,
-            executor=executor, threads=threads, progress=progress,
+            *ready_at(self, request.start), request, replicates, method=method, seed=seed,
+            keep=keep, executor=executor, threads=threads, progress=progress,
             labels=(self.name, self.time_unit),
         )  # fmt: skip
 
@@ -228,7 +230,12 @@ class Model(Core):
         return bifurcation(self._system, self._given, parameter, between, time)
 
     def elasticities(
-        self, measure: Measure, parameters: Names | None = None, *, until: float | None = None
+        self,
+        measure: Measure,
+        parameters: Names | None = None,
+        *,
+        until: float | None = None,
+        start: float = 0.0,
     ) -> Elasticities:
         """The relative change in a measure per relative change in each parameter.
 
@@ -236,7 +243,7 @@ class Model(Core):
         """
         from compartmental.analysis.sweeps.local_sensitivity import elasticities
 
-        return elasticities(self, measure, parameters, until)
+        return elasticities(self, measure, parameters, until, start)
 
     def threshold(
         self,
@@ -246,11 +253,12 @@ class Model(Core):
         *,
         between: Iterable[float],
         until: float | None = None,
+        start: float = 0.0,
     ) -> float:
         """The value of a parameter, or an initial value, at which a measure meets a level."""
         from compartmental.analysis.sweeps.local_sensitivity import threshold
 
-        return threshold(self, parameter, measure, equals, between, until)
+        return threshold(self, parameter, measure, equals, between, until, start)
 
     def analyse(self, *, time: float | None = None) -> Analysis:
         """R0 with its formula and elasticities, and the equilibria: whatever applies."""
@@ -367,5 +375,6 @@ def read_sbml(path: PathLike) -> Model:
     from compartmental.formats.sbml.storing import restore
 
     blocks, details, recipe = restore(path, revived)
+    settling = details.pop("settling", None)
     model = Model(blocks=blocks, **Details.restored(details))
-    return model if recipe is None else with_recipe(model, recipe)
+    return as_stored(model if recipe is None else with_recipe(model, recipe), settling, path)

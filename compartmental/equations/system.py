@@ -15,7 +15,7 @@ from compartmental.blocks.marks import FollowedFlux
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
 from compartmental.blocks.transits import SMALL
 from compartmental.equations.evaluation import PointFunction, point_function
-from compartmental.equations.tape import TIME, Node, Tape, substitute
+from compartmental.equations.tape import TIME, Node, Tape, ordered, substitute
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.graph import Graph, stoichiometry, transfers
@@ -246,6 +246,10 @@ class System:
             raise ModelError(f"{named}, in cm.delayed, changes during a run, but must be fixed.")
         self.lags.setdefault(lag, named)
         earlier, slope = (*before, tape.zero)[:2] if before else (signal, tape.zero)
+        if id(written) in self._of_stays:  # what begins with a run did not act on those in a stay
+            sooner = tape.time - 1e-12 * tape.apply("max", tape.one, tape.apply("abs", tape.time))
+            kept = {x: x for x in ordered([earlier, slope], mask=TIME) if x.op == "past"}
+            earlier, slope = substitute([earlier, slope], kept | {tape.time: sooner})
         past = tape.apply("past", signal, lag, earlier, slope, tape.time)
         if id(written) not in self._of_stays:
             self.pasts[written] = past

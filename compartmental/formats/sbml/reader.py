@@ -30,7 +30,10 @@ from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
 
 Sides = tuple[dict[Compartment, Value], dict[Compartment, Value]]
-_DETAILS = ("name", "horizon", "time_unit", "description", "source", "notes", "layout", "recipe")
+_DETAILS = (
+    "name", "horizon", "time_unit", "description", "source", "notes", "layout", "recipe",
+    "settling",
+)  # fmt: skip
 
 
 def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any]]:
