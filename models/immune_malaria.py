@@ -10,8 +10,8 @@ from compartmental_models._tables import human, mosquito, rate
 AGES = np.array([0, 1, 2, 5, 10, 20, 40])
 
 
-def _hill(x: cm.Expression, half: float, steepness: float, top: float, low: float) -> cm.Value:
-    return top * (low + (1 - low) / (1 + (x / half) ** steepness))
+def _hill(x: cm.Expression, half: float, power: float, top: float, low: float) -> cm.Expression:
+    return top * (low + (1 - low) / (1 + (x / half) ** power))
 
 
 def build(*, fixed_stay: bool = True) -> cm.Model:

@@ -60,7 +60,7 @@ class Window:
         self.newcomers = [hidden.newcomers[name] for name in self.names]
         self.switch = hidden.switches[self.duration]
         self.clocks = [
-            p.clock and int(system.node(p.clock).value) for p in passages for _ in p.names
+            int(system.node(p.clock).value) if p.clock else None for p in passages for _ in p.names
         ]
         self.have_just_arrived = np.array([not p.stay.spread for p in passages for _ in p.names])
         self.survival: dict[tuple[int, int], Node] = {}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -130,7 +130,7 @@ class DelayState:
         for times in (*self._renewals, *(cohort.soonest for cohort in self.cohorts)):
             own = np.minimum(own, times)
         self._quiet = np.where(who, np.where(own < planned, own, math.nan), self._quiet)
-        return np.minimum(own, planned)
+        return np.asarray(np.minimum(own, planned))
 
     def before(self, event: Event, who: Any, values: Array) -> None:
         """What an event keeps of a member is thinned alike at every age. What it adds is new."""
@@ -256,7 +256,9 @@ class DelayState:
             share = np.where(who & ~np.isnan(most), most, 1.0).clip(0)
             if (share != 1).any():
                 with np.errstate(divide="ignore"):
-                    runs.state[window.clocks[rows[0]]] += np.minimum(-np.log(share), _EMPTIED)
+                    runs.state[cast(int, window.clocks[rows[0]])] += np.minimum(
+                        -np.log(share), _EMPTIED
+                    )
                 runs.state[[window.newcomers[row] for row in rows]] *= share
 
 

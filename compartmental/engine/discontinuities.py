@@ -329,8 +329,8 @@ class Regime:
     def _blend(self, nodes: Sequence[Node]) -> list[Node]:
         if not self.sliding:
             surfaces = self.dynamics.surfaces
-            sides = {surfaces[at].side: sign * surfaces[to].side for at, to, sign in self._ties}
-            return substitute(nodes, sides) if sides else list(nodes)
+            tied = {surfaces[at].side: sign * surfaces[to].side for at, to, sign in self._ties}
+            return substitute(nodes, tied) if tied else list(nodes)
         before, surface = self.dynamics.regime(self.sliding[:-1], self._ties), self.sliding[-1]
         rising, falling = before.pushes(surface)
         share = rising.tape.apply("ratio", rising, rising - falling)

@@ -159,7 +159,7 @@ def _stays(course: Course, delays: DelayState) -> dict[tuple[str, ...], Stayed]:
                 for due, held in zip(waiting.times[:, 0], waiting.values[:, 0], strict=True)
                 if due < math.inf
             ]
-            clock = 1.0 if (at := window.clocks[rows[0]]) is None else course.state[at, 0]
+            clock = 1.0 if (at := window.clocks[rows[0]]) is None else float(course.state[at, 0])
             found[tuple(passage.names)] = Stayed(duration, rates, clock, cohorts)
     return found
 

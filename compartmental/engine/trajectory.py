@@ -201,12 +201,12 @@ class Trajectory:
         shortcut = self.system.cached(Shortcut)
         field = self.system.cached(Discontinuities).regime().field
         control = Control.first(tolerances, self.scale, field, self._hold)
-        runner: Runner | None
+        runner: Runner | None = None
         while True:
             self._control, self._solution, states = control, None, None
             if shortcut.applies and self.earlier is None:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
-            if states is not None:
+            if runner is not None and states is not None:
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
                 self.states, self.methods = states, [shortcut.machine.method]
             else:

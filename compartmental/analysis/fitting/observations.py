@@ -13,7 +13,8 @@ from compartmental.blocks.quantities import Compartment
 from compartmental.core import Core, given_of, run_of, system_of, with_recipe
 from compartmental.edits.recipe import Recipe
 from compartmental.engine.trajectory import make_request
-from compartmental.equations.evaluation import Array
+from compartmental.equations.delays import past_nodes
+from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.values import Written
 from compartmental.errors import DataError, ModelError
 from compartmental.formats.tables.clock import Clock
@@ -23,6 +24,8 @@ from compartmental.network.blueprint import Blueprint
 from compartmental.network.tallies import rate_counted
 
 RTOL = 1e-9
+_MOST_DELAYS = 1000
+"""In the span of the data. A start that drifts to a far shorter delay would take minutes."""
 
 
 class Series(NamedTuple):
@@ -99,6 +102,11 @@ def _interval_starts(times: Array, interval: float | None) -> Array:
     return np.append(0.0, distinct)[np.searchsorted(distinct, times)]
 
 
+def _shortest_delay(model: Core) -> float:
+    lags = [past.args[1] for past in system_of(model).cached(past_nodes)]
+    return float(min(filter(None, evaluate_arrays(lags, 0.0, (), given_of(model))), default=np.inf))
+
+
 class Observer:
     """A model with a running total for each counted series, so that one solve gives all."""
 
@@ -122,9 +130,13 @@ class Observer:
         moments = [s.times for s in series] + [s.since for s in series if s.since is not None]
         self.times = np.unique(np.concatenate([[0.0], *moments]))
         self.request = make_request(None, self.times, rtol=RTOL)
+        first = _shortest_delay(model)
+        self._least_delay = min(first / 10, self.times[-1] / _MOST_DELAYS) if first < np.inf else 0
 
     def __call__(self, model: Core) -> list[Array]:
         """The prediction for each series, from a model made from `self.model`."""
+        if self._least_delay and _shortest_delay(model) < self._least_delay:
+            raise ModelError(f"A fit tries no delay below {self._least_delay:.3g}.")
         run = run_of(model, self.request)
         predictions = []
         for each, output in zip(self._series, self._outputs, strict=True):

@@ -149,8 +149,8 @@ class Batch:
         state[:], peaks[:] = initial, np.abs(initial)
         memory[Register.STEP] = 1e-4 * (end - start)
         memory[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
-        for row, setting in enumerate(control, Register.RTOL):
-            memory[row] = setting
+        for register, setting in enumerate(control, Register.RTOL):
+            memory[register] = setting
         course, results = (
             _Lanes(system, given, state, start, end),
             memory[rows.result : rows.coefficient],

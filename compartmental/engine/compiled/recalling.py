@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from compartmental.engine.compiled.emitter import (
     Code,
@@ -143,7 +144,7 @@ class _Functions:
         code.finish()
         return code
 
-    def _begin(self, name: str, rest: str) -> tuple[Code, list[Memory]]:
+    def _begin(self, name: str, rest: str) -> tuple[Code, list[Any]]:
         self._code = Code(self._module, name, "mccm" + rest, 1)
         self._history, self._capacity, self._size, self._nows, *others = self._code.arguments
         return self._code, others
@@ -153,9 +154,10 @@ class _Functions:
         """Those that are running."""
         code = self._code
         with code.each(0, self._lanes) as lane, code.when((now := self._nows[lane]) > -math.inf):
-            self._now, self._own = now, self._history + lane * self._size
+            self._now: Real = now
+            self._own: Memory = self._history + lane * self._size
             self._count = code.rounded(self._own[Head.COUNT])
-            self._edges = self._own + (len(Head) + len(Tap) * self._signals)
+            self._edges: Memory = self._own + (len(Head) + len(Tap) * self._signals)
             yield lane
 
     @contextmanager

@@ -79,7 +79,7 @@ class StayingMover:
                 del own[: counts[-1]]
             weights = runs.values([runs.jumps.exits[at] for at in exits])[:, lanes].clip(0)
             chances = (weights / weights.sum(axis=0)).T
-            firings[np.ix_(exits, lanes)] = runs.random.multinomial(counts, chances).T
+            firings[np.ix_(np.array(exits), lanes)] = runs.random.multinomial(counts, chances).T
         self._leaper.fire(firings)
         for at, lane in np.argwhere(firings).tolist():
             for row in self._touched[at]:
