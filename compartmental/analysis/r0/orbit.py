@@ -96,7 +96,7 @@ class Lap:
         edges = np.unique(np.concatenate(times))
         edges = edges[np.append(True, np.diff(edges) > 10 * EDGE * np.abs(edges).max())]
         edges[[0, -1]] = max(self.cycle.start, self.start), self.end
-        return edges
+        return np.asarray(edges, dtype=float)
 
     @cached_property
     def _middles(self) -> Array:
