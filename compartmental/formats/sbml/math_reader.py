@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from functools import reduce
+from functools import cache, reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.blocks.expressions import (
@@ -21,14 +21,15 @@ from compartmental.blocks.expressions import (
     as_condition,
     as_expression,
     is_operation,
-    t,
+    product,
+    total,
 )
 from compartmental.blocks.function_table import FUNCTIONS
 from compartmental.blocks.functions import cos, exp, floor, log, maximum, minimum, sin, sqrt, where
+from compartmental.blocks.quantities import present_value
 from compartmental.errors import ModelError
 from compartmental.formats.sbml.screening import unsupported
 
-Lookup = Callable[[str], Expression]
 _LONGEST = 300_000  # parts of one formula, with its functions written out
 _CONSTANTS = {"pi": math.pi, "e": math.e, "avogadro": 6.02214179e23}
 _UNDEFINED = Constant(math.nan)
@@ -94,6 +95,40 @@ def truth(value: Expression) -> Condition:
     return value if isinstance(value, Condition) else ~Condition("eq", (value, ZERO))
 
 
+class Scope(Protocol):
+    """The time at which a formula is read, and what the model's identifiers mean then."""
+
+    time: Expression
+
+    def value(self, identifier: str) -> Expression: ...
+
+    def rate(self, identifier: str) -> Expression: ...
+
+    def earlier(self, by: Expression) -> Scope: ...
+
+
+class Local(NamedTuple):
+    """A name of one formula's own, such as a function's argument. `delay` reads it anew."""
+
+    value: Callable[[Scope], Expression]
+    rate: Callable[[Scope], Expression]
+
+
+class _Names(NamedTuple):
+    own: Mapping[str, Local]
+    calls: tuple[str, ...] = ()
+    """The functions that this formula is inside, in which only arguments may be named."""
+
+    def find(self, identifier: str) -> Local:
+        if identifier in self.own:
+            return self.own[identifier]
+        if self.calls:
+            raise ModelError(
+                f"the function {self.calls[-1]!r} uses {identifier!r}, which is not its argument"
+            )
+        return Local(lambda scope: scope.value(identifier), lambda scope: scope.rate(identifier))
+
+
 class MathReader:
     def __init__(self, libsbml: Any, functions: Mapping[str, Any]) -> None:
         self._functions = functions
@@ -104,20 +139,17 @@ class MathReader:
             and not name.startswith(("AST_DISTRIB", "AST_LINEAR", "AST_TYPE"))
         }
         self._kinds[libsbml.AST_FUNCTION_RATE_OF] = "rateOf"
-        self._calls: list[str] = []
         self._left = _LONGEST
         self._sizes: dict[int, tuple[Expression, int]] = {}
 
-    def read(self, node: Any, lookup: Lookup, time: Expression = t) -> Expression:
-        """`lookup` gives what an identifier stands for."""
-        outer = self._left, self._calls
-        self._left, self._calls = _LONGEST, []
+    def read(self, node: Any, scope: Scope, own: Mapping[str, Local] | None = None) -> Expression:
+        outer, self._left = self._left, _LONGEST
         try:
-            return self._read(node, lookup, time)
+            return self._read(node, scope, _Names(own or {}))
         finally:
-            self._left, self._calls = outer
+            self._left = outer
 
-    def _read(self, node: Any, lookup: Lookup, time: Expression) -> Expression:
+    def _read(self, node: Any, scope: Scope, names: _Names) -> Expression:
         self._spend(1)
         kind = self._kinds.get(node.getType(), "unknown")
         if node.isNumber():
@@ -125,14 +157,20 @@ class MathReader:
         if kind in _CONSTANTS:
             return Constant(_CONSTANTS[kind])
         if kind == "name":
-            return lookup(node.getName())
+            return names.find(node.getName()).value(scope)
         if kind in ("time", "true", "false"):
-            return time if kind == "time" else as_condition(kind == "true")
-        if kind in ("delay", "rateOf"):
-            raise unsupported(f"the {kind} function (csymbol {kind})")
-        args = [self._read(child, lookup, time) for child in _children(node, kind)]
+            return scope.time if kind == "time" else as_condition(kind == "true")
+        children = _children(node, kind)
         if kind == "function":
-            return self._call(node.getName(), args, time)
+            return self._call(node.getName(), children, scope, names)
+        if kind == "rateOf" and len(children) == 1:
+            return self._rate(children[0], scope, names)
+        if kind == "delay" and len(children) == 2:
+            by = as_expression(self._read(children[1], scope, names))
+            if present_value(by) < 0:
+                raise ModelError(f"it uses a negative delay, {by}")
+            return self._read(children[0], scope.earlier(by), names)
+        args = [self._read(child, scope, names) for child in children]
         try:
             result = _combine(kind, args)
         except (KeyError, TypeError, ValueError, IndexError):
@@ -144,28 +182,42 @@ class MathReader:
             return result if math.isfinite(value) else Constant(value)
         return result
 
-    def _call(self, name: str, args: list[Expression], time: Expression) -> Expression:
+    def _rate(self, node: Any, scope: Scope, names: _Names) -> Expression:
+        """SBML allows only a name here, but flattening multiplies it by conversion factors."""
+        kind = self._kinds.get(node.getType(), "unknown")
+        if kind == "name":
+            return names.find(node.getName()).rate(scope)
+        children = _children(node, kind)
+        if kind != "times" and (kind, len(children)) != ("divide", 2):
+            raise unsupported("rateOf for a formula, in place of a name")
+        values = [self._read(child, scope, names) for child in children]
+        rates = [self._rate(child, scope, names) for child in children]
+        if kind == "divide":
+            return (rates[0] - values[0] / values[1] * rates[1]) / values[1]
+        return total(
+            product([*values[:at], rate, *values[at + 1 :]]) for at, rate in enumerate(rates)
+        )
+
+    def _call(self, name: str, args: list[Any], scope: Scope, names: _Names) -> Expression:
         definition = self._functions.get(name)
         if definition is None or definition.getBody() is None:
             raise ModelError(f"it calls the function {name!r}, which it does not define")
-        if name in self._calls or definition.getNumArguments() != len(args):
+        if name in names.calls or definition.getNumArguments() != len(args):
             raise ModelError(
                 f"the function {name!r} calls itself, or has the wrong number of arguments"
             )
-        bound = {definition.getArgument(at).getName(): arg for at, arg in enumerate(args)}
 
-        def argument(identifier: str) -> Expression:
-            if identifier not in bound:
-                raise ModelError(
-                    f"the function {name!r} uses {identifier!r}, which is not its argument"
-                )
-            self._spend(self._size(bound[identifier]))
-            return bound[identifier]
+        def argument(node: Any) -> Local:
+            read = cache(lambda at: self._read(node, at, names))
 
-        self._calls.append(name)
-        result = self._read(definition.getBody(), argument, time)
-        self._calls.pop()
-        return result
+            def value(at: Scope) -> Expression:
+                self._spend(self._size(read(at)))
+                return read(at)
+
+            return Local(value, lambda at: self._rate(node, at, names))
+
+        bound = {definition.getArgument(at).getName(): argument(x) for at, x in enumerate(args)}
+        return self._read(definition.getBody(), scope, _Names(bound, (*names.calls, name)))
 
     def _size(self, expression: Expression) -> int:
         if id(expression) not in self._sizes:

@@ -16,7 +16,6 @@ from compartmental.blocks.expressions import (
     as_expression,
     as_value,
     is_operation,
-    product,
 )
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
@@ -25,6 +24,7 @@ from compartmental.files import PathLike
 from compartmental.formats.sbml.annotations import FLOWS, VERSION, note_on
 from compartmental.formats.sbml.archives import unpacked
 from compartmental.formats.sbml.flaws import valid_document
+from compartmental.formats.sbml.hierarchy import flatten
 from compartmental.formats.sbml.math_reader import truth
 from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
@@ -40,6 +40,7 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
         document, flaw = valid_document(libsbml, screened(unpacked(data)))
         if document.getModel() is None:
             raise DataError("it holds no model")
+        flatten(libsbml, document)
         reader = _Reader(libsbml, document.getModel())
         stem = Path(re.sub(r"(?i)\.(gz|bz2|zip)$", "", Path(path).name)).stem
         blocks, details = reader.blocks(), reader.details(stem)
@@ -79,7 +80,7 @@ class _Reader:
         symbols = self._symbols
         blocks = [
             symbols.block(i)
-            for i, each in symbols.elements.items()
+            for i, each in symbols.file.elements.items()
             if not note_on(each).get("helper")
         ]
         blocks += [*self._flows(), *self._rate_rules(), *self._events()]
@@ -96,10 +97,8 @@ class _Reader:
 
     def _flows(self) -> Iterator[Block]:
         symbols = self._symbols
-        sides = {
-            identifier: self._sides(reaction) for identifier, reaction in symbols.reactions.items()
-        }
-        for identifier, reaction in symbols.reactions.items():
+        sides = self._sides()
+        for identifier, reaction in symbols.file.reactions.items():
             if reaction.isSetFast() and reaction.getFast():
                 raise unsupported("a fast reaction")
             if (whole := note_on(reaction).get("part_of", "")) in sides and self._rejoin(
@@ -107,15 +106,15 @@ class _Reader:
             ):
                 del sides[identifier]
         for identifier, (consumes, produces) in sides.items():
-            reaction = symbols.reactions[identifier]
+            reaction = symbols.file.reactions[identifier]
             note, law = note_on(reaction), reaction.getKineticLaw()
             name, label = note.get("name", identifier), "" if note else reaction.getName()
             description = note.get("description", label if label != identifier else "")
             if not (consumes or produces):
                 if law is not None and law.isSetMath():
-                    yield Observable(name, symbols.meaning(identifier), description=description)
+                    yield Observable(name, symbols.value(identifier), description=description)
                 continue
-            flux = symbols.meaning(identifier)
+            flux = symbols.value(identifier)
             flow = Flow(consumes, produces, flux, name=name, description=description)
             yield flow._as(FLOWS[note.get("kind", "Flow")])
 
@@ -133,57 +132,36 @@ class _Reader:
             joined.update({compartment: count * amount for compartment, count in own.items()})
         return True
 
-    def _sides(self, reaction: Any) -> Sides:
-        symbols = self._symbols
-        sides: Sides = {}, {}
-        for side, references in enumerate(
-            (reaction.getListOfReactants(), reaction.getListOfProducts())
-        ):
-            for reference in references:
-                block, species = (
-                    symbols.block(reference.getSpecies()),
-                    symbols.elements[reference.getSpecies()],
+    def _sides(self) -> dict[str, Sides]:
+        symbols, file = self._symbols, self._symbols.file
+        sides: dict[str, Sides] = {identifier: ({}, {}) for identifier in file.reactions}
+        for reaction, reference, sign in file.references:
+            block, species = symbols.block(reference.getSpecies()), reference.getSpecies()
+            if file.elements[species].getConstant() or species in file.assigned | file.rates:
+                raise ModelError(
+                    f"a reaction changes {block.name!r}, which is constant or has a rule"
                 )
-                if species.getElementName() != "species":
-                    raise ModelError(
-                        f"the reaction {reaction.getId()!r} uses {block.name!r} as a species"
-                    )
-                if species.getBoundaryCondition():
-                    continue
-                if species.getConstant() or species.getId() in symbols.assigned | symbols.rates:
-                    raise ModelError(
-                        f"a reaction changes {block.name!r}, which is constant or has a rule"
-                    )
-                amount = self._stoichiometry(reference)
-                if factor := species.getConversionFactor() or self._model.getConversionFactor():
-                    amount = amount * symbols.meaning(factor)
-                backwards = isinstance(amount, float) and amount < 0
-                amounts, amount = sides[side != backwards], -amount if backwards else amount
-                amounts[block] = amounts[block] + amount if block in amounts else amount
+            amount = as_value(symbols.stoichiometry(reference), "A stoichiometry")
+            if isinstance(amount, float) and amount < 0:
+                sign, amount = -sign, -amount
+            amounts = sides[reaction][sign > 0]
+            amounts[block] = amounts[block] + amount if block in amounts else amount
         return sides
 
-    def _stoichiometry(self, reference: Any) -> Value:
-        if reference.getId() in self._symbols.elements:
-            return self._symbols.meaning(reference.getId())
-        if reference.isSetStoichiometryMath():
-            return self._symbols.formula(reference.getStoichiometryMath().getMath())
-        return as_value(
-            reference.getStoichiometry(), f"the stoichiometry of {reference.getSpecies()!r}"
-        )
-
     def _rate_rules(self) -> Iterator[Flow]:
-        symbols = self._symbols
-        for identifier, formula in symbols.rates.items():
-            size = symbols.size(identifier)
-            if symbols.size_follows(identifier):
-                raise unsupported("a rate rule for a concentration in a non-constant compartment")
-            flux = product([symbols.formula(formula), size])
-            yield Flow(
-                {},
-                {symbols.block(identifier): 1},
-                flux,
-                name=symbols.fresh(f"rate of {identifier}"),
-            )
+        symbols, file = self._symbols, self._symbols.file
+        for identifier in file.rates:
+            flux = symbols.rate(identifier) * symbols.size(identifier)
+            if (home := file.divisor(identifier)) and symbols.size_follows(identifier):
+                if file.is_ruled(home):
+                    raise unsupported(
+                        "a rate rule for a concentration in a non-constant compartment whose size "
+                        "is given by a formula"
+                    )
+                if home in file.rates:
+                    flux += symbols.value(identifier) * symbols.rate(home)
+            name = symbols.fresh(f"rate of {identifier}")
+            yield Flow({}, {symbols.block(identifier): 1}, flux, name=name)
 
     def _events(self) -> Iterator[Event]:
         symbols = self._symbols

@@ -12,7 +12,7 @@ MOST_BYTES = 100_000_000
 _DEEPEST, _MOST_OPERANDS = 150, 10_000
 PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
 COSMETIC = ("layout", "render", "groups")
-_MEANINGS = {"comp": "hierarchical models", "fbc": "flux balance", "qual": "qualitative models"}
+_MEANINGS = {"fbc": "flux balance", "qual": "qualitative models"}
 _DECLARATION = re.compile(r"<\?xml[^>]*\?>")
 
 
@@ -38,6 +38,10 @@ def screened(data: bytes) -> str:
                 f"line {parser.CurrentLineNumber} is nested more than {_DEEPEST} deep, or has more "
                 f"than {_MOST_OPERANDS:,} operands"
             )
+        if tag.lower() == "externalmodeldefinition":
+            raise unsupported(
+                "an external model definition (comp:externalModelDefinition) in another file"
+            )
         if (package := PACKAGE.match(space)) and all(e[0] != "annotation" for e in open_elements):
             packages.add(package[1])
 
@@ -48,7 +52,7 @@ def screened(data: bytes) -> str:
     except expat.ExpatError as error:
         ending = ", as if it were cut short" if open_elements and error.code in (3, 5) else ""
         raise DataError(f"it is not well-formed XML{ending}: {error}") from None
-    for package in sorted(packages - set(COSMETIC)):
+    for package in sorted(packages - {"comp", *COSMETIC}):
         raise unsupported(
             f"the SBML package {package!r} ({_MEANINGS.get(package, 'an extension')})"
         )
