@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, tostring
 
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import (
@@ -86,6 +86,11 @@ class MathWriter:
     ) -> Element:
         pieces = [element("piece", self.write(value), self.write(test)) for test, value in branches]
         return element("piecewise", *pieces, element("otherwise", self.write(otherwise)))
+
+
+def is_written_alike(a: Value, b: Value) -> bool:
+    write = MathWriter(str).math
+    return tostring(write(a)) == tostring(write(b))
 
 
 def _number(value: float) -> Element:

@@ -8,24 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from compartmental.blocks.block import Block
-from compartmental.blocks.events import Conserved, Event, TriggeredEvent
+from compartmental.blocks.events import Conserved
 from compartmental.blocks.expressions import (
-    Constant,
-    Expression,
     Value,
-    as_expression,
     as_value,
-    is_operation,
 )
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.quantities import Compartment, Observable, Parameter
-from compartmental.errors import DataError, DataWarning, ModelError, require, warn
+from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.errors import DataError, DataWarning, ModelError, listed, require, warn
 from compartmental.files import PathLike
 from compartmental.formats.sbml.annotations import FLOWS, VERSION, note_on
 from compartmental.formats.sbml.archives import unpacked
+from compartmental.formats.sbml.events import EventReader
 from compartmental.formats.sbml.flaws import valid_document
 from compartmental.formats.sbml.hierarchy import flatten
-from compartmental.formats.sbml.math_reader import truth
 from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
 
@@ -56,6 +52,13 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
         ) from error
     if flaw:
         warn(f"In {str(path)!r}, {flaw}. The equations do not depend on this.", DataWarning)
+    if reader.ties:
+        warn(
+            f"In {str(path)!r}, the events {listed(reader.ties)} have equal priorities. Where they "
+            "fall together SBML asks for a random order, so a run is one of several possible. To "
+            "fix the order, give them different priorities.",
+            DataWarning,
+        )
     return blocks, details
 
 
@@ -68,6 +71,8 @@ class _Reader:
                 f"reads up to {VERSION}. Upgrade the package"
             )
         self._symbols = Symbols(libsbml, model)
+        self._events = EventReader(self._symbols)
+        self.ties = [] if self._note else self._events.ties
 
     def details(self, stem: str) -> dict[str, Any]:
         model = self._model
@@ -83,7 +88,7 @@ class _Reader:
             for i, each in symbols.file.elements.items()
             if not note_on(each).get("helper")
         ]
-        blocks += [*self._flows(), *self._rate_rules(), *self._events()]
+        blocks += [*self._flows(), *self._rate_rules(), *self._events.events]
         for claim in self._note.get("claims", ()):
             weights = {symbols.block(identifier): w for identifier, w in claim["weights"].items()}
             blocks.append(Conserved(claim["name"], weights, description=claim["description"]))
@@ -162,54 +167,3 @@ class _Reader:
                     flux += symbols.value(identifier) * symbols.rate(home)
             name = symbols.fresh(f"rate of {identifier}")
             yield Flow({}, {symbols.block(identifier): 1}, flux, name=name)
-
-    def _events(self) -> Iterator[Event]:
-        symbols = self._symbols
-        timed: dict[str, Event] = {}
-        for number, event in enumerate(self._model.getListOfEvents(), 1):
-            note, trigger = note_on(event), event.getTrigger()
-            if note.get("helper") or trigger is None or not trigger.isSetMath():
-                continue
-            delay = (
-                event.getDelay() if event.isSetDelay() and event.getDelay().isSetMath() else None
-            )
-            if delay is not None and symbols.formula(delay.getMath()) != Constant(0.0):
-                raise unsupported("an event with a delay")
-            if not note and event.isSetPriority() and event.getPriority().isSetMath():
-                raise unsupported("an event priority")
-            if not (changes := self._assignments(event)):
-                continue
-            name = note.get("name") or symbols.fresh(event.getId() or f"event {number}")
-            when = truth(symbols.formula(trigger.getMath()))
-            description = note.get("description", "" if note else event.getName())
-            if note.get("timed") and is_operation(when, "and") and is_operation(when.args[0], "ge"):
-                earlier = timed[name].at if name in timed else ()
-                timed[name] = Event(
-                    name, at=[*earlier, when.args[0].args[1]], set=changes, description=description
-                )
-                continue
-            made = Event(
-                name,
-                when=when,
-                set=changes,
-                at_start=not trigger.getInitialValue(),
-                description=description,
-            )
-            early, persistent = event.getUseValuesFromTriggerTime(), trigger.getPersistent()
-            yield TriggeredEvent.like(made, early, persistent) if early or not persistent else made
-        yield from timed.values()
-
-    def _assignments(self, event: Any) -> dict[Compartment | Parameter, Expression]:
-        symbols = self._symbols
-        formulas = {
-            a.getVariable(): a.getMath() for a in event.getListOfEventAssignments() if a.isSetMath()
-        }
-        changes = {}
-        for identifier, formula in formulas.items():
-            size = symbols.size(identifier)
-            if symbols.size_follows(identifier) & formulas.keys():
-                raise unsupported(
-                    "an event that sets a concentration and its non-constant compartment"
-                )
-            changes[symbols.block(identifier)] = as_expression(symbols.formula(formula)) * size
-        return changes

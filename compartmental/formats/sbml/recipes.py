@@ -152,7 +152,7 @@ def _as_stock(x: Any) -> tuple[Any, type]:
         return as_formula(x), Formula
     if isinstance(x, Flow):
         return x, FLOWS[flow_kind(x)]
-    if isinstance(x, Event) and (x.values_at_trigger or not x.persistent):
+    if isinstance(x, Event) and (x.values_at_trigger or not x.persistent or x.priority is not None):
         return _as_stock_event(x), TriggeredEvent
     for kind in _KINDS.values():
         if isinstance(x, kind):
@@ -162,4 +162,6 @@ def _as_stock(x: Any) -> tuple[Any, type]:
 
 def _as_stock_event(event: Event) -> TriggeredEvent:
     fields = {field: getattr(event, field) for field in stored_fields(Event)}
-    return TriggeredEvent(**fields, early=event.values_at_trigger, lasting=event.persistent)
+    return TriggeredEvent(
+        **fields, early=event.values_at_trigger, lasting=event.persistent, rank=event.priority
+    )

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from typing import Any
-from xml.etree.ElementTree import tostring
 
 from compartmental.blocks.arithmetic import evaluate
 from compartmental.blocks.block import altered
@@ -32,7 +31,7 @@ from compartmental.blocks.quantities import (
 from compartmental.blocks.traversal import leaves, quantities
 from compartmental.errors import ModelError
 from compartmental.formats.sbml.annotations import FORCINGS, decode, note_on
-from compartmental.formats.sbml.math_writer import MathWriter
+from compartmental.formats.sbml.math_writer import is_written_alike
 from compartmental.formats.sbml.moments import Present, Start
 from compartmental.network.blueprint import Blueprint, definition_of
 
@@ -124,8 +123,7 @@ class Symbols(Present):
         if kind in FORCINGS:
             arguments = {key: decode(each, self.value) for key, each in note["arguments"].items()}
             forcing = FORCINGS[kind](name, **arguments, **about)
-            write = MathWriter(str).math
-            if tostring(write(definition_of(forcing) or 0.0)) == tostring(write(value)):
+            if is_written_alike(definition_of(forcing) or 0.0, value):
                 return forcing
             # Its rule has been edited since it was stored, and the rule is what counts.
         return Formula(

@@ -18,9 +18,10 @@ import attrs
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, altered
 from compartmental.blocks.events import Event
-from compartmental.blocks.expressions import Condition, Expression, Value, apply, as_expression, t
+from compartmental.blocks.expressions import Condition, Expression, Value, apply, as_expression
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.functions import floor, maximum
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves, operations
 from compartmental.errors import ModelError
@@ -32,6 +33,7 @@ from compartmental.formats.sbml.annotations import (
     encode,
     flow_kind,
 )
+from compartmental.formats.sbml.events import at_time, next_turn
 from compartmental.formats.sbml.math_writer import MATHML, MathWriter, element
 from compartmental.network.blueprint import Blueprint, expressions_of
 
@@ -45,6 +47,7 @@ _LISTS = (
     "Events",
 )
 _WORTH_SHARING = 12
+_BELOW_ANY = 1e12  # events with no priority act after those that have one
 _RESERVED = ("time", "avogadro", "delay", "rateOf")
 
 
@@ -267,18 +270,47 @@ class _Writer:
 
     def _events(self, event: Event) -> None:
         """An event for each time. Priorities keep the model's order where two fall together."""
-        order = list(self._blueprint.events)
-        rank = len(order) - order.index(event.name) if len(order) > 1 else None
+        events, rank = self._blueprint.events, event.priority
+        if rank is None and len(events) > 1:
+            rank = float(len(events) - list(events).index(event.name))
+            rank -= _BELOW_ANY * any(each.priority is not None for each in events.values())
         assignments = {self._ids[target.name]: value for target, value in event.set.items()}
         for at in event.at or [None]:
-            trigger = event.when if at is None else (t >= at) & (as_expression(at) >= 0)
-            if trigger is not None:
-                self._event(
-                    self._fresh(f"{event.name}_at") if len(event.at) > 1 else self._ids[event.name],
-                    self._facts(event, timed=at is not None),
-                    trigger, assignments, rank, at_start=event.at_start or at is not None,
-                    early=event.values_at_trigger, persistent=event.persistent,
-                )  # fmt: skip
+            trigger, timing = event.when if at is None else at_time(at), {}
+            if at is not None and event.every is not None:
+                turns = self._turns(event, at, event.every)
+                trigger, counter = next_turn(at, event.every, turns), self._ids[turns.name]
+                at_and_every = encode([[at], event.every], self._ids.__getitem__)
+                timing = {"at": at_and_every[0], "every": at_and_every[1], "turns": counter}
+            if trigger is None:
+                continue
+            self._event(
+                self._fresh(f"{event.name}_at") if len(event.at) > 1 else self._ids[event.name],
+                self._facts(event, timed=at is not None, ranked=event.priority is not None, **timing),
+                trigger, assignments, priority=rank, delay=event.delay,
+                at_start=event.at_start or at is not None, early=event.values_at_trigger,
+                persistent=event.persistent or at is not None,
+            )  # fmt: skip
+            if timing:
+                note, count = _note(helper=True, turns=counter), {counter: turns + 1}
+                self._event(self._fresh("count"), note, trigger, count, at_start=True)
+
+    def _turns(self, event: Event, at: Value, every: Value) -> Parameter:
+        """A count of an event's turns, which starts past those that lie before time 0."""
+        if moved := self._blueprint.reassigned & self._blueprint.depends_on([at, every]).keys():
+            raise ModelError(
+                f"SBML cannot say that {event.name!r} repeats with every=, while an event changes "
+                f"{min(moved)!r}, which its times depend on."
+            )
+        return self._variable(f"{event.name}_turns", maximum(0, -floor(as_expression(at) / every)))
+
+    def _variable(self, stem: str, initial: Value, *, constant: bool = False) -> Parameter:
+        """A parameter of the file that is no block of the model."""
+        identifier = self._fresh(stem)
+        self._ids[name := f"\0{identifier}"] = identifier
+        self._add("Parameters", "parameter", _note(helper=True), id=identifier, constant=constant)
+        self._initially(identifier, initial)
+        return altered(Parameter("helper", 0.0), name=name)
 
     def _event(
         self,
@@ -286,8 +318,9 @@ class _Writer:
         note: Element,
         trigger: Condition,
         assignments: dict[str, Value],
-        rank: int | None = None,
         *,
+        priority: Value | None = None,
+        delay: Value | None = None,
         at_start: bool = False,
         early: bool = False,
         persistent: bool = True,
@@ -300,8 +333,9 @@ class _Writer:
                 persistent=persistent,
             )
         ]
-        if rank is not None:
-            parts.append(element("priority", self._math.math(float(rank))))
+        for tag, value in (("priority", priority), ("delay", delay)):
+            if value is not None:
+                parts.append(element(tag, self._math.math(value)))
         changes = [
             element("eventAssignment", self._math.math(x), variable=name)
             for name, x in assignments.items()
@@ -335,17 +369,9 @@ class _Writer:
 
     def _watch(self, switch: Expression) -> None:
         """An event that changes nothing in the model, but makes any solver stop and restart."""
-        identifier = self._fresh("switch")
-        self._ids[name := f"\0{identifier}"] = identifier
-        seen = altered(Parameter("seen", 0.0), name=name)
-        self._add("Parameters", "parameter", _note(helper=True), id=identifier, constant=False)
-        self._initially(identifier, switch)
-        self._event(
-            self._fresh("restart"),
-            _note(helper=True),
-            abs(switch - seen) > 0.5,
-            {identifier: switch},
-        )
+        seen = self._variable("switch", switch)
+        changes: dict[str, Value] = {self._ids[seen.name]: switch}
+        self._event(self._fresh("restart"), _note(helper=True), abs(switch - seen) > 0.5, changes)
 
     def _shared(self, part: Expression) -> str | None:
         """A long part that strata share, such as a total, is written once, as a rule."""
