@@ -10,7 +10,6 @@ from compartmental.blocks.block import altered
 from compartmental.blocks.events import Event, TriggeredEvent
 from compartmental.blocks.expressions import (
     Condition,
-    Constant,
     Expression,
     Value,
     as_expression,
@@ -18,11 +17,11 @@ from compartmental.blocks.expressions import (
     is_operation,
     t,
 )
-from compartmental.blocks.quantities import Parameter
 from compartmental.blocks.traversal import leaves
 from compartmental.formats.sbml.annotations import decode, note_on
 from compartmental.formats.sbml.math_reader import truth
 from compartmental.formats.sbml.math_writer import is_written_alike
+from compartmental.formats.sbml.moments import is_static
 from compartmental.formats.sbml.screening import unsupported
 from compartmental.formats.sbml.symbols import Symbols
 
@@ -127,7 +126,7 @@ class EventReader:
         if not (is_operation(when, "and") and is_operation(when.args[0], "ge")):
             return None
         at = as_value(when.args[0].args[1], "A time")
-        if not is_written_alike(when, at_time(at)) or not _is_static(when.args[0].args[1]):
+        if not is_written_alike(when, at_time(at)) or not is_static(when.args[0].args[1]):
             return None
         return altered(event, at=(at,), when=None, at_start=False)
 
@@ -137,7 +136,7 @@ class EventReader:
 
     def _is_fixed(self, value: Expression) -> bool:
         changing = self._symbols.file.set_by_events
-        return _is_static(value) and not any(
+        return is_static(value) and not any(
             getattr(leaf, "name", None) in changing for leaf in leaves([value])
         )
 
@@ -151,10 +150,6 @@ class EventReader:
         return any(not note and rank is not None for note, rank in ranks) or not (
             all(isinstance(rank, float) for rank in ours) and all(a >= b for a, b in pairwise(ours))
         )
-
-
-def _is_static(value: Expression) -> bool:
-    return all(isinstance(leaf, Constant | Parameter) for leaf in leaves([value]))
 
 
 def _math(part: Any) -> Any:

@@ -22,6 +22,8 @@ from compartmental.blocks.printing import as_cases
 from compartmental.errors import ModelError
 
 MATHML = "http://www.w3.org/1998/Math/MathML"
+PLAIN_DELAY = "csymbol delay"
+"""The operation of SBML's own delay, in which time runs on before the start."""
 _TAGS: dict[str, str | None] = {
     "add": "plus", "mul": "times", "neg": "minus", "div": "divide", "pow": "power",
     "le": "leq", "ge": "geq", **{name: function.mathml for name, function in FUNCTIONS.items()},
@@ -41,14 +43,21 @@ def element(tag: str, *children: Element, text: str | None = None, **attributes:
 
 
 class MathWriter:
-    """`identify` gives a name's id. `shared` gives that of a part written elsewhere, or None."""
+    """Writes formulae for one document.
+
+    Args:
+        identify: Gives a name's id.
+        shared: Gives the id of a part that is written elsewhere, or None.
+        respelt: Gives an operation in other terms, where SBML's own would mean something else.
+    """
 
     def __init__(
         self,
         identify: Callable[[str], str],
         shared: Callable[[Expression], str | None] = lambda _: None,
+        respelt: Callable[[Operation], Expression] = lambda operation: operation,
     ) -> None:
-        self._identify, self._shared = identify, shared
+        self._identify, self._shared, self._respelt = identify, shared, respelt
 
     def math(self, value: Value) -> Element:
         return element("math", self.write(value, whole=True), xmlns=MATHML)
@@ -59,12 +68,15 @@ class MathWriter:
         if isinstance(value, Constant | float | int):
             return _number(float(value))
         if not isinstance(value, Operation):
-            url = "http://www.sbml.org/sbml/symbols/time"
-            return element("csymbol", text="time", encoding="text", definitionURL=url)
+            return _symbol("time")
         if isinstance(value, Marked):
             return self.write(value.args[0], whole=whole)
         if not whole and (identifier := self._shared(value)):
             return element("ci", text=identifier)
+        if (other := self._respelt(value)) is not value:
+            return self.write(other)
+        if value.op == PLAIN_DELAY:
+            return element("apply", _symbol("delay"), *map(self.write, value.args))
         if value.op == "ratio":
             is_empty = Condition("eq", (value.args[1], ZERO))
             return self._piecewise([(is_empty, ZERO)], Operation("div", value.args))
@@ -91,6 +103,11 @@ class MathWriter:
 def is_written_alike(a: Value, b: Value) -> bool:
     write = MathWriter(str).math
     return tostring(write(a)) == tostring(write(b))
+
+
+def _symbol(name: str) -> Element:
+    url = f"http://www.sbml.org/sbml/symbols/{name}"
+    return element("csymbol", text=name, encoding="text", definitionURL=url)
 
 
 def _number(value: float) -> Element:

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from compartmental.blocks.delays import delayed
 from compartmental.blocks.expressions import (
     ONE,
     ZERO,
@@ -21,7 +22,8 @@ from compartmental.blocks.expressions import (
     t,
     total,
 )
-from compartmental.blocks.quantities import Observable, Parameter
+from compartmental.blocks.functions import where
+from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import Substitution, leaves
 from compartmental.errors import ModelError
 from compartmental.formats.sbml.algebra import root_of
@@ -198,7 +200,7 @@ class Present(Moment):
         return self._once("concentration", identifier, lambda: block / size)
 
     def earlier(self, by: Expression) -> Scope:
-        if by not in self._pasts:
+        if (by := _inlined(by)) not in self._pasts:
             if len(self._pasts) >= _MOST_DELAYS:
                 raise unsupported(f"more than {_MOST_DELAYS:,} different delays")
             self._pasts[by] = Past(self, by)
@@ -256,13 +258,44 @@ class Past(Moment):
     def value(self, identifier: str) -> Expression:
         if self._has_formula(identifier):
             return self._once("past", identifier, lambda: self._by_formula(identifier))
-        raise unsupported("the delay function (csymbol delay)")
+        return self._once("past", identifier, lambda: self._recalled(identifier))
+
+    def _recalled(self, identifier: str) -> Expression:
+        now, history = self.now, self.now.history
+        value: Expression = now.block(identifier)
+        if isinstance(value, Compartment) or identifier in self.file.set_by_events:
+            if not is_static(self._by):
+                raise unsupported(f"a delay that varies during a run (csymbol delay), {self._by}")
+            value = delayed(value, self._by)
+        if (size := self.size(identifier)) is not ONE:
+            value /= size
+        # `delayed` holds the first amount through all earlier time, which SBML does only if so.
+        home = (
+            self.file.element(identifier).getCompartment()
+            if self.file.is_species(identifier)
+            else None
+        )
+        if not any(_uses_time(history.value(name)) for name in (identifier, home) if name):
+            return value
+        return where(t < self._by, self._history.value(identifier), value)
 
     def earlier(self, by: Expression) -> Scope:
         return self.now.earlier(self._by + by)
 
     def rate(self, identifier: str) -> Expression:
         return self._history.rate(identifier)
+
+
+def is_static(value: Expression) -> bool:
+    return all(isinstance(leaf, Constant | Parameter) for leaf in leaves([value]))
+
+
+def _inlined(value: Expression) -> Expression:
+    """With each rule written out, since a rule may well be a constant."""
+    inline: Substitution = Substitution(
+        lambda leaf: inline(leaf.expression) if isinstance(leaf, Observable) else leaf
+    )
+    return inline(value)
 
 
 def _uses_time(value: Expression) -> bool:

@@ -17,6 +17,7 @@ import attrs
 from compartmental.blocks import marks
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.blocks.block import FrozenMap, stored_fields
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.events import Conserved, Event, TriggeredEvent
 from compartmental.blocks.expressions import (
     TESTS,
@@ -25,6 +26,7 @@ from compartmental.blocks.expressions import (
     Marked,
     Operation,
     Time,
+    is_operation,
 )
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing, Formula
@@ -42,7 +44,7 @@ _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         Constant, Time, FlowReference, Tally, Compartment, Parameter, Observable, Formula, Moves,
-        TriggeredEvent, Event, Conserved, Split, Strains, Strata,
+        TriggeredEvent, Event, Conserved, Stay, Split, Strains, Strata,
         *FORCINGS.values(), *FLOWS.values(),
     )
 }  # fmt: skip
@@ -54,8 +56,10 @@ def is_worth_storing(recipe: Recipe) -> bool:
     """Whether it says more than the expanded blocks do."""
     base = recipe.base
     held = [x for block in base.blocks.values() for x in expressions_of(block)]
-    return bool(recipe.splits or recipe.applied or recipe.copies or base.follows_flows) or any(
-        isinstance(x, Marked | Tally) for x in (*operations(held), *base.compartments.values())
+    said = recipe.splits or recipe.applied or recipe.copies or base.follows_flows or base.stays
+    return bool(said) or any(
+        isinstance(x, Marked | Tally) or is_operation(x, "delayed")
+        for x in (*operations(held), *base.compartments.values())
     )
 
 

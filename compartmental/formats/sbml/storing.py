@@ -22,13 +22,14 @@ from compartmental.files import PathLike, read_file
 from compartmental.formats.sbml.reader import read_blocks
 from compartmental.formats.sbml.recipes import decode_recipe, encode_recipe, is_worth_storing
 from compartmental.formats.sbml.screening import MOST_BYTES
+from compartmental.formats.sbml.stays import without_stays
 from compartmental.formats.sbml.writer import to_sbml
 from compartmental.network.blueprint import Blueprint
 
 
 def store(recipe: Recipe, blueprint: Blueprint, details: dict[str, Any]) -> bytes:
     kept = encode_recipe(recipe) if is_worth_storing(recipe) else None
-    return to_sbml(blueprint, details | {"recipe": kept})
+    return to_sbml(without_stays(blueprint), details | {"recipe": kept})
 
 
 def restore(
@@ -40,7 +41,8 @@ def restore(
         return blocks, details, None
     try:
         recipe = _with_values_of(blocks, decode_recipe(stored, revive))
-        expected, _ = read_blocks(to_sbml(expand(recipe).blueprint, {"name": "check"}), path)
+        written = to_sbml(without_stays(expand(recipe).blueprint), {"name": "check"})
+        expected, _ = read_blocks(written, path)
         by_name = {block.name: block for block in expected}
         is_same = _Comparison()
         if len(blocks) == len(by_name) and all(

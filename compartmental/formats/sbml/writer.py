@@ -18,7 +18,13 @@ import attrs
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Block, Quantity, altered
 from compartmental.blocks.events import Event
-from compartmental.blocks.expressions import Condition, Expression, Value, apply, as_expression
+from compartmental.blocks.expressions import (
+    Condition,
+    Expression,
+    Value,
+    apply,
+    as_expression,
+)
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.functions import floor, maximum
@@ -35,6 +41,7 @@ from compartmental.formats.sbml.annotations import (
 )
 from compartmental.formats.sbml.events import at_time, next_turn
 from compartmental.formats.sbml.math_writer import MATHML, MathWriter, element
+from compartmental.formats.sbml.respelling import Respelling
 from compartmental.network.blueprint import Blueprint, expressions_of
 
 _LISTS = (
@@ -73,7 +80,8 @@ class _Writer:
         self._roots = [e for block in blueprint.blocks.values() for e in expressions_of(block)]
         self._uses = Counter(id(arg) for part in operations(self._roots) for arg in part.args)
         self._helpers: dict[int, str] = {}
-        self._math = MathWriter(self._ids.__getitem__, self._shared)
+        respelt = Respelling(blueprint, lambda x: self._variable("at_start", x, constant=True))
+        self._math = MathWriter(self._ids.__getitem__, self._shared, respelt)
 
     def document(self, details: dict[str, Any]) -> bytes:
         blueprint = self._blueprint
@@ -271,7 +279,7 @@ class _Writer:
     def _events(self, event: Event) -> None:
         """An event for each time. Priorities keep the model's order where two fall together."""
         events, rank = self._blueprint.events, event.priority
-        if rank is None and len(events) > 1:
+        if not (is_ranked := rank is not None) and len(events) > 1:
             rank = float(len(events) - list(events).index(event.name))
             rank -= _BELOW_ANY * any(each.priority is not None for each in events.values())
         assignments = {self._ids[target.name]: value for target, value in event.set.items()}
@@ -286,7 +294,7 @@ class _Writer:
                 continue
             self._event(
                 self._fresh(f"{event.name}_at") if len(event.at) > 1 else self._ids[event.name],
-                self._facts(event, timed=at is not None, ranked=event.priority is not None, **timing),
+                self._facts(event, timed=at is not None, ranked=is_ranked, **timing),
                 trigger, assignments, priority=rank, delay=event.delay,
                 at_start=event.at_start or at is not None, early=event.values_at_trigger,
                 persistent=event.persistent or at is not None,
