@@ -64,7 +64,9 @@ DELAYS = {
             cm.Event("cure", when=I > 40, set={E: 0}),
         )
     ),
-    "moves in a stay": lambda: fixed(seir()).stratify(ages(moves={("young", "old"): 0.2}, movers=[S, E, I, R])),
+    "moves in a stay": lambda: fixed(seir()).stratify(
+        ages(moves={("young", "old"): 0.2}, movers=[S, E, I, R])
+    ),
 }
 
 

@@ -5,8 +5,9 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 from compartmental.errors import DataError
 from compartmental.formats.sbml.annotations import NAMESPACE, TAG
@@ -27,7 +28,7 @@ def flatten(libsbml: Any, document: Any) -> None:
     main = document.getModel()
     if not _submodels(main):
         return
-    used = _Survey(document).used
+    used = _used_definitions(document)
     if any(model.isSetConversionFactor() for model in (main, *used)):
         raise unsupported("a conversion factor for a whole model, together with submodels")
     for model in (main, *used):
@@ -53,51 +54,59 @@ def flatten(libsbml: Any, document: Any) -> None:
         raise DataError(f"its submodels cannot be joined. {reason}")
 
 
-class _Survey:
-    """Goes through the submodels, and refuses what libSBML would get wrong or never finish."""
+class _Contents(NamedTuple):
+    """What the submodels of one model come to.
 
-    def __init__(self, document: Any) -> None:
-        definitions = document.getPlugin("comp").getListOfModelDefinitions()
-        self._definitions = {model.getId(): model for model in definitions}
-        self._texts: dict[str, str] = {}
-        self._left = _MOST_BYTES
-        self._visit(document.getModel(), (), is_rescaled=False)
-        self.used = [self._definitions[name] for name in self._texts]
+    Attributes:
+        hides_time: Whether time enters where libSBML would not apply a conversion factor.
+    """
 
-    def _visit(self, model: Any, path: tuple[str, ...], *, is_rescaled: bool) -> None:
+    size: int = 0
+    depth: int = 0
+    hides_time: bool = False
+
+
+def _used_definitions(document: Any) -> list[Any]:
+    """It refuses what libSBML would get wrong or never finish."""
+    definitions = {x.getId(): x for x in document.getPlugin("comp").getListOfModelDefinitions()}
+    known: dict[str, _Contents] = {}
+
+    def of_definition(name: str, path: tuple[str, ...]) -> _Contents:
+        if name in path:
+            raise DataError(f"the model {name!r} contains itself")
+        if (model := definitions.get(name)) is None:
+            raise DataError(f"a submodel refers to {name!r}, which is no model definition")
+        if name not in known:
+            text, functions = model.toSBML(), model.getListOfFunctionDefinitions().toSBML()
+            hides = "symbols/rateOf" in text or bool(re.search("symbols/(delay|time)", functions))
+            size, depth, hides_time = within(model, path)
+            known[name] = _Contents(size + len(text), depth + 1, hides_time or hides)
+        return known[name]
+
+    def within(model: Any, path: tuple[str, ...]) -> _Contents:
+        whole = _Contents()
         for submodel in _submodels(model):
-            name = submodel.getModelRef()
-            if name in path or name == model.getId():
-                raise DataError(f"the model {name!r} contains itself")
-            if (inner := self._definitions.get(name)) is None:
-                raise DataError(f"a submodel refers to {name!r}, which is no model definition")
-            if name not in self._texts:
-                self._texts[name] = inner.toSBML()
-            self._left -= len(self._texts[name])
-            if self._left < 0 or len(path) >= _DEEPEST:
-                raise DataError(
-                    f"its submodels come to more than {_MOST_BYTES // 10**6} MB, or are nested "
-                    f"more than {_DEEPEST} deep"
-                )
-            rescaled = is_rescaled or submodel.isSetTimeConversionFactor()
-            if rescaled and (
-                "symbols/rateOf" in self._texts[name]
-                or any(x in _functions(inner) for x in ("symbols/delay", "symbols/time"))
-            ):
+            size, depth, hides = of_definition(submodel.getModelRef(), (*path, model.getId()))
+            if hides and submodel.isSetTimeConversionFactor():
                 raise unsupported(
                     "a time conversion factor for a submodel that has rateOf, or a function "
                     "definition with a delay or the time"
                 )
-            self._visit(inner, (*path, name), is_rescaled=rescaled)
+            whole = _Contents(whole.size + size, max(whole.depth, depth), whole.hides_time or hides)
+        return whole
+
+    size, depth, _ = within(document.getModel(), ())
+    if size > _MOST_BYTES or depth > _DEEPEST:
+        raise DataError(
+            f"its submodels come to more than {_MOST_BYTES // 10**6} MB, or are nested more than "
+            f"{_DEEPEST} deep"
+        )
+    return [definitions[name] for name in known]
 
 
 def _submodels(model: Any) -> list[Any]:
     package = model.getPlugin("comp")
     return [] if package is None else list(package.getListOfSubmodels())
-
-
-def _functions(model: Any) -> str:
-    return str(model.getListOfFunctionDefinitions().toSBML())
 
 
 def _check_replacements(model: Any) -> None:
