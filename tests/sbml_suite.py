@@ -8,6 +8,7 @@ import pandas as pd
 from support import ROOT
 
 import compartmental as cm
+from compartmental.formats.sbml.hierarchy import flatten
 
 FOLDER = ROOT.parent / "shared" / "sbml"
 
@@ -39,7 +40,7 @@ class Case:
         import libsbml
 
         run = cm.read_sbml(self.path).simulate(times=self.times, engine=engine)
-        document = libsbml.readSBML(self.path)
+        flatten(libsbml, document := libsbml.readSBML(self.path))
         wrong = []
         for at, name in enumerate(self.names("variables"), 1):
             got, expected = run[name], self.expected.iloc[:, at].to_numpy(float)

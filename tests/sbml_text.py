@@ -115,10 +115,13 @@ def replaces(submodel, name, factor=None):
     )
 
 
+def flat(part):
+    return [part] if isinstance(part, str) else [x for each in part for x in flat(each)]
+
+
 def lists(parts):
-    parts = [x for part in parts for x in ([part] if isinstance(part, str) else part)]
     grouped = {name: [] for name in LISTS.values()}
-    for part in parts:
+    for part in flat(parts):
         grouped[LISTS[part[1:].split()[0]]].append(part)
     return [tag(name, *members) for name, members in grouped.items() if members]
 

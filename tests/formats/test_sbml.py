@@ -92,9 +92,11 @@ def by_roadrunner(path, times):
 )
 def test_the_semantic_suite(row, engine):
     shared("sbml")
+    if "RandomEventExecution" in row["tags"]:
+        pytest.skip("its 10,000 events take minutes: run tests/sbml_suite.py")
     outcome = sbml_suite.outcome(row, engine)
-    may_be_refused = row["scope"] == "outside" or "no factorial function" in outcome
-    assert outcome == "passed" or (may_be_refused and outcome.startswith("refused"))
+    left_out = "FastReaction" in row["tags"] or "ExternalModelDefinition" in row["components"]
+    assert outcome.startswith("refused" if left_out or "no factorial" in outcome else "passed")
 
 
 @pytest.mark.filterwarnings("ignore::compartmental.RunWarning")

@@ -77,6 +77,7 @@ def stripped(path):
     return other, {name: id for id, name in re.findall(r'<species id="(\w+)" name="(.*?)"', text)}
 
 
+@pytest.mark.filterwarnings("ignore:The run starts at t = 0, after")
 @pytest.mark.parametrize("name", EVENTS)
 def test_another_tool_runs_repeated_and_delayed_events_as_we_do(name, tmp_path):
     model = EVENTS[name]()

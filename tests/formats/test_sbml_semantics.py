@@ -113,6 +113,26 @@ DELAYS = {
         [CLOCK, parameter("y", 0), event("delay(x, 1) > 3", y="time")],
         2.0 * (T > 2),
     ),
+    "in a trigger, of what events set": (
+        [
+            [parameter("p", 0), parameter("y", 0)],
+            [event("time > 1", p=1), event("delay(p, 1.25) > 0.5", y="time")],
+        ],
+        2.25 * (T > 2.25),
+    ),
+    "in a priority": (
+        [
+            CLOCK,
+            parameter("y", 0),
+            event("time > 1", priority="delay(x, 0.5)", early=False, y="10 * y + 1"),
+            event("time > 1", priority=2.75, early=False, y="10 * y + 2"),
+        ],
+        21.0 * (T > 1),
+    ),
+    "that an event changes": (
+        [CLOCK, parameter("d", 0.5), event("time > 2", d=1.5), output("y", "delay(x, d)")],
+        2 + since(np.where(T > 2, 1.5, 0.5)),
+    ),
     "in an event's value and delay": (
         [
             CLOCK,
@@ -170,6 +190,14 @@ EVENTS = {
     "values from the time of acting": (
         [CLOCK, parameter("y", 0), event("x > 3", delay="x - 2", early=False, y="x")],
         4.0 * (T > 2),
+    ),
+    "a delay that uses a rule and a reaction": (
+        [
+            [CLOCK, space(), species("S", 0), parameter("y", 0)],
+            [output("d", "x / 6"), reaction("J", None, "S", "k * time", k=0.5)],
+            event("time >= 1", delay="d + J", priority="J", early=False, y="time"),
+        ],
+        2.0 * (T > 2),
     ),
     "undone while it waits": (
         [CLOCK, parameter("y", 0), event("x > 3 && x < 3.5", delay=1, persistent=False, y=1)],

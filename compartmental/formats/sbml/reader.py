@@ -142,7 +142,8 @@ class _Reader:
         sides: dict[str, Sides] = {identifier: ({}, {}) for identifier in file.reactions}
         for reaction, reference, sign in file.references:
             block, species = symbols.block(reference.getSpecies()), reference.getSpecies()
-            if file.elements[species].getConstant() or species in file.assigned | file.rates:
+            has_rule = species in file.assigned or species in file.rates
+            if has_rule or file.elements[species].getConstant():
                 raise ModelError(
                     f"a reaction changes {block.name!r}, which is constant or has a rule"
                 )
