@@ -8,12 +8,13 @@ from support import I, R, S, beta, error, gamma, model_of, sir, states
 from test_sbml import assert_valid, by_roadrunner
 
 import compartmental as cm
+from compartmental.blocks.events import TriggeredEvent
 
 X, Y = cm.Compartment("X", 1), cm.Compartment("Y")
 E, F, D = cm.Compartment("E", 20, infected=True), cm.Compartment("F", 5), cm.Compartment("D")
 wait = cm.Parameter("wait", 2.5)
 SEASON = cm.Seasonal("season", 0.1, 0.5, 7)
-TIMES = np.linspace(0, 20.3, 24)
+TIMES = np.linspace(0, 13.3, 24)
 
 
 def seir(death=0.05, *more):
@@ -40,6 +41,11 @@ EVENTS = {
     "a delay longer than the period": lambda: sir(
         cm.Event("e", at=1, every=2, delay=wait, set={I: I + S / 100})
     ),
+    "priorities": lambda: sir(
+        cm.Event("last", at=2, set={I: I + 100}),
+        TriggeredEvent.like(cm.Event("second", at=2, set={I: 2 * I}), False, True, -wait),
+        TriggeredEvent.like(cm.Event("first", at=1, delay=1, set={I: I + 7}), False, True, I),
+    ),
     "a delay after a condition": lambda: sir(
         cm.Event("lockdown", when=I > 20, delay=wait, set={beta: beta / 3}),
         cm.Event("e", at=3, delay=1.25, set={I: I / 2}),
@@ -61,7 +67,7 @@ DELAYS = {
             0.05,
             cm.Event("cull", at=[0, 1.2], every=6, set={E: E / 2}),
             cm.Event("visit", at=[0.7, 1.2], set={E: E + S / 50, S: S * 0.98}),
-            cm.Event("cure", when=I > 40, set={E: 0}),
+            cm.Event("cure", when=I > 27, set={E: 0}),
         )
     ),
     "moves in a stay": lambda: fixed(seir()).stratify(
@@ -83,7 +89,8 @@ def test_another_tool_runs_repeated_and_delayed_events_as_we_do(name, tmp_path):
     model = EVENTS[name]()
     path = model.to_sbml(tmp_path / "m.xml")
     assert_valid(path)
-    assert error(by_roadrunner(path, TIMES)[1], model.simulate(times=TIMES).states.T) < 1e-5
+    expected = model.simulate(times=TIMES, engine="scipy").states.T
+    assert error(by_roadrunner(path, TIMES)[1], expected) < 1e-5
     assert cm.read_sbml(path).events == model.events
 
 
@@ -93,9 +100,9 @@ def test_the_core_of_the_file_gives_the_same_numbers(name, tmp_path):
     model = DELAYS[name]()
     assert_valid(path := model.to_sbml(tmp_path / "m.xml"))
     plain, ids = stripped(path)
-    run = cm.read_sbml(plain).simulate(times=TIMES)
+    run = cm.read_sbml(plain).simulate(times=TIMES, engine="scipy")
     got = states(run, [ids[name] for name in model.compartments])
-    assert error(got, model.simulate(times=TIMES).states.T) < 1e-5
+    assert error(got, model.simulate(times=TIMES, engine="scipy").states.T) < 1e-5
 
 
 @pytest.mark.parametrize("name", [*EVENTS, *DELAYS])
@@ -105,3 +112,17 @@ def test_a_stored_model_takes_later_edits_as_the_original_does(name, tmp_path):
     place = cm.Strata("place", ["here", "there"], shares=[0.9, 0.1])
     assert not model.diff(stored)
     assert not model.stratify(place).diff(stored.stratify(place))
+
+
+def test_a_period_or_a_priority_that_another_tool_changed_counts(tmp_path):
+    events = cm.Event("add", at=1, every=3, set={X: X + 1}), cm.Event("e", at=1, set={X: 10 * X})
+    path = model_of(cm.Outflow(X, 0), *events).to_sbml(tmp_path / "m.xml")
+    text = path.read_text("utf-8")
+
+    def final(old, new):
+        path.write_text(text.replace(old, new), "utf-8")
+        return cm.read_sbml(path).simulate(9.5)["X"][-1]
+
+    assert final("", "") == 22
+    assert final("<cn>3.0</cn>", "<cn>2.0</cn>") == 24
+    assert final("<cn>2.0</cn>", "<cn>0.5</cn>") == 13

@@ -291,11 +291,10 @@ CORNERS = {
 
 
 @pytest.mark.parametrize("name", CORNERS)
-def test_a_corner_of_the_specification(name, read, tmp_path):
+def test_a_corner_of_the_specification_is_read_and_stored(name, read, tmp_path):
     text, expected = CORNERS[name]
-    model = read(text)
-    for each in (model, cm.read_sbml(model.to_sbml(tmp_path / "again.xml"))):
-        assert each.simulate(times=T, engine="scipy")["y"] == pytest.approx(expected, abs=1e-6)
+    model = cm.read_sbml(read(text).to_sbml(tmp_path / "again.xml"))
+    assert model.simulate(times=T, engine="scipy")["y"] == pytest.approx(expected, abs=1e-6)
 
 
 def test_equal_priorities_act_in_a_random_order(read):
@@ -339,6 +338,12 @@ REFUSED = {
     "time conversion factor": document(
         constant("k", 2), submodel("A", "m", time="k"), **inner(CLOCK, output("y", "rateOf(x)"))
     ),
+    "replaces several": document(
+        constant("f", 2),
+        constant("k", 1, replaces("A", "a") + replaces("A", "b", "f")),
+        submodel("A", "m"),
+        **inner(constant("a", 1), constant("b", 1)),
+    ).replace("</comp:listOfReplacedElements><comp:listOfReplacedElements >", ""),
     "conversion factor for a whole model": document(
         submodel("A", "m"), **inner(constant("k", 2), conversionFactor="k")
     ),

@@ -86,12 +86,9 @@ class Definitions:
         return identifier in self.assigned or identifier in self.balanced
 
     def changes(self, identifier: str) -> bool:
-        """Whether a rule or an event can change it."""
-        return (
-            self.is_ruled(identifier)
-            or identifier in self.rates
-            or identifier in self.set_by_events
-        )
+        """Whether it is a reaction's rate, or a rule or an event can change it."""
+        tables = self.reactions, self.assigned, self.balanced, self.rates, self.set_by_events
+        return any(identifier in table for table in tables)
 
     def _matched(self, formulas: list[Any]) -> dict[str, Any]:
         """An algebraic rule determines the one variable in it that nothing else determines."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 import textwrap
+from collections import Counter
 from typing import Any, NamedTuple
 
 from compartmental.errors import DataError
@@ -111,22 +112,23 @@ def _submodels(model: Any) -> list[Any]:
 
 def _check_replacements(model: Any) -> None:
     """libSBML would give one replacement's conversion factor to the other too."""
-    by_place: dict[tuple[object, ...], list[Any]] = {}
     for element in model.getListOfAllElements():
-        if element.getElementName() == "replacedElement":
-            place, step = (
-                [int(element.getParentSBMLObject().this), element.getSubmodelRef()],
-                element,
-            )
-            while step.isSetSBaseRef():
-                place.append(step.getIdRef() or step.getPortRef() or step.getMetaIdRef())
-                step = step.getSBaseRef()
-            by_place.setdefault(tuple(place), []).append(element)
-    for group in by_place.values():
-        if len(group) > 1 and any(each.isSetConversionFactor() for each in group):
+        package = element.getPlugin("comp")
+        replaced = list((package and package.getListOfReplacedElements()) or ())
+        places = Counter(map(_place, replaced))
+        if any(each.isSetConversionFactor() and places[_place(each)] > 1 for each in replaced):
             raise unsupported(
                 "a conversion factor on an element that replaces several in one submodel"
             )
+
+
+def _place(reference: Any) -> tuple[str, ...]:
+    """The submodels that lead down to what is replaced."""
+    path = [reference.getSubmodelRef()]
+    while reference.isSetSBaseRef():
+        path.append(reference.getIdRef() or reference.getPortRef() or reference.getMetaIdRef())
+        reference = reference.getSBaseRef()
+    return tuple(path)
 
 
 def _keep_apart(main: Any, used: list[Any]) -> None:

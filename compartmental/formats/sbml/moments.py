@@ -213,11 +213,7 @@ class Start(Moment):
     def value(self, identifier: str) -> Expression:
         def make() -> Expression:
             file = self.file
-            if (
-                identifier in file.reactions
-                or file.is_species(identifier)
-                or file.changes(identifier)
-            ):
+            if file.changes(identifier) or file.is_species(identifier):
                 return self.first_value(identifier)
             block: Expression = self.now.block(identifier)
             return block.expression if isinstance(block, Observable) else block
@@ -256,28 +252,24 @@ class Past(Moment):
         self._by, self._history = by, History(now, t - by)
 
     def value(self, identifier: str) -> Expression:
-        if self._has_formula(identifier):
-            return self._once("past", identifier, lambda: self._by_formula(identifier))
-        return self._once("past", identifier, lambda: self._recalled(identifier))
+        make = self._by_formula if self._has_formula(identifier) else self._recalled
+        return self._once("past", identifier, lambda: make(identifier))
 
     def _recalled(self, identifier: str) -> Expression:
-        now, history = self.now, self.now.history
-        value: Expression = now.block(identifier)
+        value: Expression = self.now.block(identifier)
         if isinstance(value, Compartment) or identifier in self.file.set_by_events:
             if not is_static(self._by):
                 raise unsupported(f"a delay that varies during a run (csymbol delay), {self._by}")
             value = delayed(value, self._by)
         if (size := self.size(identifier)) is not ONE:
             value /= size
-        # `delayed` holds the first amount through all earlier time, which SBML does only if so.
-        home = (
-            self.file.element(identifier).getCompartment()
-            if self.file.is_species(identifier)
-            else None
-        )
-        if not any(_uses_time(history.value(name)) for name in (identifier, home) if name):
-            return value
-        return where(t < self._by, self._history.value(identifier), value)
+        # `delayed` holds the first amount through all earlier time, but a formula may not.
+        held = [identifier]
+        if self.file.is_species(identifier):
+            held.append(self.file.element(identifier).getCompartment())
+        if any(_uses_time(self.now.history.value(name)) for name in held):
+            return where(t < self._by, self._history.value(identifier), value)
+        return value
 
     def earlier(self, by: Expression) -> Scope:
         return self.now.earlier(self._by + by)
