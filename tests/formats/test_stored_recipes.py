@@ -38,6 +38,20 @@ def test_format_2_opens_whole_and_takes_later_edits():
     assert run["->S[young]"][0] == 4
 
 
+def delaying():
+    """Each kind of delay. format_2_delays.xml was made from it."""
+    model = sir(
+        cm.Outflow(I, 0.01 * cm.delayed(R / N + cm.t / 100, 2), name="deaths"),
+        cm.Event("cull", at=1, every=7, set={I: I / 2}),
+        cm.Event("lockdown", when=I > 50, delay=3, set={beta: beta / 2}),
+    )
+    return model.with_fixed_stay("I", exits="I->R")
+
+
+def test_format_2_keeps_delays():
+    assert cm.read_sbml(SAMPLE.with_name("format_2_delays.xml")) == delaying()
+
+
 def saved_again(path, change):
     document = libsbml.readSBML(str(SAMPLE))
     change(document.getModel())

@@ -52,12 +52,13 @@ class EventReader:
         ]
         self._is_reordered = self._were_priorities_edited()
         self.events = self._read()
-        ranks = Counter(event.priority for event in self.events if event.priority is not None)
-        self.ties = [event.name for event in self.events if ranks[event.priority] > 1]
+        ranks = {e.name: e.priority for e in self.events if e.priority is not None}
+        counts = Counter(ranks.values())
+        self.ties = [name for name, rank in ranks.items() if counts[rank] > 1]
 
     def _read(self) -> list[Event]:
         events: dict[str, Event] = {}
-        absorbed = set()
+        absorbed: set[str | None] = set()
         for number, (source, note) in enumerate(self._listed, 1):
             # A count of turns comes after its event, and is needed only if that was edited.
             if note.get("helper") and note.get("turns") in (None, *absorbed):

@@ -38,6 +38,8 @@ _MOST_DELAYS = 10_000
 class Moment(ABC):
     """A time at which formulae are read. Rules, reactions and `rateOf` read alike at any."""
 
+    file: Definitions
+
     def __init__(self, now: Present, time: Expression) -> None:
         self.now, self.file, self.time = now, now.file, time
         self._done: dict[tuple[str, str], Any] = {}

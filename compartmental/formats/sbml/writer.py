@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -325,7 +325,7 @@ class _Writer:
         identifier: str,
         note: Element,
         trigger: Condition,
-        assignments: dict[str, Value],
+        assignments: Mapping[str, Value],
         *,
         priority: Value | None = None,
         delay: Value | None = None,
@@ -378,7 +378,7 @@ class _Writer:
     def _watch(self, switch: Expression) -> None:
         """An event that changes nothing in the model, but makes any solver stop and restart."""
         seen = self._variable("switch", switch)
-        changes: dict[str, Value] = {self._ids[seen.name]: switch}
+        changes = {self._ids[seen.name]: switch}
         self._event(self._fresh("restart"), _note(helper=True), abs(switch - seen) > 0.5, changes)
 
     def _shared(self, part: Expression) -> str | None:
