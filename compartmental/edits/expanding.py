@@ -15,24 +15,29 @@ from compartmental.blocks.marks import FlowReference, Place, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
+    Level,
     Observable,
     Parameter,
     check_bounds,
     present_value,
 )
-from compartmental.blocks.strata import Strains
+from compartmental.blocks.strains import Strains
 from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
 from compartmental.edits.doubts import Doubts
 from compartmental.edits.fixed_stay import with_stays
 from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
+from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
+from compartmental.edits.reinfecting import with_reinfections
 from compartmental.edits.removing import without_members
 from compartmental.edits.splitting import AMOUNT, VARIED, chosen
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, definition_of, leading
+from compartmental.network.levels import holders_in
 from compartmental.network.linking import transform
 
 Placed = Iterator[tuple[Any, str | None]]
@@ -46,12 +51,14 @@ class Expansion(NamedTuple):
         places: What each block of the blueprint is a part of. One that is whole may be missing.
         doubts: Where the recipe has two fair readings.
         idle: The options of each axis that came to nothing.
+        follows: For each reinfection that cross-protection added, the infection that it copies.
     """
 
     blueprint: Blueprint
     places: Mapping[str, Place] = FrozenMap()
     doubts: Sequence[str] = ()
     idle: Sequence[tuple[str, str]] = ()
+    follows: Mapping[str, str] = FrozenMap()
 
     def place(self, name: str) -> Place:
         return self.places.get(name) or Place(name)
@@ -59,12 +66,27 @@ class Expansion(NamedTuple):
 
 @collector_paused()
 def expand(recipe: Recipe) -> Expansion:
-    base, splits = recipe.base, recipe.splits
+    base = recipe.base
     if base.stays:
         rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
         plain = expand(attrs.evolve(recipe, base=rest))
         blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
         return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
+    if base.levels:
+        refuse_mixed_flows(base)
+    again = with_reinfections(recipe)
+    whole = attrs.evolve(recipe, base=again.base, removed=again.removed(recipe.removed))
+    found = _divided(whole, again.recovered)
+    found = found._replace(doubts=[*again.doubts, *found.doubts], follows=again.follows)
+    if not found.blueprint.levels:
+        return found
+    blueprint, places = with_levels_carried(found.blueprint, found.places)
+    doubts = [*found.doubts, *dict.fromkeys(strays(base))]
+    return found._replace(blueprint=blueprint, places=places, doubts=doubts)
+
+
+def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
+    base, splits = recipe.base, recipe.splits
     if not splits:
         return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
     contacts = Contacts(base)
@@ -78,21 +100,26 @@ def expand(recipe: Recipe) -> Expansion:
         if stratified
         else base.blocks.values()
     )
+    if stratified and base.levels:
+        marks = Marks(base, contacts)
+        marked = marks.on(list(marked))
+        doubts.messages += marks.doubts
     splits = [block for block in marked if isinstance(block, Split)]
     blocks = [block for block in marked if not isinstance(block, Split)]
     places = {block.name: Place(block.name) for block in blocks}
-    forces = {block.name: block for block in blocks if mixing and isinstance(block, Observable)}
+    forces = {b.name: b for b in blocks if (mixing or base.levels) and isinstance(b, Observable)}
     outputs, idle = counting_targets(base, contacts), []
     earlier: list[Divider] = []
     while splits:
         split, *later = splits
-        level = _Level(split, blocks, places, recipe.removed, earlier)
-        earlier = [*earlier, level.divider]
-        level.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
-        blocks, places = level.divided()
-        splits = list(map(level.carried, later))
-        doubts.note(split, level.divider, level.root_of)
-        idle += [(split.axis, option) for option in level.idle_options()]
+        division = _Division(split, blocks, places, recipe.removed, earlier)
+        earlier = [*earlier, division.divider]
+        division.prepare(contacts, outputs, is_last=[split.axis] == stratified[-1:])
+        division.protect(recovered.get(split.axis, ()))
+        blocks, places = division.divided()
+        splits = list(map(division.carried, later))
+        doubts.note(split, division.divider, division.root_of)
+        idle += [(split.axis, option) for option in division.idle_options()]
     blueprint = with_mean_forces(Blueprint(blocks, complete=True), places, forces, stratified)
     if recipe.removed or _has_own_formulae(base):
         blueprint = without_members(blueprint, places, recipe)
@@ -105,7 +132,7 @@ def _has_own_formulae(base: Blueprint) -> bool:
     return any(isinstance(x, Within) for x in operations(f.formula for f in base.flows.values()))
 
 
-class _Level:
+class _Division:
     """The work of one split on the blocks that the earlier ones have left."""
 
     def __init__(
@@ -136,6 +163,7 @@ class _Level:
             divider.breeds_true = isinstance(split.strata, Strains)
             divider.is_divided = self._is_divided
             divider.exposed = {self.root_of(name) for name in chosen}
+            self._find_levels(chosen)
             self._vary()
         divider.shares = self._row(split.shares)
         for whole in wholes:
@@ -145,12 +173,29 @@ class _Level:
             ("carriers", contacts.drivers.carriers),
             ("susceptible", contacts.drivers.susceptible),
             ("outputs", outputs),
+            ("reservoirs", contacts.reservoirs(split.divides) if split.infectiousness else ()),
         ):
             members = [
                 b.name for root, group in self._by_root.items() if root in roots for b in group
             ]
             setattr(divider, role, set(members))
         divider.infectiousness = split.infectiousness and self._row(split.infectiousness)
+        if split.infectiousness:
+            divider.released = {
+                flow.name: {c.name for c in released if not split.divides(c.name)}
+                for root, whole in contacts.flows.items()
+                if (released := contacts.released(whole))
+                for flow in self._by_root.get(root, ())
+            }
+        entering = [
+            end.infected
+            for flow in (contacts.flows.values() if split.entry else ())
+            if flow.consumes and not any(split.divides(whole_of(c).name) for c in flow.consumes)
+            for end in flow.produces
+            if split.divides(whole_of(end).name) and whole_of(end).name not in outputs
+        ]
+        divider.entry_is_by_case = any(entering) or not entering
+        divider.entry_for = lambda name: self._row_for(split.entry, name)
         if split.mixing:
             divider.mixing = [
                 [divider.seen(x, at) for x in row] for at, row in enumerate(split.mixing)
@@ -158,6 +203,13 @@ class _Level:
         for block in self._blocks if split.strata is not None else ():
             if isinstance(block, Quantity):
                 self._follow(block)
+
+    def protect(self, recovered: Sequence[str]) -> None:
+        rows = self._split.protection or ()
+        self.divider.recovered = {b.name: root for root in recovered for b in self._by_root[root]}
+        self.divider.protection = lambda name: [
+            tuple(self._for_block(share, name) for share in row) for row in rows
+        ]
 
     def divided(self) -> tuple[list[Block], dict[str, Place]]:
         blocks, places, axis = [], {}, self._split.axis
@@ -172,7 +224,7 @@ class _Level:
 
     def carried(self, later: Split) -> Split:
         """A later split in terms of these strata. What each flow sees for itself is left."""
-        own = {field: getattr(later, field) for field in ("births", "entry", "moves")}
+        own = {field: getattr(later, field) for field in ("births", "entry", "moves", "protection")}
         rest = altered(later, **dict.fromkeys(own))
         return altered(rewritten(rest, lambda x: self.divider.whole(x, later.axis)), **own)
 
@@ -202,10 +254,8 @@ class _Level:
         if isinstance(block, Moves) and block.axis == self._split.axis:
             yield from self._moves(block)
         elif isinstance(block, Flow):
-            divider.births, divider.entry = (
-                row and self._row(self._for_block(share, name) for share in row)
-                for row in (self._split.births, self._split.entry)
-            )
+            divider.births = self._row_for(self._split.births, name)
+            divider.entry = divider.entry_for(name)
             is_exit = any(place.covers(self._places[name]) for place in self._split.exits)
             is_exit = is_exit and len(block.consumes) == 1
             is_exit = is_exit and len(divider.choices(next(iter(block.consumes)))) > 1
@@ -213,9 +263,6 @@ class _Level:
                 is_whole = at is None or (divider.is_staged and part.name == name)
                 yield part, None if is_whole else labels[at]  # type: ignore[index]
         elif isinstance(block, Event):
-            entry = self._split.entry
-            is_plain = (entry and not quantities(entry)) or not self._earlier
-            divider.entry = self._row(entry) if entry and is_plain else None
             yield divider.event(block), None
         elif isinstance(block, Conserved):
             yield divider.claim(block), None
@@ -242,6 +289,37 @@ class _Level:
 
     def _row(self, row: Iterable[Value]) -> list[Value]:
         return [self.divider.seen(value, at) for at, value in enumerate(row)]
+
+    def _row_for(self, row: Sequence[Value] | None, name: str) -> list[Value] | None:
+        return self._row(self._for_block(share, name) for share in row) if row else None
+
+    def _find_levels(self, chosen: set[str]) -> None:
+        """A level is divided if all its people are."""
+        divider = self.divider
+        for name, people in holders_in(self._blocks, self._places).items():
+            whole = [c for c in people if c.name not in chosen]
+            if people and not whole:
+                divider.holders[name] = people
+                continue
+            if self._places[name] in self._split.initial:
+                raise ModelError(
+                    f"{self.root_of(name)!r} has initial values by {self._split.axis!r}, but only= "
+                    "leaves out some of its people, so it is not divided."
+                )
+            if len(whole) < len(people):
+                divider.partly[name] = [c.name for c in people if c.name in chosen], whole[0].name
+        divider.levels = set(map(self.root_of, divider.holders))
+
+    def _divide_level(self, whole: Level) -> None:
+        divider, members = self.divider, []
+        given = self._split.initial.get(self._places[whole.name])
+        self._follow_inside(whole.at_birth)
+        for at in divider.strata:
+            initial = divider.seen(whole.initial if given is None else given[at], at)
+            initial = as_value(self._assigned(whole, at, initial), "An initial value")
+            member = whole._rebuilt(self._name(whole, at), initial)
+            members.append(altered(member, at_birth=divider.seen(whole.at_birth, at)))
+        divider.varied[whole.name] = members
 
     def _vary(self) -> None:
         split, divider = self._split, self.divider
@@ -307,6 +385,8 @@ class _Level:
         if block.name in self._visited or block.name in divider.varied:
             return
         self._visited.add(block.name)
+        if isinstance(block, Level) and block.name in divider.holders:
+            self._divide_level(block)
         if (definition := definition_of(block)) is None:
             return
         self._follow_inside(definition)

@@ -31,8 +31,9 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing, Formula
 from compartmental.blocks.marks import FlowReference, Place
-from compartmental.blocks.quantities import Compartment, Observable, Parameter, Tally
-from compartmental.blocks.strata import Strains, Strata
+from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
+from compartmental.blocks.strains import Strains
+from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
 from compartmental.edits.recipe import Applied, InterventionRecord, Moves, Recipe, Split
 from compartmental.errors import DataError
@@ -43,13 +44,13 @@ from compartmental.network.linking import as_formula
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        Constant, Time, FlowReference, Tally, Compartment, Parameter, Observable, Formula, Moves,
-        TriggeredEvent, Event, Conserved, Stay, Split, Strains, Strata,
+        Constant, Time, FlowReference, Tally, Level, Compartment, Parameter, Observable, Formula,
+        Moves, TriggeredEvent, Event, Conserved, Stay, Split, Strains, Strata,
         *FORCINGS.values(), *FLOWS.values(),
     )
 }  # fmt: skip
 _FORMS: dict[str, Any] = {"float": float, "map": FrozenMap, "place": Place._make}
-_MARKS = ("OnTotals", "Factor", "Part", "Within", "Share", "Flux")
+_MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux")
 
 
 def is_worth_storing(recipe: Recipe) -> bool:
@@ -58,7 +59,7 @@ def is_worth_storing(recipe: Recipe) -> bool:
     held = [x for block in base.blocks.values() for x in expressions_of(block)]
     said = recipe.splits or recipe.applied or recipe.copies or base.follows_flows or base.stays
     return bool(said) or any(
-        isinstance(x, Marked | Tally) or is_operation(x, "delayed")
+        isinstance(x, Marked | Tally | Level) or is_operation(x, "delayed")
         for x in (*operations(held), *base.compartments.values())
     )
 
