@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 from compartmental.errors import ModelError
@@ -99,9 +100,9 @@ class Definitions:
         pending = [(formula, _names_in(formula) & free) for formula in formulas]
         matched: dict[str, Any] = {}
         while pending:
-            choices = (
-                (at, *left)
-                for barred in (set(), self.initially.keys())
+            choices: Iterator[tuple[int, str]] = (
+                (at, left.pop())
+                for barred in (set[str](), set(self.initially))
                 for at, (_, unknowns) in enumerate(pending)
                 if len(left := unknowns - matched.keys() - barred) == 1
             )
