@@ -126,3 +126,10 @@ def test_a_period_or_a_priority_that_another_tool_changed_counts(tmp_path):
     assert final("", "") == 22
     assert final("<cn>3.0</cn>", "<cn>2.0</cn>") == 24
     assert final("<cn>2.0</cn>", "<cn>0.5</cn>") == 13
+
+
+def test_writing_warns_where_a_cohort_changes_its_own_effect(tmp_path):
+    model = seir(0.05, cm.Inflow(Y, cm.flux("E->I") * (1 - Y / 100)))
+    with pytest.warns(cm.DataWarning, match="change 'Y' by an amount that changes"):
+        path = fixed(model).to_sbml(tmp_path / "m.xml")
+    assert cm.read_sbml(path) == fixed(model)

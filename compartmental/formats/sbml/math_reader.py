@@ -208,7 +208,7 @@ class MathReader:
             )
 
         def argument(node: Any) -> Local:
-            read: Callable[[Scope], Expression] = cache(lambda at: self._read(node, at, names))
+            read: Callable[..., Expression] = cache(lambda at: self._read(node, at, names))
 
             def value(at: Scope) -> Expression:
                 self._spend(self._size(read(at)))

@@ -27,10 +27,10 @@ from compartmental.blocks.expressions import (
 from compartmental.blocks.functions import exp, log, maximum, minimum, where
 from compartmental.blocks.marks import FollowedFlux
 from compartmental.blocks.quantities import UNBOUNDED, Observable, Parameter
-from compartmental.blocks.traversal import Substitution, by_name
+from compartmental.blocks.traversal import Substitution, by_name, quantities
 from compartmental.equations.delays import written_out
 from compartmental.equations.system import System
-from compartmental.errors import ModelError
+from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.stays import Passage
 
@@ -38,9 +38,12 @@ _FIRST = 1e12  # the priority of the first of these events, which all act before
 _EMPTIED = 1e-300  # the share that counts as nobody, whose logarithm is still finite
 
 
-def without_stays(blueprint: Blueprint) -> Blueprint:
-    """Ordinary blocks that give the same numbers."""
-    return Blueprint(_Cohorts(System(blueprint)).blocks()) if blueprint.stays else blueprint
+def without_stays(blueprint: Blueprint) -> tuple[Blueprint, list[str]]:
+    """Ordinary blocks that give the same numbers, and a doubt wherever they only come near."""
+    if not blueprint.stays:
+        return blueprint, []
+    cohorts = _Cohorts(System(blueprint))
+    return Blueprint(list(cohorts.blocks())), cohorts.doubts
 
 
 class _Cohorts:
@@ -53,6 +56,14 @@ class _Cohorts:
             for name in passage.names
         }
         self._ranks = count(_FIRST, -1)
+        self.doubts: list[str] = []
+        is_set = {target.name for event in self._plain.events.values() for target in event.set}
+        self._has_cohorts = any(
+            name in is_set
+            or not (passage.stay.spread or self._plain.compartments[name].initial == 0)
+            for passage in self._passages
+            for name in passage.names
+        )
 
     def blocks(self) -> Iterator[Block]:
         for block in self._plain.blocks.values():
@@ -86,7 +97,15 @@ class _Cohorts:
             for flow, share in member.exits.items()
         }
         changes: dict[Any, Value] = dict.fromkeys(due, 0.0)
-        for name, gain in self._gains(leaving).items():
+        gains = self._gains(leaving)
+        used = Blueprint(quantities(map(self._current, gains.values())).values()).compartments
+        if self._has_cohorts and (circular := sorted(gains.keys() & used.keys())):
+            self.doubts.append(
+                f"Those who end the fixed stay in {title!r} all at once change {listed(circular)} "
+                "by an amount that changes as they leave. SBML can only give that as one step, so "
+                "other tools will get other numbers. To avoid this, give the stay spread=True."
+            )
+        for name, gain in gains.items():
             compartment = self._plain.compartments[name]
             changes[compartment] = compartment + gain
             if name in passage.names:

@@ -29,7 +29,10 @@ from compartmental.network.blueprint import Blueprint
 
 def store(recipe: Recipe, blueprint: Blueprint, details: dict[str, Any]) -> bytes:
     kept = encode_recipe(recipe) if is_worth_storing(recipe) else None
-    return to_sbml(without_stays(blueprint), details | {"recipe": kept})
+    plain, doubts = without_stays(blueprint)
+    for doubt in doubts[:1]:
+        warn(doubt, DataWarning)
+    return to_sbml(plain, details | {"recipe": kept})
 
 
 def restore(
@@ -41,8 +44,8 @@ def restore(
         return blocks, details, None
     try:
         recipe = _with_values_of(blocks, decode_recipe(stored, revive))
-        written = to_sbml(without_stays(expand(recipe).blueprint), {"name": "check"})
-        expected, _ = read_blocks(written, path)
+        plain, _ = without_stays(expand(recipe).blueprint)
+        expected, _ = read_blocks(to_sbml(plain, {"name": "check"}), path)
         by_name = {block.name: block for block in expected}
         is_same = _Comparison()
         if len(blocks) == len(by_name) and all(
