@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from itertools import count as counting
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.core import Core, given_of, run_of, system_of
+from compartmental.core import Core, given_of, ready_at, run_of, settling_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
@@ -205,10 +205,12 @@ def _measure_alone(
         try:
             varied = with_settings(model, setting)
             if request is None or not reads_a_run(measure):
-                value = measured(measure, varied, None if request is None else request.end)
+                span = (None, 0.0) if request is None else (request.end, request.start)
+                value = measured(measure, varied, *span)
             else:
                 if run is None:
                     start, end, _, tolerances, engine = request
+                    ready_at(varied, start)  # for its doubts
                     run = run_of(varied, make_request(end, None, start, *tolerances, engine))
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
             values.append(value)
@@ -227,12 +229,14 @@ def reads_a_run(measure: Measure) -> bool:
 def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) -> Batch | None:
     if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
         return None
+    if settling_of(model) is not None:  # each point has a start of its own to be found
+        return None
     system = system_of(model)
     outputs = [
         Output(
             _KINDS[type(m)], system.observed(m.name), burn_in(getattr(m, "after", None), request)
-        )  # type: ignore[attr-defined]
-        for m in measures
+        )
+        for m in cast(Any, measures)
     ]
     try:
         return system.cached(batch_for, tuple(outputs), batch_width())
