@@ -8,24 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from compartmental.blocks.block import Block
-from compartmental.blocks.events import Conserved, Event, TriggeredEvent
+from compartmental.blocks.events import Conserved
 from compartmental.blocks.expressions import (
-    Constant,
-    Expression,
     Value,
-    as_expression,
     as_value,
-    is_operation,
-    product,
 )
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.quantities import Compartment, Observable, Parameter
-from compartmental.errors import DataError, DataWarning, ModelError, require, warn
+from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.errors import DataError, DataWarning, ModelError, listed, require, warn
 from compartmental.files import PathLike
 from compartmental.formats.sbml.annotations import FLOWS, VERSION, note_on
 from compartmental.formats.sbml.archives import unpacked
+from compartmental.formats.sbml.events import EventReader
 from compartmental.formats.sbml.flaws import valid_document
-from compartmental.formats.sbml.math_reader import truth
+from compartmental.formats.sbml.hierarchy import flatten
 from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
 
@@ -43,6 +39,7 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
         document, flaw = valid_document(libsbml, screened(unpacked(data)))
         if document.getModel() is None:
             raise DataError("it holds no model")
+        flatten(libsbml, document)
         reader = _Reader(libsbml, document.getModel())
         stem = Path(re.sub(r"(?i)\.(gz|bz2|zip)$", "", Path(path).name)).stem
         blocks, details = reader.blocks(), reader.details(stem)
@@ -58,6 +55,13 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
         ) from error
     if flaw:
         warn(f"In {str(path)!r}, {flaw}. The equations do not depend on this.", DataWarning)
+    if reader.ties:
+        warn(
+            f"In {str(path)!r}, the events {listed(reader.ties)} have equal priorities. Where they "
+            "fall together SBML asks for a random order, so a run is one of several possible. To "
+            "fix the order, give them different priorities.",
+            DataWarning,
+        )
     return blocks, details
 
 
@@ -70,6 +74,8 @@ class _Reader:
                 f"reads up to {VERSION}. Upgrade the package"
             )
         self._symbols = Symbols(libsbml, model)
+        self._events = EventReader(self._symbols)
+        self.ties = [] if self._note else self._events.ties
 
     def details(self, stem: str) -> dict[str, Any]:
         model = self._model
@@ -82,10 +88,10 @@ class _Reader:
         symbols = self._symbols
         blocks = [
             symbols.block(i)
-            for i, each in symbols.elements.items()
+            for i, each in symbols.file.elements.items()
             if not note_on(each).get("helper")
         ]
-        blocks += [*self._flows(), *self._rate_rules(), *self._events()]
+        blocks += [*self._flows(), *self._rate_rules(), *self._events.events]
         for claim in self._note.get("claims", ()):
             weights = {symbols.block(identifier): w for identifier, w in claim["weights"].items()}
             blocks.append(Conserved(claim["name"], weights, description=claim["description"]))
@@ -99,10 +105,8 @@ class _Reader:
 
     def _flows(self) -> Iterator[Block]:
         symbols = self._symbols
-        sides = {
-            identifier: self._sides(reaction) for identifier, reaction in symbols.reactions.items()
-        }
-        for identifier, reaction in symbols.reactions.items():
+        sides = self._sides()
+        for identifier, reaction in symbols.file.reactions.items():
             if reaction.isSetFast() and reaction.getFast():
                 raise unsupported("a fast reaction")
             if (whole := note_on(reaction).get("part_of", "")) in sides and self._rejoin(
@@ -110,15 +114,15 @@ class _Reader:
             ):
                 del sides[identifier]
         for identifier, (consumes, produces) in sides.items():
-            reaction = symbols.reactions[identifier]
+            reaction = symbols.file.reactions[identifier]
             note, law = note_on(reaction), reaction.getKineticLaw()
             name, label = note.get("name", identifier), "" if note else reaction.getName()
             description = note.get("description", label if label != identifier else "")
             if not (consumes or produces):
                 if law is not None and law.isSetMath():
-                    yield Observable(name, symbols.meaning(identifier), description=description)
+                    yield Observable(name, symbols.value(identifier), description=description)
                 continue
-            flux = symbols.meaning(identifier)
+            flux = symbols.value(identifier)
             flow = Flow(consumes, produces, flux, name=name, description=description)
             yield flow._as(FLOWS[note.get("kind", "Flow")])
 
@@ -136,105 +140,34 @@ class _Reader:
             joined.update({compartment: count * amount for compartment, count in own.items()})
         return True
 
-    def _sides(self, reaction: Any) -> Sides:
-        symbols = self._symbols
-        sides: Sides = {}, {}
-        for side, references in enumerate(
-            (reaction.getListOfReactants(), reaction.getListOfProducts())
-        ):
-            for reference in references:
-                block, species = (
-                    symbols.block(reference.getSpecies()),
-                    symbols.elements[reference.getSpecies()],
+    def _sides(self) -> dict[str, Sides]:
+        symbols, file = self._symbols, self._symbols.file
+        sides: dict[str, Sides] = {identifier: ({}, {}) for identifier in file.reactions}
+        for reaction, reference, sign in file.references:
+            block, species = symbols.block(reference.getSpecies()), reference.getSpecies()
+            has_rule = species in file.assigned or species in file.rates
+            if has_rule or file.elements[species].getConstant():
+                raise ModelError(
+                    f"a reaction changes {block.name!r}, which is constant or has a rule"
                 )
-                if species.getElementName() != "species":
-                    raise ModelError(
-                        f"the reaction {reaction.getId()!r} uses {block.name!r} as a species"
-                    )
-                if species.getBoundaryCondition():
-                    continue
-                if species.getConstant() or species.getId() in symbols.assigned | symbols.rates:
-                    raise ModelError(
-                        f"a reaction changes {block.name!r}, which is constant or has a rule"
-                    )
-                amount = self._stoichiometry(reference)
-                if factor := species.getConversionFactor() or self._model.getConversionFactor():
-                    amount = amount * symbols.meaning(factor)
-                backwards = isinstance(amount, float) and amount < 0
-                amounts, amount = sides[side != backwards], -amount if backwards else amount
-                amounts[block] = amounts[block] + amount if block in amounts else amount
+            amount = as_value(symbols.stoichiometry(reference), "A stoichiometry")
+            if isinstance(amount, float) and amount < 0:
+                sign, amount = -sign, -amount
+            amounts = sides[reaction][sign > 0]
+            amounts[block] = amounts[block] + amount if block in amounts else amount
         return sides
 
-    def _stoichiometry(self, reference: Any) -> Value:
-        if reference.getId() in self._symbols.elements:
-            return self._symbols.meaning(reference.getId())
-        if reference.isSetStoichiometryMath():
-            return self._symbols.formula(reference.getStoichiometryMath().getMath())
-        return as_value(
-            reference.getStoichiometry(), f"the stoichiometry of {reference.getSpecies()!r}"
-        )
-
     def _rate_rules(self) -> Iterator[Flow]:
-        symbols = self._symbols
-        for identifier, formula in symbols.rates.items():
-            size = symbols.size(identifier)
-            if symbols.size_follows(identifier):
-                raise unsupported("a rate rule for a concentration in a non-constant compartment")
-            flux = product([symbols.formula(formula), size])
-            yield Flow(
-                {},
-                {symbols.block(identifier): 1},
-                flux,
-                name=symbols.fresh(f"rate of {identifier}"),
-            )
-
-    def _events(self) -> Iterator[Event]:
-        symbols = self._symbols
-        timed: dict[str, Event] = {}
-        for number, event in enumerate(self._model.getListOfEvents(), 1):
-            note, trigger = note_on(event), event.getTrigger()
-            if note.get("helper") or trigger is None or not trigger.isSetMath():
-                continue
-            delay = (
-                event.getDelay() if event.isSetDelay() and event.getDelay().isSetMath() else None
-            )
-            if delay is not None and symbols.formula(delay.getMath()) != Constant(0.0):
-                raise unsupported("an event with a delay")
-            if not note and event.isSetPriority() and event.getPriority().isSetMath():
-                raise unsupported("an event priority")
-            if not (changes := self._assignments(event)):
-                continue
-            name = note.get("name") or symbols.fresh(event.getId() or f"event {number}")
-            when = truth(symbols.formula(trigger.getMath()))
-            description = note.get("description", "" if note else event.getName())
-            if note.get("timed") and is_operation(when, "and") and is_operation(when.args[0], "ge"):
-                earlier = timed[name].at if name in timed else ()
-                timed[name] = Event(
-                    name, at=[*earlier, when.args[0].args[1]], set=changes, description=description
-                )
-                continue
-            made = Event(
-                name,
-                when=when,
-                set=changes,
-                at_start=not trigger.getInitialValue(),
-                description=description,
-            )
-            early, persistent = event.getUseValuesFromTriggerTime(), trigger.getPersistent()
-            yield TriggeredEvent.like(made, early, persistent) if early or not persistent else made
-        yield from timed.values()
-
-    def _assignments(self, event: Any) -> dict[Compartment | Parameter, Expression]:
-        symbols = self._symbols
-        formulas = {
-            a.getVariable(): a.getMath() for a in event.getListOfEventAssignments() if a.isSetMath()
-        }
-        changes = {}
-        for identifier, formula in formulas.items():
-            size = symbols.size(identifier)
-            if symbols.size_follows(identifier) & formulas.keys():
-                raise unsupported(
-                    "an event that sets a concentration and its non-constant compartment"
-                )
-            changes[symbols.block(identifier)] = as_expression(symbols.formula(formula)) * size
-        return changes
+        symbols, file = self._symbols, self._symbols.file
+        for identifier in file.rates:
+            flux = symbols.rate(identifier) * symbols.size(identifier)
+            if (home := file.divisor(identifier)) and symbols.size_follows(identifier):
+                if file.is_ruled(home):
+                    raise unsupported(
+                        "a rate rule for a concentration in a non-constant compartment whose size "
+                        "is given by a formula"
+                    )
+                if home in file.rates:
+                    flux += symbols.value(identifier) * symbols.rate(home)
+            name = symbols.fresh(f"rate of {identifier}")
+            yield Flow({}, {symbols.block(identifier): 1}, flux, name=name)

@@ -22,13 +22,17 @@ from compartmental.files import PathLike, read_file
 from compartmental.formats.sbml.reader import read_blocks
 from compartmental.formats.sbml.recipes import decode_recipe, encode_recipe, is_worth_storing
 from compartmental.formats.sbml.screening import MOST_BYTES
+from compartmental.formats.sbml.stays import without_stays
 from compartmental.formats.sbml.writer import to_sbml
 from compartmental.network.blueprint import Blueprint
 
 
 def store(recipe: Recipe, blueprint: Blueprint, details: dict[str, Any]) -> bytes:
     kept = encode_recipe(recipe) if is_worth_storing(recipe) else None
-    return to_sbml(blueprint, details | {"recipe": kept})
+    plain, doubts = without_stays(blueprint)
+    for doubt in doubts[:1]:
+        warn(doubt, DataWarning)
+    return to_sbml(plain, details | {"recipe": kept})
 
 
 def restore(
@@ -40,7 +44,8 @@ def restore(
         return blocks, details, None
     try:
         recipe = _with_values_of(blocks, decode_recipe(stored, revive))
-        expected, _ = read_blocks(to_sbml(expand(recipe).blueprint, {"name": "check"}), path)
+        plain, _ = without_stays(expand(recipe).blueprint)
+        expected, _ = read_blocks(to_sbml(plain, {"name": "check"}), path)
         by_name = {block.name: block for block in expected}
         is_same = _Comparison()
         if len(blocks) == len(by_name) and all(
