@@ -11,6 +11,7 @@ import sys
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from compartmental.errors import CompartmentalError, ModelError, SolverError, li
 Lanes = Any
 """A truth for each run."""
 _MOST_CASCADES = 1000
+LOTS = 2**16
 
 
 class Queued(NamedTuple):
@@ -52,6 +54,7 @@ class Course:
         waiting: For each event with a delay, the times at which it is yet to act.
         delays: What a model with delays keeps besides. Its history is the last of the inputs, and
             its hidden states are the last rows of the state.
+        draws: Each run's place in a fixed list of lots, which break ties between priorities.
     """
 
     forgets = False
@@ -70,11 +73,12 @@ class Course:
         self.holding = np.repeat(np.array(waiting, dtype=bool)[:, None], self.count, axis=1)
         self.events_applied = self._postponed = 0
         self.waiting = {
-            name: Waiting(len(event.set), self.count)
+            name: Waiting(len(event.set) + 1, self.count)
             for name, event in system.blueprint.events.items()
             if event.delay is not None
         }
         self.acted_at: dict[str, Array] = {}
+        self.draws = np.zeros(self.count, dtype=int)
         self._plans: list[Schedule] = []
         self._plan_of = np.zeros(self.count, dtype=int)
         self._plan(self.everyone)
@@ -88,24 +92,19 @@ class Course:
         self._set(self.dynamics.epoch_slot, self.time, who)
         if self.delays is not None:
             self.delays.arrive(who)
-        events = self.system.blueprint.events
-        awaited = [
-            Queued(events[name], lanes, values if events[name].values_at_trigger else None)
-            for name, waiting in self.waiting.items()
-            for lanes, values in waiting.take(self.time, who)
-        ]
-        self._respond(awaited, self._due(who), is_leaving=False)
+        self._respond(self._awaited(who, is_leaving=False), self._due(who), is_leaving=False)
 
     def depart(self, who: Lanes) -> None:
         """Apply what happens just after it, and look ahead to the next stop."""
+        awaited = self._awaited(who, is_leaving=True)
         self._look_ahead(who, is_leaving=True)
-        if self.react() and self.delays is not None:
+        if self.react(awaited) and self.delays is not None:
             self._look_ahead(who, is_leaving=True)
 
-    def react(self) -> bool:
+    def react(self, awaited: Sequence[Queued] = ()) -> bool:
         """Between stops, apply what the state has set off. Says whether there was anything."""
         before = self.events_applied + self._postponed
-        self._respond([], [], is_leaving=True)
+        self._respond(list(awaited), [], is_leaving=True)
         return self.events_applied + self._postponed > before
 
     def values(self, nodes: Sequence[Node]) -> Array:
@@ -128,6 +127,18 @@ class Course:
     def as_amounts(self, event: Event, names: list[str], values: Array) -> Array:
         """What compartments hold once an event has given them these values."""
         return values
+
+    def _awaited(self, who: Lanes, *, is_leaving: bool) -> list[Queued]:
+        """What was set off just after a time, as by `t > 5`, acts just after its delay is over."""
+        found = []
+        for name, waiting in self.waiting.items():
+            event = self.system.blueprint.events[name]
+            for lanes, kept in list(waiting.take(self.time, who)):
+                if (later := lanes & (kept[-1] > is_leaving)).any():
+                    waiting.add(self.time, later, kept)
+                values = kept[:-1] if event.values_at_trigger else None
+                found.append(Queued(event, lanes & ~later, values))
+        return found
 
     def _respond(
         self, awaited: list[Queued], due: list[tuple[Event, Lanes]], *, is_leaving: bool
@@ -178,7 +189,7 @@ class Course:
         due = tidy(self.time + delay)
         if (later := who & (delay > 0) & (due > self.time)).any():
             kept = np.zeros((len(event.set), self.count)) if values is None else values
-            self.waiting[event.name].add(due, later, kept)
+            self.waiting[event.name].add(due, later, np.vstack([kept, self.everyone * is_leaving]))
             self._postponed += 1
             self._look_ahead(later, is_leaving=is_leaving)
         return entry._replace(who=who & ~later)
@@ -190,9 +201,16 @@ class Course:
         lowest = -sys.float_info.max
         priorities = [lowest if q.event.priority is None else q.event.priority for q in queue]
         ranks = np.fmax(self.values(self.system.lower(priorities)), lowest)
-        best = np.where([entry.who for entry in queue], ranks, -math.inf).argmax(axis=0)
+        ranks = np.where([entry.who for entry in queue], ranks, -math.inf)
+        best, highest = ranks.argmax(axis=0), ranks.max(axis=0)
+        equals = (ranks == highest) & (highest > lowest)
+        if (tied := equals.sum(axis=0) > 1).any():
+            # SBML asks for a random order among equal priorities.
+            lots = _lots()[self.draws % LOTS] * equals.sum(axis=0)
+            best = np.where(tied, (equals.cumsum(axis=0) > lots).argmax(axis=0), best)
         at = int(best[queue[0].who.argmax()])
         entry, chosen = queue[at], queue[at].who & (best == at)
+        self.draws += tied & chosen
         queue[at] = entry._replace(who=entry.who & ~chosen)
         return entry._replace(who=chosen)
 
@@ -306,6 +324,11 @@ class Course:
             lanes = lanes[np.argsort(self._plan_of[lanes], kind="stable")]
             groups = np.split(lanes, 1 + np.flatnonzero(np.diff(self._plan_of[lanes])))
         return ((self._plans[self._plan_of[group[0]]], group) for group in groups if len(group))
+
+
+@cache
+def _lots() -> Array:
+    return np.random.default_rng(0).random(LOTS)
 
 
 def _assignments(system: System, event: str) -> list[Node]:

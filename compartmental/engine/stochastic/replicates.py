@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from compartmental.blocks.events import Event
-from compartmental.engine.events import Course, Lanes
+from compartmental.engine.events import LOTS, Course, Lanes
 from compartmental.engine.stochastic.jumps import Jumps, refusal
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
@@ -46,6 +46,8 @@ class Replicates(Course):
         super().__init__(jumps.system, given, state, start, float(times[-1]))
         self.on_event: Callable[[Event, Lanes, Array], Callable[[], None]] | None = None
         """Called as an event is about to act. What it returns is called once it has."""
+        if any(event.priority is not None for event in self.system.blueprint.events.values()):
+            self.draws = random.integers(LOTS, size=count)
 
     def conditions(self) -> Lanes:
         return self.values(self.jumps.triggers) != 0 if len(self.holding) else self.holding
