@@ -17,6 +17,7 @@ import attrs
 from compartmental.blocks import marks
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.blocks.block import FrozenMap, stored_fields
+from compartmental.blocks.delays import Stay
 from compartmental.blocks.events import Conserved, Event, TriggeredEvent
 from compartmental.blocks.expressions import (
     TESTS,
@@ -25,6 +26,7 @@ from compartmental.blocks.expressions import (
     Marked,
     Operation,
     Time,
+    is_operation,
 )
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing, Formula
@@ -43,7 +45,7 @@ _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         Constant, Time, FlowReference, Tally, Level, Compartment, Parameter, Observable, Formula,
-        Moves, TriggeredEvent, Event, Conserved, Split, Strains, Strata,
+        Moves, TriggeredEvent, Event, Conserved, Stay, Split, Strains, Strata,
         *FORCINGS.values(), *FLOWS.values(),
     )
 }  # fmt: skip
@@ -55,8 +57,9 @@ def is_worth_storing(recipe: Recipe) -> bool:
     """Whether it says more than the expanded blocks do."""
     base = recipe.base
     held = [x for block in base.blocks.values() for x in expressions_of(block)]
-    return bool(recipe.splits or recipe.applied or recipe.copies or base.follows_flows) or any(
-        isinstance(x, Marked | Tally | Level)
+    said = recipe.splits or recipe.applied or recipe.copies or base.follows_flows or base.stays
+    return bool(said) or any(
+        isinstance(x, Marked | Tally | Level) or is_operation(x, "delayed")
         for x in (*operations(held), *base.compartments.values())
     )
 
@@ -154,7 +157,7 @@ def _as_stock(x: Any) -> tuple[Any, type]:
         return as_formula(x), Formula
     if isinstance(x, Flow):
         return x, FLOWS[flow_kind(x)]
-    if isinstance(x, Event) and (x.values_at_trigger or not x.persistent):
+    if isinstance(x, Event) and (x.values_at_trigger or not x.persistent or x.priority is not None):
         return _as_stock_event(x), TriggeredEvent
     for kind in _KINDS.values():
         if isinstance(x, kind):
@@ -164,4 +167,6 @@ def _as_stock(x: Any) -> tuple[Any, type]:
 
 def _as_stock_event(event: Event) -> TriggeredEvent:
     fields = {field: getattr(event, field) for field in stored_fields(Event)}
-    return TriggeredEvent(**fields, early=event.values_at_trigger, lasting=event.persistent)
+    return TriggeredEvent(
+        **fields, early=event.values_at_trigger, lasting=event.persistent, rank=event.priority
+    )
