@@ -49,6 +49,7 @@ nav:
       - guides/contacts.md
       - guides/analysis.md
       - guides/starting-points.md
+      - guides/seasons.md
       - guides/sweeps.md
       - guides/fitting.md
       - guides/stochastic.md

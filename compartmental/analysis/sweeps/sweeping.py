@@ -6,7 +6,7 @@ import math
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import count as counting
 from typing import Any, NamedTuple, cast
 
@@ -32,6 +32,7 @@ from compartmental.errors import (
     ModelError,
     ModelWarning,
     RunWarning,
+    SolverError,
     held_warnings,
     warn,
 )
@@ -114,6 +115,14 @@ def sweep(
             doubted += len(done.doubts)
             first_doubt = min([first_doubt, *done.doubts.items()])
             advance(done.values.shape[1])
+    for measure, column in zip(chosen, values.T, strict=True):
+        if (
+            isinstance(measure, R0)
+            and (measure.period, measure.strain, measure.resident) != 3 * (None,)
+            and np.isnan(column).all()
+        ):
+            with suppress(SolverError):  # a wrong period or strain is a mistake, and no result
+                measure(with_settings(model, {name: axis[0] for name, axis in axes.items()}))
     notes = _skipped(model, axes, request)
     if negative:
         notes.append(
