@@ -285,3 +285,9 @@ def test_other_populations_that_are_not_the_expected_one(model, message, expecte
 def test_data_that_start_later_ask_for_a_time():
     with pytest.raises(cm.ModelError, match="from t = 10 to 30.*time="):
         sir().scale("S->I", cm.Interpolated("rain", [10, 30], [1, 2])).r0()
+
+
+def test_a_burst_of_one_who_then_recovers_is_a_host():
+    E = cm.Compartment("E", infected=True)
+    flows = [cm.Infection(S, E, 3e-4 * I), cm.Burst(E, {I: 1}, 0.2), cm.Transition(I, R, 0.1)]
+    assert model_of(flows).with_initial(S=600, I=400).r0() == pytest.approx(3)

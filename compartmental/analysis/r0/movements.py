@@ -62,12 +62,19 @@ class Movements:
             if isinstance(lost, float) and isinstance(gained, float):
                 return gained <= -lost
             return target in infected or not isinstance(flow, Burst)
-        if target in infected and isinstance(flow, Burst):
+        if target in infected and isinstance(flow, Burst) and not self._recovers(target):
             return False
         if not (isinstance(lost, float) and isinstance(gained, float) and gained == -lost):
             return len(gainers) > 1 and self._shares_out(flow.name)
         return target not in infected or not any(
             name not in infected and changes[name][flow.name] == gained for name in gainers
+        )
+
+    def _recovers(self, name: str) -> bool:
+        """Whether some flow takes its members alone to the uninfected, as no pathogen goes."""
+        return any(
+            self.losers[flow] == [name] and any(n not in self._infected for n in self.gainers[flow])
+            for flow in self._system.stoichiometry[name]
         )
 
     def _shares_out(self, flow: str) -> bool:
