@@ -79,6 +79,8 @@ def share_out(
 def _submitter(
     executor: Any, work: Callable[[Piece, threading.Event], Result], stop: threading.Event
 ) -> Callable[[Piece], Future[Result]]:
+    if isinstance(executor, type):
+        raise ModelError(f"executor must be an instance, as in {executor.__name__}(), not a class.")
     if hasattr(executor, "get_executor"):  # a Dask client, which reruns what a lost worker held
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
