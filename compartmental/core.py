@@ -402,6 +402,7 @@ class Core:
         """Divide compartments among strata. `only` is the same as that of `Strata`."""
         model = self._edited(lambda joiner: stratifying.stratify(joiner, strata, only))
         stratifying.refuse_idle_options(model._recipe, model._expansion)
+        stratifying.warn_of_another_year(model._recipe, strata, self.time_unit)
         return model
 
     # Running

@@ -52,7 +52,7 @@ class Strains(Strata):
         if cross_protection is None and (recovered, susceptible) != (None, None):
             raise ModelError(f"Strains {name!r} name who is protected, but no cross_protection.")
         self.__attrs_init__(
-            **attrs.asdict(plain, recurse=False),
+            **attrs.asdict(plain, recurse=False, filter=lambda field, _: field.init),
             cross_protection=None if cross_protection is None else _matrix(plain, cross_protection),
             recovered=None if recovered is None else names_in(recovered),
             susceptible=None if susceptible is None else names_in(susceptible),

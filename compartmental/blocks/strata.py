@@ -11,7 +11,7 @@ import attrs
 
 from compartmental.blocks.aligning import is_labelled, matrix_rows, series_by_label
 from compartmental.blocks.bands import band_label, matched, without_brackets
-from compartmental.blocks.block import Block, FrozenMap, as_name, as_sequence
+from compartmental.blocks.block import Block, FrozenMap, altered, as_name, as_sequence
 from compartmental.blocks.expressions import Value, as_number, as_value, total
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import ANY, is_stage
@@ -66,7 +66,11 @@ class Strata:
     scale: Mapping[str, ByStratum]
     movers: tuple[str, ...] | None
     entry: ByStratum | None
-    _settings: Mapping[str, Matrix] = attrs.field(default=FrozenMap(), alias="_settings")
+    _settings: Mapping[str, Matrix] = attrs.field(
+        default=FrozenMap(), alias="_settings", kw_only=True
+    )
+    year: Value | None = attrs.field(default=None, init=False, repr=False, eq=False)
+    """For `ages`, the length of a year that the rates of ageing were worked out with."""
 
     def __init__(
         self,
@@ -106,7 +110,7 @@ class Strata:
             read.rows(scale, "scale"),
             None if movers is None else names_in(movers),
             None if entry is None else read.shares(entry, "entry"),
-            settings,
+            _settings=settings,
         )
         if both := self.values.keys() & self.scale.keys():
             raise ModelError(f"Strata {name!r} give both values and a scale for {listed(both)}.")
@@ -144,7 +148,8 @@ class Strata:
         labels = [band_label(*band) for band in bands]
         steps = zip(itertools.pairwise(labels), bands, strict=False)
         moves = {pair: 1 / ((end - start) * year) for pair, (start, end) in steps}
-        return cls(name, labels, **{"moves": moves, "births": {labels[0]: 1}, **settings})
+        strata = cls(name, labels, **{"moves": moves, "births": {labels[0]: 1}, **settings})
+        return strata if "moves" in settings else altered(strata, year=year)
 
 
 def summed(matrices: Iterable[Matrix]) -> Matrix:

@@ -26,6 +26,8 @@ from compartmental.network.blueprint import Blueprint, infects, is_internal
 from compartmental.network.tallies import tallies
 from compartmental.network.terms import per_head
 
+_IN_A_YEAR = {"day": 365, "week": 52, "month": 12, "year": 1}
+
 
 def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
     if not isinstance(strata, Strata):
@@ -69,6 +71,15 @@ def stratify(joiner: Joiner, strata: Strata, only: object) -> Recipe:
             moves.append(Moves.of(end, split, title, who))
     base = Blueprint([*base.blocks.values(), split, *moves])
     return joiner.recipe.with_base(with_linked(base, split, sorted(counts)) if counts else base)
+
+
+def warn_of_another_year(recipe: Recipe, strata: Strata, time_unit: str | None) -> None:
+    expected = _IN_A_YEAR.get((time_unit or "").lower().removesuffix("s"))
+    if expected and strata.year and not 0.9 < (year := present_value(strata.year)) / expected < 1.1:
+        recipe.warn(
+            f"The model's time is in {time_unit}, but {strata.name!r} ages people as if a year had "
+            f"{year:g} of them. Give Strata.ages year={expected}."
+        )
 
 
 def refuse_idle_options(recipe: Recipe, expansion: Expansion) -> None:

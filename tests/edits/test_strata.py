@@ -270,3 +270,10 @@ def test_infectiousness_reaches_vectors_that_are_not_divided():
     both = model_of(cm.Infection(Sv, Iv, 0.3 * I / N), cm.Infection(S, I, 0.3 * Iv / N))
     model = both.stratify(ages(infectiousness=[1, 0], only=["S", "I", "R"]))
     assert model.simulate(1)["Sv->Iv"][0] == pytest.approx(0.3 * 5 / 1000 * 100)
+
+
+def test_ageing_in_days_warns_in_a_model_in_years():
+    yearly = sir(time_unit="years")
+    assert float(yearly.stratify(cm.Strata.ages([0, 5], year=1))["S:age[0-4->5+]"].rate) == 0.2
+    with pytest.warns(cm.ModelWarning, match="year=1"):
+        yearly.stratify(cm.Strata.ages([0, 5]))
