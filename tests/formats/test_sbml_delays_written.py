@@ -133,3 +133,22 @@ def test_writing_warns_where_a_cohort_changes_its_own_effect(tmp_path):
     with pytest.warns(cm.DataWarning, match="change 'Y' by an amount that changes"):
         path = fixed(model).to_sbml(tmp_path / "m.xml")
     assert cm.read_sbml(path) == fixed(model)
+
+
+@pytest.mark.parametrize(
+    ("edit", "turns"),
+    [
+        (lambda count, parse: None, 5),
+        (lambda count, parse: count.getEventAssignment(0).setMath(parse("v_turns + 2")), 3),
+        (lambda count, parse: count.getTrigger().setMath(parse("false")), 1),
+        (lambda count, parse: count.removeFromParentAndDelete(), 1),
+    ],
+    ids=["none", "assignment", "trigger", "deleted"],
+)
+def test_an_edit_to_the_count_of_turns_is_honoured(edit, turns, tmp_path):
+    libsbml, path = pytest.importorskip("libsbml"), tmp_path / "model.xml"
+    model_of(cm.Outflow(Y, 0), cm.Event("v", at=5, every=20, set={Y: Y + 1})).to_sbml(path)
+    document = libsbml.readSBML(str(path))
+    edit(document.getModel().getEvent("count"), libsbml.parseL3Formula)
+    libsbml.writeSBMLToFile(document, str(path))
+    assert cm.read_sbml(path).simulate(100, engine="scipy")["Y"][-1] == turns

@@ -267,6 +267,18 @@ SUBMODELS = {
         ),
         2 + since(2) / 2 + 4.9 * (T > 4.2),
     ),
+    "priorities are kept": (
+        document(
+            parameter("y", 1, replaces("A", "x")),
+            submodel("A", "m"),
+            **inner(
+                parameter("x", 1),
+                event("time > 2", priority=1, early=False, x="x + 1"),
+                event("time > 2", priority=2, early=False, x="3 * x"),
+            ),
+        ),
+        1 + 3 * (T > 2),
+    ),
     "a replaced value is converted, with its rate": (
         document(
             constant("f", 10),

@@ -17,6 +17,8 @@ from compartmental.blocks.expressions import (
     is_operation,
     t,
 )
+from compartmental.blocks.functions import floor, maximum
+from compartmental.blocks.quantities import present_value
 from compartmental.blocks.traversal import leaves
 from compartmental.formats.sbml.annotations import decode, note_on
 from compartmental.formats.sbml.math_reader import truth
@@ -34,6 +36,11 @@ def at_time(at: Value) -> Condition:
 def next_turn(at: Value, every: Value, turns: Expression) -> Condition:
     """Other tools repeat an event by counting its turns, in a parameter of its own."""
     return t >= at + turns * every
+
+
+def first_turn(at: Value, every: Value) -> Expression:
+    """The count starts past the turns that lie before time 0."""
+    return maximum(0, -floor(as_expression(at) / every))
 
 
 class EventReader:
@@ -121,7 +128,9 @@ class EventReader:
         if "turns" in note:
             at, every = (decode(note[key], self._symbols.value) for key in ("at", "every"))
             expected = next_turn(at[0], every, self._symbols.value(note["turns"]))
-            if not is_written_alike(when, expected):
+            if not is_written_alike(when, expected) or not self._counts(
+                note["turns"], at[0], every
+            ):
                 return None
             return altered(event, at=at, every=every, when=None, at_start=False)
         if not (is_operation(when, "and") and is_operation(when.args[0], "ge")):
@@ -130,6 +139,23 @@ class EventReader:
         if not is_written_alike(when, at_time(at)) or not is_static(when.args[0].args[1]):
             return None
         return altered(event, at=(at,), when=None, at_start=False)
+
+    def _counts(self, counter: str, at: Value, every: Value) -> bool:
+        """Whether the count of an event's turns still runs as it was written."""
+        turns = self._symbols.value(counter)
+        setters = [
+            self._event(source, note)
+            for source, note in self._listed
+            if any(each.getVariable() == counter for each in source.getListOfEventAssignments())
+        ]
+        if len(setters) != 1 or (count := setters[0]) is None or count.when is None:
+            return False
+        return (
+            present_value(turns) == present_value(first_turn(at, every))
+            and (count.at_start, count.delay, len(count.set)) == (True, None, 1)
+            and is_written_alike(count.when, next_turn(at, every, turns))
+            and is_written_alike(as_expression(*count.set.values()), turns + 1)
+        )
 
     def _value(self, part: Any) -> Value | None:
         node = _math(part)

@@ -113,8 +113,9 @@ def _submodels(model: Any) -> list[Any]:
 def _check_replacements(model: Any) -> None:
     """libSBML would give one replacement's conversion factor to the other too."""
     for element in model.getListOfAllElements():
-        package = element.getPlugin("comp")
-        replaced = list((package and package.getListOfReplacedElements()) or ())
+        # For a priority, libSBML gives Python a plugin with none of the package's methods.
+        listing = getattr(element.getPlugin("comp"), "getListOfReplacedElements", list)
+        replaced = list(listing() or ())
         places = Counter(map(_place, replaced))
         if any(each.isSetConversionFactor() and places[_place(each)] > 1 for each in replaced):
             raise unsupported(

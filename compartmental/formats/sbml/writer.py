@@ -27,7 +27,6 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
-from compartmental.blocks.functions import floor, maximum
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves, operations
 from compartmental.errors import ModelError
@@ -39,7 +38,7 @@ from compartmental.formats.sbml.annotations import (
     encode,
     flow_kind,
 )
-from compartmental.formats.sbml.events import at_time, next_turn
+from compartmental.formats.sbml.events import at_time, first_turn, next_turn
 from compartmental.formats.sbml.math_writer import MATHML, MathWriter, element
 from compartmental.formats.sbml.respelling import Respelling
 from compartmental.network.blueprint import Blueprint, expressions_of
@@ -304,13 +303,13 @@ class _Writer:
                 self._event(self._fresh("count"), note, trigger, count, at_start=True)
 
     def _turns(self, event: Event, at: Value, every: Value) -> Parameter:
-        """A count of an event's turns, which starts past those that lie before time 0."""
+        """A count of an event's turns."""
         if moved := self._blueprint.reassigned & self._blueprint.depends_on([at, every]).keys():
             raise ModelError(
                 f"SBML cannot say that {event.name!r} repeats with every=, while an event changes "
                 f"{min(moved)!r}, which its times depend on."
             )
-        return self._variable(f"{event.name}_turns", maximum(0, -floor(as_expression(at) / every)))
+        return self._variable(f"{event.name}_turns", first_turn(at, every))
 
     def _variable(self, stem: str, initial: Value, *, constant: bool = False) -> Parameter:
         """A parameter of the file that is no block of the model."""
