@@ -261,3 +261,13 @@ def test_each_rule_of_the_prover_is_sound(block, verdict):
 def test_a_trigger_that_another_event_can_undo_proves_nothing():
     rivals = [cm.Event(f"take {n}", when=X > 100, set={X: X - n}) for n in (100, 90)]
     assert model_of(rivals).check().positivity.verdict != "proved"
+
+
+def test_an_event_is_judged_by_what_holds_as_it_acts():
+    def verdict(**timing):
+        return sir(cm.Event("e", **timing)).check().positivity.verdict
+
+    assert verdict(when=I > 100, set={I: I - 100}) == "proved"
+    assert verdict(when=I > 100, delay=90, set={I: I - 100}) == "violated"
+    assert verdict(at=10, set={S: S * (1 - cm.t / 20)}) != "violated"
+    assert verdict(at=30, set={S: S * (1 - cm.t / 20)}) == "violated"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 from collections.abc import Iterator, Mapping
 
-from compartmental.analysis.checks.counterexamples import find_witness
+from compartmental.analysis.checks.counterexamples import as_it_acts, find_witness
 from compartmental.analysis.checks.nullspace import Vector, null_space
 from compartmental.analysis.checks.polynomials import Algebra, Monomial, Polynomial, add
 from compartmental.analysis.checks.report import Finding, Outcome
@@ -107,7 +107,7 @@ def _leaks(
         return []
     blamed = [name for name, form in forms.items() if _adds_to(form, residue)]
     event = system.blueprint.events.get(blamed[0])
-    within = None if event is None or event.when is None else system.node(event.when)
+    within = None if event is None else as_it_acts(system, event)
     nodes = system.lower(terms.values())
     witness = find_witness(system, given, nodes, lambda change: change != 0, within=within)
     kind = "Flow" if event is None else "Event"

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartmental.blocks.events import Event
 from compartmental.blocks.quantities import Range
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
@@ -29,6 +31,19 @@ class Witness(NamedTuple):
     def __str__(self) -> str:
         shown = [f"{name} = {self.values[name]:.6g}" for name in self.relevant[:12]]
         return ", ".join(shown) + (", ..." if len(self.relevant) > 12 else "") or "any state"
+
+
+def as_it_acts(system: System, event: Event) -> Node | None:
+    """What is known to hold as an event acts. After a delay, its condition need not."""
+    if event.delay is not None or event.every is not None:
+        return None
+    if event.when is not None:
+        return system.node(event.when)
+    tape = system.tape
+    if not any(node.depends & TIME for node in system.lower(event.set.values())):
+        return None
+    moments = [tape.apply("eq", tape.time, at) for at in system.at_outset(system.lower(event.at))]
+    return reduce(partial(tape.apply, "or"), moments, tape.zero)
 
 
 def find_witness(

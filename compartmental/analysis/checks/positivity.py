@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from compartmental.analysis.checks.counterexamples import find_witness
+from compartmental.analysis.checks.counterexamples import as_it_acts, find_witness
 from compartmental.analysis.checks.prover import Prover
 from compartmental.analysis.checks.report import Finding, Outcome
 from compartmental.blocks.events import Event
@@ -86,11 +86,12 @@ def _check_event(
     new = as_expression(value)
     # Another event at the same moment may undo the condition before this one acts.
     setters = [e for e in system.blueprint.events.values() if e is not event]
-    watched = system.blueprint.depends_on([] if event.when is None else [event.when])
+    holding = event.when if event.delay is None else None
+    watched = system.blueprint.depends_on([] if holding is None else [holding])
     undone = any(target.name in watched for other in setters for target in other.set)
-    if prover.non_negative(new, given=None if undone else event.when):
+    if prover.non_negative(new, given=None if undone else holding):
         return []
-    within = None if event.when is None else system.node(event.when)
+    within = as_it_acts(system, event)
     witness = find_witness(system, given, [system.node(new)], lambda x: x < 0, within=within)
     if witness is None:
         message = f"Event {event.name!r} sets {name!r} to {new}, which may be negative."
