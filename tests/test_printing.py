@@ -7,6 +7,7 @@ from support import ROOT
 # These write pictures and web pages, or recognise characters in what they read.
 NOT_PRINTED = {
     "compartmental/analysis/report.py",
+    "compartmental/blocks/bands.py",
     "compartmental/formats/tables/cells.py",
     "compartmental/formats/tables/layout.py",
     "compartmental/formats/tables/sources.py",

@@ -77,10 +77,9 @@ class SciPyStepper:
         self._span, self._elapsed = stretch.end - stretch.start, 0.0
         if not np.isfinite(rates := field(0.0, stretch.state)).all():
             raise Stalled(stretch.start, stretch.state, stretch.state)
-        # What an event or a flow puts in an empty compartment may be the smallest amount yet.
-        is_empty = self._depths.peaks == 0
-        seeds = np.where(stretch.state == 0, rates * self._span, stretch.state) * is_empty
-        self._scale, self._state = min(self._scale, smallest_scale(seeds.tolist())), stretch.state
+        if peaks is None:
+            self._scale = min(self._scale, self._smallest_seed(stretch.state, rates, field))
+        self._state = stretch.state
         self._depths.begin(stretch.state, peaks, self._span)
         for rung in _STURDY if self._stiff else [first, *_STURDY]:
             if rung.follows or not self._atol or rung.method != "BDF":
@@ -91,6 +90,14 @@ class SciPyStepper:
             yield standing(stretch.start + self._elapsed, stretch.end, self._state)
         else:
             raise Stalled(stretch.start + self._elapsed, self._state, field.undefined)
+
+    def _smallest_seed(self, state: Array, rates: Array, field: Guarded) -> float:
+        """What an event has put in an empty compartment, or a flow in one that then multiplies."""
+        is_empty = self._depths.peaks == 0
+        seeds = np.where(state == 0, rates * self._span, state) * is_empty
+        if (is_faint := (state == 0) & (seeds != 0) & (np.abs(seeds) < self._scale)).any():
+            seeds[is_faint] *= field.jacobian(0.0, state).diagonal()[is_faint] > 0
+        return smallest_scale(seeds.tolist())
 
     def _climb(self, rung: Rung, stretch: Stretch, field: Guarded) -> Iterator[Steps]:
         """Legs by one method. A brief, loose one gets past a rise from next to nothing."""
