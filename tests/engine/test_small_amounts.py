@@ -216,3 +216,11 @@ def test_a_sweep_gives_no_share_or_logarithm_of_what_has_vanished():
         assert np.isfinite(swept.values[0])
         assert list(swept.failures) == [(1,)]
     assert model.sweep({"c": [30]}, cm.Final("load"), until=35).values == [0]
+
+
+def test_a_population_that_vanishes_under_a_divisor_stays_compiled():
+    other = cm.Compartment("other", 3)
+    left = X + other
+    flows = [cm.Flow({c: 1}, {}, cm.minimum(1, 1e6 * left) * c / left) for c in (X, other)]
+    run = model_of(flows).simulate(times=[2, 60], engine="compiled")
+    assert run["X"] == relative([0.5, 0])

@@ -75,7 +75,9 @@ class Judge:
     def suits_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         height = old * past.side
         has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak) & self._is_seen(past)
-        return has_fallen & _is_proportional(old, rate, slope) & ~self._is_brief
+        # Steps may be brief just because a plain decay is fast.
+        is_plain = (slope < 0) & (abs(rate - slope * old) < 0.01 * abs(rate))
+        return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_plain)
 
     def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
         """One over the error that is allowed."""

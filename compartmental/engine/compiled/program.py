@@ -52,9 +52,11 @@ class Program(Listing):
         tidy = _Tidier([*rates, *outputs, *signals])
         self.signals = [tidy(node) for node in signals]
         self.rates, self.outputs = [tidy(node) for node in rates], [tidy(node) for node in outputs]
-        partials = gradients(self.rates, states)
+        # The slope of a shared 1 / x holds its square, which overflows as a population vanishes.
+        gathered = list(map(_Tidier(rates, shares_divisions=False), rates))
+        partials = gradients(gathered, states)
         slopes = [entry for row in partials for entry in row.values()]
-        slopes += derivative_along(self.rates, in_time)
+        slopes += derivative_along(gathered, in_time)
         tidy = _Tidier(slopes)
         cells = [(row, column) for row, entries in enumerate(partials) for column in entries]
         self.jacobian = {cell: tidy(slope) for cell, slope in zip(cells, slopes, strict=False)}
@@ -88,8 +90,9 @@ def steps_for(roots: Iterable[Node]) -> list[Node]:
 class _Tidier:
     """Less work per step: like terms gathered, constants hoisted, and divisions shared."""
 
-    def __init__(self, roots: Sequence[Node]) -> None:
+    def __init__(self, roots: Sequence[Node], *, shares_divisions: bool = True) -> None:
         self._tape: Tape = roots[0].tape
+        self._shares_divisions = shares_divisions
         self._terms = Terms(roots)
         self._done: dict[Node, Node] = {}
 
@@ -110,7 +113,7 @@ class _Tidier:
                 self._scaled(tape.sum(parts), self(base)) for base, parts in weights.items()
             )
         args = [self(arg) for arg in node.args]
-        if node.op in ("div", "ratio") and args[0] is not tape.one:
+        if node.op in ("div", "ratio") and args[0] is not tape.one and self._shares_divisions:
             return args[0] * tape.apply(node.op, tape.one, args[1])
         if (
             node.op == "pow"
