@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from itertools import pairwise
 
 import compartmental as cm
 from compartmental_models._tables import human, mosquito, rate
 
-AGES = np.array([0, 1, 2, 5, 10, 20, 40])
+AGES = 0, 1, 2, 5, 10, 20, 40
 
 
 def _hill(x: cm.Expression, half: float, power: float, top: float, low: float) -> cm.Expression:
@@ -53,9 +54,10 @@ def build(*, fixed_stay: bool = True) -> cm.Model:
         source="Reduced from Griffin and others (2010).",
         notes="Humans are fractions of 1, and mosquitoes are counted per human.",
     )  # fmt: skip
-    reaching = np.cumprod([1, *(1 / (1 + 365 * np.diff(AGES) / 7665))])  # who lives to each band
-    by_age = {"psi": 1 - 0.85 * np.exp(-AGES / 8)}
-    age = cm.Strata.ages(AGES, shares=-np.diff(reaching, append=0), values=by_age)
+    lasting = [1 / (1 + 365 * (end - start) / 7665) for start, end in pairwise(AGES)] + [0]
+    stable = [math.prod(lasting[:band]) * (1 - share) for band, share in enumerate(lasting)]
+    by_age = {"psi": [1 - 0.85 * math.exp(-start / 8) for start in AGES]}
+    age = cm.Strata.ages(AGES, shares=stable, values=by_age)
     biting = cm.Strata(
         "biting", ["low", "medium", "high"], shares=[0.5, 0.4, 0.1], values={"zeta": [0.4, 1, 4]}
     )
