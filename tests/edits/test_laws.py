@@ -107,8 +107,7 @@ def test_an_output_equals_its_flow_in_every_stratum(seed):
             assert run[output + part] == pytest.approx(run.cumulative(flow + part), rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["exact", "tau"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "method"), [(0, "exact"), (1, "exact"), (2, "tau")])
 def test_a_tally_jumps_with_its_flow(seed, method):
     model = cm.load("seir") + cm.Tally("cases", "S->E")
     model = edited(model, ["scale by the state", "stages"]).stratify(

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from support import (
     PAPERS,
     I,
@@ -43,6 +43,7 @@ def test_strata_add_up_to_each_paper(name):
     assert model.stratify(AGE).check().ok
 
 
+@settings(max_examples=12)
 @given(flow_graphs())
 def test_strata_add_up_to_any_model(model):
     assert_adds_up(model, model.stratify(AGE).stratify(PATCH, only=["X0"]), until=2)

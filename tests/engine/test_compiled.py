@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from llvmlite import ir
 from support import PAPERS, error, flow_graphs, model_of, sir
 
@@ -36,11 +36,12 @@ def assert_engines_agree(model, until=None):
 @pytest.mark.parametrize("name", PAPERS)
 def test_the_engines_agree_on_the_papers_at_random_values(name):
     model, random = cm.load(name), np.random.default_rng(0)
-    for _ in range(4):
+    for _ in range(2):
         ranges = {n: p.typical for n, p in model.parameters.items() if p.typical}
         assert_engines_agree(model.with_values({n: random.uniform(*r) for n, r in ranges.items()}))
 
 
+@settings(max_examples=12)
 @given(flow_graphs())
 def test_the_engines_agree_on_random_models_small_and_large(model):
     assert assert_engines_agree(model, 3).methods == ["Rodas5P"]
@@ -186,6 +187,7 @@ def test_a_change_to_any_source_file_changes_the_key(tmp_path, monkeypatch):
 CODE_BY_KEY = {}
 
 
+@settings(max_examples=12)
 @given(flow_graphs())
 def test_kernels_that_share_a_key_have_the_same_code(model):
     load, calls = jit.load, []

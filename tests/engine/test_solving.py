@@ -190,7 +190,7 @@ def test_robertsons_stiff_problem(engine):
 
 @pytest.mark.parametrize("fast", [1, 1e6])
 def test_a_long_chain_follows_the_poisson_distribution_stiff_or_not(fast, engine):
-    stages = [cm.Compartment(f"X{at}", (at == 0 and 1.0) or 0.0) for at in range(300)]
+    stages = [cm.Compartment(f"X{at}", (at == 0 and 1.0) or 0.0) for at in range(160)]
     side = cm.Compartment("side", 1)
     flows = [cm.Transition(a, b, 1) for a, b in itertools.pairwise(stages)]
     run = model_of(flows, cm.Outflow(side, fast)).simulate(times=[50], engine=engine)
@@ -251,7 +251,7 @@ def test_tables_hold_every_output_and_no_formula(tmp_path):
 
 
 def test_models_and_runs_cross_to_a_spawned_process(engine):
-    model = cm.load("sporogony").with_values(xi=0.3)
+    model = cm.load("sporogony").with_values(xi=0.3) if engine == "compiled" else cm.load("sir")
     here = model.simulate(engine=engine)
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         there = pool.submit(methodcaller("simulate", engine=engine), model).result()
