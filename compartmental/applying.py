@@ -11,25 +11,30 @@ import attrs
 from compartmental.blocks.block import altered
 from compartmental.blocks.by_stratum import by_stratum
 from compartmental.blocks.expressions import Expression
+from compartmental.blocks.traversal import operations
 from compartmental.core import Core, M, recipe_of, with_recipe
+from compartmental.edits.add_compartment import with_settings_joined
 from compartmental.edits.recipe import Applied, InterventionRecord
 from compartmental.errors import CompartmentalError, ModelError, warn
 from compartmental.intervention import Intervention, fields_by_stratum
+from compartmental.network.terms import Forms
 from compartmental.settled import warn_if_start_moves
 
 
-def applied(model: M, interventions: Iterable[Any]) -> M:
+def applied(model: M, interventions: Iterable[Any], first: Core | None = None) -> M:
+    """`first` is the model that the settings were written for, if not this one."""
+    first = model if first is None else first
     for each in interventions:
         if isinstance(each, list | tuple):
-            model = applied(model, each)
+            model = applied(model, each, first)
         elif isinstance(each, Intervention):
-            model = _with_intervention(model, each)
+            model = _with_intervention(model, each, first)
         else:
             raise ModelError(f"apply takes instances of Intervention, but got {each!r}.")
     return model
 
 
-def _with_intervention(model: M, intervention: Intervention) -> M:
+def _with_intervention(model: M, intervention: Intervention, first: Core) -> M:
     """One that another applies as part of its work counts as that other."""
     before = recipe_of(model)
     use = before.acting or Applied(intervention)
@@ -40,13 +45,29 @@ def _with_intervention(model: M, intervention: Intervention) -> M:
     _warn_of_unused_window(
         intervention, with_recipe(model, attrs.evolve(before, quiet=True)), changed
     )
-    if not (before.acting or before.quiet):
-        warn_if_start_moves(intervention, model, changed)
     after = recipe_of(changed)
     uses = tuple(
         dict.fromkeys((*before.applied, *after.applied, *([] if before.acting else [use])))
     )
-    return with_recipe(changed, attrs.evolve(after, acting=before.acting, applied=uses))
+    changed = with_recipe(changed, attrs.evolve(after, acting=before.acting, applied=uses))
+    old = recipe_of(first).base.blocks
+    if not before.acting and after.copies.keys() - old.keys() and (sums := _sums(intervention)):
+        changed = changed._edited(lambda joiner: with_settings_joined(joiner, sums, old))
+    if not (before.acting or before.quiet):
+        warn_if_start_moves(intervention, model, changed)
+    return changed
+
+
+def _sums(intervention: Intervention) -> list[Expression]:
+    """The settings that add up compartments."""
+    given = [getattr(intervention, field.name, None) for field in attrs.fields(type(intervention))]
+    values = [x for each in given for x in (each.values() if isinstance(each, Mapping) else [each])]
+    return [
+        x
+        for x in values
+        if isinstance(x, Expression)
+        and any(part.op == "add" and Forms().of_amounts(part) for part in operations([x]))
+    ]
 
 
 def _with_expressions(intervention: Intervention, model: Core) -> Intervention:

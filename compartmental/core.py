@@ -20,13 +20,13 @@ from compartmental.blocks.expressions import Expression, Value, as_number
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import Factor, names_in
-from compartmental.blocks.quantities import Compartment, Observable, Parameter
+from compartmental.blocks.quantities import Compartment, Observable, Parameter, as_static
 from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
 from compartmental.details import Details, Settling
 from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
-from compartmental.edits.assigning import with_assigned
+from compartmental.edits.assigning import follows_shares, with_assigned
 from compartmental.edits.expanding import Expansion, expand
 from compartmental.edits.following_peer import with_infections, with_newborn
 from compartmental.edits.joining import Joiner, Unplaceable, stand_in
@@ -254,7 +254,8 @@ class Core:
                 f"After at_equilibrium, an initial value must be a number, but {listed(formulas)} "
                 "would follow a formula. Give it before at_equilibrium, or set it with an Event."
             )
-        numbers = {name_of(name): as_number(x, "An initial value") for name, x in found.items()}
+        widest = sorted(found, key=lambda name: -len(system.blueprint.select(name)))
+        numbers = {name_of(name): as_number(found[name], "An initial value") for name in widest}
         return with_settling(self, settling.setting(numbers))
 
     def at_equilibrium(self, *, time: float | None = None, period: float | None = None) -> Self:
@@ -490,6 +491,15 @@ class Core:
 
     def _assigned(self, kind: Settable, values: Mapping[Any, object]) -> Self:
         given, formulas = assign(self._system, self._given, kind, values)
+        if kind is Compartment and (
+            wholes := {
+                name_of(name): as_static(value, "An initial value")
+                for name, value in values.items()
+                if follows_shares(self._recipe, name_of(name), self._written.changed)
+            }
+        ):
+            rest = {name: x for name, x in values.items() if name_of(name) not in wholes}
+            return self._edited(lambda joiner: with_assigned(joiner, wholes))._assigned(kind, rest)
         model = self._with(_given=given)
         if formulas:
             return model._edited(lambda joiner: with_assigned(joiner, formulas))

@@ -13,7 +13,7 @@ from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibriu
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.names import NameIndex
+from compartmental.blocks.names import NameIndex, base_of, split_name
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.engine.audit import NOTICEABLE
 from compartmental.equations.delays import has_delays
@@ -50,6 +50,7 @@ def read_source(system: System, given: Given, source: Any) -> Source:
         found = Source(_of_run(system, given, source), is_whole=True, has_a_past=True)
     else:
         values, is_row = _as_mapping(source)
+        values = _added_up(system, values) if is_row else values
         if not ((is_whole := _covers(system, values)) or is_row):
             return Source(without_dust(system, given, values))
         is_row |= not values.keys().isdisjoint(_TIMES - system.slot.keys())
@@ -90,6 +91,30 @@ def _members(system: System, selector: Any) -> list[str]:
 def _covers(system: System, values: Mapping[Any, Any]) -> bool:
     named = {member for name in values for member in _members(system, name)}
     return len(named) == len(system.states)
+
+
+def _added_up(system: System, row: dict[Any, Any]) -> dict[Any, Any]:
+    """A row of a more divided model, with the strata that this one lacks added together."""
+    blueprint, kept = system.blueprint, dict(row)
+    finer = {
+        name: (base_of(name), set(split_name(name)[1]))
+        for name in row
+        if isinstance(name, str)
+        and name not in blueprint.blocks
+        and not blueprint.names.matching(name)
+    }
+    own = [(name, base_of(name), set(split_name(name)[1])) for name in blueprint.blocks]
+    for name, (base, labels) in finer.items():
+        wholes = [whole for whole, stem, some in own if stem == base and some < labels]
+        if not wholes or isinstance(blueprint.blocks[whole := wholes[-1]], Parameter):
+            continue
+        if whole in blueprint.levels and whole not in row:
+            continue  # a mean is no sum
+        amount = kept.pop(name)
+        is_part = not any(stem == base and labels < more for stem, more in finer.values())
+        if is_part and whole in system.position and whole not in row:
+            kept[whole] = kept.get(whole, 0.0) + as_number(amount, f"The amount in {name!r}")
+    return kept
 
 
 def _as_mapping(source: Any) -> tuple[dict[Any, Any], bool]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -77,33 +78,44 @@ def label_in(model: cm.Model, key: Any) -> str:
 
 
 def with_deaths(model: cm.Model, victims: Iterable[str], rate: cm.Value, cause: str) -> cm.Model:
-    """Mosquitoes with no strata meet a rate that differs among people as its mean over them."""
+    """Mosquitoes meet a rate that differs among the people of their place as its mean over them."""
     victims = compartments(model, victims)
 
-    def dying(rate: cm.Value) -> cm.Model:
+    def dying(rates: Mapping[str, cm.Value]) -> cm.Model:
         return model + [
-            cm.Outflow(model[victim], rate, name=model.unused_name(f"{cause}: {victim}->"))
+            cm.Outflow(model[victim + at], own, name=model.unused_name(f"{cause}: {victim}->{at}"))
             for victim in victims
+            for at, own in rates.items()
         ]
 
     try:
-        return dying(rate)
+        return dying({"": rate})
     except cm.ModelError:
-        hosts = _only_divided_population(model)
-        if not hosts or set(hosts) & set(map(undivided, victims)):
+        theirs = _axes(model, map(undivided, victims))
+        populations = {block.population for block in model.compartments.values()} - {None}
+        groups = [_members(model, population) for population in populations]
+        finer = [group for group in groups if set(_axes(model, group)) - set(theirs)]
+        if len(finer) != 1:
             raise
-    everyone = cm.total(model[name] for name in hosts)
-    return dying(rate * everyone / everyone)  # a product with people is summed over their strata
+        hosts = finer[0]
+        places = [model.strata[axis].labels for axis in theirs if axis in _axes(model, hosts)]
+        if places and victims != list(map(undivided, victims)):
+            raise
+    cells = [f"[{','.join(labels)}]" if labels else "" for labels in itertools.product(*places)]
+    people = {at: cm.total(model[name + at] for name in hosts) for at in cells}
+    # A product with people is summed over their strata.
+    return dying({at: rate * everyone / everyone for at, everyone in people.items()})
 
 
-def _only_divided_population(model: cm.Model) -> list[str]:
-    labels = {label for strata in model.strata.values() for label in strata.labels}
-    divided = {
-        block.population
-        for name, block in model.compartments.items()
-        if labels.intersection(name.removeprefix(undivided(name))[1:-1].split(","))
-    } - {None}
-    return _members(model, *divided) if len(divided) == 1 else []
+def _axes(model: cm.Model, names: Iterable[str]) -> list[str]:
+    """The stratifications that divide any of these, but for strains."""
+    members = [block.name for name in names for block in model.select(name)]
+    labels = {x for name in members for x in name.removeprefix(undivided(name))[1:-1].split(",")}
+    return [
+        axis
+        for axis, strata in model.strata.items()
+        if labels.intersection(strata.labels) and not isinstance(strata, cm.Strains)
+    ]
 
 
 def _members(model: cm.Model, population: str | None) -> list[str]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import networkx as nx
@@ -14,11 +15,13 @@ from compartmental.blocks.expressions import (
     Expression,
     Operation,
     Value,
+    as_expression,
     as_value,
+    is_operation,
     product,
 )
 from compartmental.blocks.flows import Flow, Production, times_heads
-from compartmental.blocks.marks import FlowReference, Place, pinned, place_of, whole_of
+from compartmental.blocks.marks import Factor, FlowReference, Place, pinned, place_of, whole_of
 from compartmental.blocks.names import (
     base_of,
     is_later_stage,
@@ -35,7 +38,7 @@ from compartmental.blocks.quantities import (
     Tally,
     present_value,
 )
-from compartmental.blocks.traversal import Substitution, by_name, leaves, with_args
+from compartmental.blocks.traversal import Substitution, by_name, leaves, operations, with_args
 from compartmental.edits.adding import copied_moves, divided_like
 from compartmental.edits.contacts import Contacts, survivors_of
 from compartmental.edits.doubts import left_out
@@ -72,6 +75,41 @@ def with_compartment(
         relative = as_value(infectiousness, f"The infectiousness of {new.name!r}")
         newcomer.spread_like(infectious_as, joiner.expression(relative))
     return newcomer.recipe()
+
+
+def with_settings_joined(joiner: Joiner, settings: list[Expression], old: Container[str]) -> Recipe:
+    """Bring compartments into the sums in the last intervention's settings, which are older."""
+    recipe, blocks, forms = joiner.recipe, dict[str, Any](joiner.base.blocks), Forms()
+    written = operations(as_expression(joiner.expression(x)) for x in settings)
+    sums = {forms.shape(x) for x in written if x.op == "add"}
+    stages = {split.axis for split in recipe.splits if split.strata is None}
+    twins: dict[str, dict[str, Compartment]] = {}
+    for name, peer in recipe.copies.items():
+        if name in joiner.base.compartments and name not in old:
+            twins.setdefault(base_of(name), {})[peer] = blocks[name]
+    contacts, use = Contacts(joiner.base), recipe.applied[-1]
+    totals = [Totals(partial(twin_of, own, stages), n, contacts, ()) for n, own in twins.items()]
+
+    class Joining(Substitution):
+        def visit(self, x: Expression) -> Expression:
+            if isinstance(x, Factor) and x.tag is use:
+                return with_args(x, (inside(x.args[0]),))
+            if self is inside and is_operation(x, "add") and forms.shape(x) in sums:
+                return reduce(lambda held, each: each.everywhere(held), totals, x)
+            return super().visit(x)
+
+    inside, outside = Joining(lambda leaf: leaf), Joining(lambda leaf: leaf)
+    for name, block in blocks.items():
+        blocks[name] = transform(block, inside if recipe.made.get(name) is use else outside)
+    return recipe.with_base(link(blocks))
+
+
+def twin_of(twins: Mapping[str, Compartment], stages: Container[str], end: Any) -> Any:
+    """What stands for a new compartment beside a peer. It has no stages, and so joins the first."""
+    root, pins = place_of(end)
+    if root not in twins or any(axis in stages and x != "stage1" for axis, x in pins):
+        return None
+    return pinned(tuple(pin for pin in pins if pin[0] not in stages), twins[root])
 
 
 class _Newcomer:
@@ -121,10 +159,6 @@ class _Newcomer:
                 block = self._with_strata(block)
                 flows_along = copied_moves(base.flows.values(), block, self._twins)
                 blocks |= {f.name: transform(f, totals.everywhere) for f in flows_along}
-            if isinstance(block, Level) and not set(block.groups).isdisjoint(
-                map(base_of, self._twins)
-            ):
-                block = altered(block, of=(*block.groups, self._new.name))
             if isinstance(block, Conserved):
                 weights = [(t, w) for c, w in block.compartments.items() if (t := self._twin(c))]
                 block = altered(
@@ -137,6 +171,10 @@ class _Newcomer:
                 block = altered(transform(block, totals.everywhere), formula=formula)
             else:
                 block = totals.quantity(block)
+            if isinstance(block, Level) and not set(block.groups).isdisjoint(
+                map(base_of, self._twins)
+            ):
+                block = altered(block, of=(*block.groups, self._new.name))
             blocks[block.name] = block
         linked = link({name: self._counting_copies(block) for name, block in blocks.items()})
         if self._spreaders:
@@ -170,11 +208,7 @@ class _Newcomer:
         return {n: self._members[strata_of(n)] for n in firsts if strata_of(n) in self._members}
 
     def _twin(self, end: Any) -> Any:
-        """What stands for it beside a peer. It has no stages, and so joins the first."""
-        root, pins = place_of(end)
-        if root not in self._twins or any(a in self._stages and x != "stage1" for a, x in pins):
-            return None
-        return pinned(tuple(pin for pin in pins if pin[0] not in self._stages), self._twins[root])
+        return twin_of(self._twins, self._stages, end)
 
     def _with_strata(self, split: Split) -> Split:
         for peer, twin in self._twins.items():

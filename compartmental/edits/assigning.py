@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from compartmental.blocks.block import FrozenMap, altered
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.marks import Place, pinned
+from compartmental.blocks.names import base_of
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
 from compartmental.edits.recipe import Recipe
@@ -34,3 +35,15 @@ def with_assigned(joiner: Joiner, values: Mapping[str, Value]) -> Recipe:
     members = [name for name in values if name not in joiner.base.blocks]
     versions = [block for n in members for block in (joiner.final.blocks[n], joiner.now(n))]
     return joiner.recipe.remembering(versions).with_base(link(blocks))
+
+
+def follows_shares(recipe: Recipe, name: object, changed: Iterable[str]) -> bool:
+    """Whether a name is a whole compartment that shares alone divide, and some are formulae."""
+    if not isinstance(name, str) or name not in recipe.base.compartments:
+        return False
+    splits = [split for split in recipe.splits if split.divides(name)]
+    return (
+        any(isinstance(share, Expression) for split in splits for share in split.shares)
+        and all(p.root != name for split in splits for p in (*split.initial, *split.assigned))
+        and name not in map(base_of, changed)
+    )

@@ -322,6 +322,12 @@ def netted(flow: Flow) -> Flow:
     return net._as(Flow) if type(flow) is Fusion else net
 
 
+def is_relapse(flow: Flow, source: Any) -> bool:
+    """Whether it is no `Infection`, and its rate per head does not depend on anyone."""
+    rate = None if flow.infects else per_head(flow.formula, source)
+    return rate is not None and not Forms().of_amounts(rate)
+
+
 def survivors_of(flow: Flow) -> list[Any]:
     """The sources that come out again. One that multiplies, as in X -> 2 X, has ended its stay."""
     return [end for end, amount in flow.consumes.items() if flow.produces.get(end) == amount]

@@ -30,7 +30,7 @@ from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.strains import risk_left
 from compartmental.blocks.strata import ByStratum
 from compartmental.blocks.traversal import operations, quantities
-from compartmental.edits.contacts import netted, survivors_of
+from compartmental.edits.contacts import is_relapse, netted, survivors_of
 from compartmental.edits.mixing import MixingSplitter
 from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
 from compartmental.network.blueprint import definition_of, infects, is_internal
@@ -201,6 +201,7 @@ class Divider(MixingSplitter):
 
     def _protection(self, flow: Flow, source: Any) -> Sequence[ByStratum]:
         is_protected = whole_of(source).name in self.recovered and infects(flow)
+        is_protected = is_protected and not is_relapse(flow, source)
         return self.protection(whole_of(source).name) if is_protected else ()
 
     def _reinfecting(self, flow: Flow, source: Any, at: int, protection: ByStratum) -> Parts:

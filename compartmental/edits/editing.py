@@ -44,7 +44,7 @@ from compartmental.blocks.quantities import Compartment, Level, Parameter, Tally
 from compartmental.blocks.traversal import Substitution, by_name, quantities
 from compartmental.edits.adding import joined, resolved
 from compartmental.edits.assigning import with_assigned
-from compartmental.edits.contacts import Drivers
+from compartmental.edits.contacts import Contacts, Drivers
 from compartmental.edits.joining import Joiner, Unplaceable, initial_of
 from compartmental.edits.labelled import Labelled
 from compartmental.edits.outputs import is_named, warn_of_formulae
@@ -53,6 +53,7 @@ from compartmental.edits.removing import forgetting, pruned, without_blocks
 from compartmental.edits.renaming import stay_renamed, with_places
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, family_of, flatten, is_internal
+from compartmental.network.levels import level_of
 from compartmental.network.linking import link, transform
 from compartmental.network.terms import Forms, per_head
 
@@ -189,6 +190,7 @@ def scale(joiner: Joiner, selectors: object, factor: object) -> Recipe:
     if scaled:
         uses = by_name(lambda block: scaled.get(block.name, block))
         inside = Blueprint(quantities(by.values()).values())
+        _refuse_own_level(inside, scaled)
         # What changes in time has not yet acted on the initial state.
         at_first = _unscaled(base, scaled) if inside.varies(adopted) else uses
         for name, block in blocks.items():
@@ -200,7 +202,35 @@ def scale(joiner: Joiner, selectors: object, factor: object) -> Recipe:
         own = _within(chosen[flow.name], by[flow.name], ONE)
         blocks[flow.name] = altered(scaled_flow, formula=scaled_flow._times(own))
     warn_of_formulae(joiner.recipe, flows)
+    if flows and base.levels and joiner.recipe.acting:
+        _warn_of_exposure(joiner, flows)
     return joined(joiner, link(blocks).blocks.values() if scaled else blocks.values())
+
+
+def _refuse_own_level(used: Blueprint, changed: Iterable[str]) -> None:
+    """What a new expression uses stays as it was, so a level in it would miss the edit."""
+    for level in (block for block in used.blocks.values() if isinstance(block, Level)):
+        for name in used.depends_on([level.at_birth]).keys() & set(changed):
+            raise ModelError(
+                f"{name!r} sets {level.name!r} at birth, so it cannot be made to depend on that "
+                "level. For immunity from the mother, replace the level of the newborn's stratum "
+                f'as the last edit: model.replace("{level.name}[young]", attrs.evolve(model["'
+                f'{level.name}[young]"], at_birth=0.5 * model["{level.name}[adult]"])).'
+            )
+
+
+def _warn_of_exposure(joiner: Joiner, flows: list[Flow]) -> None:
+    """An intervention on an infection may be meant for the exposure that a level follows too."""
+    contacts = Contacts(joiner.base)
+    for flow in (f for f in joiner.base.flows.values() if level_of(f) and f not in flows):
+        for found in map(contacts.exposure_in, contacts.forms.terms(flow.formula)):
+            if found and any(found[0].flow.name == each.name for each in flows):
+                joiner.recipe.warn(
+                    f"{flow.name!r} follows the same exposure as {found[0].flow.name!r}, but is "
+                    "not scaled with it. To scale both, name both, or a parameter that they share. "
+                    "If only the infection is meant, name a parameter that it alone has."
+                )
+                return
 
 
 def _within(strata: tuple[Pins, ...], inside: Expression, outside: Expression) -> Expression:
@@ -241,7 +271,10 @@ def _replace_quantities(
     if isinstance(first, Compartment) and isinstance(stand_for[name], Part):
         raise Unplaceable(str(value))
     # The replacement may use the old block, and what that is defined by, just as they were.
-    inside = Blueprint(quantities(stand_for.values()).values()).blocks
+    used = Blueprint(quantities(stand_for.values()).values())
+    inside = used.blocks
+    if not is_redefined:
+        _refuse_own_level(used, chosen)
     uses = by_name(lambda block: stand_for.get(block.name, block))
     is_settable = isinstance(value, Parameter | Compartment) and not is_partial
     blocks: dict[str, Block] = {}

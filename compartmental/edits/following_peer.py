@@ -7,24 +7,25 @@ from typing import Any
 
 from compartmental.blocks.block import FrozenMap, altered
 from compartmental.blocks.expressions import Expression, Value, as_expression, as_value, product
-from compartmental.blocks.flows import Flow, times_heads
+from compartmental.blocks.flows import Flow, Infection, times_heads
 from compartmental.blocks.marks import (
     Factor,
     FlowReference,
     OnArrival,
     Place,
     names_in,
-    pinned,
-    place_of,
 )
 from compartmental.blocks.names import base_of, join_name, split_name
+from compartmental.blocks.strains import Reinfection
 from compartmental.blocks.traversal import leaves
+from compartmental.edits.add_compartment import twin_of
 from compartmental.edits.adding import joined
 from compartmental.edits.contacts import netted
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
 from compartmental.edits.outputs import is_named
 from compartmental.edits.recipe import Recipe
+from compartmental.edits.reinfecting import with_reinfections
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import expressions_of, family_of, infects
 from compartmental.network.terms import per_head
@@ -34,7 +35,8 @@ def with_infections(joiner: Joiner, name: str, susceptibility: Value) -> Recipe:
     """Copy each infection of the peer of the compartment called `name`."""
     follower = _Follower(joiner, name)
     relative = follower.share(susceptibility, f"The susceptibility of {name!r}")
-    for flow in map(netted, filter(infects, joiner.base.flows.values())):
+    for flow in map(netted, filter(infects, with_reinfections(joiner.recipe).base.flows.values())):
+        flow = flow._as(Infection) if isinstance(flow, Reinfection) else flow
         for end in flow.consumes:
             if twin := follower.twin(end):
                 if (rate := per_head(flow.formula, end)) is None:
@@ -100,10 +102,7 @@ class _Follower:
         return (Factor if flow.consumes else OnArrival)(self._joiner.recipe.acting, seen)
 
     def twin(self, end: Any) -> Any:
-        root, pins = place_of(end)
-        if root not in self._twins or any(a in self._stages and x != "stage1" for a, x in pins):
-            return None
-        return pinned(tuple(pin for pin in pins if pin[0] not in self._stages), self._twins[root])
+        return twin_of(self._twins, self._stages, end)
 
     def copy(self, flow: Flow, twins: Mapping[Any, Any], formula: Expression) -> None:
         consumes, produces = (

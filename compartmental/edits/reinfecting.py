@@ -13,7 +13,7 @@ from compartmental.blocks.flows import Flow, arrow_name, times_heads
 from compartmental.blocks.marks import Place, pinned, place_of, whole_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.blocks.strains import Reinfection, Strains
-from compartmental.edits.contacts import netted
+from compartmental.edits.contacts import is_relapse, netted
 from compartmental.edits.doubts import left_out
 from compartmental.edits.recipe import Recipe, Split
 from compartmental.errors import ModelError, listed
@@ -49,7 +49,7 @@ def with_reinfections(recipe: Recipe) -> Reinfections:
     found = Reinfections(recipe.base, {}, {}, [])
     for split in recipe.splits:
         if split.protection is not None:
-            hosts = _Hosts(found.base, split, {*recipe.copies, *recipe.made})
+            hosts = _Hosts(found.base, split, recipe)
             added = dict(hosts.reinfections())
             found.recovered[split.axis] = hosts.recovered
             found.follows.update((flow.name, first) for flow, first in added.items())
@@ -61,13 +61,20 @@ def with_reinfections(recipe: Recipe) -> Reinfections:
 class _Hosts:
     """Who has recovered from a strain, and whose risk of infection they would otherwise run."""
 
-    def __init__(self, base: Blueprint, split: Split, later: set[str]) -> None:
+    def __init__(self, base: Blueprint, split: Split, recipe: Recipe) -> None:
         assert isinstance(split.strata, Strains)
-        self._base, self._split, self._said, self._later = base, split, split.strata, later
+        self._base, self._split, self._said = base, split, split.strata
+        self._later = {*recipe.copies, *recipe.made}
         self.doubts: list[str] = []
         self._infections: dict[str, list[tuple[Flow, Any]]] = {}
         for flow in map(netted, filter(infects, base.flows.values())):
             sources = sorted(flow.consumes, key=lambda end: end.infected)
+            if (
+                sources
+                and split.divides(whole_of(sources[0]).name)
+                and is_relapse(flow, sources[0])
+            ):
+                continue
             if sources and any(split.divides(whole_of(end).name) for end in flow.produces):
                 self._infections.setdefault(whole_of(sources[0]).name, []).append(
                     (flow, sources[0])
@@ -77,7 +84,11 @@ class _Hosts:
             ends = [name, *(whole_of(end).name for flow, _ in pairs for end in flow.produces)]
             group = {each for end in ends for each in self._groups[end]}
             self._groups |= dict.fromkeys(group, group)
-        self.recovered = self._recovered()
+        # One that was added with a susceptibility is infected, and protected, as its peer is.
+        self._peers = {n: peer for n, peer in recipe.copies.items() if n in self._infections}
+        own = self._recovered()
+        twins = [n for n, peer in self._peers.items() if peer in own and split.divides(n)]
+        self.recovered = list(dict.fromkeys([*own, *twins]))
 
     def reinfections(self) -> Iterator[tuple[Flow, str]]:
         taken, shape = set(self._base.blocks), Forms().shape
@@ -85,7 +96,7 @@ class _Hosts:
             model = self._infections.get(source := self._susceptible(name), [])
             if own := self._infections.get(name):
                 rates = [{shape(_rate(*pair)) for pair in pairs} for pairs in (own, model)]
-                if model and rates[0] != rates[1]:
+                if model and rates[0] != rates[1] and self._peers.get(name) not in self.recovered:
                     self.doubts.append(
                         f"{name!r} is infected by {own[0][0].name!r} already, so the cross-"
                         f"protection of {self._split.axis!r} multiplies that rate, and adds no "
@@ -128,6 +139,7 @@ class _Hosts:
         after = set(filter(split.divides, after)) - tallies(base)
         after -= {*left_out(base, after)}
         names = [n for n in base.compartments if n in after and self._has_hosts_beside(n)]
+        names = [name for name in names if self._peers.get(name) not in names]
         if not names:
             raise ModelError(
                 f"The cross-protection of {split.axis!r} needs to know which strain each has "

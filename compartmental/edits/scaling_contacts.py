@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
-from compartmental.blocks.block import FrozenMap, altered
+from compartmental.blocks.bands import matched
+from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.by_stratum import axis_of
 from compartmental.blocks.expressions import (
     ONE,
@@ -17,18 +18,22 @@ from compartmental.blocks.expressions import (
     product,
 )
 from compartmental.blocks.flows import times_heads
-from compartmental.blocks.marks import Factor, Within, names_in, pinned, whole_of
+from compartmental.blocks.marks import Contact, Factor, Within, names_in, pinned, whole_of
+from compartmental.blocks.quantities import Observable
 from compartmental.blocks.strata import Matrix, Strata, factors_by_stratum, summed
-from compartmental.blocks.traversal import operations, quantities
+from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.adding import joined
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
 from compartmental.edits.mixing import contact_terms
 from compartmental.edits.outputs import warn_of_formulae
+from compartmental.edits.per_head import Marks, Unmarking
 from compartmental.edits.recipe import Recipe, Split
 from compartmental.errors import ModelError, listed, unknown_name
+from compartmental.network.blueprint import Blueprint
 from compartmental.network.graph import populations
+from compartmental.network.linking import link, transform
 
 
 def scale_contacts(joiner: Joiner, strata: object, factor: Any, setting: object) -> Recipe:
@@ -42,11 +47,17 @@ def scale_contacts(joiner: Joiner, strata: object, factor: Any, setting: object)
     splits = {split.axis: split for split in joiner.recipe.splits if split.strata is not None}
     if strata is None and is_uniform and not settings:
         mixed = [split for split in splits.values() if split.mixing]
-        if len(mixed) != 1:
+        if len(mixed) != 1 or _not_by_contact(joiner, mixed[0]):
             return _in_each_infection(joiner, _marked(joiner, factor))
     split = _chosen(splits, strata, factor, settings)
     assert split.mixing is not None
     assert split.strata is not None
+    if (strata is None or joiner.recipe.acting) and (others := _not_by_contact(joiner, split)):
+        joiner.recipe.warn(
+            f"The matrix of {split.axis!r} also carries infection from another population, such as "
+            f"a vector or a reservoir, so this scales {listed(others)} too. If that is meant, "
+            f"write model.scale_contacts({split.axis!r}, ...). If not, use model.scale."
+        )
     columns: list[Value]
     if is_uniform:
         rows, columns = [_marked(joiner, factor)] * len(split.labels), [1.0] * len(split.labels)
@@ -69,14 +80,22 @@ def scale_contacts(joiner: Joiner, strata: object, factor: Any, setting: object)
 def _chosen(splits: dict[str, Split], strata: Any, factor: Any, settings: Sequence[str]) -> Split:
     """The strata that are named, or else the only ones that the other arguments fit."""
     if strata is None:
-        fitting = {axis: split.strata for axis, split in splits.items() if split.strata}
+        fitting = every = {axis: split.strata for axis, split in splits.items() if split.strata}
         for kept in (
             [axis for axis in fitting if splits[axis].mixing],
             [axis for axis in fitting if splits[axis].settings.keys() & set(settings)],
         ):
             fitting = {axis: fitting[axis] for axis in kept if axis in fitting} or fitting
         if hasattr(factor, "items"):
-            strata = axis_of(fitting, list(factor.keys()), "The factor for contacts")
+            keys, what = list(factor.keys()), "The factor for contacts"
+            has_them = any(None not in matched(keys, each.labels) for each in fitting.values())
+            if (strata := axis_of(fitting if has_them else every, keys, what)) not in fitting:
+                raise ModelError(
+                    f"{what} is given by {strata!r}, but the matrix is that of {listed(fitting)}. "
+                    f"Stratify by {strata!r} last, and write model.scale_contacts("
+                    f"{next(iter(fitting))!r}, model.by_stratum({{{keys[0]!r}: 0.5}}, others=1), "
+                    "setting=...)."
+                )
         elif len(fitting) == 1:
             [strata] = fitting
         elif fitting:
@@ -122,6 +141,56 @@ def _scaled(matrix: Matrix, rows: Sequence[Value], columns: Sequence[Value]) -> 
     )
 
 
+def _not_by_contact(joiner: Joiner, split: Split) -> list[str]:
+    """The infections that go through a matrix, and that another population drives."""
+    contacts, groups = Contacts(joiner.base), populations(joiner.base)
+    divided = {name for name, c in joiner.base.compartments.items() if c.infected}
+    divided = set(filter(split.divides, divided))
+    return [
+        name
+        for name, (_, source, rate) in contacts.forces.items()
+        if split.divides(own := whole_of(source).name)
+        and contacts.drivers.finder(divided - groups[own])(rate)
+    ]
+
+
+def _with_exposures(base: Blueprint, contacts: Contacts, factor: Value) -> dict[str, Block]:
+    """Whatever else holds a force of infection, with the factor wherever a matrix would act."""
+    groups, kept = populations(base), base.depends_on([as_expression(factor)])
+    scaled: list[Expression] = []
+
+    class Scaling(Unmarking):
+        def visit(self, x: Expression) -> Expression:
+            if not isinstance(x, Contact):
+                return super().visit(x)
+            met, rest = contact_terms(rate := self(x.args[0]), contacts.drivers, groups[x.tag])
+            scaled.extend([] if met is ZERO else [x])
+            return rate if met is ZERO else factor * met + rest
+
+    marked = contacts.marked(base.blocks.values(), mixing=False, shedding=False)
+    found = {}
+    for block in Marks(base, contacts).on(marked) if base.levels else marked:
+        if block.name not in contacts.forces and block.name not in kept:
+            scaled.clear()
+            new = transform(block, Scaling())
+            found |= {block.name: new} if scaled else {}
+    return found
+
+
+class _AsItWas(Substitution):
+    """Writes out the observables that change, so that a force which uses one is scaled once."""
+
+    def __init__(self, changed: Container[str]) -> None:
+        super().__init__(lambda leaf: leaf)
+        self._changed = changed
+
+    def visit(self, x: Expression) -> Expression:
+        if isinstance(x, Observable):
+            inner = self(x.expression)
+            return x if inner is x.expression and x.name not in self._changed else inner
+        return x if isinstance(x, Factor) else super().visit(x)
+
+
 def _in_each_infection(joiner: Joiner, factor: Value) -> Recipe:
     """With no matrix: the terms of each force that the infected of the same population drive."""
     base, contacts = joiner.base, Contacts(joiner.base)
@@ -141,5 +210,9 @@ def _in_each_infection(joiner: Joiner, factor: Value) -> Recipe:
             "The model has no contacts to scale: no infection is driven by the infected of its "
             "own population. For a vector or a reservoir, use model.scale."
         )
-    warn_of_formulae(joiner.recipe, [base.flows[name] for name in changed])
-    return joined(joiner, (base.blocks | changed).values())
+    if not (others := _with_exposures(base, contacts, factor)):
+        warn_of_formulae(joiner.recipe, [base.flows[name] for name in changed])
+        return joined(joiner, (base.blocks | changed).values())
+    blocks, plain = base.blocks | changed | others, _AsItWas(others)
+    blocks |= {name: transform(blocks[name], plain) for name in contacts.forces}
+    return joined(joiner, link(blocks).blocks.values())

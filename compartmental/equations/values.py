@@ -9,7 +9,7 @@ from typing import Any
 
 from compartmental.blocks.block import Block, kind_of, name_of
 from compartmental.blocks.expressions import Expression, Value
-from compartmental.blocks.names import base_of, is_later_stage, stratum_sizes
+from compartmental.blocks.names import base_of, is_later_stage, strata_of, stratum_sizes
 from compartmental.blocks.quantities import Compartment, Level, Parameter, as_static
 from compartmental.blocks.traversal import by_name
 from compartmental.equations.evaluation import point_function
@@ -73,7 +73,7 @@ def assign(
     changed = list(given)
     formulas: dict[str, Expression] = {}
     what = "The value of parameter" if kind is Parameter else "The initial value of"
-    for name, raw in _levels_last(system, values):
+    for name, raw in _in_order(system, kind, values):
         value = raw if type(raw) is float else as_static(raw, f"{what} {str(name)!r}")
         slots = slots_of(system, name, kind)
         if kind is Parameter:
@@ -119,14 +119,17 @@ def slots_of(system: System, name: Any, kind: Settable) -> list[int]:
     return [system.slot[block.name] for block in system.blueprint.settable(name)]
 
 
-def _levels_last(system: System, values: Mapping[Any, object]) -> Iterable[tuple[Any, object]]:
-    """A mean is weighted by the sizes that are being set."""
+def _in_order(
+    system: System, kind: Settable, values: Mapping[Any, object]
+) -> Iterable[tuple[Any, object]]:
+    """A whole comes before its strata, and a mean after the sizes that weigh it."""
     levels = set(map(base_of, system.blueprint.levels))
-    return (
-        sorted(values.items(), key=lambda pair: base_of(str(name_of(pair[0]))) in levels)
-        if levels
-        else values.items()
-    )
+
+    def rank(pair: tuple[Any, object]) -> tuple[bool, int]:
+        is_level = bool(levels) and base_of(str(name_of(pair[0]))) in levels
+        return is_level, -len(slots_of(system, pair[0], kind))
+
+    return sorted(values.items(), key=rank) if len(values) > 1 else values.items()
 
 
 def _relative_levels(system: System, given: Given, slots: list[int]) -> list[float]:
@@ -150,7 +153,10 @@ def _shares(
     members = [system.settable[slot].name for slot in slots]
     weights = [initial[member] for member in members]
     if not any(weights):
-        weights = stratum_sizes(initial | dict.fromkeys(system.blueprint.levels, 0.0), members)
+        people = initial | dict.fromkeys(system.blueprint.levels, 0.0)
+        weights = stratum_sizes(people, members)
+        if not any(weights):
+            weights = _sizes_elsewhere(people, members)
     if not any(weights):
         weights = [float(not is_later_stage(member)) for member in members]
         weights = weights if sum(weights) == 1 else []
@@ -160,3 +166,16 @@ def _shares(
             f"empty. Name each, such as {members[0]!r}."
         )
     return [weight / whole for weight in weights]
+
+
+def _sizes_elsewhere(people: Mapping[str, float], members: list[str]) -> list[float]:
+    """By the labels that tell the members apart, as the ages do for a strain that nobody has."""
+    firsts = {name: set(strata_of(name)) for name in members if not is_later_stage(name)}
+    common = set.intersection(*firsts.values()) if firsts else set()
+    held = [(set(strata_of(name)), amount) for name, amount in people.items() if amount]
+    return [
+        math.fsum(amount for labels, amount in held if firsts[name] - common <= labels)
+        if common and name in firsts
+        else 0.0
+        for name in members
+    ]

@@ -19,6 +19,7 @@ from compartmental.analysis.equilibria.frozen import (
     time_terms,
     undisturbed,
 )
+from compartmental.analysis.equilibria.past_seasons import with_past_seasons
 from compartmental.analysis.equilibria.steady_state import conserved_weights
 from compartmental.analysis.equilibria.turnover import sides
 from compartmental.analysis.r0.next_generation import marked_infected
@@ -149,7 +150,8 @@ def _on_the_cycle(
             "with_fixed_stay need. Run a burn-in, and go on from it with run.resume(until, model)."
         )
     period = cast(float, settling.period)
-    if (state := on_the_cycle(system.cached(undisturbed), given, time, period)) is None:
+    calm, doubts = with_past_seasons(system.cached(undisturbed), given, time, period)
+    if (state := on_the_cycle(calm, given, time, period)) is None:
         raise SolverError(
             f"The model does not settle into a cycle of period {period:g}. If it repeats only "
             "every second or third period, give that multiple as period=."
@@ -157,11 +159,11 @@ def _on_the_cycle(
     infected = [system.position[name] for name in marked_infected(system)]
     is_absent = not (state[infected].any() or np.array(system.initial_state(given))[infected].any())
     if infected and is_absent and _awaited(system, given, settling).isdisjoint(infected):
-        return state, [
+        doubts.append(
             "The initial values hold no infection, so the model starts on its disease-free cycle, "
             "which may be unstable. Add some with with_initial, before at_equilibrium."
-        ]
-    return state, []
+        )
+    return state, doubts
 
 
 def unsteady_pasts(system: System, given: Given, state: Array, moment: float) -> list[str]:
@@ -198,13 +200,16 @@ def _attraction(system: System, given: Given, settling: Settling, moment: float)
 def _awaited(system: System, given: Given, settling: Settling) -> set[int]:
     """What is brought in later: by `with_initial`, by an event, or by an import that begins."""
     blueprint, calm = system.blueprint, steady_twin(system.cached(undisturbed))
-    names = [block.name for name in settling.then for block in blueprint.select(name)]
-    found = {system.position[name] for name in names}
-    state = np.array(system.initial_state(given))
+    state, count = np.array(system.initial_state(given)), len(blueprint.parameters)
+    groups = [[system.position[b.name] for b in blueprint.select(name)] for name in settling.then]
+    found = {at for group in groups if not state[group].any() for at in group}
+    # An event that brings in nobody is the baseline of one that brings in some.
+    some = [*(x or 1.0 for x in given[:count]), *given[count:]]
     filled = np.where([c.infected for c in blueprint.compartments.values()], state, state + 1.0)
     for target, value in (pair for e in blueprint.events.values() for pair in e.set.items()):
-        [level] = evaluate_arrays(at_start([system.node(value)]), 0.0, filled, given)
-        if isinstance(target, Compartment) and level > 0:
+        nodes = at_start([system.node(value)])
+        levels = [evaluate_arrays(nodes, 0.0, filled, each)[0] for each in (given, some)]
+        if isinstance(target, Compartment) and any(level > 0 for level in levels):
             found.add(system.position[target.name])
     if terms := calm.cached(time_terms):
         for level in (calm.tape.zero, calm.tape.one):
