@@ -16,10 +16,13 @@ from compartmental.blocks.expressions import (
     total,
 )
 from compartmental.blocks.marks import Contact, OnTotals, Part
+from compartmental.blocks.names import strata_of
 from compartmental.blocks.quantities import Compartment, Observable
-from compartmental.blocks.traversal import Memo
+from compartmental.blocks.traversal import Memo, quantities
 from compartmental.edits.contacts import Drivers
 from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, Splitter
+from compartmental.errors import ModelError
+from compartmental.network.blueprint import Blueprint
 from compartmental.network.probing import vanishing
 
 Pair = tuple[Expression, Expression]
@@ -64,8 +67,23 @@ class MixingSplitter(Splitter):
         own = self._drivers.changed(
             lambda c: Part(((self.axis, self.cells[at][0]),), c) if c.name in self._spreaders else c
         )
-        force = total([self.seen(own(driven), at), self.shares[at] * self.seen(rest, at)])
-        return self.remarked(contact, force if rest is not ZERO else self.seen(own(driven), at))
+        exerted = self.seen(own(driven), at)
+        if driven is not ZERO and own(driven) is driven:
+            exerted *= self._share_of_cases(driven, at)
+        force = total([exerted, self.shares[at] * self.seen(rest, at)])
+        return self.remarked(contact, force if rest is not ZERO else exerted)
+
+    def _share_of_cases(self, force: Expression, at: int) -> Expression:
+        """For a force that counts the infected as those who are left, as 1 - S / N does."""
+        held = Blueprint(quantities([force]).values()).compartments
+        cases = [name for name, block in held.items() if block.infected and name in self._spreaders]
+        if not cases or any(map(strata_of, cases)):
+            raise ModelError(
+                f"The strains {self.axis!r} cannot tell whose infection {force} is. Write the "
+                "force in terms of the infected, as in beta * I / N."
+            )
+        own = total(self.parts[name][at] for name in cases)
+        return Operation("ratio", (own, total(self.totals[name] for name in cases)))
 
     def weighted(self, contact: Contact) -> Expression:
         """With each infected driver in place of a twin, whose strata carry their infectiousness."""

@@ -71,6 +71,13 @@ def test_a_relapse_keeps_its_strain():
     assert change["I[b]"] == pytest.approx(0.5 * 0.3 * 90 - 10)
 
 
+def test_strains_share_a_force_that_names_only_the_others():
+    model = cm.Model("rest", [cm.Infection(S, I, 0.3 * (1 - S / (S + I)))])
+    model = model.stratify(cm.Strains("s", ["a", "b"], only=["I"]))
+    change = rates(model, {"S": 900, "I[a]": 20, "I[b]": 80})
+    assert [change["I[a]"], change["I[b]"]] == pytest.approx([0.27 * 20, 0.27 * 80])
+
+
 def test_a_leaky_vaccine_adds_to_cross_protection():
     vaccine = Vaccination(0.01, 0.6, susceptible="R", leaky=True)
     model = SIR.stratify(STRAINS).apply(vaccine)
