@@ -87,7 +87,7 @@ class SciPyStepper:
                 yield from self._climb(rung, stretch, field)
             if self._elapsed == self._span:
                 return
-            if self._elapsed - began < 1e-10 * began and np.abs(self._state).max() > 1e6 * size:
+            if self._elapsed - began < 1e-10 * began and np.abs(self._state).max() / 1e6 > size:
                 break  # it blows up, which no other method would get past
         if self._span - self._elapsed <= 16 * math.ulp(self._span):
             yield standing(stretch.start + self._elapsed, stretch.end, self._state)

@@ -223,4 +223,5 @@ def test_a_population_that_vanishes_under_a_divisor_stays_compiled():
     left = X + other
     flows = [cm.Flow({c: 1}, {}, cm.minimum(1, 1e6 * left) * c / left) for c in (X, other)]
     run = model_of(flows).simulate(times=[2, 60], engine="compiled")
-    assert run["X"] == relative([0.5, 0])
+    assert run["X"][0] == relative(0.5)
+    assert 0 <= run["X"][1] < 1e-150  # below that, the product in the formula is no float

@@ -76,7 +76,7 @@ class Judge:
         height = old * past.side
         has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak) & self._is_seen(past)
         # Steps may be brief just because a plain decay is fast.
-        is_plain = (slope < 0) & (abs(rate - slope * old) < 0.01 * abs(rate))
+        is_plain = (self._h * slope < -0.01) & (abs(rate - slope * old) < 0.01 * abs(rate))
         return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_plain)
 
     def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
