@@ -152,3 +152,13 @@ def test_an_edit_to_the_count_of_turns_is_honoured(edit, turns, tmp_path):
     edit(document.getModel().getEvent("count"), libsbml.parseL3Formula)
     libsbml.writeSBMLToFile(document, str(path))
     assert cm.read_sbml(path).simulate(100, engine="scipy")["Y"][-1] == turns
+
+
+def test_an_edit_to_the_start_of_a_spread_stay_is_noticed(tmp_path):
+    libsbml, path = pytest.importorskip("libsbml"), tmp_path / "model.xml"
+    fixed(seir(), spread=True).to_sbml(path)
+    document = libsbml.readSBML(str(path))
+    document.getModel().getInitialAssignment("at_start").setMath(libsbml.parseL3Formula("1"))
+    libsbml.writeSBMLToFile(document, str(path))
+    with pytest.warns(cm.DataWarning, match="has been edited"):
+        cm.read_sbml(path)

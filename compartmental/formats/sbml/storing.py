@@ -46,10 +46,11 @@ def restore(
         recipe = _with_values_of(blocks, decode_recipe(stored, revive))
         plain, _ = without_stays(expand(recipe).blueprint)
         expected, _ = read_blocks(to_sbml(plain, {"name": "check"}), path)
-        by_name = {block.name: block for block in expected}
+        # With the helpers that the blocks only mention, which may have been edited too.
+        found, by_name = Blueprint(blocks).blocks, Blueprint(expected).blocks
         is_same = _Comparison()
-        if len(blocks) == len(by_name) and all(
-            is_same.blocks(b, by_name.get(b.name)) for b in blocks
+        if len(found) == len(by_name) and all(
+            is_same.blocks(block, by_name.get(name)) for name, block in found.items()
         ):
             return blocks, details, recipe
         problem = "has been edited since it was stored"
