@@ -27,6 +27,9 @@ model = cm.Model(
         cross_protection=[[1, cross], [cross, 1]],
     )
 )
+alone, invading = model.r0(strain="new"), model.r0(strain="new", resident="wild")
+print(f"The new strain has R0 {alone:.3f} alone, and {invading:.3f} beside the old one.")
+
 model += cm.Event("arrival", at=1000, set={model["I[new]"]: model["I[new]"] + 1})
 
 run = model.simulate()

@@ -89,7 +89,11 @@ def test_the_example_of_two_strains(tmp_path, monkeypatch):
         return np.hstack(change) - 0.002 * y
 
     monkeypatch.chdir(tmp_path)
-    model = runpy.run_path(str(ROOT / "docs/examples/two_strains.py"))["model"]
+    scope = runpy.run_path(str(ROOT / "docs/examples/two_strains.py"))
+    model, alone = scope["model"], 0.25 / 0.102
+    # The old strain leaves 34% susceptible, and 0.1 / 0.102 of the rest recovered.
+    invading = alone * (0.34 + 0.3 * 0.66 / 1.02)
+    assert (scope["alone"], scope["invading"]) == pytest.approx((alone, invading))
     [before] = reference(rates, [990, 10, 0, 0, 0], [1000]).T
     expected = reference(rates, before + np.eye(5)[2], [50, 200, 1000])
     run = model.simulate(times=[1050, 1200, 2000])
