@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.linearising import values_without
 from compartmental.analysis.r0.signals import Repetition, acting_times, is_wavy, signals_in
+from compartmental.analysis.r0.triggers import Triggers, with_own_step
 from compartmental.blocks.block import FrozenMap, altered
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import Value, t
@@ -34,6 +36,7 @@ class Cycle(NamedTuple):
         pulses: What stands in for each repeating pulse, as if it had always come round.
         events: Those that come round, with no delay and as if they always had.
         frozen: What stands in for the signals, if some do not repeat.
+        lead: The periods before all events have begun: how many on end, and the events of each.
     """
 
     period: float
@@ -41,6 +44,7 @@ class Cycle(NamedTuple):
     pulses: tuple[tuple[Node, Node], ...]
     events: tuple[Event, ...]
     frozen: tuple[tuple[Node, Node], ...] = ()
+    lead: tuple[tuple[int, tuple[Event, ...]], ...] = ()
 
     def convert(self, nodes: Sequence[Node]) -> list[Node]:
         for pair in self.pulses:
@@ -100,9 +104,11 @@ class Calendar:
         self._infected = [self._system.state_nodes[row] for row in transmission.rows]
         self.once: list[tuple[float, Event]] = []
         self.responses: list[str] = []
+        self._firsts: dict[str, list[tuple[float, Value]]] = {}
         events = self._sorted_events()
         self.once.sort(key=lambda pair: pair[0])
         self.cycle = Cycle(period, self._start, tuple(self._pulses()), tuple(events))
+        self.cycle = self.cycle._replace(lead=tuple(self._lead(events)))
 
     def cycle_of(self, rates: Sequence[Node], given: Given) -> Cycle:
         """With all frozen that does not repeat, among these rates and in the events."""
@@ -122,6 +128,29 @@ class Calendar:
     def _has_begun(self, first: float) -> bool:
         return self._moment is None or first < self._moment + self._period
 
+    def _lead(self, events: list[Event]) -> Iterable[tuple[int, tuple[Event, ...]]]:
+        """An event that undoes another must not act first, so each waits for its first time."""
+        turns = {
+            first: max(math.floor(first / self._period + _SAME_TIME), 0)
+            for event in events
+            for first, _ in self._firsts.get(event.name, ())
+            if first >= self._numbers([event.every or 0.0])[0] * (1 - _SAME_TIME)
+        }
+        changes = sorted({0, *turns.values(), *(turn + 1 for turn in turns.values())})
+        for turn, following in pairwise(changes):
+            shift, acting = self._start - turn * self._period, []
+            for event in events:
+                at = tuple(
+                    time + shift if turns.get(first) == turn else early
+                    for (first, time), early in zip(
+                        self._firsts.get(event.name, ()), event.at, strict=True
+                    )
+                    if turns.get(first, 0) <= turn
+                )
+                if at or event.when is not None:
+                    acting.append(altered(event, at=at))
+            yield following - turn, tuple(acting)
+
     def _pulses(self) -> Iterable[tuple[Node, Node]]:
         system = self._system
         pulses = [f for f in system.blueprint.forcings.values() if isinstance(f, Pulse)]
@@ -136,19 +165,25 @@ class Calendar:
         assigned = {system.tape.given(system.slot[name]) for name in system.blueprint.reassigned}
         found: dict[str, Event] = {}
         alike: dict[object, list[tuple[float, Value, Event]]] = {}
-        for event in events:
-            read = set() if event.when is None else set(ordered([system.node(event.when)]))
-            if not read.isdisjoint(self._infected):
-                self.responses.append(event.name)
-            elif (acting := self._without_imports(event)) is None:
+        triggers = Triggers(self._transmission, self._given, self._period)
+        for written in events:
+            if (event := triggers.without_infection(written)) is None:
+                self.responses.append(written.name)
                 continue
-            elif any(node.op == "state" or node in assigned for node in read):
+            stepping = with_own_step(system, event)
+            read = set() if event.when is None else set(ordered([system.node(event.when)]))
+            is_rescheduled = stepping is event and triggers.is_rescheduled(event)
+            if (acting := self._without_imports(event := stepping)) is None:
+                continue
+            if is_rescheduled:
+                raise self._unsupported(event, "has times that an event changes")
+            if any(node.op == "state" or node in assigned for node in read):
                 raise self._unsupported(event, "is set off by the state, or by another event")
-            elif event.delay is not None and (
+            if event.delay is not None and (
                 event.when is not None or system.node(event.delay).depends >= TIME
             ):
                 raise self._unsupported(event, "has a delay, and no fixed times")
-            elif event.when is not None:
+            if event.when is not None:
                 if self._has_held_once(system.node(event.when)):
                     raise self._unsupported(event, "has acted, on a condition that does not repeat")
                 found[event.name] = altered(acting, at_start=False)
@@ -162,8 +197,14 @@ class Calendar:
                 else:
                     self._check_step(event)
                     found |= self._repeating(entries, event.every)
-        for entries in alike.values():
-            if first := self._first_round(entries):
+        ends = {key: max(entry[0] for entry in entries) for key, entries in alike.items()}
+        rounds = {key: self._first_round(entries) for key, entries in alike.items()}
+        last = max((ends[key] for key in alike if rounds[key]), default=0.0)
+        for key, entries in alike.items():
+            is_over = self._moment is not None and self._moment > min(
+                last, ends[key] + self._period
+            )
+            if (first := rounds[key]) and not is_over:
                 found |= self._repeating(first, self._period)
             else:
                 self.once += [(time, event) for time, _, event in entries]
@@ -206,12 +247,24 @@ class Calendar:
     def _repeating(self, entries: list[Any], every: Value) -> dict[str, Event]:
         found: dict[str, Event] = {}
         for first, time, event in entries:
-            if self._has_begun(first):
+            if math.isfinite(first) and (self._has_begun(first) or self._answers(event, first)):
+                self._firsts.setdefault(event.name, []).append((first, time))
                 [step] = self._numbers([every])
                 early = time - every * max(math.ceil((first - self._start) / step) + 1, 0)
                 earlier = found[event.name].at if event.name in found else ()
                 found[event.name] = altered(event, at=(*earlier, early), every=every, delay=None)
         return found
+
+    def _answers(self, event: Event, first: float) -> bool:
+        """Whether it sets a parameter again within a period of a repeating event that has begun."""
+        system = self._system
+        own = system.blueprint.reassigned & {target.name for target in event.set}
+        return any(
+            self._has_begun(time) and first < time + self._period
+            for other in system.blueprint.events.values()
+            if other.every is not None and any(target.name in own for target in other.set)
+            for time in self._numbers(acting_times(system, other))
+        )
 
     def _without_imports(self, event: Event) -> Event | None:
         """Without the infected that it brings in, and without what no rate reads."""
@@ -227,7 +280,7 @@ class Calendar:
             and node is not system.tape.zero
             and empty.get(node) != 0
         ]
-        kept = nodes.keys() - transmission.movements.piles
+        kept = nodes.keys() - transmission.movements.piles - system.cached(_counters)
         if seeded:
             state = transmission.handed_back(self._given)
             change = after(system, event, self._start, state, self._given)[0] - state
@@ -247,6 +300,18 @@ class Calendar:
             f"period= cannot follow event {event.name!r}, which {reason}. Give each thing that it "
             "does fixed times with at= and every=, or remove it with model.without(...)."
         )
+
+
+def _counters(system: System) -> set[str]:
+    """The parameters that events set, and that nothing else reads."""
+    found = set()
+    for name in system.blueprint.reassigned:
+        events = system.blueprint.events.values()
+        others = [with_targets(event, {x.name for x in event.set} - {name}) for event in events]
+        held = system.lower(x for event in others for x in event.expressions())
+        if system.tape.given(system.slot[name]) not in ordered([*system.derivatives, *held]):
+            found.add(name)
+    return found
 
 
 def _only_adds(system: System, name: str, value: Node) -> bool:

@@ -42,7 +42,7 @@ class Lap:
         state: Array,
     ) -> None:
         self.transmission, self.cycle, self.rates = transmission, cycle, tuple(rates)
-        untimed = cycle._replace(period=0.0, start=0.0)  # so that a sweep over periods shares one
+        untimed = cycle._replace(period=0.0, start=0.0, lead=())  # so that a sweep shares one
         self.system = system = transmission.system.cached(
             Cycling, transmission, untimed, self.rates
         )
@@ -128,7 +128,7 @@ class Lap:
 
     def _firings(self) -> list[tuple[float, list[Event]]]:
         plan = self.system.cached(Scheduler).plan(self.given, self.start, self.end)
-        names = {time: {event.name for event in events} for time, events in plan.events.items()}
+        names = {time: [event.name for event in events] for time, events in plan.events.items()}
         for event in self.cycle.events:
             if event.when is not None:
                 middles, condition = self._middles, self.system.lower([event.when])
@@ -136,8 +136,9 @@ class Lap:
                     evaluate_arrays(condition, middles, (), self.values(middles)), len(middles)
                 )
                 for time in self.edges[:-1][holds > np.roll(holds, 1)].tolist():
-                    names.setdefault(time, set()).add(event.name)
-        return [(t, [e for e in self.cycle.events if e.name in names[t]]) for t in sorted(names)]
+                    names.setdefault(time, []).append(event.name)
+        events = self.cycle.events
+        return [(t, [e for e in events for n in names[t] if n == e.name]) for t in sorted(names)]
 
     def linearised(
         self, slopes: Slopes, rows: Sequence[int], states: Callable[[Array], Array]
@@ -181,6 +182,30 @@ def _own_slopes(system: System, rates: tuple[Node, ...]) -> Slopes:
     return Slopes(rates, system.state_nodes)
 
 
+def first_lap(
+    transmission: Transmission,
+    cycle: Cycle,
+    rates: Sequence[Node],
+    given: Given,
+    start: Array,
+    sized: Sequence[list[int]] = (),
+) -> Lap:
+    """The first in which every event has begun. The rows in `sized` keep their total until then."""
+    state = start
+    for count, events in cycle.lead:
+        for _ in range(min(count, _MOST_FOLLOWED)):
+            lap = Lap(transmission, cycle._replace(events=events), rates, given, state)
+            state, given = _rescaled(lap, sized, start), lap.final_given
+    return Lap(transmission, cycle, rates, given, state)
+
+
+def _rescaled(lap: Lap, sized: Sequence[list[int]], start: Array) -> Array:
+    end = lap.last.copy()
+    for rows in sized:
+        end[rows] *= start[rows].sum() / (end[rows].sum() or 1.0)
+    return end
+
+
 def settled(lap: Lap, sized: Sequence[list[int]], *, linear: bool) -> tuple[Lap, bool]:
     """A lap that ends where it began, and whether one was found.
 
@@ -190,15 +215,8 @@ def settled(lap: Lap, sized: Sequence[list[int]], *, linear: bool) -> tuple[Lap,
     start = lap.first
     sizes = np.where(start != 0, np.abs(start), np.abs(start[start != 0]).min(initial=1.0))
     signed = np.array([c.signed for c in lap.system.blueprint.compartments.values()])
-
-    def rescaled(lap: Lap) -> Array:
-        end = lap.last.copy()
-        for rows in sized:
-            end[rows] *= start[rows].sum() / (end[rows].sum() or 1.0)
-        return end
-
     for _ in range(1 if linear else _MOST_FOLLOWED):  # there may be several attractors
-        end = rescaled(lap)
+        end = _rescaled(lap, sized, start)
         if (
             np.allclose(end, lap.first, rtol=1e-4, atol=0)
             or (np.abs(end) > 1e12 * sizes.max()).any()
@@ -207,7 +225,7 @@ def settled(lap: Lap, sized: Sequence[list[int]], *, linear: bool) -> tuple[Lap,
         lap = lap.following(end)
     stride, has_leapt = _FOR_EVER if linear else 4.0, False
     for _ in range(_MOST_ROUNDS):
-        end, highest = rescaled(lap), np.abs(lap.samples).max(axis=0)
+        end, highest = _rescaled(lap, sized, start), np.abs(lap.samples).max(axis=0)
         if highest.max() > 1e12 * sizes.max():
             break
         repeats = np.allclose(

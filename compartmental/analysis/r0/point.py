@@ -58,6 +58,16 @@ class Point:
     def cycle_notes(self) -> list[str]:
         return []
 
+    @property
+    def renewed(self) -> set[str]:
+        """What repeating events keep up, apart from hosts. It is meant to settle first."""
+        return set()
+
+    @property
+    def course(self) -> Array:
+        """A row for each of some states that it passes through."""
+        return (self.state if self.rest is None else self.rest.state)[None]
+
     def r0_in(self, state: Array, given: Given | None = None) -> float:
         """R0 in another state, apart from the chosen levels. NaN if there is none."""
         given = self.given if given is None else given

@@ -148,11 +148,13 @@ def _far_off(point: Point, rest: Rest) -> str | None:
 
 def _far_off_in(groups: _Groups, point: Point, rest: Rest) -> str | None:
     now, then = groups.totals(rest.start), groups.totals(rest.state)
-    gaps = np.abs(now - then) / np.maximum(np.maximum(np.abs(now), np.abs(then)), 1e-300)
+    met = np.array([groups.totals(state) for state in point.course])
+    near = now.clip(met.min(axis=0), met.max(axis=0))
+    gaps = np.abs(now - near) / np.maximum(np.maximum(np.abs(now), np.abs(near)), 1e-300)
     transmission = point.transmission
     uncounted = (
         rest.hold.piled & demography_of(transmission).filling - transmission.movements.graves
-    )
+    ) | point.renewed
     gaps *= [uncounted.isdisjoint(names) for names in groups.names]
     if gaps.max(initial=0.0) < _FAR:
         return None

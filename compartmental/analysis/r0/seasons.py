@@ -16,7 +16,7 @@ from compartmental.analysis.r0.floquet import Periodic, periodic_r0
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.linearising import NEGLIGIBLE, NUDGE
 from compartmental.analysis.r0.matrix import check_signs
-from compartmental.analysis.r0.orbit import Lap, Slopes, settled
+from compartmental.analysis.r0.orbit import Lap, Slopes, first_lap, settled
 from compartmental.analysis.r0.point import Point, point_at, with_levels
 from compartmental.analysis.r0.residents import seeded
 from compartmental.blocks.events import Event
@@ -63,6 +63,15 @@ class PeriodicPoint(Point):
     @cached_property
     def mean_state(self) -> Array:
         return attrs.evolve(self.equations, entries=self.states).means
+
+    @property
+    def renewed(self) -> set[str]:
+        targets = {target.name for event in self.lap.cycle.events for target in event.set}
+        return targets - {n for hosts in demography_of(self.transmission).hosts for n in hosts}
+
+    @property
+    def course(self) -> Array:
+        return self.lap.samples if self.lap.cycle.events else super().course
 
     def doubts(self) -> Iterator[str]:
         if self.equations.jumps and self.F.any() and self.equations.growth(1.0) == -math.inf:
@@ -171,7 +180,7 @@ def _point(
         if not chosen:
             raise
     if lap is None:
-        lap, repeats = settled(Lap(transmission, cycle, still, given, start), [], linear=True)
+        lap, repeats = settled(first_lap(transmission, cycle, still, given, start), [], linear=True)
         if not repeats:
             raise _no_cycle(transmission, cycle)
     trend, orbit = _trend(lap, rest.hold if rest else Hold()), lap
@@ -221,8 +230,9 @@ def _orbit(
 
     def attempt(hold: Hold) -> tuple[Lap, Rest, bool]:
         field, linear = demography.held_field(hold._replace(sized=()))
-        first = Lap(transmission, cycle, field.outputs, given, start)
-        lap, repeats = settled(first, list(map(demography.rows_of, hold.sized)), linear=linear)
+        sized = list(map(demography.rows_of, hold.sized))
+        first = first_lap(transmission, cycle, field.outputs, given, start, sized)
+        lap, repeats = settled(first, sized, linear=linear)
         return lap, Rest(lap.first, lap.first, start, _Averaged(lap), hold), repeats  # type: ignore[arg-type]
 
     lap, rest, repeats = attempt(Hold(piled=piles))

@@ -148,7 +148,8 @@ def _to_come(point: Point, events: _Events) -> Iterator[str]:
     system = point.transmission.system
     infected = {system.state_nodes[row] for row in point.transmission.rows}
     for event in events.all:
-        if len(event.at) > 1 or event.every is not None:
+        is_put_off = not set(ordered(system.lower(event.at))).isdisjoint(system.lower(event.set))
+        if len(event.at) > 1 or event.every is not None or is_put_off:
             recurring.add(event.name)
         if event.every is not None and all(event is not each for _, each in firings):
             firings.append((point.time, event))
