@@ -218,12 +218,17 @@ class Model(Core):
         from compartmental.analysis.r0.strains import contest_in
 
         contest = contest_in(self._recipe, self._expansion, strain, resident)
-        return next_generation(
+        found = next_generation(
             self._system, self._given, infected, new, at, time,
             period=period, contest=contest, doubting=True,
         )  # fmt: skip
+        if resident is not None and at is None and period is None:
+            from compartmental.analysis.equilibria.delay_doubts import refuse_cycling_resident
 
-    def equilibria(self, *, time: float = 0.0) -> Equilibria:
+            refuse_cycling_resident(self._system, self._given, time or 0.0, found)
+        return found
+
+    def equilibria(self, *, time: float | None = None) -> Equilibria:
         """The non-negative steady states within the conserved totals, with their stability."""
         from compartmental.analysis.equilibria.finding import equilibria
 
@@ -240,7 +245,7 @@ class Model(Core):
         return cooperativity(self._structure, self._given, among)
 
     def bifurcation(
-        self, parameter: str | Block, between: Iterable[float], *, time: float = 0.0
+        self, parameter: str | Block, between: Iterable[float], *, time: float | None = None
     ) -> Bifurcation:
         """Follow the equilibria as a parameter crosses a range, and find where they change."""
         from compartmental.analysis.equilibria.bifurcation import bifurcation

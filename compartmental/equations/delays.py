@@ -7,22 +7,25 @@ are a node "tagged", which is its first operand. `System.fluxes` holds both.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from compartmental.blocks.block import Block, Quantity, altered
 from compartmental.blocks.delays import Stay
-from compartmental.blocks.expressions import Expression, is_operation
+from compartmental.blocks.expressions import ZERO, Expression, Time, apply, is_operation, t
 from compartmental.blocks.flows import Inflow
+from compartmental.blocks.functions import exp, where
 from compartmental.blocks.marks import FollowedFlux
+from compartmental.blocks.quantities import UNBOUNDED, Parameter
 from compartmental.blocks.traversal import Substitution
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import REGIME, TIME, Node, ordered, rewrite, substitute
+from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.linking import transform
-from compartmental.network.stays import Passage
+from compartmental.network.stays import Passage, passages_in
 
 
 def has_delays(system: System) -> bool:
@@ -52,17 +55,59 @@ def delayed_exits(system: System) -> set[int]:
     }
 
 
-def steady_twin(system: System) -> System:
+def steady_twin(system: System, *, lagging: bool = True) -> System:
     """The ordinary system with the same equilibria and R0, but not their stability.
 
     It has the same compartments, flows and values. With no delays, it is the system itself.
+    With `lagging`, a delayed function of time is as a run from time 0 would find it.
     """
-    return system.cached(_twin, "leaving_steadily") if has_delays(system) else system
+    return system.cached(_steady, lagging) if has_delays(system) else system
+
+
+def growing_twin(
+    system: System, populations: tuple[tuple[str, ...], ...], stopped: frozenset[str]
+) -> System:
+    """The steady twin, if some populations grow at steady rates and some flows are stopped.
+
+    Each rate of growth is a further parameter, after the others.
+    """
+    blueprint = system.blueprint
+    rates = _stand_ins(blueprint, "growth", len(populations))
+    growth = {name: rate for names, rate in zip(populations, rates, strict=True) for name in names}
+    members = {name for passage in system.passages for name in passage.names}
+    losses = {n for n in stopped if any(c.name in members for c in blueprint.flows[n].consumes)}
+    acting = Blueprint(block for name, block in blueprint.blocks.items() if name not in losses)
+    formulas = _exits(
+        passages_in(acting), lambda p: p.leaving_in_growth(growth.get(p.names[0], ZERO))
+    )
+    blocks = _rewritten(blueprint, formulas, partial(_earlier, system, growth))
+    return System(Blueprint([*blocks, *rates]))
+
+
+def twin_given(system: System, pasts: tuple[Expression, ...]) -> System:
+    """The steady twin, with a further parameter in place of each of some delayed values."""
+    known = dict(zip(pasts, _stand_ins(system.blueprint, "past", len(pasts)), strict=True))
+    formulas = _exits(system.passages, lambda passage: passage.leaving_steadily)
+    blocks = _rewritten(
+        system.blueprint, formulas, lambda x: known[x] if x in known else _earlier(system, {}, x)
+    )
+    return System(Blueprint([*blocks, *known.values()]))
+
+
+def with_further(system: System, given: Given, values: Iterable[float]) -> list[float]:
+    """The values of a system, with those of the further parameters of a twin."""
+    count = len(system.blueprint.parameters)
+    return [*given[:count], *values, *given[count:]]
+
+
+def _stand_ins(blueprint: Blueprint, stem: str, count: int) -> list[Parameter]:
+    names = [blueprint.unused_name(f"{stem} {at + 1}") for at in range(count)]
+    return [Parameter(name, 0.0, bounds=UNBOUNDED) for name in names]
 
 
 def without_delays(system: System) -> System:
     """The same, but with each exit of a fixed stay at the rate that it was given."""
-    return system.cached(_twin, None) if has_delays(system) else system
+    return system.cached(_undelayed) if has_delays(system) else system
 
 
 def written_out(system: System) -> System:
@@ -145,16 +190,47 @@ def check_delays(system: System, given: Given) -> None:
             raise ModelError(f"{system.lags[lag]} is {value:g}, but must not be negative.")
 
 
-def _twin(system: System, form: str | None) -> System:
-    formulas = {} if form is None else _exits(system.passages, lambda each: getattr(each, form))
-    return System(Blueprint(_rewritten(system.blueprint, formulas, keeps_delays=False)))
+def _steady(system: System, lagging: bool) -> System:
+    formulas = _exits(system.passages, lambda passage: passage.leaving_steadily)
+    past = partial(_earlier, system, {}) if lagging else _present
+    return System(Blueprint(_rewritten(system.blueprint, formulas, past)))
+
+
+def _undelayed(system: System) -> System:
+    return System(Blueprint(_rewritten(system.blueprint, {}, _present)))
+
+
+def _present(delayed: Any) -> Any:
+    return delayed.args[0]
+
+
+def _earlier(system: System, growth: Mapping[str, Expression], delayed: Any) -> Expression:
+    """A delayed value, where compartments are steady or grow steadily, but time goes on."""
+    blueprint, (signal, lag, *before) = system.blueprint, delayed.args
+
+    def then(leaf: Expression) -> Expression:
+        if isinstance(leaf, Time):
+            return apply("max", t - lag, apply("min", t, ZERO))
+        if not isinstance(leaf, Quantity):
+            return leaf
+        if leaf.name in growth:
+            return leaf * exp(-growth[leaf.name] * lag)
+        definition = blueprint.definitions.get(leaf.name)
+        if definition is None or not blueprint.varies(definition):
+            return leaf
+        return leaf if (moved := shift(definition)) is definition else moved
+
+    shift = Substitution(then)
+    if before and not system.node(signal).depends & STATE:
+        return where(t < lag, before[0], shift(signal))
+    return shift(signal)
 
 
 def _written_out(system: System) -> System:
     formulas = _exits(system.passages, lambda passage: passage.leaving)
     clocks = [Inflow(p.clock, p.hazard) for p in system.passages if p.clock is not None]
     blueprint = Blueprint([*system.blueprint.blocks.values(), *clocks])
-    return System(Blueprint(_rewritten(blueprint, formulas, keeps_delays=True)))
+    return System(Blueprint(_rewritten(blueprint, formulas, None)))
 
 
 def _exits(
@@ -169,8 +245,9 @@ def _exits(
 
 
 def _rewritten(
-    blueprint: Blueprint, formulas: Mapping[str, Expression], *, keeps_delays: bool
+    blueprint: Blueprint, formulas: Mapping[str, Expression], past: Callable[[Any], Any] | None
 ) -> list[Block]:
+    """With other formulas for some flows, and with what `past` gives for each `cm.delayed`."""
     done: dict[str, Any] = {}
 
     def current(block: Any) -> Any:
@@ -183,8 +260,8 @@ def _rewritten(
         def visit(self, x: Expression) -> Expression:
             if isinstance(x, FollowedFlux) and x.tag in formulas:
                 return FollowedFlux(x.tag, current(blueprint.flows[x.tag]).formula)
-            if is_operation(x, "delayed") and not keeps_delays:
-                return self(x.args[0])
+            if is_operation(x, "delayed") and past is not None:
+                return self(past(x))
             return super().visit(x)
 
     change = Change(lambda leaf: current(leaf) if isinstance(leaf, Quantity) else leaf)

@@ -131,15 +131,20 @@ class Passage:
     @cached_property
     def leaving_steadily(self) -> list[Expression]:
         """The same, as it is at an equilibrium."""
+        return self.leaving_in_growth(ZERO)
+
+    def leaving_in_growth(self, growth: Expression) -> list[Expression]:
+        """Where the inflow grows at a steady rate, fewer entered a stay ago, as if by a hazard."""
         if len(self.members) > 1 and self._blueprint.varies(self.hazard):
             raise self._refusal("a way out changes during a run, so it has no steady form")
-        return self._steadily(EXIT)
+        return self._steadily(EXIT, growth)
 
-    def _steadily(self, which: int) -> list[Expression]:
+    def _steadily(self, which: int, growth: Expression = ZERO) -> list[Expression]:
+        more = [] if growth is ZERO else [growth]
         amounts: list[Expression] = [member.compartment for member in self.members]
         if len(amounts) > 1:
-            return self._times(self._entries(which, self.hazard), amounts)
-        hazard = total(self.members[0].hazards)
+            return self._times(self._entries(which, sum(more, self.hazard)), amounts)
+        hazard = total([*self.members[0].hazards, *more])
         signed = hazard if which == EXIT else -hazard
         rate = self.pace if hazard == ZERO else apply("steady_exit", signed, self.pace)
         return [product([rate, amounts[0]])]
@@ -252,6 +257,6 @@ def _refuse_circle(blueprint: Blueprint, passages: list[Passage]) -> None:
     if not nx.is_directed_acyclic_graph(feeding):
         circle = listed(name for name, _ in nx.find_cycle(feeding))
         raise ModelError(
-            f"The fixed stays in {circle} lead straight back into each other. Give one of them "
-            "stages instead, with with_stages."
+            f"The fixed stays in {circle} lead straight back into each other, or a rate in one "
+            "follows the flux out of it. Give one of them stages instead, with with_stages."
         )

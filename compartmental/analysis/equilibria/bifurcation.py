@@ -14,6 +14,7 @@ from compartmental.analysis.equilibria.bifurcation_diagram import (
 from compartmental.analysis.equilibria.branch_switching import offshoot
 from compartmental.analysis.equilibria.continuation import Point, Tracer
 from compartmental.analysis.equilibria.crossings import Crossing, crossings
+from compartmental.analysis.equilibria.delay_doubts import warn_of_delays
 from compartmental.analysis.equilibria.delay_spectrum import steady_of
 from compartmental.analysis.equilibria.finding import LARGEST_SEARCH, UNFINISHED, steady_states
 from compartmental.analysis.equilibria.steady_state import Steady, able_to_rest, conserved_weights
@@ -49,7 +50,8 @@ def bifurcation(
         check_delays(system, with_numbers(system, given, Parameter, {name: end}))
     if len(system.states) > LARGEST_SEARCH:
         raise ModelError(f"Continuation is limited to {LARGEST_SEARCH} compartments.")
-    moment = as_moment(system, given, time)
+    moment = as_moment(system, given, 0.0 if time is None else time)
+    warn_of_delays(system, given, time_is_chosen=time is not None)
     with_value = partial(_with_value, given, slots_of(system, name, Parameter))
     values = [high if share == 1 else low + share * (high - low) for share in _SEEDS]
     weights, others = (
@@ -103,6 +105,8 @@ def bifurcation(
             doubts += [(_UNDECIDED, point) for point in unknown[:1]]
         for crossing in crossings(tracer, points):
             kind, point = crossing.kind, crossing.point
+            if steady_at(low).has_memory and _changes_nothing(crossing):
+                continue
             if kind == "jump":
                 doubts.append((_JUMP, point))
                 continue
@@ -159,6 +163,16 @@ def bifurcation(
         shown=list(marked_infected(system)) or list(system.states[:1]),
         unit=getattr(system.blueprint.select(name)[0], "unit", None),
         r0_at=r0_at,
+    )
+
+
+def _changes_nothing(crossing: Crossing) -> bool:
+    """A delay has endless pairs of roots, which cross in turn even where a state runs away."""
+    spectra = [side.spectrum for side in crossing.sides]
+    if crossing.kind == "jump":
+        return all(spectrum.growing for spectrum in spectra)
+    return crossing.kind == "hopf" and all(
+        ((spectrum.signs > 0) & (spectrum.values.imag == 0)).any() for spectrum in spectra
     )
 
 

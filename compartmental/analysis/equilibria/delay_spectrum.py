@@ -65,6 +65,11 @@ class _Linearisation:
         )
         signals = [system.node(clocks[x].hazard) if x in clocks else x.args[0] for x in pasts]
         self.signals = substitute(signals, swaps)
+        own, now = set(system.pasts.values()), tape.time
+        for at, past in enumerate(pasts):
+            if past in own:  # as in the steady twin
+                then = tape.apply("max", now - past.args[1], tape.apply("min", now, tape.zero))
+                [self.signals[at]] = substitute([self.signals[at]], {now: then})
         self.lags = [past.args[1] for past in pasts]
         self.is_clock = np.array([past in clocks for past in pasts])
         rows = gradients(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmental.analysis.checks.histories import AnyPast
+from compartmental.analysis.equilibria.delay_doubts import warn_of_delays
 from compartmental.analysis.equilibria.delay_spectrum import UNRESOLVED, steady_of
 from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibrium
 from compartmental.analysis.equilibria.lyapunov import lyapunov_function
@@ -48,11 +49,12 @@ _SINGULAR = (
 )
 
 
-def equilibria(system: System, given: Given, time: object = 0.0) -> Equilibria:
+def equilibria(system: System, given: Given, time: object = None) -> Equilibria:
     counting, piles = system, without_tallies(system).cached(piling_up)
     system = able_to_rest(without_tallies(system))
-    moment = as_moment(system, given, time)
+    moment = as_moment(system, given, 0.0 if time is None else time)
     check_delays(counting, given)
+    warn_of_delays(system, given, time_is_chosen=time is not None)
     steady = steady_of(system, given, moment, conserved_weights(system, given, moment))
     system = steady.system
     states, continuum, unfinished = steady_states(steady)

@@ -2,10 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import numpy as np
+
+from compartmental.analysis.r0.disease_free import Hold, demography_of, never_settles
+from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.linearising import values_without
-from compartmental.equations.delays import pasts_in, steady_twin
+from compartmental.analysis.r0.point import Point, point_at
+from compartmental.blocks.expressions import Expression
+from compartmental.equations.delays import growing_twin, pasts_in, steady_twin, with_further
+from compartmental.equations.derivatives import gradients
+from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
-from compartmental.equations.tape import STATE, Node, ordered, substitute
+from compartmental.equations.tape import STATE, TIME, Node, ordered, rewrite, substitute
 from compartmental.errors import ModelError
 
 
@@ -53,6 +63,64 @@ def _divides_by(flux: Node, source: Node) -> bool:
         and [x for x in ordered(node.args[1:], mask=STATE) if x.op == "state"] == [source]
         for node in ordered([flux], mask=STATE)
     )
+
+
+def in_growth(system: System, point: Point, subsystem: Callable[[System], Transmission]) -> Point:
+    """The same point, where a population that never settles makes its past unlike its present."""
+    from scipy.optimize import root
+
+    if point.rest is None or not system.cached(_reads_past, hold := point.rest.hold):
+        return point
+    transmission = subsystem(system.cached(growing_twin, hold.sized, hold.stopped))
+    groups = list(map(demography_of(transmission).rows_of, hold.sized))
+
+    def at(rates: Array) -> Point:
+        given = with_further(system, point.given, rates.tolist())
+        return point_at(transmission, given, point.time, point.chosen)
+
+    def growth(point: Point) -> Array:
+        assert point.rest is not None
+        drift, state = point.drift(point.rest), point.rest.state
+        return np.array([drift[rows].sum() / state[rows].sum() for rows in groups])
+
+    if not (first := growth(point)).any():
+        return at(first)
+    unit = np.abs(first).max()
+    found = root(lambda x: growth(at(x * unit)) / unit - x, first / unit, tol=1e-10)
+    if not np.abs(found.fun).max() < 1e-8:
+        raise never_settles()
+    return at(found.x * unit)
+
+
+def _reads_past(system: System, hold: Hold) -> bool:
+    """Whether what is held has a fixed stay, or is looked back on."""
+    sized = {name for names in hold.sized for name in names}
+    held = sized | {c.name for flow in hold.stopped for c in system.blueprint.flows[flow].consumes}
+    used = set(pasts_in(system.derivatives))
+    own = ordered([x for x in system.pasts.values() if x in used], mask=STATE)
+    return any(not held.isdisjoint(passage.names) for passage in system.passages) or any(
+        system.state_nodes[system.position[name]] in own for name in sized
+    )
+
+
+def circumstances(system: System, infected: tuple[str, ...]) -> tuple[Expression, ...]:
+    """The delayed values that set how fast infection passes on, and do not carry it themselves."""
+    exits = {flow for p in system.passages for member in p.members for flow in member.exits}
+    flows = {flow for name in infected for flow in system.stoichiometry[name]} - exits
+    fluxes, free = [system.fluxes[flow] for flow in flows], system.tape.state(-1)
+    present = [system.state_nodes[system.position[name]] for name in infected]
+    found = []
+    for written, past in list(system.pasts.items()):
+        apart = substitute(fluxes, {system.node(written): free, past: free})
+        apart = rewrite(apart, TIME, lambda node, args: args[0] if node.op == "past" else None)
+        slopes = [slope for row in gradients(apart, [free]) for slope in row.values()]
+        known = values_without(slopes, present)
+        is_carrier = not set(present).isdisjoint(ordered([past], mask=STATE)) and any(
+            known.get(slope) != 0 for slope in slopes
+        )
+        if slopes and not is_carrier:
+            found.append(written)
+    return tuple(found)
 
 
 def refuse_seasons(system: System) -> None:

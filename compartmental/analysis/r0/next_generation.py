@@ -10,7 +10,12 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from compartmental.analysis.r0.delays import refuse_hand_written_stays, refuse_seasons
+from compartmental.analysis.r0.delays import (
+    circumstances,
+    in_growth,
+    refuse_hand_written_stays,
+    refuse_seasons,
+)
 from compartmental.analysis.r0.disease_free import demography_of
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.matrix import generation_matrix, spectral_radius
@@ -23,7 +28,14 @@ from compartmental.blocks.expressions import Expression, as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, Level, as_static
 from compartmental.engine.points import as_moment, state_from
-from compartmental.equations.delays import check_delays, has_delays, steady_twin
+from compartmental.engine.trajectory import Trajectory
+from compartmental.equations.delays import (
+    check_delays,
+    has_delays,
+    steady_twin,
+    twin_given,
+    with_further,
+)
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME
@@ -139,6 +151,9 @@ def next_generation(
     moment, chosen = _moment(system, given, time), _chosen_levels(system, given, at)
     if period is None:
         point = point_at(transmission, given, moment, chosen)
+        if has_delays(written):
+            subsystem = partial(transmission_of, infected=infected, new=new, contest=contest)
+            point = in_growth(without_tallies(written), point, subsystem)
         of_time = doubts_of_time(point, time is not None)
     else:
         from compartmental.analysis.r0.seasons import periodic_point
@@ -172,7 +187,7 @@ def next_generation(
         matrices=(point.F, point.V),
         generation=([transmission.counted[row] for row in rows], K),
         notes=partial(_notes, point, doubts),
-        formula=partial(_formula, point, period),
+        formula=partial(_formula, point, period, point.transmission is not transmission),
     )
 
 
@@ -201,13 +216,19 @@ def _chosen_levels(system: System, given: Given, at: object) -> dict[int, float]
     return {row: float(state[row]) for row in rows}
 
 
-def along(
-    system: System, infected: object, new: object, points: list[tuple[Given, float, Array]]
-) -> Array:
-    written, system = system, steady_twin(system)
+def along(trajectory: Trajectory, infected: object, new: object) -> Array:
+    written, points = trajectory.system, trajectory.moments()
+    system = steady_twin(written)
     transmission = transmission_of(system, infected, new)
     if has_delays(written):
         refuse_hand_written_stays(written, transmission.infected)
+        if pasts := written.cached(circumstances, transmission.infected):
+            transmission = transmission_of(written.cached(twin_given, pasts), infected, new)
+            rows = np.transpose([trajectory.values(node) for node in written.lower(pasts)]).tolist()
+            points = [
+                (with_further(written, given, row), time, state)
+                for (given, time, state), row in zip(points, rows, strict=True)
+            ]
     numbers = []
     lowest = [-np.inf if c.signed else 0.0 for c in system.blueprint.compartments.values()]
     for given, time, state in points:
@@ -261,7 +282,12 @@ def frozen_notes(system: System, time: float) -> list[str]:
     return notes
 
 
-def _formula(point: Point, period: object) -> Any:
+def _formula(point: Point, period: object, is_growing: bool) -> Any:
+    if is_growing:
+        raise ModelError(
+            "There is no closed formula for R0 with a delay in a population that grows or shrinks. "
+            "Use .r0."
+        )
     if period is not None:
         raise ModelError("There is no closed formula for R0 with period=. Use .r0.")
     from compartmental.analysis.r0.formula import closed_form

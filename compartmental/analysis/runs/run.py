@@ -173,7 +173,7 @@ class Run:
         """
         from compartmental.analysis.r0.next_generation import along
 
-        return along(self._system, infected, new, self._trajectory.moments())
+        return along(self._trajectory, infected, new)
 
     def to_frame(self, names: Iterable[Name] | None = None) -> pd.DataFrame:
         """A table indexed by time: by default, compartments, observables and forcing functions."""
