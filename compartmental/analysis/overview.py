@@ -37,7 +37,7 @@ def analyse(model: Core, time: float | None) -> Analysis:
                 elasticities = local_sensitivity.elasticities(model, R0(time=time), None, None)
     if small:
         try:
-            equilibria = finding.equilibria(system, given, 0.0 if time is None else time)
+            equilibria = finding.equilibria(system, given, time)
         except ModelError as error:
             if not has_delays(system):
                 raise

@@ -47,7 +47,7 @@ def analyse(
     result = model.analyse(time=time)
     data, text = result.to_dict(), str(result)
     for parameter, span in pairs([bifurcation] if bifurcation else [], "--bifurcation"):
-        diagram = model.bifurcation(parameter, numbers(span, "--bifurcation"), time=time or 0.0)
+        diagram = model.bifurcation(parameter, numbers(span, "--bifurcation"), time=time)
         points = [{"kind": p.kind, "value": p.value, "r0": p.r0} for p in diagram.points]
         data["bifurcation"] = {"direction": diagram.direction, "points": points}
         text += f"\n{diagram}"

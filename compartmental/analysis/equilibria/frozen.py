@@ -33,9 +33,9 @@ def undisturbed(system: System) -> System:
     return able_to_rest(without_tallies(system))
 
 
-def frozen_at(system: System, given: Given, time: float) -> tuple[System, Given]:
+def frozen_at(system: System, given: Given, time: float, lagging: bool) -> tuple[System, Given]:
     """The ordinary system in which time is one more parameter, and the values for it."""
-    system = steady_twin(system)
+    system = steady_twin(system, lagging=lagging)
     if not system.cached(time_terms) and not system.blueprint.forcings:
         return system, given
     count = len(system.blueprint.parameters)

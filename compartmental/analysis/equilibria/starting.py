@@ -192,7 +192,8 @@ def _attraction(system: System, given: Given, settling: Settling, moment: float)
     calm = system.cached(undisturbed)
     # An initial value that follows a forcing function keeps the number that it has in a run.
     numbers = starting_from(system, given, np.array(system.initial_state(given)))
-    return Attraction(*frozen_at(calm, numbers, moment), _awaited(system, given, settling))
+    lagging = settling.time is not None  # a run that starts at the moment has no other past
+    return Attraction(*frozen_at(calm, numbers, moment, lagging), _awaited(system, given, settling))
 
 
 def _awaited(system: System, given: Given, settling: Settling) -> set[int]:
