@@ -186,5 +186,5 @@ class _Functions:
         return self._edges[self._wrapped(number)]
 
     def _piece(self, number: Count) -> Memory:
-        offset = self._capacity + self._wrapped(number) * (1 + TERMS * self._signals)
+        offset: Count = self._capacity + self._wrapped(number) * (1 + TERMS * self._signals)
         return self._edges + offset

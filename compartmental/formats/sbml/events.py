@@ -16,6 +16,7 @@ from compartmental.blocks.expressions import (
     as_value,
     is_operation,
     t,
+    total,
 )
 from compartmental.blocks.functions import floor, maximum
 from compartmental.blocks.quantities import present_value
@@ -154,7 +155,7 @@ class EventReader:
             present_value(turns) == present_value(first_turn(at, every))
             and (count.at_start, count.delay, len(count.set)) == (True, None, 1)
             and is_written_alike(count.when, next_turn(at, every, turns))
-            and is_written_alike(as_expression(*count.set.values()), turns + 1)
+            and is_written_alike(total(count.set.values()), turns + 1)
         )
 
     def _value(self, part: Any) -> Value | None:
