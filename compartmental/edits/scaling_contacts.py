@@ -168,7 +168,7 @@ def _with_exposures(base: Blueprint, contacts: Contacts, factor: Value) -> dict[
             return rate if met is ZERO else factor * met + rest
 
     marked = contacts.marked(base.blocks.values(), mixing=False, shedding=False)
-    found = {}
+    found: dict[str, Block] = {}
     for block in Marks(base, contacts).on(marked) if base.levels else marked:
         if block.name not in contacts.forces and block.name not in kept:
             scaled.clear()
