@@ -44,6 +44,7 @@ from compartmental.blocks.quantities import Compartment, Level, Parameter, Tally
 from compartmental.blocks.traversal import Substitution, by_name, quantities
 from compartmental.edits.adding import joined, resolved
 from compartmental.edits.assigning import with_assigned
+from compartmental.edits.breakthrough import unscaled_copies
 from compartmental.edits.contacts import Contacts, Drivers
 from compartmental.edits.joining import Joiner, Unplaceable, initial_of
 from compartmental.edits.labelled import Labelled
@@ -202,6 +203,9 @@ def scale(joiner: Joiner, selectors: object, factor: object) -> Recipe:
         own = _within(chosen[flow.name], by[flow.name], ONE)
         blocks[flow.name] = altered(scaled_flow, formula=scaled_flow._times(own))
     warn_of_formulae(joiner.recipe, flows)
+    if not joiner.recipe.acting and not any(chosen.values()):
+        for doubt in unscaled_copies(joiner.recipe, chosen):
+            joiner.recipe.warn(doubt)
     if flows and base.levels and joiner.recipe.acting:
         _warn_of_exposure(joiner, flows)
     return joined(joiner, link(blocks).blocks.values() if scaled else blocks.values())

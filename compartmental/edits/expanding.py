@@ -23,6 +23,7 @@ from compartmental.blocks.quantities import (
 )
 from compartmental.blocks.strains import Strains
 from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.edits.breakthrough import uncopied_infections
 from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
@@ -78,7 +79,9 @@ def expand(recipe: Recipe) -> Expansion:
     again = with_reinfections(recipe)
     whole = attrs.evolve(recipe, base=again.base, removed=again.removed(recipe.removed))
     found = _divided(whole, again.recovered)
-    found = found._replace(doubts=[*again.doubts, *found.doubts], follows=again.follows)
+    found = found._replace(
+        doubts=[*again.doubts, *found.doubts, *uncopied_infections(recipe)], follows=again.follows
+    )
     if not found.blueprint.levels:
         return found
     blueprint, places = with_levels_carried(found.blueprint, found.places)

@@ -128,3 +128,13 @@ def test_the_cycle_has_the_pulses_that_begin_with_the_run():
     assert model.at_equilibrium(period=2).initial["X"] == pytest.approx(1 / (1 + np.e))
     with pytest.warns(cm.ModelWarning, match="do not repeat every 3"):
         model.at_equilibrium(period=3)
+
+
+def test_a_later_edit_that_misses_the_leaky_vaccinated_warns():
+    model = SIR.apply(Vaccination(0.05, efficacy=0.5, leaky=True))
+    with pytest.warns(cm.ModelWarning, match="'spill' infects 'S' but not 'V'"):
+        model + cm.Infection(S, I, 0.01, name="spill")
+    with pytest.warns(cm.ModelWarning, match="'S->I' is scaled, but not 'V->I'"):
+        model.scale("S->I", 0.5)
+    both = [cm.Infection(c, I, 0.01, name=f"spill to {c}") for c in (S, model["V"])]
+    assert len((model.scale(["S->I", "V->I"], 0.5) + both).flows) == len(model.flows) + 2
