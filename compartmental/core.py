@@ -7,7 +7,7 @@ functions at the end of this file.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NoReturn, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypeVar
 
 import attrs
 
@@ -41,6 +41,9 @@ from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, flatten, same_block
 from compartmental.render.layout import Layout
 from compartmental.starts import read_source, without_dust
+
+if TYPE_CHECKING:
+    from compartmental.render.flowchart.subject import Source
 
 Names = str | Block | Iterable[str | Block]
 AnyModel: TypeAlias = Any
@@ -76,7 +79,8 @@ class Core(Contents):
 
     def with_values(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
         """Change parameters: `with_values(beta=0.4)`, or with a mapping for any name."""
-        return self._assigned(Parameter, _merged(values, named))
+        given = _merged(values, named)
+        return self._traced(self._assigned(Parameter, given), given)
 
     def with_initial(self, values: Any = None, /, **named: Value) -> Self:
         """Change initial values: `with_initial(I=5)`.
@@ -93,7 +97,7 @@ class Core(Contents):
             return model._assigned(Compartment, named) if named else model
         found |= named
         if (settling := self._details.settling) is None:
-            return self._assigned(Compartment, found)
+            return self._traced(self._assigned(Compartment, found), found)
         if formulas := assign(system, given, Compartment, found)[1]:
             raise ModelError(
                 f"After at_equilibrium, an initial value must be a number, but {listed(formulas)} "
@@ -151,14 +155,16 @@ class Core(Contents):
         A compartment takes its flows with it, and counts as zero in what is left.
         """
         selectors = [name for group in names for name in names_in(group)]
-        return self._edited(lambda joiner: editing.without(joiner, selectors))
+        return self._traced(
+            self._edited(lambda joiner: editing.without(joiner, selectors)), selectors
+        )
 
     def replace(self, name: str | Block, new: Any) -> Self:
         """Put an expression in the place of a named quantity, or other flows in that of a flow.
 
         The new one may use the old: `replace("b", Seasonal("season", model["b"], 0.5, 365))`.
         """
-        return self._edited(lambda joiner: editing.replace(joiner, name, new))
+        return self._traced(self._edited(lambda joiner: editing.replace(joiner, name, new)), [name])
 
     def scale(self, names: Names, factor: Value) -> Self:
         """Multiply flows, or every use of parameters, by a number or an expression."""
@@ -317,6 +323,20 @@ class Core(Contents):
         joiner, changed = self._joiner(), self._written.changed
         return joiner.on(with_assigned(joiner, changed)) if changed else joiner
 
+    def _traced(self, edited: Self, selectors: Iterable[Any]) -> Self:
+        """The edited model, knowing what an intervention changed in it, if one is being applied."""
+        if not self._recipe.acting:
+            return edited
+        blocks = [block for each in selectors for block in self._system.blueprint.select(each)]
+        roots = {self._expansion.place(block.name).root for block in blocks}
+        return with_recipe(edited, editing.with_changes_traced(self._recipe, edited._recipe, roots))
+
+    def _source(self) -> Source:
+        """For a diagram."""
+        from compartmental.render.flowchart.subject import Source
+
+        return Source(self._committed().recipe, self._expansion)
+
     def _spread(self) -> Self:
         """With those in each fixed stay having come in steadily, as they have at an equilibrium."""
         base = self._recipe.base
@@ -441,6 +461,10 @@ def ready_at(model: Core, time: float) -> tuple[System, Given]:
 def initial_of(model: Core, time: float) -> dict[str, float]:
     state = model._system.initial_state(start_of(model, time)[1])
     return dict(zip(model._system.states, state, strict=True))
+
+
+def source_of(model: Core) -> Source:
+    return model._source()
 
 
 def recipe_of(model: Core) -> Recipe:

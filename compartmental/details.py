@@ -14,8 +14,6 @@ from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
 
-_MOST_UNPLACED = 2
-
 
 def _horizon(value: object) -> float | None:
     horizon = None if value is None else as_number(value, "The horizon")
@@ -106,15 +104,12 @@ class Details:
         return stored | {"layout": Layout()._updated(stored.get("layout", {}))}
 
     def following(self, blueprint: Blueprint, renamed: Mapping[str, str]) -> Details:
-        """For an edited model. One that has outgrown its grid is laid out automatically."""
+        """For an edited model. One in which most boxes have no hint is laid out automatically."""
         settling = self.settling and self.settling.following(blueprint, renamed)
         if self.layout == Layout():
             return self if settling is None else attrs.evolve(self, settling=settling)
         layout = self.layout._following({*blueprint.blocks, *blueprint.names.families}, renamed)
-        if (
-            len(set(map(base_of, blueprint.compartments)) - layout.positions.keys())
-            > _MOST_UNPLACED
-        ):
+        if len(set(map(base_of, blueprint.compartments))) > 2 * len(layout.positions):
             layout = attrs.evolve(layout, positions={})
         return attrs.evolve(self, layout=layout, settling=settling)
 

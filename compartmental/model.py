@@ -24,6 +24,7 @@ from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
 from compartmental.intervention import Intervention
+from compartmental.render.layout import Layout
 from compartmental.settled import as_stored, for_storing
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ class Model(Core):
 
     def diff(self, other: Model) -> Difference:
         """What `other` adds to this model, removes from it and changes in it."""
-        return Difference(self._written.blueprint, other._written.blueprint, other.layout)
+        before, after = self._written.blueprint, other._written.blueprint
+        return Difference(before, after, other.layout, (self._source(), other._source()))
 
     # Equations and pictures
 
@@ -109,11 +111,17 @@ class Model(Core):
 
         return latex(self._structure)
 
-    def diagram(self, **layout: Any) -> Diagram:
-        """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`."""
-        from compartmental.render.diagram import draw
+    def diagram(self, *, strata: str | None = None, **layout: Any) -> Diagram:
+        """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`.
 
-        return draw(self._structure, self.layout._updated(layout))
+        Args:
+            strata: The name of a stratification, to draw its moves and its mixing instead.
+        """
+        from compartmental.render.diagram import draw, draw_strata
+
+        if strata is not None:
+            return draw_strata(self._source(), strata, Layout()._updated(layout))
+        return draw(self._source(), self.layout._updated(layout))
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
         """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""

@@ -8,7 +8,7 @@ from compartmental.analysis.checks.checking import check
 from compartmental.analysis.overview import analyse
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
-from compartmental.core import Core, given_of, run_of, settling_of, system_of
+from compartmental.core import Core, given_of, run_of, settling_of, source_of, system_of
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, ModelWarning, held_warnings
@@ -34,7 +34,7 @@ def report_page(model: Core, until: float | None) -> str:
         page.items("Notes", "", model.notes)
     page.heading("Flow diagram")
     try:
-        page.drawing(draw(system, model.layout).to_svg(), _DIAGRAM_KEY)
+        page.drawing(draw(source_of(model), model.layout).to_svg(), _DIAGRAM_KEY)
     except ModelError as error:
         page.paragraph(str(error))
     page.heading("Equations")

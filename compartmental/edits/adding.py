@@ -175,6 +175,7 @@ def merge(first: Joiner, second: Joiner) -> Recipe:
         removed=(*recipe.removed, *other.removed),
         applied=tuple(dict.fromkeys((*recipe.applied, *other.applied))),
         made={**other.made, **recipe.made},
+        changed={**other.changed, **recipe.changed},
         copies={**other.copies, **recipe.copies},
     )
 

@@ -168,6 +168,18 @@ def _succeeded(block: Block, gone: set[str], members: list[Place], successors: l
     return transform(block, Substitution(follower))
 
 
+def with_changes_traced(before: Recipe, after: Recipe, roots: set[str]) -> Recipe:
+    """Notes the blocks that an edit named, the flows that used them, and the ends of any it removed."""
+    base, touched = before.base, set(roots)
+    values = roots - base.compartments.keys()
+    for name, flow in base.flows.items():
+        if not values.isdisjoint(base.depends_on(flow.expressions())):
+            touched.add(name)
+        if name in roots and name not in after.base.flows:
+            touched.update(whole_of(end).name for end in flow.consumes or flow.produces)
+    return after.changing(touched)
+
+
 def scale(joiner: Joiner, selectors: object, factor: object) -> Recipe:
     base, kinds = joiner.base, (Flow, Parameter, Forcing)
     places = joiner.places(names_in(selectors), "flow, parameter or forcing function", *kinds)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, ClassVar, NamedTuple
 
@@ -125,6 +125,7 @@ class Recipe:
         removed: The members that were taken out of blocks that otherwise stay.
         applied: The interventions, in order.
         made: The intervention that added each block, for those that one did.
+        changed: The interventions that replaced a flow, or set anew what a flow or a compartment uses.
         copies: For a compartment or a flow from `with_compartment`, the one that it is like.
         former: Earlier versions of quantities and flows, by which a new block may still name them.
         acting: The intervention that is being applied.
@@ -135,6 +136,7 @@ class Recipe:
     removed: tuple[Place, ...] = ()
     applied: tuple[Applied, ...] = ()
     made: Mapping[str, Applied] = FrozenMap()
+    changed: Mapping[str, tuple[Applied, ...]] = FrozenMap()
     copies: Mapping[str, str] = FrozenMap()
     former: Mapping[str, tuple[Block, ...]] = FrozenMap()
     acting: Applied | None = None
@@ -157,8 +159,14 @@ class Recipe:
             removed=tuple(place for place in edited.removed if place.root in after),
             made={n: by for n, by in edited.made.items() if n in after}
             | dict.fromkeys(new, self.acting),  # type: ignore[arg-type]
+            changed={name: by for name, by in edited.changed.items() if name in after},
             copies={name: first for name, first in edited.copies.items() if name in after},
         )
+
+    def changing(self, names: Iterable[str]) -> Recipe:
+        """With a record that the acting intervention changed these blocks."""
+        own = {n: (*self.changed.get(n, ()), self.acting) for n in names if n in self.base.blocks}
+        return attrs.evolve(self, changed={**self.changed, **own})  # type: ignore[dict-item]
 
     def remembering(self, versions: list[Any]) -> Recipe:
         former = dict(self.former)

@@ -88,6 +88,7 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
         base=Blueprint(map(renamed, recipe.base.blocks.values())),
         removed=tuple(_place(place, new) for place in recipe.removed),
         made={new.get(name, name): by for name, by in recipe.made.items()},
+        changed={new.get(name, name): by for name, by in recipe.changed.items()},
         copies={new.get(n, n): new.get(first, first) for n, first in recipe.copies.items()},
         former={
             n: versions for n, versions in recipe.former.items() if n not in (*new, *new.values())

@@ -1,4 +1,4 @@
-"""Typeset expressions: LaTeX for papers, MathML for pages, and Graphviz's markup for diagrams."""
+"""Typeset expressions: LaTeX for papers, and MathML for pages."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from compartmental.network.blueprint import Blueprint
 from compartmental.render.symbols import GREEK, Symbol, Symbols
 
 _COMMANDS = {letter: f"\\{name}" for name, letter in GREEK.items()}
-_LATEX_TEXT = str.maketrans(
+LATEX_TEXT = str.maketrans(
     {
         **{character: f"\\{character}" for character in "#$%&_{}"},
         **{letter: f"${command}$" for letter, command in _COMMANDS.items()},
@@ -108,7 +108,7 @@ class Latex(Typesetter):
         return text
 
     def text(self, text: str) -> str:
-        return rf"\text{{{text.translate(_LATEX_TEXT)}}}"
+        return rf"\text{{{text.translate(LATEX_TEXT)}}}"
 
     def raised(self, base: str, exponent: str) -> str:
         return f"{{{base}}}^{{{exponent}}}"
@@ -187,27 +187,3 @@ class MathML(Typesetter):
         rows.append((self.show(otherwise), "<mtext>otherwise</mtext>"))
         body = "".join(f"<mtr><mtd>{a}</mtd><mtd>{b}</mtd></mtr>" for a, b in rows)
         return f'<mtable class="cases">{body}</mtable>'
-
-
-class DotLabel(Typesetter):
-    signs: ClassVar[dict[str, str]] = {op: escape(sign) for op, sign in Printer.signs.items()} | {
-        "sub": " − ", "neg": "−", "mul": "\u2009", "times": "×", "le": " ≤ ", "ge": " ≥ ",
-    }  # fmt: skip
-
-    def symbol(self, symbol: Symbol) -> str:
-        base, subscript, is_letter = symbol
-        text = f"<I>{base}</I>" if is_letter else dot_text(base)
-        return f"{text}<SUB>{dot_text(subscript)}</SUB>" if subscript else text
-
-    def raised(self, base: str, exponent: str) -> str:
-        nested = "<SU" in exponent  # Graphviz has one level of scripts
-        return f"{base}^({exponent})" if nested else f"{base}<SUP>{exponent}</SUP>"
-
-    def cases(self, branches: list[tuple[Expression, Expression]], otherwise: Expression) -> str:
-        parts = [f"{self.show(value)} if {self.show(condition)}" for condition, value in branches]
-        return self.bracket(", ".join([*parts, f"else {self.show(otherwise)}"]))
-
-
-def dot_text(text: str) -> str:
-    """Text for an HTML-like label, in which Graphviz would also expand \\N and the like."""
-    return escape(text).replace("\\", "\\\\").replace("]", "&#93;")

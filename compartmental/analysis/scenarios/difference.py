@@ -10,6 +10,7 @@ from compartmental.network.blueprint import Blueprint, differences
 
 if TYPE_CHECKING:
     from compartmental.render.diagram import Diagram
+    from compartmental.render.flowchart.subject import Source
     from compartmental.render.layout import Layout
 
 _MOST_LINES = 60
@@ -24,7 +25,10 @@ class Difference:
         changed: For each name that is written differently, what differs.
     """
 
-    def __init__(self, before: Blueprint, after: Blueprint, layout: Layout) -> None:
+    def __init__(
+        self, before: Blueprint, after: Blueprint, layout: Layout, sources: tuple[Source, Source]
+    ) -> None:
+        self._sources = sources
         self._before, self._after, self._layout = before, after, layout
         self.added = [name for name in after.blocks if name not in before.blocks]
         self.removed = [name for name in before.blocks if name not in after.blocks]
@@ -54,7 +58,7 @@ class Difference:
         }
         marks = dict.fromkeys(changed, "changed") | dict.fromkeys(self.added, "added")
         marks |= dict.fromkeys(self.removed, "removed")
-        return draw_difference(self._before, self._after, marks, self._layout._updated(layout))
+        return draw_difference(*self._sources, marks, self._layout._updated(layout))
 
     def __repr__(self) -> str:
         lines = [f"+ {_describe(self._after.blocks[name])}" for name in self.added]

@@ -41,6 +41,7 @@ from compartmental.formats.sbml.annotations import FLOWS, FORCINGS, flow_kind
 from compartmental.network.blueprint import Blueprint, expressions_of
 from compartmental.network.linking import as_formula
 
+_RECORDS = "removed", "applied", "made", "changed", "copies"
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
@@ -71,9 +72,7 @@ def encode_recipe(recipe: Recipe) -> dict[str, Any]:
         for block in recipe.base.blocks.values()
         if isinstance(block, (*_KINDS.values(), Forcing))
     ]
-    parts = {"blocks": blocks} | {
-        f: getattr(recipe, f) for f in ("removed", "applied", "made", "copies")
-    }
+    parts = {"blocks": blocks} | {field: getattr(recipe, field) for field in _RECORDS}
     return {name: encode(part) for name, part in parts.items()} | {"objects": encode.table}
 
 
@@ -103,7 +102,7 @@ def decode_recipe(stored: Mapping[str, Any], revive: Callable[[InterventionRecor
             for field in stored_fields(_KINDS[kind]):
                 value = decode(parts[0][field]) if field in parts[0] else _default(made, field)
                 object.__setattr__(made, field, value)
-    rest = {field: decode(stored[field]) for field in ("removed", "applied", "made", "copies")}
+    rest = {field: decode(stored[field]) for field in _RECORDS if field in stored}
     return Recipe(Blueprint(decode(stored["blocks"])), **rest)
 
 

@@ -1,0 +1,367 @@
+"""From a model's blocks to the boxes, arrows and notes that stand for them."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from compartmental.blocks.block import Quantity
+from compartmental.blocks.expressions import ONE, Expression, Value, as_expression, product, total
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.marks import place_of, whole_of
+from compartmental.blocks.names import is_stage, split_name, strata_of
+from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
+from compartmental.blocks.traversal import operations, quantities
+from compartmental.network.blueprint import infects
+from compartmental.network.terms import per_head
+from compartmental.render.flowchart.influences import Influences
+from compartmental.render.flowchart.lettering import Label, extent, marked_up
+from compartmental.render.flowchart.sketch import MARKS, RATE_SIZE, Arrow, Note, Shape, Sketch
+from compartmental.render.flowchart.subject import Subject
+from compartmental.render.layout import Layout
+from compartmental.render.tidying import tidied
+
+MOST_INFLUENCES = 7
+_LONGEST_LABEL = 100  # points
+_MOST_CONVERGING = 3
+_MOST_EQUAL_DEATHS = 10
+
+
+class Passage(NamedTuple):
+    """A flow, or one branch of it, between whole compartments that it really changes.
+
+    Attributes:
+        sources: Those who leave, or else the parent, which stays.
+        is_per_head: Whether the rate is for each of the sources, and not for all together.
+    """
+
+    flow: Flow
+    sources: dict[str, Value]
+    targets: dict[str, Value]
+    rate: Expression
+    is_production: bool = False
+    is_per_head: bool = True
+
+
+class Sketcher:
+    """`marks` says which blocks to colour as "added", "removed" or "changed"."""
+
+    def __init__(self, subject: Subject, layout: Layout, marks: Mapping[str, str]) -> None:
+        self._subject, self._layout, self._marks = subject, layout, dict(marks)
+        self._blueprint = blueprint = subject.blueprint
+        self._printer, self._influences = Label(blueprint), Influences(blueprint)
+        self._footnotes: dict[str, str] = {}
+        self._mentioned: dict[str, Quantity] = {}
+        self._remarks: list[str] = []
+        self.sketch = Sketch()
+        self._boxes = {name: self._box(block) for name, block in blueprint.compartments.items()}
+        hidden = {f.name for name in layout.hide for f in blueprint.select(name, "flow", Flow)}
+        passages = [p for flow in subject.flows if flow.name not in hidden for p in _passages(flow)]
+        stubs = [p for p in passages if len(p.sources) + len(p.targets) == 1]
+        self._draw_between([p for p in passages if len(p.sources) + len(p.targets) > 1])
+        self._draw_stubs(stubs)
+        for passage in (p for p in passages if not p.sources and not p.targets):
+            name = marked_up(passage.flow.name.replace("->", " → "))
+            self._remarks.append(
+                f"{name}, within one box: {self._written(passage.flow.formula)} in all"
+            )
+        self._mark()
+        self.sketch.notes = [*subject.notes, *self._notes()]
+
+    def _box(self, block: Compartment) -> Shape:
+        name, subject = block.name, self._subject
+        kind, population = "infected" if block.infected else "compartment", block.population
+        detail = subject.details.get(name, "")
+        if isinstance(block, Level):
+            homes = {
+                c.population
+                for c in self._blueprint.compartments.values()
+                if {c.population, split_name(c.name)[0]} & set(block.groups)
+            }
+            kind, population, detail = "level", homes.pop() if len(homes) == 1 else None, "per head"
+        elif isinstance(block, Tally):
+            kind, detail = "tally", "count"
+        base, labels = split_name(name)
+        return self.sketch.add(
+            Shape(
+                kind,
+                self._printer.name(name),
+                population,
+                name,
+                detail,
+                is_stack=name in subject.stacks,
+                stratum=strata_of(name),
+                family=" ".join([base, *filter(is_stage, labels)]),
+                badges=subject.badges.get(name, ()),
+            )
+        )
+
+    def _draw_between(self, passages: list[Passage]) -> None:
+        infections = [at for at, passage in enumerate(passages) if infects(passage.flow)]
+        rates = self._influences.share(dict(enumerate(p.rate for p in passages)), infections)
+        producers = Counter(name for p in passages if p.is_production for name in p.targets)
+        drivers, offshoots = {}, set()
+        for at, passage in enumerate(passages):
+            if passage.is_production and producers[next(iter(passage.targets))] > _MOST_CONVERGING:
+                offshoots.add(at)
+            elif self._layout.influences:
+                drivers[at] = self._drivers(passage, rates[at])
+        forces = {
+            name: {each.name: each for each in self._influences.behind(force.expression)}
+            for name, force in self._influences.forces.items()
+            if any(name in each for each in drivers.values())
+        }
+        if sum(map(len, [*drivers.values(), *forces.values()])) > MOST_INFLUENCES:
+            drivers, forces = {}, {}
+            self._remarks.append("Influences are too many to draw: see the rates and the notes.")
+        for name, behind in forces.items():
+            for driver in behind.values():
+                self._influence(driver, self._driver(self._influences.forces[name]), name)
+        for at, passage in enumerate(passages):
+            passage = passage._replace(rate=rates[at])
+            if at in offshoots:
+                self._offshoot(passage)
+                continue
+            joint = self._draw(passage, is_driven=bool(drivers.get(at)))
+            for driver in drivers.get(at, {}).values():
+                self._influence(driver, joint, passage.flow.name)
+
+    def _drivers(self, passage: Passage, rate: Expression) -> dict[str, Quantity]:
+        flow = passage.flow
+        catches = any(self._boxes[name].kind == "infected" for name in passage.targets) and not any(
+            self._boxes[name].kind == "infected" for name in passage.sources
+        )
+        # A branch's chance is no influence, unless it is the chance of being infected.
+        rates = [rate if catches or not flow.branches else _rate(flow, flow.heads)[0]]
+        found = self._influences.on([*rates, *self._subject.factors.get(flow.name, ())])
+        return {name: block for name, block in found.items() if name not in passage.sources}
+
+    def _driver(self, block: Quantity) -> Shape:
+        if block.name not in self._boxes:
+            shape = Shape("driver", self._printer.show(block), name=block.name)
+            self._boxes[block.name] = self.sketch.add(shape)
+        return self._boxes[block.name]
+
+    def _influence(self, driver: Quantity, head: Any, name: str) -> None:
+        self.sketch.arrows.append(Arrow(self._driver(driver), head, "influence", name=name))
+
+    def _draw(self, passage: Passage, *, is_driven: bool) -> Shape | None:
+        """It gives the point at which influences land. Several arrows meet at such a point too."""
+        flow, arrows = passage.flow, self.sketch.arrows
+        sources, targets = ([self._boxes[name] for name in side] for side in passage[1:3])
+        homes = {box.population for box in (*sources, *targets)}
+        is_simple = len(sources) == len(targets) == 1
+        joint = Shape("junction", "", homes.pop() if len(homes) == 1 else None, flow.name)
+        if is_driven or not is_simple:
+            self.sketch.add(joint)
+        kind = "production" if passage.is_production else "flow"
+        own: dict[str, Any] = {"name": flow.name, "infects": infects(flow)}
+        delayed = flow.name in self._subject.stays or self._is_delayed(passage.rate)
+        badges = self._subject.badges.get(flow.name, ())
+        if is_simple:
+            [taken], [given] = passage.sources.values(), passage.targets.values()
+            label = self._rate_label(passage, given if taken == 1.0 else 1.0)
+            if taken != 1.0:
+                label += f" ({self._label(taken)} → {self._label(given) or 1})" * bool(label)
+            arrow = Arrow(*sources, *targets, kind, label, is_delayed=delayed, badges=badges, **own)  # type: ignore[call-arg, misc]
+            arrow.joint = joint if is_driven else None
+            arrows.append(arrow)
+            return joint
+        first = len(arrows)
+        for name, amount in passage.sources.items():
+            arrows.append(Arrow(self._boxes[name], joint, "feed", self._amount(amount), **own))
+        for name, amount in passage.targets.items():
+            label = self._amount(amount)
+            arrows.append(Arrow(joint, self._boxes[name], kind, label, is_delayed=delayed, **own))
+        if not targets:
+            end = self.sketch.add(Shape("stub", "∅", joint.population, flow.name))
+            arrows.append(Arrow(joint, end, "stub", name=flow.name))
+        main = arrows[first + len(sources) if len(targets) == 1 else first]
+        main.label = " × ".join(filter(None, [self._rate_label(passage), main.label]))
+        main.badges = badges
+        return joint
+
+    def _offshoot(self, passage: Passage) -> None:
+        """Many parents of one target each name it, as their arrows would cross everything."""
+        parent, name = self._boxes[next(iter(passage.sources))], passage.flow.name
+        label = ", ".join(
+            f"{self._rate_label(passage, amount)} to {self._printer.name(target)}".strip()
+            for target, amount in passage.targets.items()
+        )
+        end = self.sketch.add(Shape("offshoot", label, parent.population, name))
+        badges = self._subject.badges.get(name, ())
+        self.sketch.arrows.append(Arrow(parent, end, "offshoot", name=name, badges=badges))
+
+    def _draw_stubs(self, passages: list[Passage]) -> None:
+        """All that enters a box from outside is one arrow, and so is all that leaves."""
+        groups: dict[tuple[str, bool], list[Passage]] = defaultdict(list)
+        for passage in passages:
+            if self._layout.deaths if passage.sources else self._layout.births:
+                groups[*passage.sources, *passage.targets, bool(passage.sources)].append(passage)  # type: ignore[index]
+        stubs = [self._stub(self._boxes[name], own) for (name, _), own in groups.items()]
+        deaths = [stub for stub in stubs if stub.head.kind == "stub"]
+        for population in dict.fromkeys(stub.tail.population for stub in deaths):
+            own = [stub for stub in deaths if stub.tail.population == population]
+            everyone = [b for b in self.sketch.boxes if b.population == population]
+            is_plain = not any(stub.badges or stub.name in self._marks for stub in own)
+            labels = {stub.head.label for stub in own}
+            if len(everyone) == len(own) > _MOST_EQUAL_DEATHS and len(labels) == 1 and is_plain:
+                stubs = [stub for stub in stubs if stub not in own]
+                where = f" of {marked_up(population)}" if population else ""
+                rate = f", at the rate {own[0].head.label}" * self._layout.labels
+                self._remarks.append(f"Every box{where} also has an outflow{rate}.")
+        for stub in stubs:
+            self.sketch.add(stub.head if stub.head.kind == "stub" else stub.tail)
+        self.sketch.arrows += stubs
+
+    def _stub(self, box: Shape, passages: list[Passage]) -> Arrow:
+        added, badges = self._subject.added, self._subject.badges
+        shown = [p for p in passages if p.flow.name not in added or box.name in added] or passages
+        is_plain = all(
+            p.is_per_head and not self._suffix(p) and p.flow.name not in self._subject.stays
+            for p in shown
+        )
+        amounts = [next(iter((p.sources or p.targets).values())) for p in shown]
+        if is_plain:
+            label = self._label(total(a * p.rate for a, p in zip(amounts, shown, strict=True)))
+        else:
+            label = self._noted("; ".join(filter(None, map(self._rate_label, shown, amounts))))
+        names = [passage.flow.name for passage in passages]
+        name = next((name for name in names if name in self._marks), names[0])
+        if len({self._marks.get(each) for each in names}) > 1:
+            self._marks[name] = "changed"
+        own = [
+            b
+            for name in names
+            for b in badges.get(name, ())
+            if box.name not in added or b not in box.badges
+        ]
+        end = Shape("stub", label, box.population, name)
+        ends = (box, end) if passages[0].sources else (end, box)
+        return Arrow(*ends, "stub", name=name, badges=tuple(dict.fromkeys(own)))
+
+    def _is_delayed(self, rate: Expression) -> bool:
+        used = (
+            self._blueprint.depends_on([rate])
+            if quantities([rate]).keys() <= self._blueprint.blocks.keys()
+            else {}
+        )
+        held = [rate, *(self._blueprint.definitions.get(name, ONE) for name in used)]
+        held += [x.expression for x in quantities([rate]).values() if isinstance(x, Observable)]
+        return any(x.op == "delayed" for x in operations(held))
+
+    def _rate_label(self, passage: Passage, amount: Value = 1.0) -> str:
+        if not self._layout.labels:
+            return ""
+        if stay := self._subject.stays.get(passage.flow.name):
+            share = tidied(
+                product(
+                    [
+                        amount,
+                        ONE if stay[1] and not passage.flow.branches else passage.rate * stay[0],
+                    ]
+                )
+            )
+            return self._noted(f"{self._amount(share)} after {self._written(stay[0])}".strip())
+        return self._noted(self._written(product([amount, passage.rate])) + self._suffix(passage))
+
+    def _suffix(self, passage: Passage) -> str:
+        ends = (*passage.flow.consumes, *passage.flow.produces)
+        labels = dict.fromkeys(label for end in ends for _, label in place_of(end).pins)
+        return " in all" * (not passage.is_per_head) + marked_up(f" ({', '.join(labels)})") * bool(
+            labels
+        )
+
+    def _amount(self, amount: Value) -> str:
+        return "" if amount in (1.0, ONE) else self._label(amount)
+
+    def _label(self, value: Value) -> str:
+        return self._noted(self._written(value)) if self._layout.labels else ""
+
+    def _written(self, value: Value) -> str:
+        self._mentioned |= quantities([tidied(as_expression(value))])
+        return self._printer.written(as_expression(value))
+
+    def _noted(self, markup: str) -> str:
+        """What is too long to stand on an arrow becomes a numbered note."""
+        if extent(markup, RATE_SIZE).real <= _LONGEST_LABEL:
+            return markup
+        return self._footnotes.setdefault(markup, f"[{len(self._footnotes) + 1}&#93;")
+
+    def _notes(self) -> Iterable[Note]:
+        definitions, done = [], set()
+        while waiting := [block for name, block in self._mentioned.items() if name not in done]:
+            for block in waiting:
+                done.add(block.name)
+                meaning = (
+                    block.expression
+                    if isinstance(block, Observable)
+                    else self._blueprint.definitions.get(block.name)
+                )
+                is_shown = isinstance(block, Observable | Parameter) and meaning is not None
+                if is_shown and (
+                    block.name not in self._blueprint.blocks or self._blueprint.varies(meaning)
+                ):  # type: ignore[arg-type]
+                    definitions.append(
+                        f"{self._printer.name(block.name)} = {self._written(meaning)}"
+                    )  # type: ignore[arg-type]
+        yield from (Note(f"{mark} {rate}") for rate, mark in self._footnotes.items())
+        yield from map(Note, [*definitions, *self._remarks])
+        for mark, colour in MARKS.items():
+            if any(
+                self._marks.get(part.name) == mark
+                for part in (*self.sketch.shapes, *self.sketch.arrows)
+            ):
+                yield Note(mark, colour=colour)
+
+    def _mark(self) -> None:
+        for shape in self.sketch.shapes:
+            if colour := MARKS.get(self._marks.get(shape.name, "")):
+                shape.look = shape.look._replace(line=colour, text=colour, pen=2.2)
+        for arrow in self.sketch.arrows:
+            if arrow.kind != "influence" and (colour := MARKS.get(self._marks.get(arrow.name, ""))):
+                arrow.stroke = arrow.stroke._replace(
+                    line=colour, pen=1.2 if arrow.kind == "stub" else 1.8
+                )
+
+
+def _passages(flow: Flow) -> Iterable[Passage]:
+    sources, targets = (
+        {whole_of(end).name: n for end, n in side.items()}
+        for side in (flow.consumes, flow.produces)
+    )
+    if not flow.branches:
+        for name in sources.keys() & targets.keys():
+            taken, given = sources[name], targets[name]
+            if isinstance(taken, float) and isinstance(given, float):
+                sources[name], targets[name] = max(taken - given, 0.0), max(given - taken, 0.0)
+            else:
+                sources[name], targets[name] = 0.0, given - taken
+        sources, targets = (
+            {n: x for n, x in side.items() if x != 0.0} for side in (sources, targets)
+        )
+    heads = [end for end in flow.heads if whole_of(end).name in sources]
+    is_production = not sources
+    if is_production:
+        heads = (
+            [end for end in flow.heads if whole_of(end).name not in targets][:1] if targets else []
+        )
+        sources = {whole_of(end).name: 1.0 for end in heads}
+    rate, is_per_head = _rate(
+        flow, heads or [e for e in flow.consumes if whole_of(e).name in sources]
+    )
+    if not flow.branches:
+        yield Passage(flow, sources, targets, rate, is_production and bool(sources), is_per_head)
+        return
+    for target, chance in targets.items():
+        if target not in sources:
+            yield Passage(flow, sources, {target: 1.0}, tidied(chance * rate), False, is_per_head)
+
+
+def _rate(flow: Flow, heads: Iterable[Expression]) -> tuple[Expression, bool]:
+    """Per head, if the flux is proportional to each of them, and else the flux."""
+    rate: Expression | None = flow.formula
+    for head in heads:
+        rate = rate and per_head(rate, head)
+    return tidied(rate or flow.formula), rate is not None
