@@ -14,7 +14,7 @@ import attrs
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import Block, altered, name_of
 from compartmental.blocks.expressions import Value, as_number
-from compartmental.blocks.marks import names_in
+from compartmental.blocks.marks import Place, names_in
 from compartmental.blocks.quantities import Compartment, Parameter, as_static
 from compartmental.blocks.strata import Strata
 from compartmental.contents import Contents
@@ -37,6 +37,7 @@ from compartmental.engine.trajectory import (
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import Settable, assign
 from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
+from compartmental.history import History, recorded
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, flatten, same_block
 from compartmental.render.layout import Layout
@@ -50,6 +51,8 @@ M = TypeVar("M", bound="Core")
 
 class Core(Contents):
     """What a model holds, with the edits that make another, and a run."""
+
+    _history: History | None = None
 
     def __init__(
         self,
@@ -74,10 +77,12 @@ class Core(Contents):
 
     # New values
 
+    @recorded
     def with_values(self, values: Mapping[Any, Value] | None = None, /, **named: Value) -> Self:
         """Change parameters: `with_values(beta=0.4)`, or with a mapping for any name."""
         return self._assigned(Parameter, _merged(values, named))
 
+    @recorded
     def with_initial(self, values: Any = None, /, **named: Value) -> Self:
         """Change initial values: `with_initial(I=5)`.
 
@@ -103,6 +108,7 @@ class Core(Contents):
         numbers = {name_of(name): as_number(found[name], "An initial value") for name in widest}
         return with_settling(self, settling.setting(numbers))
 
+    @recorded
     def at_equilibrium(self, *, time: float | None = None, period: float | None = None) -> Self:
         """Start every run at the stable state that the initial values lead to.
 
@@ -125,12 +131,14 @@ class Core(Contents):
             warn(doubt, ModelWarning)
         return model
 
+    @recorded
     def with_details(self, **details: Any) -> Self:
         """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
         return self._with(_details=self._details.updated(details))
 
     # Variants
 
+    @recorded
     def __add__(self, other: Any) -> Self:
         """Add a block, a list of blocks or another model. Blocks join by name."""
         if not isinstance(other, Core):
@@ -145,6 +153,7 @@ class Core(Contents):
 
         return self._with(_details=details)._edited(edit, known=other._expansion.doubts)
 
+    @recorded
     def without(self, *names: Names) -> Self:
         """Remove blocks, and the parameters that only they used.
 
@@ -153,6 +162,7 @@ class Core(Contents):
         selectors = [name for group in names for name in names_in(group)]
         return self._edited(lambda joiner: editing.without(joiner, selectors))
 
+    @recorded
     def replace(self, name: str | Block, new: Any) -> Self:
         """Put an expression in the place of a named quantity, or other flows in that of a flow.
 
@@ -160,11 +170,13 @@ class Core(Contents):
         """
         return self._edited(lambda joiner: editing.replace(joiner, name, new))
 
+    @recorded
     def scale(self, names: Names, factor: Value) -> Self:
         """Multiply flows, or every use of parameters, by a number or an expression."""
         chosen = names_in(names)
         return self._edited(lambda joiner: editing.scale(joiner, chosen, factor))
 
+    @recorded
     def scale_contacts(
         self, strata: str | Strata | None, factor: Any, setting: str | Iterable[str] | None = None
     ) -> Self:
@@ -179,6 +191,7 @@ class Core(Contents):
         """
         return self._edited(lambda joiner: scale_contacts(joiner, strata, factor, setting))
 
+    @recorded
     def rename(self, names: Mapping[Any, str] | None = None, /, **named: str) -> Self:
         """Rename blocks. A flow's default name follows its ends: "S->I" becomes "Sh->I"."""
         new: dict[str, str] = {}
@@ -189,6 +202,7 @@ class Core(Contents):
 
         return self._edited(edit, new)
 
+    @recorded
     def with_stages(self, name: str | Block, stages: int, *, exits: Names | None = None) -> Self:
         """Give a compartment an Erlang dwell time with the same mean. All start in stage 1.
 
@@ -198,6 +212,7 @@ class Core(Contents):
         """
         return self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
 
+    @recorded
     def with_fixed_stay(
         self, name: str | Block, *, exits: Names | None = None, spread: bool = False
     ) -> Self:
@@ -212,6 +227,7 @@ class Core(Contents):
         """
         return self._edited(lambda joiner: stratifying.with_fixed_stay(joiner, name, exits, spread))
 
+    @recorded
     def with_compartment(
         self,
         new: Compartment,
@@ -244,6 +260,7 @@ class Core(Contents):
             model = model._edited(lambda joiner: with_newborn(joiner, new.name, at_birth, births))
         return model
 
+    @recorded
     def stratify(self, strata: Strata, *, only: Names | None = None) -> Self:
         """Divide compartments among strata. `only` is the same as that of `Strata`."""
         model = self._edited(lambda joiner: stratifying.stratify(joiner, strata, only))
@@ -447,10 +464,19 @@ def recipe_of(model: Core) -> Recipe:
     return model._recipe
 
 
+def places_of(model: Core) -> Mapping[str, Place]:
+    return model._expansion.places
+
+
+def history_of(model: Core) -> History | None:
+    return model._history
+
+
 def run_of(model: Core, request: Request) -> Run:
     """A run that keeps its warnings to itself."""
     system, given, doubts = start_of(model, request.start)
-    run = Run(Trajectory(system, given, request), model.name, model.time_unit)
+    trajectory = Trajectory(system, given, request)
+    run = Run(trajectory, model.name, model.time_unit, places_of(model))
     run.warnings += doubts
     return run
 

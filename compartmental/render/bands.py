@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError
-from compartmental.render.figures import add_legend, panels, plain
+from compartmental.render.figures import add_legend, described, panels, plain, stratum_styles
 
 
 class Band(NamedTuple):
@@ -22,18 +22,30 @@ class Band(NamedTuple):
     low: Array
     high: Array
     observed: tuple[Any, Array] | None = None
+    description: str = ""
+    stratum: str = ""
+    """The strata of one name share a panel."""
 
 
 def plot_bands(
     times: Any, bands: Sequence[Band], time_label: str, label: str, ax: Axes | None
 ) -> Figure:
-    if ax is not None and len(bands) > 1:
+    groups: dict[str, list[Band]] = {}
+    for band in bands:
+        groups.setdefault(band.name, []).append(band)
+    if ax is not None and len(groups) > 1:
         raise ModelError("To draw on given axes, show one quantity.")
-    with panels(len(bands), ax) as (figure, axes):
-        for panel, band in zip(axes, bands, strict=True):
-            _draw(panel, times, band, label)
+    with panels(len(groups), ax) as (figure, axes):
+        for panel, group in zip(axes, groups.values(), strict=True):
+            for band, style in zip(group, stratum_styles(len(group)), strict=True):
+                _draw(panel, times, band, band.stratum or label, **style)
             panel.set_xlabel(plain(time_label))
-        add_legend(axes[0])
+            if group[0].description and ax is None:
+                panel.set_title(described(group[0].name, group[0].description), loc="left")
+            if group[0].stratum:
+                add_legend(panel, title=plain(label), ncols=1 + len(group) // 7)
+            elif panel is axes[0]:
+                add_legend(panel)
     return figure
 
 
@@ -58,7 +70,7 @@ def plot_fit(
     return figure
 
 
-def _draw(panel: Axes, times: Any, band: Band, label: str) -> None:
+def _draw(panel: Axes, times: Any, band: Band, label: str, **style: Any) -> None:
     if band.observed is not None and not any(line.get_label() == "data" for line in panel.lines):
         panel.plot(
             *band.observed,
@@ -69,7 +81,7 @@ def _draw(panel: Axes, times: Any, band: Band, label: str) -> None:
             label="data",
             zorder=3,
         )
-    [line] = panel.plot(times, band.middle, label=plain(label))
+    [line] = panel.plot(times, band.middle, label=plain(label), **style)
     panel.fill_between(times, band.low, band.high, color=line.get_color(), alpha=0.22, linewidth=0)
     panel.set_ylabel(plain(band.name))
     if np.asarray(times).dtype.kind == "M":

@@ -10,10 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartmental.equations.evaluation import Array
-from compartmental.render.figures import add_legend, panels, plain, with_unit
+from compartmental.render.figures import (
+    add_legend,
+    described,
+    panels,
+    plain,
+    stratum_styles,
+    with_unit,
+)
 
 _SIZE_RATIO, _LIFETIME_RATIO = 15.0, 8.0
-_MOST_IN_PANEL, _MOST_PANELS = 7, 15
+_MOST_IN_PANEL, _MOST_PANELS, _MOST_IN_LEGEND = 7, 15, 28
 
 
 class Curve(NamedTuple):
@@ -21,6 +28,10 @@ class Curve(NamedTuple):
     values: Array
     population: str | None = None
     unit: str | None = None
+    description: str = ""
+    whole: str = ""
+    """For a stratum, the name that was divided. Its strata share a panel."""
+    stratum: str = ""
 
 
 def plot_curves(
@@ -33,44 +44,82 @@ def plot_curves(
     log: bool = False,
 ) -> Figure:
     groups = [list(curves)] if ax is not None else _group(times, curves, log)
+    rows = [0]
     with panels(len(groups), ax) as (figure, axes):
         for panel, group in zip(axes, groups, strict=True):
-            for curve in group:
-                panel.plot(times, curve.values, label=plain(curve.name))
-            lifetime = max(_lifetime(times, curve) for curve in group)
+            wholes = {curve.whole for curve in group}
+            whole = wholes.pop() if len(wholes) == 1 else ""
+            styles = stratum_styles(len(group)) if whole else [{}] * len(group)
+            for curve, style in zip(group, styles, strict=True):
+                panel.plot(times, curve.values, label=plain(curve.name), **style)
+            lifetime = max(lifetime_of(times, curve) for curve in group)
             if lifetime > 0:
                 panel.set_xlim(times[0], times[0] + lifetime if ax is None else times[-1])
             units = {curve.unit for curve in group}
             panel.set_xlabel(with_unit("time", time_unit))
-            label = group[0].name if len(group) == 1 else "amount"
+            label = group[0].name if len(group) == 1 else whole or "amount"
             panel.set_ylabel(with_unit(label, units.pop() if len(units) == 1 else None))
             if log and (top := max(np.nanmax(curve.values) for curve in group)) > 0:
                 panel.set_yscale("log")
                 panel.set_ylim(max(panel.get_ylim()[0], 1e-8 * top), 2 * top)
-            if len(group) <= 28:
-                add_legend(panel, ncols=1 + len(group) // 6)
-            if ax is None and group[0].population:
-                panel.set_title(plain(group[0].population), loc="left")
+            if len(group) > _MOST_IN_LEGEND:
+                continue
+            if ax is None:
+                rows.append(_add_key(panel, group, whole, 44 if len(groups) > 1 else 84))
+            else:
+                texts = [described(c.name, "" if c.whole else c.description) for c in group]
+                add_legend(panel, texts, ncols=1 + len(group) // 6)
         if ax is None:
-            figure.suptitle(plain(title))
+            lines = axes[0].get_gridspec().nrows * max(rows)  # type: ignore[union-attr]
+            figure.set_figheight(figure.get_figheight() + 0.15 * lines)
+            figure.set_layout_engine("constrained", hspace=0.07, wspace=0.05)
+            if title:
+                figure.suptitle(plain(title))
     return figure
+
+
+def _add_key(panel: Axes, group: list[Curve], whole: str, width: int) -> int:
+    """A legend above a panel that is `width` letters wide, where it hides no curve.
+
+    Gives the number of its rows.
+    """
+    first = group[0]
+    heading = plain(first.population or "")
+    if whole:
+        texts = [plain(curve.stratum) for curve in group]
+        heading = described(whole, first.description) + f" ({heading})" * bool(heading)
+    else:
+        texts = [described(c.name, "" if c.whole else c.description) for c in group]
+    columns = max(1, width // (max(map(len, texts)) + 5))
+    add_legend(
+        panel, texts, title=heading or None, title_fontproperties={"weight": "bold", "size": 9},
+        alignment="left", loc="lower left", bbox_to_anchor=(0, 1.02), borderaxespad=0, borderpad=0,
+        ncols=columns, handlelength=1.4, handletextpad=0.5, columnspacing=1.2, labelspacing=0.3,
+    )  # fmt: skip
+    panel.yaxis.get_offset_text().set(horizontalalignment="right", x=-0.03)  # such as 1e6
+    return -(-len(texts) // columns)
 
 
 def _group(times: Array, curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
     kinds: dict[object, list[Curve]] = {}
+    divided: dict[str, list[Curve]] = {}
     for curve in curves:
-        kinds.setdefault((curve.population, curve.unit), []).append(curve)
+        if curve.whole:
+            divided.setdefault(curve.whole, []).append(curve)
+        else:
+            kinds.setdefault((curve.population, curve.unit), []).append(curve)
     groups = [
         alike[first : first + _MOST_IN_PANEL]
         for kind in kinds.values()
-        for lasting in _split(kind, lambda curve: _lifetime(times, curve), _LIFETIME_RATIO)
+        for lasting in _split(kind, lambda curve: lifetime_of(times, curve), _LIFETIME_RATIO)
         for alike in _split(lasting, _size, np.inf if log else _SIZE_RATIO)
         for first in range(0, len(alike), _MOST_IN_PANEL)
     ]
     if len(groups) > _MOST_PANELS:
-        return list(kinds.values()) if len(kinds) <= _MOST_PANELS else [list(curves)]
+        whole = [curve for curve in curves if not curve.whole]
+        groups = list(kinds.values()) if len(kinds) <= _MOST_PANELS else [whole]
     order = {curve.name: at for at, curve in enumerate(curves)}
-    return sorted(groups, key=lambda group: order[group[0].name])
+    return sorted([*groups, *divided.values()], key=lambda group: order[group[0].name])
 
 
 def _split(
@@ -92,7 +141,7 @@ def _size(curve: Curve) -> float:
     return float(np.nan_to_num(np.abs(curve.values)).max())
 
 
-def _lifetime(times: Array, curve: Curve) -> float:
+def lifetime_of(times: Array, curve: Curve) -> float:
     """How much of the run to show: all of it, unless the curve is gone early on."""
     span = float(times[-1] - times[0])
     alive = np.flatnonzero(np.abs(curve.values) > 0.003 * _size(curve))

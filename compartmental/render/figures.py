@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
 import matplotlib.pyplot as plt
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -25,6 +27,7 @@ _STYLE: Any = {
     "font.size": 9,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
+    "legend.title_fontsize": 9,
     "lines.linewidth": 1.6,
 }
 
@@ -71,9 +74,25 @@ def with_unit(label: str, unit: str | None) -> str:
     return plain(f"{label} ({unit})" if unit else label)
 
 
-def add_legend(ax: Axes, **options: Any) -> None:
+def described(name: str, description: str) -> str:
+    """Such as "I: infectious". A long description is cut short."""
+    meaning = textwrap.shorten(description, 52, placeholder=" ...")
+    return plain(f"{name}: {meaning}" if meaning not in ("", "...", name) else name)
+
+
+def stratum_styles(count: int) -> list[dict[str, Any]]:
+    """Strata beyond the palette are usually bands of age, so their colours run in order."""
+    if count <= len(COLOURS):
+        return [{}] * count
+    shades = [colormaps["viridis"](0.92 * at / (count - 1)) for at in range(count)]
+    return [{"color": shade, "linestyle": "-"} for shade in shades]
+
+
+def add_legend(ax: Axes, texts: Sequence[str] = (), **options: Any) -> None:
+    """`texts` take the place of the labels of the last lines."""
     lines = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
-    ax.legend(lines, [str(line.get_label()) for line in lines], **options)
+    labels = [str(line.get_label()) for line in lines[: len(lines) - len(texts)]]
+    ax.legend(lines, [*labels, *texts], **options)
 
 
 def to_bytes(figure: Figure, kind: str) -> bytes:

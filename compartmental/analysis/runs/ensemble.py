@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from compartmental.blocks.block import Block
-from compartmental.blocks.marks import names_in
+from compartmental.analysis.runs.series import StrataChoice, series_of
+from compartmental.blocks.block import Block, FrozenMap
+from compartmental.blocks.marks import Place, names_in
 from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
+from compartmental.equations.tape import Node
 from compartmental.errors import ModelError
 from compartmental.files import PathLike
 from compartmental.render.saving import save_result
@@ -45,9 +47,13 @@ class Ensemble:
     _inputs: list[Any]
     _title: str
     _time_unit: str | None
+    _places: Mapping[str, Place] = FrozenMap()
 
     def __getitem__(self, name: Name) -> Array:
-        if pasts_in([node := self._system.observed(name)]):
+        return self._values(self._system.observed(name), name)
+
+    def _values(self, node: Node, name: Name) -> Array:
+        if pasts_in([node]):
             raise ModelError(
                 f"{str(name)!r} depends on the past, through cm.delayed or the flux out of a fixed "
                 "stay, and an ensemble keeps no history. To count a flow, add a cm.Tally."
@@ -68,10 +74,7 @@ class Ensemble:
 
     def quantile(self, name: Name, q: float | Iterable[float]) -> Array:
         """Quantiles over replicates, at each time; with a row for each if there are several."""
-        levels = np.asarray(q, dtype=float)
-        if not ((levels >= 0) & (levels <= 1)).all():
-            raise ModelError(f"A quantile must lie between 0 and 1, but got {q!r}.")
-        return np.asarray(np.quantile(self[name], levels, axis=0))
+        return _quantiles(self[name], q)
 
     def band(self, name: Name, level: float = 0.95) -> tuple[Array, Array]:
         """The low and high edges, between which `level` of the replicates lie."""
@@ -116,13 +119,24 @@ class Ensemble:
             {self._system.states[at]: x.ravel() for at, x in self._states.items()}, index
         )
 
-    def plot(self, *names: Name, level: float = 0.95, ax: Axes | None = None) -> Figure:
-        """The median of each quantity, with a band."""
+    def plot(
+        self,
+        *names: Name,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        strata: StrataChoice = None,
+    ) -> Figure:
+        """The median of each quantity, with a band. `strata` is as for `Run.plot`."""
         from compartmental.render.bands import Band, plot_bands
         from compartmental.render.figures import with_unit
 
-        shown = names_in(names) or list(self)[:30]
-        bands = [Band(name, self.quantile(name, 0.5), *self.band(name, level)) for name in shown]
+        shown, levels = names_in(names) or list(self)[:30], [0.5, (1 - level) / 2, (1 + level) / 2]
+        bands = []
+        for each in series_of(self._system, self._places, shown, strata):
+            name = each.whole or each.name
+            middle, low, high = _quantiles(self._values(each.node, name), levels)
+            meaning = getattr(each.block, "description", "")
+            bands.append(Band(name, middle, low, high, None, meaning, each.stratum))
         return plot_bands(
             self.t, bands, with_unit("time", self._time_unit), f"median, {level:.0%} band", ax
         )
@@ -136,3 +150,10 @@ class Ensemble:
             f"<Ensemble of {self._title!r}: {self.replicates} replicates at {len(self.t)} times, "
             f"{self.method} method, seed {self.seed}>"
         )
+
+
+def _quantiles(values: Array, q: float | Iterable[float]) -> Array:
+    levels = np.asarray(q, dtype=float)
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise ModelError(f"A quantile must lie between 0 and 1, but got {q!r}.")
+    return np.asarray(np.quantile(values, levels, axis=0))

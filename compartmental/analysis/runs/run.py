@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from compartmental.blocks.block import Block, Quantity, name_of
+from compartmental.analysis.runs.series import Series, StrataChoice, series_of
+from compartmental.blocks.block import Block, FrozenMap, Quantity, name_of
 from compartmental.blocks.expressions import Constant, total
 from compartmental.blocks.flows import Flow
+from compartmental.blocks.marks import Place
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from compartmental.render.curves import Curve
 
 Name = str | Block
 
@@ -55,10 +59,11 @@ class Run:
         trajectory: Trajectory,
         title: str,
         time_unit: str | None,
+        places: Mapping[str, Place] = FrozenMap(),
     ) -> None:
         self._trajectory = trajectory
         self._system = trajectory.system
-        self._title, self._time_unit = title, time_unit
+        self._title, self._time_unit, self._places = title, time_unit, places
         self._findings = audit(trajectory)
         self.warnings = list(self._findings)
         if self._system.blueprint.events:
@@ -149,7 +154,7 @@ class Run:
             model: A changed model to go on with. A parameter that it changes takes its new value,
                 and a compartment that it adds starts at its initial value.
         """
-        old, labels = self._trajectory, (self._title, self._time_unit)
+        old, labels = self._trajectory, (self._title, self._time_unit, self._places)
         _, end, _, tolerances, engine = old.request
         request = make_request(until, times, end, *tolerances, engine, points)
         handover, system = old.handover(), old.system
@@ -157,7 +162,8 @@ class Run:
         if model is not None:
             if not isinstance(getattr(model, "_system", None), System):
                 raise ModelError(f"A run is resumed with a Model, but got {model!r}.")
-            system, labels = with_clocks(model._system), (model.name, model.time_unit)
+            system = with_clocks(model._system)
+            labels = model.name, model.time_unit, model._expansion.places
             given = handover.given_for(system, model._given)
         run = Run(Trajectory(system, given, request, handover), *labels)
         for message in run.warnings:
@@ -190,10 +196,8 @@ class Run:
         """
         import pandas as pd
 
-        rows = {}
-        for name in self._system.blueprint.summed(self._system.states):
-            peak, final = self.peak(name), self[name][-1]
-            rows[name] = (*peak, final if abs(final) > 1e-12 * abs(peak.value) else 0.0)
+        names = self._system.blueprint.summed(self._system.states)
+        rows = {each.name: self._summary(each) for each in self._series(names)}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["peak", "peak_time", "final"])
 
     def to_csv(self, path: PathLike, names: Iterable[Name] | None = None) -> Path:
@@ -207,27 +211,26 @@ class Run:
         return save_result(self, path)
 
     def plot(
-        self, *names: Name | Iterable[Name], ax: Axes | None = None, log: bool = False
+        self,
+        *names: Name | Iterable[Name],
+        ax: Axes | None = None,
+        log: bool = False,
+        strata: StrataChoice = None,
     ) -> Figure:
-        """Draw the named quantities, or all compartments with their strata summed.
+        """Draw the named quantities, or all compartments, with their strata summed.
 
         Curves share a panel only if they are alike in population, size and lifetime. With `ax`,
         all are drawn there. `log` makes the vertical axes logarithmic.
-        """
-        from compartmental.render.curves import Curve, plot_curves
 
-        chosen = [text for name in names for text in _texts(name)] or self._system.blueprint.summed(
-            self._system.states
-        )
-        solution = self._trajectory.solution
-        request = self._trajectory.request
-        times = np.union1d(solution.sample_times(3), np.linspace(request.start, request.end, 600))
-        curves = []
-        for name in chosen:
-            block = self._system.blueprint.select(name)[0]
-            values = solution.values(self._system.observed(name), times)
-            labels = getattr(block, "population", None), getattr(block, "unit", None)
-            curves.append(Curve(name, values, *labels))
+        Args:
+            strata: The name of a stratification, a list of them, or True for all. Each quantity
+                then has a panel, with a curve for each stratum.
+        """
+        from compartmental.render.curves import plot_curves
+
+        chosen = [text for name in names for text in _texts(name)]
+        chosen = chosen or self._system.blueprint.summed(self._system.states)
+        times, curves = self._curves(self._series(chosen, strata))
         return plot_curves(times, curves, self._title, self._time_unit, ax=ax, log=log)
 
     def __repr__(self) -> str:
@@ -236,6 +239,35 @@ class Run:
             f"<Run of {self._title!r} from t = {request.start:g} to {request.end:g}, "
             f"{len(request.times)} times, {self.engine} engine>"
         )
+
+    def _series(self, names: Iterable[str], strata: StrataChoice = None) -> list[Series]:
+        return series_of(self._system, self._places, names, strata)
+
+    def _summary(self, series: Series) -> tuple[float, float, float]:
+        """Its peak, the time of that, and its final value."""
+        peak, time = self._trajectory.solution.peak(series.node)
+        if not math.isfinite(peak):
+            self._undefined(series.whole or series.name, time)
+        final = self._defined(series.whole or series.name, self._trajectory.values(series.node))[-1]
+        return peak, time, final if abs(final) > 1e-12 * abs(peak) else 0.0
+
+    def _curves(self, series: Iterable[Series]) -> tuple[Array, list[Curve]]:
+        """At times that show the whole solution, whichever were asked for."""
+        from compartmental.render.curves import Curve
+
+        solution, request = self._trajectory.solution, self._trajectory.request
+        times = np.union1d(solution.sample_times(3), np.linspace(request.start, request.end, 600))
+        return times, [
+            Curve(
+                name,
+                solution.values(node, times),
+                getattr(block, "population", None),
+                getattr(block, "unit", None),
+                getattr(block, "description", ""),
+                *division,
+            )
+            for name, node, block, *division in series
+        ]
 
     def _total(self, names: Sequence[Name]) -> tuple[Array, float]:
         """The sum of several quantities at the output times, and its peak."""

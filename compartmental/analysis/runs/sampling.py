@@ -56,7 +56,7 @@ def sample(
     executor: Any,
     threads: int | None,
     progress: Progress,
-    labels: tuple[str, str | None],
+    labels: tuple[str, str | None, Any],
 ) -> Ensemble:
     count = as_count(replicates, "The number of replicates")
     if method not in ("exact", "tau"):
