@@ -6,7 +6,9 @@ from support import ROOT
 
 # These write pictures and web pages, or recognise characters in what they read.
 NOT_PRINTED = {
+    "compartmental/analysis/headlines.py",
     "compartmental/analysis/report.py",
+    "compartmental/analysis/structure.py",
     "compartmental/blocks/bands.py",
     "compartmental/formats/tables/cells.py",
     "compartmental/formats/tables/layout.py",

@@ -61,11 +61,11 @@ class Analysis:
             data["cooperative"] = self.cooperativity.verdict
         return data | {"notes": list(dict.fromkeys(self._r0_notes() + self._equilibrium_notes()))}
 
-    def _r0_notes(self) -> list[str]:
+    def _r0_notes(self, *, with_terms: bool = True) -> list[str]:
         notes = list(self.notes)
         if (generation := self.next_generation) is not None:
             notes += generation.notes
-            if len(terms := generation.terms) > 1:
+            if with_terms and len(terms := generation.terms) > 1:
                 parts = [f"{value:.7g} ({' -> '.join(cycle)})" for cycle, value in terms.items()]
                 notes.append(f"R0^{len(next(iter(terms)))} = {' + '.join(parts)}")
             if (

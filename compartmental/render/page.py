@@ -21,6 +21,7 @@ class Page:
     def __init__(self, title: str, introduction: Iterable[str] = ()) -> None:
         self._title = title
         self._introduction = [text for text in introduction if text]
+        self._cards: list[tuple[str, str, str]] = []
         self._parts: list[tuple[str, Any]] = []
 
     def heading(self, text: str) -> None:
@@ -29,18 +30,31 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(("paragraph", text))
 
+    def remarks(self, lines: Iterable[str]) -> None:
+        """Small print."""
+        self._parts += [("remark", line) for line in lines]
+
+    def numbers(self, cards: Sequence[tuple[str, float, str]]) -> None:
+        """Headline numbers, each with what it is and a remark. They go above the contents."""
+        self._cards += [(what, short(value), remark) for what, value, remark in cards]
+
     def items(self, title: str, verdict: str, lines: Sequence[str]) -> None:
         self._parts.append(("items", {"title": title, "verdict": verdict, "lines": lines}))
 
     def table(
-        self, columns: Sequence[str], rows: Sequence[Sequence[object]], digits: int = 6
+        self,
+        columns: Sequence[str],
+        rows: Sequence[Sequence[object]],
+        digits: int = 6,
+        folded: str = "",
     ) -> None:
-        """Columns with nothing in them are left out."""
+        """Columns with nothing in them are left out. `folded` hides it behind that title."""
         kept = [at for at in range(len(columns)) if any(row[at] not in ("", None) for row in rows)]
         cells = [[_cell(row[at], digits) for at in kept] for row in rows[:MOST_ROWS]]
-        self._parts.append(("table", {"columns": [columns[at] for at in kept], "rows": cells}))
-        if len(rows) > MOST_ROWS:
-            self.paragraph(f"The first {MOST_ROWS} of {len(rows):,} rows are shown.")
+        heads = [(columns[at], any(isinstance(row[at], float) for row in rows)) for at in kept]
+        cut = f"The first {MOST_ROWS} of {len(rows):,} rows are shown." * (len(rows) > MOST_ROWS)
+        table = {"columns": heads, "rows": cells, "folded": folded, "cut": cut}
+        self._parts.append(("table", table))
 
     def equations(self, rows: Iterable[tuple[str, list[str]]]) -> None:
         typeset = [(math(left), [math(term) for term in right]) for left, right in rows]
@@ -67,7 +81,7 @@ class Page:
         )
         template = environment.get_template("page.html.jinja")
         return template.render(
-            title=self._title, introduction=self._introduction, parts=self._parts
+            title=self._title, introduction=self._introduction, cards=self._cards, parts=self._parts
         )
 
 
@@ -75,7 +89,12 @@ def math(mathml: str) -> Markup:
     return Markup(f'<math displaystyle="true">{mathml}</math>')
 
 
-def _cell(value: object, digits: int) -> tuple[object, bool]:
+def short(value: float) -> str:
+    """Four significant digits, or a whole number with its thousands marked."""
+    return f"{value:,.0f}" if 999.95 <= abs(value) < 1e10 else f"{value:.4g}"
+
+
+def _cell(value: object, digits: int) -> object:
     if isinstance(value, float):
-        return f"{value:.{digits}g}", True
-    return "" if value is None else value, False
+        return f"{value:.{digits}g}"
+    return "" if value is None else value

@@ -43,6 +43,7 @@ UNFINISHED = (
     "There are so many equilibria that the list is probably incomplete. To find the one near a "
     "state of interest, use with_initial(...).at_equilibrium()."
 )
+CONTINUUM = "The equilibria form a continuum, of which only some points are listed."
 _SINGULAR = (
     "A rate jumps or is infinitely steep where a compartment is empty. Stability is judged just "
     "inside that edge, and not from the eigenvalues."
@@ -76,7 +77,7 @@ def equilibria(system: System, given: Given, time: object = None) -> Equilibria:
             "given, and where they are out of reach it is undecided."
         )
     if continuum:
-        notes.append("The equilibria form a continuum, of which only some points are listed.")
+        notes.append(CONTINUUM)
     if len(system.states) > LARGEST_SEARCH and not linear:
         notes.append(
             "The list may be incomplete: in a model this large, only the states that it settles "

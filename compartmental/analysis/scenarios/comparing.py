@@ -46,8 +46,7 @@ def compare(
     baseline = models[0]
     if until is None and "times" not in options:
         until = baseline.horizon
-    hosts = [next(iter(f.produces)).population for f in baseline.flows.values() if f.infects]
-    hosts += [c.population for c in baseline.compartments.values() if c.infected]
+    hosts = infected_populations(baseline)
     if show is None and not hosts:
         show = [
             n
@@ -67,7 +66,7 @@ def compare(
             shown = {name: [name] for name in names_in(show or ())}
             counted = {"cases": cases, "deaths": deaths}
             if hosts:
-                infected, infections = _infection_in(model, hosts[0])
+                infected, infections = infection_in(model, hosts[0])
                 shown = shown or {"infected": infected}
                 counted["cases"] = infections if cases is None else cases
             for label, names in counted.items():
@@ -100,7 +99,13 @@ def _with_copies(model: Core, names: Iterable[str]) -> list[str]:
     return found
 
 
-def _infection_in(model: Core, population: str | None) -> tuple[list[str], list[str]]:
+def infected_populations(model: Core) -> list[str | None]:
+    """In the order of the flows that infect them. The first is taken to be the hosts."""
+    hosts = [next(iter(f.produces)).population for f in model.flows.values() if f.infects]
+    return hosts + [c.population for c in model.compartments.values() if c.infected]
+
+
+def infection_in(model: Core, population: str | None) -> tuple[list[str], list[str]]:
     """A population's infected hosts, and the flows that infect it.
 
     What hosts only shed, such as bacteria in water, is not counted among them.
