@@ -2,6 +2,7 @@ from .analysis.checks.report import CheckReport as CheckReport
 from .analysis.equilibria.bifurcation_diagram import Bifurcation as Bifurcation
 from .analysis.equilibria.equilibrium import Equilibria as Equilibria
 from .analysis.equilibria.equilibrium import Equilibrium as Equilibrium
+from .analysis.exploring.explorer import Explorer as Explorer
 from .analysis.fitting.result import Fit as Fit
 from .analysis.fitting.result import Projection as Projection
 from .analysis.r0.result import NextGeneration as NextGeneration

@@ -23,6 +23,7 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
+from compartmental.history import recorded
 from compartmental.intervention import Intervention
 from compartmental.settled import as_stored, for_storing
 
@@ -30,9 +31,11 @@ if TYPE_CHECKING:
     from compartmental.analysis.checks.report import CheckReport, Outcome
     from compartmental.analysis.equilibria.bifurcation_diagram import Bifurcation
     from compartmental.analysis.equilibria.equilibrium import Equilibria
+    from compartmental.analysis.exploring.explorer import Explorer
     from compartmental.analysis.fitting.result import Fit
     from compartmental.analysis.r0.result import NextGeneration
     from compartmental.analysis.runs.ensemble import Ensemble
+    from compartmental.analysis.runs.series import StrataChoice
     from compartmental.analysis.summary import Analysis
     from compartmental.analysis.sweeps.elasticities import Elasticities
     from compartmental.analysis.sweeps.indices import Sensitivity
@@ -60,6 +63,7 @@ class Model(Core):
         """Add a block, a list of blocks, an intervention or another model. Blocks join by name."""
         return self.apply(other) if isinstance(other, Intervention) else super().__add__(other)
 
+    @recorded
     def apply(self, *interventions: Intervention | Iterable[Intervention]) -> Self:
         """Apply interventions, one after another."""
         return applied(self, interventions)
@@ -116,10 +120,30 @@ class Model(Core):
         return draw(self._structure, self.layout._updated(layout))
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
-        """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""
+        """Write one self-contained HTML page: headline numbers, diagram, run and analyses."""
         from compartmental.analysis.report import report_page
 
         return write_file(path, report_page(self, until))
+
+    def explore(
+        self,
+        *what: Any,
+        show: Names | None = None,
+        strata: StrataChoice = None,
+        until: float | None = None,
+    ) -> Explorer:
+        """Sliders in a notebook, beside a plot that follows them. Needs the `notebook` extra.
+
+        Args:
+            what: Parameters; compartments, for their initial values; interventions, by the name of
+                their class or as objects; one setting, as in `"BedNets.coverage"`; or a mapping
+                `{name: (low, high)}`. By default, up to 12 parameters and every intervention.
+            show: What to plot. By default all compartments, or the infected ones of a large model.
+            strata: As for `Run.plot`.
+        """
+        from compartmental.analysis.exploring.explorer import Explorer
+
+        return Explorer(self, what, show, strata, until)
 
     def to_sbml(self, path: PathLike) -> Path:
         """Store the model as SBML Level 3 Version 2, which `read_sbml` and other tools open."""
@@ -161,7 +185,7 @@ class Model(Core):
         return sample(
             *ready_at(self, request.start), request, replicates, method=method, seed=seed,
             keep=keep, executor=executor, threads=threads, progress=progress,
-            labels=(self.name, self.time_unit),
+            labels=(self.name, self.time_unit, self._expansion.places),
         )  # fmt: skip
 
     def check(self) -> CheckReport:

@@ -1,0 +1,1 @@
+"""Sliders for a model in a notebook."""
