@@ -14,6 +14,7 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import without_factor
 from compartmental.blocks.marks import Share
+from compartmental.blocks.names import join_name, split_name
 from compartmental.blocks.printing import Binding, negated
 from compartmental.blocks.quantities import Compartment
 from compartmental.blocks.traversal import Substitution, quantities
@@ -22,7 +23,7 @@ from compartmental.network.terms import Forms, Term
 from compartmental.render.printers import MathML
 from compartmental.render.symbols import Symbol
 
-_MOST_TERMS = 24
+_MOST_TERMS = 32
 Row = tuple[str, list[str]]
 
 
@@ -34,7 +35,7 @@ def balance_row(
     left = printer.fraction(f"<mi>d</mi>{name}", f"<mi>d</mi>{printer.time()}")
     groups: dict[tuple[bool, Expression], list[str]] = {}
     terms, own = [], set(members)
-    for term in rate.args if is_operation(rate, "add") else [rate]:
+    for term in _added_up(rate.args if is_operation(rate, "add") else [rate]):
         size = term if (loss := negated(term)) is None else loss
         heads = [name for name in quantities([size]) if name in own]
         per_head = without_factor(size, heads[0]) if len(heads) == 1 else None
@@ -42,8 +43,7 @@ def balance_row(
             terms.append(term)
         else:
             groups.setdefault((loss is not None, per_head), []).append(heads[0])
-    # Births that strata share add up again.
-    terms = min(terms, _added_up(terms), key=len)
+    terms = _added_up(terms)
     for (is_loss, per_head), heads in groups.items():
         size = product([per_head, total(_wholes(blueprint, heads))])
         terms.append(-size if is_loss else size)
@@ -65,16 +65,33 @@ class _Unmarked(Substitution):
 
 
 def _added_up(terms: Sequence[Expression]) -> list[Expression]:
-    forms, sums = Forms(), dict[object, Term]()
+    """Multiplied out, if that is shorter: as where births that strata share make up for deaths."""
+    forms, alike = Forms(), dict[object, list[Term]]()
     for term in forms.terms(_Unmarked(lambda leaf: leaf)(total(terms))):
-        key = frozenset(forms.powers(term).items())
-        sums[key] = term._replace(number=term.number + (sums[key].number if key in sums else 0))
-    return [term.expression() for term in sums.values() if term.number]
+        alike.setdefault(frozenset(forms.powers(term).items()), []).append(term)
+    added = [
+        group[0]._replace(number=float(f"{number:.14g}")).expression()
+        for group in alike.values()
+        if abs(number := sum(term.number for term in group)) > 1e-14 * abs(group[0].number)
+    ]
+    return min(list(terms), added, key=len)
 
 
 def _wholes(blueprint: Blueprint, names: Sequence[str]) -> list[Compartment]:
-    """A compartment's bare name stands for the sum of its strata."""
-    return [Compartment(name) for name in blueprint.summed(names)]
+    """As in a selector, "I" is the sum of all strata, and "I[old]" of those with that label."""
+    families: dict[str, list[str]] = {}
+    for name in blueprint.summed(names):
+        families.setdefault(split_name(name)[0], []).append(name)
+    found = []
+    for base, members in families.items():
+        shared = [
+            x for x in split_name(members[0])[1] if all(x in split_name(m)[1] for m in members)
+        ]
+        every = [
+            n for at, n in blueprint.names.families.get(base, {}).items() if {*shared} <= {*at}
+        ]
+        found += [join_name(base, shared)] if shared and {*every} == {*members} else members
+    return list(map(Compartment, found))
 
 
 def _terms(printer: MathML, terms: Sequence[Expression]) -> list[str]:

@@ -82,7 +82,7 @@ def test_a_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     assert "<script" not in page
     assert "<b>k" not in page
     assert "x&#34;&lt;y&gt;" in page
-    assert page.count("<mfrac>") == len(AWKWARD_NAMES)
+    assert page.count("<mfrac>") == len(AWKWARD_NAMES) + 1  # and the balance
     assert not re.search(r'(src|href)="(?!data:|#)', page)
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import compartmental as cm
+from compartmental.analysis.report import _add_checks
 from compartmental.analysis.structure import add_interventions, add_structure
 from compartmental.render.page import Page
 from compartmental_plugins import Vaccination
@@ -57,6 +58,16 @@ def test_a_balance_is_typeset_with_its_terms_gathered(tmp_path):
     page = page_of(cm.Model("m", [flows, cm.Outflow(I, delta, name="die")]).stratify(AGE), tmp_path)
     assert "d(<i>)dt = Π−μ(S+I)−δI" in section(page, "Checks")
     assert "<i>" not in page
+
+
+def test_births_that_make_up_for_deaths_cancel():
+    X, mu = cm.Compartment("X", 1), cm.Parameter("mu", 0.1)
+    ages = cm.Strata.ages([0, 5])
+    model = cm.Model("m", [cm.Inflow(X, mu * X), cm.Outflow(X, mu)]).stratify(ages).stratify(PLACE)
+    _add_checks(page := Page("m"), model.check())
+    assert "constant = Xnorth constant = Xsouth Balances d(total)dt = 0" in section(
+        page.html(), "Checks"
+    )
 
 
 def test_a_report_says_what_a_model_holds():
