@@ -103,11 +103,14 @@ class Model(Core):
 
         return jacobian_at(*start_of(self, 0.0)[:2], state, time)
 
-    def latex(self) -> str:
-        """The equations as an `align*` environment, which needs `amsmath`."""
+    def latex(self, *, indexed: bool = True) -> str:
+        """The equations as an `align*` environment, which needs `amsmath`.
+
+        Strata are written once, with indices. Without `indexed`, each has equations of its own.
+        """
         from compartmental.render.equations import latex
 
-        return latex(self._structure)
+        return latex(self._structure, self._recipe if indexed else None, self.values)
 
     def diagram(self, **layout: Any) -> Diagram:
         """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`."""

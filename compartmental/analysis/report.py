@@ -8,7 +8,7 @@ from compartmental.analysis.checks.checking import check
 from compartmental.analysis.overview import analyse
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
-from compartmental.core import Core, given_of, run_of, settling_of, system_of
+from compartmental.core import Core, given_of, recipe_of, run_of, settling_of, system_of
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, ModelWarning, held_warnings
@@ -38,9 +38,7 @@ def report_page(model: Core, until: float | None) -> str:
     except ModelError as error:
         page.paragraph(str(error))
     page.heading("Equations")
-    page.equations(mathml_rows(system, MOST_ROWS))
-    if len(system.states) > MOST_ROWS:
-        page.paragraph(f"The first {MOST_ROWS} of {len(system.states):,} equations are shown.")
+    page.equations(mathml_rows(system, recipe_of(model), model.values, MOST_ROWS))
     _add_events(page, model)
     _add_tables(page, model, MathML(system.blueprint))
     page.heading("Checks")

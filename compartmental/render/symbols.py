@@ -58,6 +58,12 @@ class Symbols:
         proposed = {name: typeset(name) for name in names}
         uses = Counter(proposed.values())
         self._verbatim = {name for name, symbol in proposed.items() if uses[symbol] > 1}
+        self._stems = {split_name(name)[0] for name in self._verbatim}
 
     def __getitem__(self, name: str) -> Symbol:
         return Symbol(name) if name in self._verbatim else typeset(name)
+
+    def indexed(self, name: str) -> Symbol:
+        """For a name with indices, which is shown as written if any of its strata is."""
+        stem, labels = split_name(name)
+        return Symbol(stem, ",".join(labels)) if stem in self._stems else typeset(name)
