@@ -67,11 +67,12 @@ class Expansion(NamedTuple):
 
 
 @collector_paused()
-def expand(recipe: Recipe) -> Expansion:
+def expand(recipe: Recipe, *, carrying: bool = True) -> Expansion:
+    """Without `carrying`, which is only for showing, people do not take their levels along."""
     base = recipe.base
     if base.stays:
         rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
-        plain = expand(attrs.evolve(recipe, base=rest))
+        plain = expand(attrs.evolve(recipe, base=rest), carrying=carrying)
         blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
         return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if base.levels:
@@ -82,7 +83,7 @@ def expand(recipe: Recipe) -> Expansion:
     found = found._replace(
         doubts=[*again.doubts, *found.doubts, *uncopied_infections(recipe)], follows=again.follows
     )
-    if not found.blueprint.levels:
+    if not (carrying and found.blueprint.levels):
         return found
     blueprint, places = with_levels_carried(found.blueprint, found.places)
     doubts = [*found.doubts, *dict.fromkeys(strays(base))]

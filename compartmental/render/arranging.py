@@ -12,9 +12,12 @@ from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.blocks.traversal import operations
 from compartmental.equations.system import System
 from compartmental.render.notation import Labels, block_of
+from compartmental.render.printers import width_of
 from compartmental.render.tidying import Quotient, is_same, tidied
 
 _LONGEST_GATHERED = 40
+_WIDEST_BRACKET = 60
+"""No line breaks inside a bracket."""
 
 
 class Equation(NamedTuple):
@@ -58,16 +61,17 @@ def arranged(left: Quantity, terms: Iterable[Expression]) -> Equation:
     tidy = [x for x in map(tidied, terms) if x != ZERO]
     if not isinstance(block_of(left), Compartment):
         return Equation(left, tidy or [ZERO])
-    gains, losses, per_head = [], [], []
+    gains, losses, per_head = [], [], list[list[Expression]]()
     for term in tidy:
         if (size := negated(term)) is None:
             gains.append(term)
         elif (rate := _short_rate(size, left)) is None:
             losses.append(term)
+        elif per_head and width_of(total([*per_head[-1], rate])) <= _WIDEST_BRACKET:
+            per_head[-1].append(rate)
         else:
-            per_head.append(rate)
-    if per_head:
-        losses.append(-product([total(per_head), left]))
+            per_head.append([rate])
+    losses += [-product([total(rates), left]) for rates in per_head]
     return Equation(left, gains + losses or [ZERO])
 
 

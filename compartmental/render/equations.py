@@ -17,7 +17,7 @@ from compartmental.render.condensing import Condensed
 from compartmental.render.legend import Legend, Piece, Row
 from compartmental.render.printers import Latex, MathML, width_of
 
-_LINE_LENGTH = 62
+_LINE_LENGTH = 66
 
 
 def latex(system: System, recipe: Recipe | None, values: Mapping[str, float]) -> str:

@@ -26,7 +26,7 @@ from compartmental.equations.delays import written_out
 from compartmental.equations.system import System
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
-from compartmental.network.levels import Carriage
+from compartmental.network.levels import holders_in
 from compartmental.render.agreement import Agreement
 from compartmental.render.entries import is_chain, with_entries
 from compartmental.render.lifting import Family, Lifter, MisfitError
@@ -56,7 +56,7 @@ def indexed_rates(recipe: Recipe) -> dict[str, Expression]:
     """
     try:
         plain = _unstaged(recipe)
-        indexer = Indexer(plain, System(expand(plain).blueprint), Notation(recipe))
+        indexer = Indexer(plain, System(expand(plain, carrying=False).blueprint), Notation(recipe))
     except ModelError:
         return {}
     rates = {name: indexer.rate(flow) for name, flow in plain.base.flows.items()}
@@ -67,7 +67,7 @@ class Indexer:
     """Writes the parts of one system with indices. What does not fit comes back as None."""
 
     def __init__(self, recipe: Recipe, system: System, notation: Notation) -> None:
-        expansion = expand(with_entries(recipe))
+        expansion = expand(with_entries(recipe), carrying=False)
         marked, places = System(expansion.blueprint), dict(expansion.places)
         for passage in marked.passages:
             if passage.clock and len(passage.names) == 1 and passage.names[0] in places:
@@ -80,10 +80,10 @@ class Indexer:
         self._flows: dict[str, list[Flow]] = defaultdict(list)
         self._changes: dict[str, list[Change]] = defaultdict(list)
         self._base = recipe.base
+        self._holders = holders_in(list(self._marked.blocks.values()), places)
         self._at: dict[Place, Any] = {self.lifter.place(b): b for b in self._real.blocks.values()}
         for flow in self._marked.flows.values():
-            if not isinstance(flow, Carriage):
-                self._flows[self.lifter.place(flow).root].append(flow)
+            self._flows[self.lifter.place(flow).root].append(flow)
         for root, group in self._flows.items():
             if root in self._base.flows:
                 real = [getattr(self._real.flows.get(f.name), "formula", ZERO) for f in group]
@@ -203,7 +203,7 @@ class Indexer:
         """Arrivals at rate f add f (their level - its level) / N."""
         homes: dict[str, dict[str, Any]] = defaultdict(dict)
         for level in self._marked.levels.values():
-            homes[self.lifter.place(level).root] |= dict.fromkeys(level.holders, level)
+            homes[self.lifter.place(level).root] |= {c.name: level for c in self._holders[level.name]}
         for home in homes.values():
             arrivals: dict[Hashable, list[tuple[Flow, Compartment]]] = defaultdict(list)
             for flow in flows:
@@ -223,7 +223,7 @@ class Indexer:
         people: Value = product([flow.produces[end], flow.formula])
         if len(group) > 1:
             people = product([rate_of(flow), total(c for each, _ in group for c in each.consumes)])
-        size = total(self._marked.compartments[name] for name in level.holders)
+        size = total(self._holders[level.name])
         amount = people * ((level.at_birth if origin is None else origin) - level) / size
         kind = tuple((self.lifter.place(each).root, self.row_of(to)) for each, to in group)
         return Change(kind, flow, [*flow.consumes, end], level, amount)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -55,6 +56,9 @@ class Legend:
             remarks = [table.title.meaning] * bool(table.title.meaning)
             if any(x.stem == stem and x.subscripts[0].endswith(BEFORE) for x in self._used):
                 remarks.append("none enter the first")
+            is_partial = len(table.cells) < math.prod(len(notation.labels[a]) for a in table.axes)
+            if is_partial and stem not in notation.closed:
+                remarks.append("0 where it is not used")
             if (right := self._values(table)) is None:
                 size = " by ".join(str(len(notation.labels[axis])) for axis in table.axes)
                 text = ", ".join([*remarks[:1], f"{size} values not shown", *remarks[1:]])
@@ -99,6 +103,8 @@ class Legend:
         if table.title == SURVIVAL:
             return None
         is_list = len(sides) == 1 and len(sides[0]) <= _LONGEST_LIST
+        if is_list and len(sides[0]) > _MOST_COLUMNS and (brief := self._cases(table, 2)):
+            return brief
         if is_list or (len(sides) == 2 and max(map(len, sides)) <= _MOST_COLUMNS):
             keys = [[(a, b) for b in sides[1]] if sides[1:] else [(a,)] for a in sides[0]]
             cells = [[self._piece(table.cells.get(key, ZERO)) for key in row] for row in keys]
@@ -111,16 +117,17 @@ class Legend:
                 return [
                     Piece(printer.matrix([[cell.text for cell in row] for row in cells]), width)
                 ]
-        return self._cases(table)
+        return self._cases(table, _MOST_CASES)
 
-    def _cases(self, table: Table) -> list[Piece] | None:
+    def _cases(self, table: Table, most: int) -> list[Piece] | None:
+        """The usual value, and at most `most` exceptions."""
         printer, indices = self._printer, self._indices(table)
         strata: dict[Expression, list[Labels]] = defaultdict(list)
         for key in self._notation.every(indices):
             strata[table.cells.get(key, ZERO)].append(key)
         usual = max(strata, key=lambda value: len(strata[value]))
         others = [(value, key) for value, keys in strata.items() if value != usual for key in keys]
-        if len(others) > _MOST_CASES:
+        if len(others) > most:
             return None
         if not others:
             return [self._piece(usual)]

@@ -28,6 +28,7 @@ from compartmental.blocks.traversal import Memo
 from compartmental.network.terms import Forms
 from compartmental.render.entries import Entry
 from compartmental.render.notation import (
+    BEFORE,
     Indexed,
     Labels,
     Notation,
@@ -44,7 +45,7 @@ _MOST_KINDS = 3
 _VALUES = Title("", "c kappa theta xi h g")
 _WHERE = Title("1 where the term applies", "u v z y")
 SURVIVAL = Title(
-    "share who enter the stay in the column's stratum, and end it in the row's", "P Pi Q"
+    "chance to last the stay, from column to row", "P Pi Q"
 )
 Path = tuple[int, ...]
 """The way to a label: which operand to take at each step, and then which pin."""
@@ -126,11 +127,14 @@ class Lifter:
         for x in Quotient.of(lifted).above if len(candidates) > len(members) else ():
             if isinstance(x, Indexed) and (table := self._notation.tables.get(x.stem)):
                 at = {subscript: k for k, subscript in enumerate(family.subscripts)}
-                candidates = [
+                kept = [
                     key
                     for key in candidates
                     if tuple(key[at[s]] if s in at else s for s in x.subscripts) in table.cells
                 ]
+                if len(members) <= len(kept) < len(candidates):
+                    candidates = kept
+                    self._notation.closed.add(x.stem)
         if len(candidates) == len(members):
             return lifted
         marks = family._replace(members={k: ONE if k in members else ZERO for k in candidates})
@@ -159,16 +163,18 @@ class Lifter:
 
     def _subscripts(self, family: Family) -> list[str | None]:
         """For each pin of the members: the subscript that it follows, or else its one label."""
-        found: list[str | None] = []
-        for pins in zip(*map(self._pins, family.members.values()), strict=True):
-            following = (
-                subscript
-                for at, subscript in enumerate(family.subscripts)
-                if self._notation.axis(subscript) == pins[0][0]
-                and all(key[at] == pin[1] for key, pin in zip(family.members, pins, strict=True))
-            )
-            found.append(next(following, pins[0][1] if len(set(pins)) == 1 else None))
-        return found
+        known: dict[Pins, str] = {}
+        columns = zip(*family.members, strict=True)
+        for subscript, labels in zip(family.subscripts, columns, strict=True):
+            axis = str(self._notation.axis(subscript))
+            known.setdefault(tuple((axis, label) for label in labels), subscript)
+            if subscript.endswith(BEFORE):
+                after = dict(itertools.pairwise(self._notation.labels[axis]))
+                known[tuple((axis, after[k]) for k in labels)] = subscript.removesuffix(BEFORE)
+        return [
+            known.get(pins, pins[0][1] if len(set(pins)) == 1 else None)
+            for pins in zip(*map(self._pins, family.members.values()), strict=True)
+        ]
 
     def _entry(self, family: Family) -> Expression:
         first: Any = next(iter(family.members.values()))

@@ -70,6 +70,7 @@ class Notation:
         labels: Those of each axis.
         letters: The indices of each axis. Equations take the first, and sums the others.
         axis_of: The axis of each index.
+        closed: The tables whose missing cells a formula relies on, and which may gain no more.
         totals: Each total that was given a name, with the indices that its formula takes.
     """
 
@@ -80,6 +81,7 @@ class Notation:
         self.letters: dict[str, list[str]] = {axis: [] for axis in self.labels}
         self.axis_of: dict[str, str] = {}
         self.tables: dict[str, Table] = {}
+        self.closed: set[str] = set()
         self.totals: dict[str, tuple[Labels, Expression]] = {}
         self.free: Memo[frozenset[str]] = Memo(self._free)
         """The indices of an expression that no sum in it runs over."""
@@ -124,7 +126,8 @@ class Notation:
     def tabled(self, table: Table, subscripts: Labels, *, joins: bool) -> Indexed:
         """With `joins`, it may be another part of a table that has the same title."""
         for stem, (title, axes, cells) in self.tables.items():
-            if (title, axes) == table[:2] and (
+            has_room = stem not in self.closed or cells.keys() >= table.cells.keys()
+            if (title, axes) == table[:2] and has_room and (
                 all(cells.get(key, x) == x for key, x in table.cells.items())
                 if joins
                 else cells == table.cells

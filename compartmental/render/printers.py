@@ -87,7 +87,7 @@ class Typesetter(Printer):
         return self.digits(mantissa) + self.signs["times"] + power, Binding.PRODUCT
 
     def multiply(self, parts: Sequence[Expression]) -> str:
-        """Numbers come first and compartments last, as in print, and only sums after those."""
+        """Numbers come first and compartments late, as in print. Cases and sums end a product."""
         parts = sorted(parts, key=_rank)
         text = self.show(parts[0], Binding.PRODUCT)
         for at, part in enumerate(parts[1:], 2):
@@ -133,6 +133,8 @@ def width_of(x: Expression) -> int:
             return max(widths) + 1
         case "mul" | "neg":
             return sum(widths)
+        case "sum":
+            return widths[1] + 3
         case "delayed":
             return sum(widths[:2]) + 10
         case "where":
@@ -143,7 +145,9 @@ def width_of(x: Expression) -> int:
 
 
 def _rank(x: Expression) -> int:
-    return 2 * isinstance(x, Sum) + isinstance(block_of(x), Compartment) - isinstance(x, Constant)
+    if isinstance(x, Sum) or is_operation(x, "where"):
+        return 2 + isinstance(x, Sum)
+    return isinstance(block_of(x), Compartment) - isinstance(x, Constant)
 
 
 class Latex(Typesetter):

@@ -124,12 +124,12 @@ def _is_ordinary(*numbers: float) -> bool:
 
 
 def _reduced(top: float, bottom: float) -> tuple[float, float]:
-    """2/3 and 1/0.3 stay as they are, but 4/6 is 2/3, and 0.6/3 is 0.2."""
+    """2/3 and 1/0.3 stay as they are, but 4/6 is 2/3, 0.6/3 is 0.2, and 1/0.1 is 10."""
     if top.is_integer() and bottom.is_integer() and max(top, bottom) < 1e15:
         shared = math.gcd(int(top), int(bottom))
         return top / shared, bottom / shared
     short = float(f"{top / bottom:.4g}")
-    is_short = top != 1 and math.isclose(short, top / bottom, rel_tol=1e-15)
+    is_short = (top != 1 or short.is_integer()) and math.isclose(short, top / bottom, rel_tol=1e-15)
     return (short, 1.0) if is_short else (top, bottom)
 
 

@@ -23,6 +23,7 @@ N = cm.Observable("N", a + b)
         (4 * a / 6, "2*a/3"),
         (0.6 * a / 3, "0.2*a"),
         (a / 0.3, "a/0.3"),
+        (a / 0.1, "10*a"),
         (a / ONE, "a"),
         (Operation("mul", (ONE, a)) + 0 * b, "a"),
         (a / b / (c / N), "a*N/(b*c)"),
