@@ -66,7 +66,7 @@ def _meaning(op: str, args: list[Any]) -> Any:
     """As usual, but that a choice depends on all its operands, so that no branch goes untried."""
     if op == "max" and 0 < args[1] < 1e-8 * args[0]:
         return args[0]  # the guard of a level against an empty stratum, which is not printed
-    if op in _CHOICES:
+    if op in _CHOICES and (op != "max" or any(args)):
         blend = sum(math.asinh(x) / (at + len(op)) for at, x in enumerate(args))
         return 0.3 + 0.2 * math.sin(blend + ord(op[0]) + ord(op[-1]))
     if op == "delayed":

@@ -15,8 +15,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from compartmental.blocks.block import Quantity, altered
-from compartmental.blocks.expressions import ZERO, Expression, Value, product, total
-from compartmental.blocks.flows import Flow, rate_of
+from compartmental.blocks.expressions import ZERO, Expression, product, total
+from compartmental.blocks.flows import ROUNDING, Flow, rate_of
+from compartmental.blocks.functions import maximum
 from compartmental.blocks.marks import Part, Pins, Place, Within, whole_of
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import by_name, operations, quantities
@@ -27,10 +28,11 @@ from compartmental.equations.system import System
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.levels import holders_in
+from compartmental.network.terms import Forms
 from compartmental.render.agreement import Agreement
 from compartmental.render.entries import is_chain, with_entries
 from compartmental.render.lifting import Family, Lifter, MisfitError
-from compartmental.render.notation import BEFORE, Indexed, Labels, Notation, block_of
+from compartmental.render.notation import BEFORE, Indexed, Labels, Notation, Sum, block_of
 from compartmental.render.tidying import Quotient, tidied
 
 
@@ -72,7 +74,8 @@ class Indexer:
         for passage in marked.passages:
             if passage.clock and len(passage.names) == 1 and passage.names[0] in places:
                 root, pins = places[passage.names[0]]
-                places[passage.clock.name] = Place(f"hazard in {root}", pins)
+                for arrow in ("", "->"):  # the clock, and the flow that advances it
+                    places[arrow + passage.clock.name] = Place(f"{arrow}hazard in {root}", pins)
         self.notation, self.lifter = notation, Lifter(notation, places)
         self.agrees = Agreement(notation, system.blueprint)
         self._real, self._marked = system.blueprint, written_out(marked).blueprint
@@ -185,6 +188,9 @@ class Indexer:
         }
 
     def _root(self, x: Expression) -> str | None:
+        """The compartment that it is, in one stratum or in all."""
+        if isinstance(x, Sum):
+            return self._root(x.args[1])
         block = block_of(x)
         return self.lifter.place(block).root if isinstance(block, Compartment) else None
 
@@ -203,7 +209,9 @@ class Indexer:
         """Arrivals at rate f add f (their level - its level) / N."""
         homes: dict[str, dict[str, Any]] = defaultdict(dict)
         for level in self._marked.levels.values():
-            homes[self.lifter.place(level).root] |= {c.name: level for c in self._holders[level.name]}
+            homes[self.lifter.place(level).root] |= {
+                c.name: level for c in self._holders[level.name]
+            }
         for home in homes.values():
             arrivals: dict[Hashable, list[tuple[Flow, Compartment]]] = defaultdict(list)
             for flow in flows:
@@ -220,7 +228,9 @@ class Indexer:
 
     def _arrival(self, level: Any, origin: Any, group: list[tuple[Flow, Compartment]]) -> Change:
         flow, end = group[0]
-        people: Value = product([flow.produces[end], flow.formula])
+        signs: Any = () if flow.consumes else Forms().shape(flow.formula)
+        is_net = any(number < -ROUNDING for _, number in signs)  # as K - N is; it may remove people
+        people = product([flow.produces[end], maximum(flow.formula, 0) if is_net else flow.formula])
         if len(group) > 1:
             people = product([rate_of(flow), total(c for each, _ in group for c in each.consumes)])
         size = total(self._holders[level.name])
@@ -230,7 +240,7 @@ class Indexer:
 
     def _term(self, changes: list[Change]) -> Expression:
         family, notation = self._family(changes), self.notation
-        term = self.lifter.confined(family, notation.every(family.subscripts))
+        term = self.lifter.confined(family)
         for index in reversed(family.subscripts[len(self.strata_of(changes[0].own)) :]):
             term = notation.summed(index, term)
         return tidied(term)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -56,8 +55,7 @@ class Legend:
             remarks = [table.title.meaning] * bool(table.title.meaning)
             if any(x.stem == stem and x.subscripts[0].endswith(BEFORE) for x in self._used):
                 remarks.append("none enter the first")
-            is_partial = len(table.cells) < math.prod(len(notation.labels[a]) for a in table.axes)
-            if is_partial and stem not in notation.closed:
+            if not notation.is_full(table) and stem not in notation.closed:
                 remarks.append("0 where it is not used")
             if (right := self._values(table)) is None:
                 size = " by ".join(str(len(notation.labels[axis])) for axis in table.axes)
@@ -71,9 +69,9 @@ class Legend:
 
     def stages(self, index: str, labels: Labels) -> Piece:
         """Which stages an equation holds for."""
-        printer, text = self._printer, " = " + ", ".join(_shortened(labels, 2))
-        shown = printer.remark("(") + printer.show(Indexed(index)) + printer.text(text + ")")
-        return Piece(shown, len(text) + 5)
+        printer, text = self._printer, ", ".join(_shortened(labels, 2))
+        shown = printer.remark("(") + printer.show(Indexed(index)) + printer.signs["eq"]
+        return Piece(shown + printer.text(text + ")"), len(text) + 8)
 
     def _parameters(self, values: Mapping[str, float]) -> Iterator[tuple[str, Table]]:
         notation, found = self._notation, dict[tuple[str, Labels], Table]()

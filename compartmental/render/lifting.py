@@ -38,15 +38,13 @@ from compartmental.render.notation import (
     index_of,
     is_headcount,
 )
-from compartmental.render.tidying import Quotient, is_same
+from compartmental.render.tidying import is_same
 
 _MOST_KINDS = 3
 """How many different formulae the strata may have in one place."""
 _VALUES = Title("", "c kappa theta xi h g")
 _WHERE = Title("1 where the term applies", "u v z y")
-SURVIVAL = Title(
-    "chance to last the stay, from column to row", "P Pi Q"
-)
+SURVIVAL = Title("chance to last the stay, from column to row", "P Pi Q")
 Path = tuple[int, ...]
 """The way to a label: which operand to take at each step, and then which pin."""
 
@@ -120,21 +118,19 @@ class Lifter:
         columns = zip(*map(_operands, members), strict=True)
         return first._with(tuple(self.lifted(family.of(column)) for column in columns))
 
-    def confined(self, family: Family, candidates: Iterable[Labels]) -> Expression:
-        """The family lifted, and made 0 for the candidates that are no members."""
-        lifted, members = self.lifted(family), family.members
-        candidates = list(candidates)
-        for x in Quotient.of(lifted).above if len(candidates) > len(members) else ():
-            if isinstance(x, Indexed) and (table := self._notation.tables.get(x.stem)):
-                at = {subscript: k for k, subscript in enumerate(family.subscripts)}
-                kept = [
-                    key
-                    for key in candidates
-                    if tuple(key[at[s]] if s in at else s for s in x.subscripts) in table.cells
-                ]
-                if len(members) <= len(kept) < len(candidates):
-                    candidates = kept
-                    self._notation.closed.add(x.stem)
+    def confined(self, family: Family, outer: Family | None = None) -> Expression:
+        """The family lifted, and made 0 for the labels that are no members.
+
+        With `outer`, whose subscripts come first, only the labels of its members count.
+        """
+        lifted, members, notation = self.lifted(family), family.members, self._notation
+        known, keys = (outer.subscripts, outer.members) if outer else ((), [()])
+        candidates: list[Labels] = []
+        for key in keys:
+            at = dict(zip(known, key, strict=True))
+            labels, table = notation.filled(lifted, family.subscripts[len(known) :], at)
+            candidates += [key + more for more in labels]
+            notation.closed.update([table] if table else ())
         if len(candidates) == len(members):
             return lifted
         marks = family._replace(members={k: ONE if k in members else ZERO for k in candidates})
@@ -276,14 +272,13 @@ class Lifter:
             each = (
                 {k: own[n] for k, own in terms.items() if n < len(own)} for n in range(len(longest))
             )
-            return [self.confined(family._replace(members=own), family.members) for own in each]
+            return [self.confined(family._replace(members=own), family) for own in each]
         indices: list[str] = []
         for axis, _ in self._read(longest[0], paths):
             taken = [*family.taken, *indices, self._notation.index(axis)]
             indices.append(self._notation.index(axis, taken))
         wider = Family((*family.subscripts, *indices), members, family.taken.union(indices))
-        every = self._notation.every(indices)
-        body = self.confined(wider, (key + more for key in family.members for more in every))
+        body = self.confined(wider, family)
         for index in reversed(indices):
             body = self._notation.summed(index, body)
         return [body]

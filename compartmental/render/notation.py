@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import attrs
@@ -81,8 +82,10 @@ class Notation:
         self.letters: dict[str, list[str]] = {axis: [] for axis in self.labels}
         self.axis_of: dict[str, str] = {}
         self.tables: dict[str, Table] = {}
+        self._lookups: dict[Hashable, dict[Labels, list[Labels]]] = {}
         self.closed: set[str] = set()
         self.totals: dict[str, tuple[Labels, Expression]] = {}
+        self._factors: Memo[list[Expression]] = Memo(lambda x: Quotient.of(x).above)
         self.free: Memo[frozenset[str]] = Memo(self._free)
         """The indices of an expression that no sum in it runs over."""
         symbols = [typeset(n) for n, b in recipe.base.blocks.items() if isinstance(b, Quantity)]
@@ -123,14 +126,40 @@ class Notation:
     def every(self, subscripts: Iterable[str]) -> list[Labels]:
         return list(itertools.product(*(self.labels[str(self.axis(s))] for s in subscripts)))
 
+    def filled(
+        self, x: Expression, subscripts: Labels, at: Mapping[str, str]
+    ) -> tuple[list[Labels], str | None]:
+        """The labels of some subscripts, but for those at which a factor's table has no cell.
+
+        That table is named too. `at` has the labels of the other subscripts.
+        """
+        for factor in self._factors(x):
+            if isinstance(factor, Indexed) and (table := self.tables.get(factor.stem)):
+                own = [s for s in factor.subscripts if s in subscripts]
+                if own and len(set(own)) == len(own) and not self.is_full(table):
+                    given = tuple(self.label(s, at) for s in factor.subscripts if s not in own)
+                    rest = [s for s in subscripts if s not in own]
+                    order = [[*own, *rest].index(s) for s in subscripts]
+                    cells = self._lookup(factor, tuple(own)).get(given, ())  # type: ignore[arg-type]
+                    keys = [cell + more for more in self.every(rest) for cell in cells]
+                    return [tuple(key[k] for k in order) for key in keys], factor.stem
+        return self.every(subscripts), None
+
+    def is_full(self, table: Table) -> bool:
+        return len(table.cells) == math.prod(len(self.labels[axis]) for axis in table.axes)
+
     def tabled(self, table: Table, subscripts: Labels, *, joins: bool) -> Indexed:
         """With `joins`, it may be another part of a table that has the same title."""
         for stem, (title, axes, cells) in self.tables.items():
             has_room = stem not in self.closed or cells.keys() >= table.cells.keys()
-            if (title, axes) == table[:2] and has_room and (
-                all(cells.get(key, x) == x for key, x in table.cells.items())
-                if joins
-                else cells == table.cells
+            if (
+                (title, axes) == table[:2]
+                and has_room
+                and (
+                    all(cells.get(key, x) == x for key, x in table.cells.items())
+                    if joins
+                    else cells == table.cells
+                )
             ):
                 cells |= table.cells
                 return Indexed(stem, subscripts)
@@ -157,6 +186,17 @@ class Notation:
             return product([len(self.every([index])), body])
         outside.above.append(Sum("sum", (Indexed(index), inside.expression())))
         return outside.expression()
+
+    def _lookup(self, x: Indexed, own: Labels) -> dict[Labels, list[Labels]]:
+        """The labels that some subscripts have in a table's cells, by those of the others."""
+        cells = self.tables[x.stem].cells
+        if (key := (x, own, len(cells))) not in self._lookups:
+            found = self._lookups[key] = {}
+            for cell in cells:
+                pairs = list(zip(x.subscripts, cell, strict=True))
+                others = tuple(label for s, label in pairs if s not in own)
+                found.setdefault(others, []).append(tuple(k for s, k in pairs if s in own))
+        return self._lookups[key]
 
     def _free(self, x: Expression) -> frozenset[str]:
         if isinstance(x, Indexed):
@@ -219,7 +259,7 @@ class Speller:
         notation = self._notation
         if isinstance(x, Sum):
             index = index_of(x)
-            strata = notation.labels[notation.axis_of[index]]
+            strata = [label for (label,) in notation.filled(x.args[1], (index,), at)[0]]
             return Operation("add", tuple(self(x.args[1], {**at, index: k}) for k in strata))
         if isinstance(x, Operation):
             return x._with(tuple(self(arg, at) for arg in x.args))

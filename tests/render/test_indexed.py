@@ -145,8 +145,16 @@ def test_ageing_during_a_fixed_stay_is_a_sum_over_where_it_began():
     assert r"\sum_{j} P_{i,j}\,\operatorname{delayed}\left(\beta\,S_{j}\," in model.latex()
 
 
+def test_a_hazard_that_varies_during_a_fixed_stay_has_a_clock_in_each_stratum():
+    model = (SIR + cm.Outflow(I, cm.Step("x", 3, 1, 2))).with_fixed_stay("I")
+    latex = model.stratify(cm.Strata("age", AGES)).latex()
+    assert r"\frac{d\text{hazard in I}_{i}}{dt} &= x(t) \\" in latex
+
+
 def test_what_does_not_fit_is_written_out_and_the_rest_is_not():
-    model = SIR.stratify(cm.Strata("age", AGES)).stratify(cm.Strata("risk", list("bc")), only="R[old]")
+    model = SIR.stratify(cm.Strata("age", AGES)).stratify(
+        cm.Strata("risk", list("bc")), only="R[old]"
+    )
     names = assert_true_of(model)
     assert "R[old,c]" in names
     assert "R[young]" in names
@@ -203,12 +211,13 @@ class Plain(Typesetter):
 
 def test_rates_for_a_diagram_are_per_head_and_whole():
     model = aged(values={"gamma": [1, 2, 3]}, births={"young": 1}).with_stages("I", 3)
-    model = model + cm.Inflow(model["S"], 5)
+    model = model + [cm.Inflow(model["S"], 5), cm.Production(model["R"], model["S"], 2)]
     printer = Plain(system_of(model).blueprint)
     rates = {name: printer.show(x) for name, x in indexed_rates(recipe_of(model)).items()}
     assert rates == {
         "S->I": "β Σ_j C_i,j I_j/(S_j + I_j + R_j)",
         "I->R": "γ_i",
         "->S": "5 b_i",
+        "R->S": "2 b_i",
     }
     assert indices(recipe_of(model)) == {"age": "i", "stages of I": "k"}
