@@ -45,6 +45,7 @@ nav:
       - guides/delays.md
       - guides/strains-and-immunity.md
       - guides/diagrams.md
+      - guides/equations.md
       - guides/interventions.md
       - guides/contacts.md
       - guides/analysis.md

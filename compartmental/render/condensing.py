@@ -63,7 +63,7 @@ class Condensed:
         while rows := [row for row in defined if row in wanted and row not in shown]:
             for row in rows:
                 formula = formulas[row]
-                shown[row] = self._equations(defined[row], formula and [formula])
+                shown[row] = self._equations(defined[row], None if formula is None else [formula])
                 self._use(shown[row])
             wanted |= {self._indexer.row_of(block_of(x)) for x in self.used.values()}
         self.equations += [equation for row in defined for equation in shown.get(row, ())]

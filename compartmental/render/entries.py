@@ -66,7 +66,7 @@ def _marked(split: Split) -> Split:
 
     layers = [
         matrix(cells, Title(f"contacts, by {axis}", "C M K W", setting))
-        for setting, cells in (split.settings or {"": split.mixing}).items()
+        for setting, cells in (split.settings or {"": split.mixing or ()}).items()
         if cells
     ]
     mixing = tuple(
@@ -99,7 +99,7 @@ def _shared(rows: Sequence[Sequence[Value]]) -> tuple[list[list[Expression]], li
     rests: list[list[Value]] = []
     for row in rows:
         cells = [list(x.args) if type(x) is Operation and x.op == "mul" else [x] for x in row]
-        filled, shared = [cell for cell in cells if cell != [0.0]], []
+        filled, shared = [cell for cell in cells if cell != [0.0]], list[Expression]()
         for x in [x for cell in filled[:1] for x in cell if isinstance(x, Factor | Part)]:
             if all(x in cell for cell in filled):
                 shared.append(x)

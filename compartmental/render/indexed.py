@@ -208,10 +208,8 @@ class Indexer:
     def _carried(self, flows: Iterable[Flow]) -> Iterator[Change]:
         """Arrivals at rate f add f (their level - its level) / N."""
         homes: dict[str, dict[str, Any]] = defaultdict(dict)
-        for level in self._marked.levels.values():
-            homes[self.lifter.place(level).root] |= {
-                c.name: level for c in self._holders[level.name]
-            }
+        for name, own in self._marked.levels.items():
+            homes[self.lifter.place(own).root] |= {c.name: own for c in self._holders[name]}
         for home in homes.values():
             arrivals: dict[Hashable, list[tuple[Flow, Compartment]]] = defaultdict(list)
             for flow in flows:

@@ -48,8 +48,8 @@ class Legend:
             if used := [printer.show(Indexed(index)) for index in letters if index in subscripts]:
                 labels = notation.labels[axis]
                 labels = _shortened(labels, 4 if axis in notation.stages else _LONGEST_LIST)
-                right = self._listed([Piece(printer.text(k), len(k)) for k in labels])
-                yield Row(printer.signs["comma"].join(used), [*right, self.remark(axis)])
+                listed = self._listed([Piece(printer.text(k), len(k)) for k in labels])
+                yield Row(printer.signs["comma"].join(used), [*listed, self.remark(axis)])
         for stem, table in named:
             name = printer.show(Indexed(stem, self._indices(table)))
             remarks = [table.title.meaning] * bool(table.title.meaning)

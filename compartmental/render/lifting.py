@@ -336,7 +336,10 @@ def _head(x: Expression) -> Hashable:
         return Entry, x.tag[0]
     if isinstance(x, Operation) and not isinstance(x, Factor):
         return "div" if x.op == "ratio" else x.op
-    return Quantity if isinstance(x, Quantity) else Factor if isinstance(x, Factor) else type(x)
+    kind: type = (
+        Quantity if isinstance(x, Quantity) else Factor if isinstance(x, Factor) else type(x)
+    )
+    return kind
 
 
 def _operands(x: Expression) -> tuple[Expression, ...]:

@@ -46,7 +46,8 @@ def assert_true_of(model):
         for labels in notation.every(own) if getattr(left, "like", left) is not None else ():
             at = dict(zip(own, labels, strict=True))
             if not stages or at[stages[0]] in stages[1]:
-                assert (name := spelt(left, at).name) not in right_sides
+                name = spelt(left, at).name
+                assert name not in right_sides
                 right_sides[name] = spelt(total(terms), at)
     draw = random.Random(0)
     state = {name: draw.uniform(1, 80) for name in model.compartments}
@@ -203,7 +204,7 @@ def test_a_page_says_how_many_equations_it_leaves_out():
 
 
 class Plain(Typesetter):
-    signs = Typesetter.signs | {"mul": " "}  # noqa: RUF012
+    signs = Typesetter.signs | {"mul": " "}
 
     def symbol(self, symbol):
         return f"{symbol.base}_{symbol.subscript}".rstrip("_")
