@@ -46,6 +46,7 @@ nav:
       - guides/strains-and-immunity.md
       - guides/diagrams.md
       - guides/reports.md
+      - guides/equations.md
       - guides/interventions.md
       - guides/contacts.md
       - guides/analysis.md

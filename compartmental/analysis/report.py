@@ -13,7 +13,16 @@ from compartmental.analysis.r0.next_generation import frozen_notes
 from compartmental.analysis.structure import add_interventions, add_structure
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
-from compartmental.core import Core, given_of, places_of, run_of, settling_of, source_of, system_of
+from compartmental.core import (
+    Core,
+    given_of,
+    places_of,
+    recipe_of,
+    run_of,
+    settling_of,
+    source_of,
+    system_of,
+)
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.delays import steady_twin
 from compartmental.equations.system import System
@@ -56,7 +65,7 @@ def report_page(model: Core, until: float | None) -> str:
     add_structure(page, model)
     _add_r0(page, analysis)
     _add_equilibria(page, system, analysis)
-    _add_equations(page, system)
+    _add_equations(page, model, system)
     _add_tables(page, model, MathML(system.blueprint))
     _add_checks(page, check(system, given_of(model)))
     return page.html()
@@ -70,11 +79,9 @@ def _add_diagram(page: Page, model: Core) -> None:
         page.paragraph(str(error))
 
 
-def _add_equations(page: Page, system: System) -> None:
+def _add_equations(page: Page, model: Core, system: System) -> None:
     page.heading("Equations")
-    page.equations(mathml_rows(system, MOST_ROWS))
-    if len(system.states) > MOST_ROWS:
-        page.paragraph(f"The first {MOST_ROWS} of {len(system.states):,} equations are shown.")
+    page.equations(mathml_rows(system, recipe_of(model), model.values, MOST_ROWS))
 
 
 def _add_run(page: Page, model: Core, run: Run | None) -> None:
