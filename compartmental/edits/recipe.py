@@ -125,7 +125,7 @@ class Recipe:
         removed: The members that were taken out of blocks that otherwise stay.
         applied: The interventions, in order.
         made: The intervention that added each block, for those that one did.
-        changed: The interventions that replaced a flow, or set anew what a flow or a compartment uses.
+        changed: The interventions that replaced a block or set its value, or did so to a part.
         copies: For a compartment or a flow from `with_compartment`, the one that it is like.
         former: Earlier versions of quantities and flows, by which a new block may still name them.
         acting: The intervention that is being applied.

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,22 +18,20 @@ from compartmental.blocks.block import Quantity, altered
 from compartmental.blocks.expressions import ZERO, Expression, product, total
 from compartmental.blocks.flows import ROUNDING, Flow, rate_of
 from compartmental.blocks.functions import maximum
-from compartmental.blocks.marks import Part, Pins, Place, Within, whole_of
+from compartmental.blocks.marks import Part, Pins, Place, Within
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import by_name, operations, quantities
 from compartmental.edits.expanding import expand
 from compartmental.edits.recipe import Recipe
 from compartmental.equations.delays import written_out
 from compartmental.equations.system import System
-from compartmental.errors import ModelError
-from compartmental.network.blueprint import Blueprint
 from compartmental.network.levels import holders_in
 from compartmental.network.terms import Forms
 from compartmental.render.agreement import Agreement
 from compartmental.render.entries import is_chain, with_entries
 from compartmental.render.lifting import Family, Lifter, MisfitError
-from compartmental.render.notation import BEFORE, Indexed, Labels, Notation, Sum, block_of
-from compartmental.render.tidying import Quotient, tidied
+from compartmental.render.notation import BEFORE, Labels, Notation
+from compartmental.render.tidying import tidied
 
 
 class Change(NamedTuple):
@@ -44,25 +42,6 @@ class Change(NamedTuple):
     ends: Sequence[Compartment]
     own: Compartment
     amount: Expression
-
-
-def indices(recipe: Recipe) -> dict[str, str]:
-    """The index of each stratification, and of each division into stages."""
-    return {axis: letters[0] for axis, letters in Notation(recipe).letters.items()}
-
-
-def indexed_rates(recipe: Recipe) -> dict[str, Expression]:
-    """Each undivided flow's rate per head, or else its flux, as it would be with no stages.
-
-    A flow is left out if its strata have no formula in common.
-    """
-    try:
-        plain = _unstaged(recipe)
-        indexer = Indexer(plain, System(expand(plain, carrying=False).blueprint), Notation(recipe))
-    except ModelError:
-        return {}
-    rates = {name: indexer.rate(flow) for name, flow in plain.base.flows.items()}
-    return {name: rate for name, rate in rates.items() if rate is not None}
 
 
 class Indexer:
@@ -118,29 +97,6 @@ class Indexer:
             return tidied(self.lifter.lifted(Family(subscripts, keyed, frozenset(subscripts))))
         return None
 
-    def rate(self, whole: Flow) -> Expression | None:
-        flows = self._flows[whole.name]
-        changes = [Change(None, f, _ends(f), _ends(f)[0], f.formula) for f in flows]
-        if len({tuple(map(self.row_of, change.ends)) for change in changes}) != 1:
-            return None
-        try:
-            family = self._family(changes)
-            flux = self.lifter.lifted(family)
-        except MisfitError:
-            return None
-        for key, flow in zip(family.members, flows, strict=True):
-            real = self._real.flows.get(flow.name)
-            at = dict(zip(family.subscripts, key, strict=True))
-            if not self.agrees([flux], at, [real.formula] if real else []):
-                return None
-        rate = Quotient.of(tidied(flux))
-        for head in whole.heads:
-            own = [x for x in rate.above if self._root(x) == whole_of(head).name]
-            if not own:
-                return None
-            rate.above.remove(min(own[::-1], key=lambda x: not self._is_row(x)))
-        return rate.expression()
-
     def row_of(self, block: Any) -> Hashable:
         """Equal for the blocks that differ only in their strata, and not in their stage."""
         root, pins = self.lifter.place(block)
@@ -186,16 +142,6 @@ class Indexer:
         return {
             axis for axis, k in self.lifter.place(flow).pins if k not in self.notation.labels[axis]
         }
-
-    def _root(self, x: Expression) -> str | None:
-        """The compartment that it is, in one stratum or in all."""
-        if isinstance(x, Sum):
-            return self._root(x.args[1])
-        block = block_of(x)
-        return self.lifter.place(block).root if isinstance(block, Compartment) else None
-
-    def _is_row(self, x: Expression) -> bool:
-        return isinstance(x, Indexed) and x.like is not None and x == self.left_side(x.like)
 
     def _made(self, flow: Flow) -> Iterator[Change]:
         ends, root = _ends(flow), self.lifter.place(flow).root
@@ -277,21 +223,3 @@ class Indexer:
 
 def _ends(flow: Flow) -> list[Compartment]:
     return list(dict.fromkeys([*flow.consumes, *flow.produces]))
-
-
-def _unstaged(recipe: Recipe) -> Recipe:
-    """Without stages or fixed stays, and without the flows and events that name a stage."""
-    staged = {split.axis: split.name for split in recipe.splits if split.strata is None}
-
-    def names_a_stage(block: Any) -> bool:
-        tags = [
-            x.tag if isinstance(x, Within) else [x.tag]
-            for x in operations(block.expressions())
-            if isinstance(x, Part | Within)
-        ]
-        return any(axis in staged for tag in tags for pins in tag for axis, _ in pins)
-
-    base: Mapping[str, Any] = recipe.base.blocks
-    gone = {*staged.values(), *recipe.base.stays, *recipe.base.events}
-    gone |= {name for name, flow in recipe.base.flows.items() if names_a_stage(flow)}
-    return altered(recipe, base=Blueprint(b for name, b in base.items() if name not in gone))

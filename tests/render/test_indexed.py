@@ -15,9 +15,7 @@ from compartmental.core import recipe_of, system_of
 from compartmental.render import lifting
 from compartmental.render.condensing import Condensed
 from compartmental.render.equations import mathml_rows
-from compartmental.render.indexed import indexed_rates, indices
 from compartmental.render.notation import Speller
-from compartmental.render.printers import Typesetter
 from compartmental_plugins import Vaccination
 
 S, R, I = cm.Compartment("S", 990), cm.Compartment("R"), cm.Compartment("I", 10, infected=True)
@@ -166,7 +164,6 @@ def test_a_wrong_pattern_is_never_printed(monkeypatch):
     monkeypatch.setattr(lifting.Lifter, "_table", _transposing(lifting.Lifter._table))
     names = assert_true_of(aged())
     assert names == [*(f"{name}[{age}]" for name in "SI" for age in AGES), "R[i]"]
-    assert set(indexed_rates(recipe_of(aged()))) == {"I->R"}
 
 
 def _transposing(table):
@@ -179,7 +176,6 @@ def _transposing(table):
 
 def test_no_index_or_table_looks_like_a_name_or_a_label_of_the_model():
     model = SIR.rename(R="C", gamma="j").stratify(cm.Strata("age", ["i", "k", "l-1"], mixing=C))
-    assert indices(recipe_of(model)) == {"age": "m"}
     assert r"\sum_{n} \frac{M_{m,n}\,I_{n}}{N_{n}}" in model.latex()
     twins = SIR.rename(S="Sh", R="S_h").stratify(cm.Strata("age", AGES)).latex()
     assert r"\frac{d\text{Sh}_{i}}{dt}" in twins
@@ -201,24 +197,3 @@ def test_a_page_says_how_many_equations_it_leaves_out():
     rows = mathml_rows(system_of(aged()), None, {}, 4)
     assert len(rows) == 5
     assert "5 more equations" in rows[-1][1][0]
-
-
-class Plain(Typesetter):
-    signs = Typesetter.signs | {"mul": " "}
-
-    def symbol(self, symbol):
-        return f"{symbol.base}_{symbol.subscript}".rstrip("_")
-
-
-def test_rates_for_a_diagram_are_per_head_and_whole():
-    model = aged(values={"gamma": [1, 2, 3]}, births={"young": 1}).with_stages("I", 3)
-    model = model + [cm.Inflow(model["S"], 5), cm.Production(model["R"], model["S"], 2)]
-    printer = Plain(system_of(model).blueprint)
-    rates = {name: printer.show(x) for name, x in indexed_rates(recipe_of(model)).items()}
-    assert rates == {
-        "S->I": "β Σ_j C_i,j I_j/(S_j + I_j + R_j)",
-        "I->R": "γ_i",
-        "->S": "5 b_i",
-        "R->S": "2 b_i",
-    }
-    assert indices(recipe_of(model)) == {"age": "i", "stages of I": "k"}

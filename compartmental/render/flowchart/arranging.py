@@ -86,7 +86,7 @@ class Arrangement:
         return [link for link in self._links if link.tail in inside and link.head in inside]
 
     def _stratified(self, boxes: list[Shape]) -> Cells:
-        """Each stratum has a copy of the same layout. What several share stands in their middle."""
+        """Each stratum has a copy of one layout. What several share stands in their middle."""
         strata = list(dict.fromkeys(box.stratum for box in boxes))
         rows = [own for own in strata if not any(set(own) < set(other) for other in strata)]
         links: Any = self._among(boxes)
@@ -116,10 +116,9 @@ class Arrangement:
         top = 0.0
         for part in parts if len(parts) > 1 else ():
             depth = 0
-            for column in {cells[box].real for box in part}:
-                own = sorted(
-                    (b for b in part if cells[b].real == column), key=lambda b: cells[b].imag
-                )
+            order = sorted((cells[box].real, cells[box].imag, at) for at, box in enumerate(part))
+            for column, group in itertools.groupby(order, lambda entry: entry[0]):
+                own = [part[at] for *_, at in group]
                 cells |= {box: complex(column, top - 2 * at) for at, box in enumerate(own[::-1])}
                 depth = max(depth, len(own))
             top -= 2 * depth + 2

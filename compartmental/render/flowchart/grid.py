@@ -52,7 +52,11 @@ def on_grid(
         level = [
             pair for strand in strands[1:] if len(strand) > 2 for pair in itertools.pairwise(strand)
         ]
-        cost = Untidiness(list(cells), graph.edges, forward.edges, level)
+        # A side class that people only visit, such as the vaccinated, may stand anywhere.
+        onward = [
+            (a, b) for a, b in forward.edges if list(graph[b]) != [a] or graph.in_degree(b) > 1
+        ]
+        cost = Untidiness(list(cells), graph.edges, onward, level)
         is_plain = not align and all(len(twins[box]) == 1 for box in chain)
         for start in [cells, *([_in_rows(cells, strands)] if level and is_plain else [])]:
             found = improved(start, [box for box in cells if box not in fixed], cost, stretch=True)

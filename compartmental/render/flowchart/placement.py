@@ -38,6 +38,7 @@ from compartmental.render.flowchart.sketch import (
 from compartmental.render.layout import Layout
 
 _ROOMS = 1 + 1j, 1 + 1.2j, 1.2 + 1j, 1.25 + 1.3j, 1.5 + 1.5j, 2 + 2j
+_WIDEST_NUMBER = 24  # points
 _MOST_TO_RETRY = 90  # arrows, beyond which only overlapping frames are worth another try
 _STUB_WAYS = np.array(
     [1j, 0.7 + 1j, -0.7 + 1j, -1j, -1, 1, 0.7 - 1j, -0.7 - 1j, 1 + 0.6j, -1 + 0.6j]
@@ -67,7 +68,13 @@ def _copy(sketch: Sketch) -> Sketch:
         attrs.evolve(a, tail=new[a.tail], head=new[a.head], joint=a.joint and new[a.joint])
         for a in sketch.arrows
     ]
-    return Sketch(list(new.values()), arrows, sketch.notes)
+    return attrs.evolve(
+        sketch,
+        shapes=list(new.values()),
+        arrows=arrows,
+        footnotes=dict(sketch.footnotes),
+        frames=[],
+    )
 
 
 class _Placement:
@@ -173,7 +180,7 @@ class _Placement:
 
     def _settle(self, spots: Points, size: complex, cost: Points) -> complex:
         clutter = self._canvas.clutter(spots, size)
-        best = (3 * clutter + cost).argmin()
+        best = (6 * clutter + cost).argmin()
         self.faults += min(1, clutter[best] / 5) + 2 * (clutter[best] >= BLOCKED)
         spot = spots[best] if clutter[best] < BLOCKED else self._canvas.free_spot(spots[0], size)
         self._canvas.take(spot, size)
@@ -198,10 +205,24 @@ class _Placement:
             self._with_badges(spot, 0j, box.badges, box)
 
     def _place_label(self, arrow: Arrow) -> None:
+        """One that would lie on a line gives way to the number of a note."""
         if not arrow.label and not arrow.badges:
             return
-        text = extent(arrow.label, RATE_SIZE)
-        size, points = _room_for(text, arrow.badges), dense(arrow.path, 2.0)
+        size = _room_for(text := extent(arrow.label, RATE_SIZE), arrow.badges)
+        spots, cost = self._beside(arrow, size)
+        if text.real > _WIDEST_NUMBER and self._canvas.clutter(spots, size).min() > 2:
+            arrow.label, self.faults = self.sketch.footnote(arrow.label), self.faults + 1
+            size = _room_for(text := extent(arrow.label, RATE_SIZE), arrow.badges)
+            spots, cost = self._beside(arrow, size)
+        # A label that is as near to another line might be read as that line's.
+        rivals = self._canvas.length_under(spots, size + 8 + 14j, self._numbers[arrow])
+        spot = self._settle(spots, size, cost + 0.4 * rivals)
+        self.faults += min(1, (rivals[abs(spots - spot).argmin()] / 60) ** 2)
+        arrow.label_centre = self._with_badges(spot, text, arrow.badges, arrow.tail)
+
+    def _beside(self, arrow: Arrow, size: complex) -> tuple[Points, Points]:
+        """Spots along both sides, with a cost that favours the middle, on top or outside."""
+        points = dense(arrow.path, 2.0)
         shares = 0.5 + 0.04 * np.array([0, *(s * k for k in range(1, 11) for s in (1, -1))])
         at = ((len(points) - 2) * shares).astype(int)
         along = points[at + 1] - points[at]
@@ -209,15 +230,10 @@ class _Placement:
         bulge = points[len(points) // 2] - (points[0] + points[-1]) / 2
         outward = bulge if abs(bulge) > 3 else 0.01 + 1j
         aside *= np.where((aside * np.conj(outward)).real < 0, -1, 1)
-        reach = (abs(aside.real) * size.real + abs(aside.imag) * size.imag) / 2 + 2.2
+        reach = (abs(aside.real) * size.real + abs(aside.imag) * size.imag) / 2 + 2.6
         spots = np.concatenate([points[at] + side * reach * aside for side in (1, -1)])
-        cost = np.tile(30 * abs(shares - (0.58 if arrow.joint else 0.48)), 2)
-        cost[len(at) :] += 5
-        # A label that is as near to another line might be read as that line's.
-        rivals = self._canvas.length_under(spots, size + 8 + 14j, self._numbers[arrow])
-        spot = self._settle(spots, size, cost + 0.4 * rivals)
-        self.faults += min(1, (rivals[abs(spots - spot).argmin()] / 60) ** 2)
-        arrow.label_centre = self._with_badges(spot, text, arrow.badges, arrow.tail)
+        cost = 30 * abs(shares - (0.58 if arrow.joint else 0.48))
+        return spots, np.append(cost, cost + 5)
 
     def _place_stub(self, arrow: Arrow) -> None:
         """Births come from above, and deaths go below, if there is room."""
@@ -231,7 +247,7 @@ class _Placement:
             [box.centre + ways.real * r.real + 1j * ways.imag * r.imag for r in reaches]
         )
         cost = np.add.outer([0.0, 14, 28], 1.5 * np.arange(len(ways))).ravel()
-        clutter = 3 * self._canvas.clutter(spots, size) + cost
+        clutter = 6 * self._canvas.clutter(spots, size) + cost
         space = attrs.evolve(end, size=size)
         stems: dict[int, Path] = {}
         least = np.inf

@@ -166,11 +166,16 @@ class Note(NamedTuple):
 
 @attrs.define
 class Sketch:
-    """All that a diagram shows. Once it is placed, it lies between 0 and `size`."""
+    """All that a diagram shows. Once it is placed, it lies between 0 and `size`.
+
+    The notes, the footnotes and the remarks stand under it, in that order.
+    """
 
     shapes: list[Shape] = attrs.Factory(list)
     arrows: list[Arrow] = attrs.Factory(list)
     notes: list[Note] = attrs.Factory(list)
+    footnotes: dict[str, str] = attrs.Factory(dict)
+    remarks: list[Note] = attrs.Factory(list)
     frames: list[Frame] = attrs.Factory(list)
     size: complex = 0j
 
@@ -181,6 +186,10 @@ class Sketch:
     def add(self, shape: Shape) -> Shape:
         self.shapes.append(shape)
         return shape
+
+    def footnote(self, markup: str) -> str:
+        """The number that stands on an arrow for a label."""
+        return self.footnotes.setdefault(markup, f"[{len(self.footnotes) + 1}&#93;")
 
     def add_badge(self, badge: Badge, centre: complex, anchor: Shape | None = None) -> Shape:
         look = LOOKS["badge"]._replace(line=badge.colour, fill=badge.colour)

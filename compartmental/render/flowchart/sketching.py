@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from compartmental.blocks.block import Quantity
@@ -13,7 +13,7 @@ from compartmental.blocks.marks import place_of, whole_of
 from compartmental.blocks.names import is_stage, split_name, strata_of
 from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
 from compartmental.blocks.traversal import operations, quantities
-from compartmental.network.blueprint import infects
+from compartmental.network.blueprint import Blueprint, definition_of, infects
 from compartmental.network.terms import per_head
 from compartmental.render.flowchart.influences import Influences
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
@@ -51,7 +51,6 @@ class Sketcher:
         self._subject, self._layout, self._marks = subject, layout, dict(marks)
         self._blueprint = blueprint = subject.blueprint
         self._printer, self._influences = Label(blueprint), Influences(blueprint)
-        self._footnotes: dict[str, str] = {}
         self._mentioned: dict[str, Quantity] = {}
         self._remarks: list[str] = []
         self.sketch = Sketch()
@@ -67,7 +66,7 @@ class Sketcher:
                 f"{name}, within one box: {self._written(passage.flow.formula)} in all"
             )
         self._mark()
-        self.sketch.notes = [*subject.notes, *self._notes()]
+        self.sketch.notes, self.sketch.remarks = subject.notes, list(self._notes())
 
     def _box(self, block: Compartment) -> Shape:
         name, subject = block.name, self._subject
@@ -242,14 +241,8 @@ class Sketcher:
         return Arrow(*ends, "stub", name=name, badges=tuple(dict.fromkeys(own)))
 
     def _is_delayed(self, rate: Expression) -> bool:
-        used = (
-            self._blueprint.depends_on([rate])
-            if quantities([rate]).keys() <= self._blueprint.blocks.keys()
-            else {}
-        )
-        held = [rate, *(self._blueprint.definitions.get(name, ONE) for name in used)]
-        held += [x.expression for x in quantities([rate]).values() if isinstance(x, Observable)]
-        return any(x.op == "delayed" for x in operations(held))
+        named = Blueprint(quantities([rate]).values()).definitions.values()
+        return any(x.op == "delayed" for x in operations([rate, *named]))
 
     def _rate_label(self, passage: Passage, amount: Value = 1.0) -> str:
         if not self._layout.labels:
@@ -284,30 +277,24 @@ class Sketcher:
         return self._printer.written(as_expression(value))
 
     def _noted(self, markup: str) -> str:
-        """What is too long to stand on an arrow becomes a numbered note."""
-        if extent(markup, RATE_SIZE).real <= _LONGEST_LABEL:
-            return markup
-        return self._footnotes.setdefault(markup, f"[{len(self._footnotes) + 1}&#93;")
+        is_short = extent(markup, RATE_SIZE).real <= _LONGEST_LABEL
+        return markup if is_short else self.sketch.footnote(markup)
 
-    def _notes(self) -> Iterable[Note]:
-        definitions, done = [], set()
+    def _definitions(self) -> Iterator[str]:
+        """Of the names in labels that stand for something that varies, and of the names in those."""
+        done: set[str] = set()
         while waiting := [block for name, block in self._mentioned.items() if name not in done]:
             for block in waiting:
                 done.add(block.name)
                 meaning = (
-                    block.expression
-                    if isinstance(block, Observable)
-                    else self._blueprint.definitions.get(block.name)
+                    definition_of(block) if isinstance(block, Observable | Parameter) else None
                 )
-                is_shown = isinstance(block, Observable | Parameter) and meaning is not None
-                if is_shown and (
-                    block.name not in self._blueprint.blocks or self._blueprint.varies(meaning)
-                ):  # type: ignore[arg-type]
-                    definitions.append(
-                        f"{self._printer.name(block.name)} = {self._written(meaning)}"
-                    )  # type: ignore[arg-type]
-        yield from (Note(f"{mark} {rate}") for rate, mark in self._footnotes.items())
-        yield from map(Note, [*definitions, *self._remarks])
+                is_new = block.name not in self._blueprint.blocks
+                if meaning is not None and (is_new or self._blueprint.varies(meaning)):
+                    yield f"{self._printer.name(block.name)} = {self._written(meaning)}"
+
+    def _notes(self) -> Iterator[Note]:
+        yield from map(Note, [*self._definitions(), *self._remarks])
         for mark, colour in MARKS.items():
             if any(
                 self._marks.get(part.name) == mark

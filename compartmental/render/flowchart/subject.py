@@ -9,12 +9,11 @@ from typing import NamedTuple
 import attrs
 
 from compartmental.blocks.block import altered
-from compartmental.blocks.expressions import Constant, Expression, total
+from compartmental.blocks.expressions import Expression, total
 from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.marks import whole_of
 from compartmental.blocks.names import base_of, split_name
-from compartmental.blocks.quantities import Level, Parameter, Tally, present_value
-from compartmental.blocks.traversal import quantities
+from compartmental.blocks.quantities import Level, Parameter, Tally
 from compartmental.edits.expanding import Expansion, expand
 from compartmental.edits.recipe import Applied, Moves, Recipe, Split
 from compartmental.edits.reinfecting import with_reinfections
@@ -42,7 +41,7 @@ class Subject:
     Attributes:
         added: The blocks that interventions made.
         factors: What interventions multiply each flow by, which its label leaves out.
-        stays: For each flow that ends a fixed stay, the stay's length, and whether it is the only exit.
+        stays: For each flow that ends a fixed stay, its length, and whether it is the only exit.
     """
 
     blueprint: Blueprint
@@ -116,8 +115,6 @@ def _add_stays(subject: Subject) -> None:
         for place in stay.compartments:
             own = [f for f in exits if place.root in (whole_of(end).name for end in f.consumes)]
             length = 1 / total(map(rate_of, own))
-            if not quantities([length]):
-                length = Constant(present_value(length))
             subject.stays |= {flow.name: (length, len(own) == 1) for flow in own}
             where = "".join(f" in {marked_up(label)}" for _, label in place.pins)
             _add_detail(subject, place.root, f"fixed stay{where}")
