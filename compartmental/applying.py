@@ -12,8 +12,9 @@ from compartmental.blocks.block import altered
 from compartmental.blocks.by_stratum import by_stratum
 from compartmental.blocks.expressions import Expression
 from compartmental.blocks.traversal import operations
-from compartmental.core import Core, M, recipe_of, with_recipe
+from compartmental.core import Core, M, calendar_of, recipe_of, with_recipe
 from compartmental.edits.add_compartment import with_settings_joined
+from compartmental.edits.dating import Dating
 from compartmental.edits.recipe import Applied, InterventionRecord
 from compartmental.errors import CompartmentalError, ModelError, warn
 from compartmental.intervention import Intervention, fields_by_stratum
@@ -38,7 +39,7 @@ def _with_intervention(model: M, intervention: Intervention, first: Core) -> M:
     """One that another applies as part of its work counts as that other."""
     before = recipe_of(model)
     use = before.acting or Applied(intervention)
-    intervention = _with_expressions(intervention, model)
+    intervention = _on_calendar(_with_expressions(intervention, model), model)
     changed: M = intervention.apply(with_recipe(model, attrs.evolve(before, acting=use)))
     if not isinstance(changed, Core):
         raise ModelError(f"{type(intervention).__name__}.apply must return the new model.")
@@ -56,6 +57,16 @@ def _with_intervention(model: M, intervention: Intervention, first: Core) -> M:
     if not (before.acting or before.quiet):
         warn_if_start_moves(intervention, model, changed)
     return changed
+
+
+def _on_calendar(intervention: Intervention, model: Core) -> Intervention:
+    """So that `apply` finds a number for a start or an end that is a date."""
+    dating, ends = (
+        Dating(calendar_of(model)),
+        {"start": intervention.start, "end": intervention.end},
+    )
+    dated = {name: dating(time) for name, time in ends.items() if isinstance(time, Expression)}
+    return altered(intervention, **dated) if dated else intervention
 
 
 def _sums(intervention: Intervention) -> list[Expression]:

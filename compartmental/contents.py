@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 from compartmental.blocks.block import Block, FrozenMap, name_of
 from compartmental.blocks.by_stratum import by_stratum
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import Expression, Value
+from compartmental.blocks.expressions import Expression, Value, as_number
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import Factor
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
+from compartmental.dates import Moment
 from compartmental.details import Details
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.joining import Joiner, stand_in
@@ -46,6 +48,20 @@ class Contents:
     @property
     def time_unit(self) -> str | None:
         return self._details.time_unit
+
+    @property
+    def start_date(self) -> dt.date | None:
+        """The date of time 0, with its time of day if that is not midnight."""
+        start = self._details.start_date
+        return start.date() if start and start.time() == dt.time() else start
+
+    def time_of(self, date: Moment) -> float:
+        """The model's time at a date."""
+        return as_number(self._details.calendar.time(date), "A time")
+
+    def date_of(self, time: Any) -> Any:
+        """The date at one of the model's times, or at each of several, as pandas holds them."""
+        return self._details.calendar.dates(time)
 
     @property
     def description(self) -> str:

@@ -6,6 +6,7 @@ functions at the end of this file.
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypeVar
 
@@ -18,10 +19,12 @@ from compartmental.blocks.marks import Place, names_in
 from compartmental.blocks.quantities import Compartment, Parameter, as_static
 from compartmental.blocks.strata import Strata
 from compartmental.contents import Contents
+from compartmental.dates import Calendar, Moment
 from compartmental.details import Details, Settling
 from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
 from compartmental.edits.assigning import follows_shares, with_assigned
+from compartmental.edits.dating import on_calendar
 from compartmental.edits.expanding import expand
 from compartmental.edits.following_peer import with_infections, with_newborn
 from compartmental.edits.joining import Joiner, Unplaceable
@@ -68,8 +71,10 @@ class Core(Contents):
         source: str = "",
         notes: Iterable[str] = (),
         layout: Layout | None = None,
+        start_date: str | dt.date | None = None,
     ) -> None:
-        details = Details(name, horizon, time_unit, description, source, notes, layout or Layout())
+        about = description, source, notes, layout or Layout()
+        details = Details(name, horizon, time_unit, *about, start_date=start_date)
         recipe = adding.first_recipe(flatten(blocks))
         vars(self).update(vars(_assembled(type(self), recipe, details)))
 
@@ -113,7 +118,7 @@ class Core(Contents):
         return with_settling(self, settling.setting(numbers))
 
     @recorded
-    def at_equilibrium(self, *, time: float | None = None, period: float | None = None) -> Self:
+    def at_equilibrium(self, *, time: Moment | None = None, period: float | None = None) -> Self:
         """Start every run at the stable state that the initial values lead to.
 
         It is found anew after each change of values and each edit, with the rates as they are just
@@ -129,7 +134,9 @@ class Core(Contents):
         """
         from compartmental.analysis.equilibria.starting import other_rests
 
-        model = with_settling(self, settling := Settling(time, period))._spread()
+        model = with_settling(
+            self, settling := Settling(calendar_of(self).time(time), period)
+        )._spread()
         ready_at(model, 0.0)
         for doubt in other_rests(model._system, model._given, settling):
             warn(doubt, ModelWarning)
@@ -137,8 +144,16 @@ class Core(Contents):
 
     @recorded
     def with_details(self, **details: Any) -> Self:
-        """Change `name`, `horizon`, `time_unit`, `description`, `source`, `notes` or `layout`."""
-        return self._with(_details=self._details.updated(details))
+        """Change any keyword of `Model`, such as `name`, `horizon` or `start_date`.
+
+        With another `start_date`, what was given as a date stays on that date.
+        """
+        model = self._with(_details=self._details.updated(details))
+        if (calendar := calendar_of(model)) == calendar_of(self):
+            return model
+        recipe = self._committed().recipe
+        dated = on_calendar(recipe, calendar)
+        return model if dated is recipe else _assembled(type(self), dated, model._details)
 
     # Variants
 
@@ -278,16 +293,18 @@ class Core(Contents):
 
     def simulate(
         self,
-        until: float | None = None,
+        until: Moment | None = None,
         *,
-        times: Iterable[float] | None = None,
+        times: Iterable[Moment] | None = None,
         points: int = DEFAULT_POINTS,
-        start: float = 0.0,
+        start: Moment = 0.0,
         rtol: float | None = None,
         atol: float | None = None,
         engine: Engine = "auto",
     ) -> Run:
         """Solve the equations from the initial state at `start` to `until`, or to the horizon.
+
+        In a model with a `start_date`, each of these times may be a date.
 
         Args:
             times: The output times, in order. By default there are `points`, evenly spaced.
@@ -297,7 +314,7 @@ class Core(Contents):
         """
         if until is None and times is None:
             until = self.horizon
-        request = make_request(until, times, start, rtol, atol, engine, points)
+        request = make_request(until, times, start, rtol, atol, engine, points, calendar_of(self))
         run = run_of(self, request)
         for message in run.warnings:
             warn(message, RunWarning)
@@ -416,6 +433,7 @@ class Core(Contents):
 
 
 def _assembled(kind: type[M], recipe: Recipe, details: Details) -> M:
+    recipe = on_calendar(recipe, details.calendar)
     expansion = expand(recipe)
     if not expansion.blueprint.compartments:
         raise ModelError("A model needs at least one compartment: give it some flows.")
@@ -446,6 +464,10 @@ def system_of(model: Core) -> System:
 
 def given_of(model: Core) -> Given:
     return model._given
+
+
+def calendar_of(model: Core) -> Calendar:
+    return model._details.calendar
 
 
 def settling_of(model: Core) -> Settling | None:
@@ -500,7 +522,7 @@ def run_of(model: Core, request: Request) -> Run:
     """A run that keeps its warnings to itself."""
     system, given, doubts = start_of(model, request.start)
     trajectory = Trajectory(system, given, request)
-    run = Run(trajectory, model.name, model.time_unit, places_of(model))
+    run = Run(trajectory, model.name, calendar_of(model), places_of(model))
     run.warnings += doubts
     return run
 

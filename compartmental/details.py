@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import attrs
 from compartmental.blocks.block import FrozenMap, as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.names import base_of, join_name, split_name
+from compartmental.dates import Calendar, as_date, date_text
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
@@ -20,6 +22,10 @@ def _horizon(value: object) -> float | None:
     if horizon is not None and horizon <= 0:
         raise ModelError(f"The horizon must be positive, but got {horizon:g}.")
     return horizon
+
+
+def _start(value: object) -> dt.datetime | None:
+    return None if value is None else as_date(value, "The start_date")
 
 
 def _notes(notes: Iterable[str]) -> tuple[str, ...]:
@@ -87,6 +93,14 @@ class Details:
     notes: tuple[str, ...] = attrs.field(converter=_notes)
     layout: Layout
     settling: Settling | None = None
+    start_date: dt.datetime | None = attrs.field(default=None, converter=_start)
+
+    def __attrs_post_init__(self) -> None:
+        self.calendar.time(self.start_date)  # which refuses a unit that has no length
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.time_unit, self.start_date)
 
     def updated(self, changes: Mapping[str, Any]) -> Details:
         known = [name for name in attrs.fields_dict(Details) if name != "settling"]
@@ -96,7 +110,8 @@ class Details:
 
     def stored(self) -> dict[str, Any]:
         """What `Model` takes as keywords, as plain data."""
-        return attrs.asdict(self, filter=lambda field, _: field.name != "settling")
+        plain = attrs.asdict(self, filter=lambda field, _: field.name != "settling")
+        return plain | {"start_date": self.start_date and date_text(self.start_date)}
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> dict[str, Any]:
@@ -120,8 +135,14 @@ class Details:
                 f"{self.name!r} counts time in {self.time_unit}, but {other.name!r} in "
                 f"{other.time_unit}. Put their rates in one unit before adding them."
             )
+        if self.start_date and other.start_date and self.start_date != other.start_date:
+            raise ModelError(
+                f"{self.name!r} starts on {date_text(self.start_date)}, but {other.name!r} on "
+                f"{date_text(other.start_date)}. Give them one start_date before adding them."
+            )
         return attrs.evolve(
             self,
+            start_date=self.start_date or other.start_date,
             horizon=self.horizon or other.horizon,
             time_unit=self.time_unit or other.time_unit,
             description=" ".join(dict.fromkeys([self.description, other.description])).strip(),

@@ -8,9 +8,9 @@ from typing import Any
 import attrs
 
 from compartmental.blocks.block import FrozenMap
-from compartmental.blocks.expressions import ONE, Expression, Value, t
+from compartmental.blocks.expressions import ONE, Dated, Expression, Value, t
 from compartmental.blocks.functions import where
-from compartmental.blocks.quantities import as_static
+from compartmental.blocks.quantities import as_time
 from compartmental.errors import ModelError
 
 _ONE_VALUE = re.compile(r"((\w+\.)*(Value|Expression|float|None)( \| |$))+")
@@ -20,7 +20,7 @@ _FOR_ALL = {"every_stratum": True}
 def _time(value: Any) -> Any:
     if hasattr(value, "items"):
         return FrozenMap((_plain(label), _time(time)) for label, time in value.items())
-    return None if value is None else as_static(value, "The start or end of an intervention")
+    return None if value is None else as_time(value, "The start or end of an intervention")
 
 
 def _plain(label: object) -> object:
@@ -47,7 +47,7 @@ class Intervention:
     finds an expression in its place, and strata that are left out have the field's default, or 0.
 
     Args:
-        start: When it begins. By default it has always been in place.
+        start: When it begins, as a time or a date. By default it has always been in place.
         end: When it stops. By default, never.
     """
 
@@ -66,6 +66,10 @@ class Intervention:
             if isinstance(start, float) and isinstance(end, float) and end < start:
                 raise ModelError(
                     f"{type(self).__name__} ends at {end:g}, before it starts at {start:g}."
+                )
+            if isinstance(start, Dated) and isinstance(end, Dated) and end.tag < start.tag:
+                raise ModelError(
+                    f"{type(self).__name__} ends on {end}, before it starts on {start}."
                 )
 
     @property

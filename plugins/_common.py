@@ -49,7 +49,8 @@ def times() -> Any:
     def listed(given: Any) -> Any:
         if isinstance(given, Mapping):
             return ByLabel((label, listed(each)) for label, each in _kept(given).items())
-        return tuple(given) if isinstance(given, Iterable) else (given,)
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        return tuple(given) if several else (given,)
 
     return attrs.field(converter=listed)
 

@@ -82,4 +82,6 @@ def _moment(model: Core, time: float) -> str:
 
 
 def _at(model: Core, time: float) -> str:
+    if model.start_date:
+        return f"on {model.date_of(time):%Y-%m-%d}"
     return f"after {_moment(model, time)}" if time else "at the start"

@@ -15,6 +15,7 @@ from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
 from compartmental.core import (
     Core,
+    calendar_of,
     given_of,
     places_of,
     recipe_of,
@@ -92,7 +93,7 @@ def _add_run(page: Page, model: Core, run: Run | None) -> None:
         return
     blueprint = system_of(model).blueprint
     series = run._series(blueprint.summed(blueprint.compartments))
-    figure = plot_curves(*run._curves(series), "", model.time_unit)
+    figure = plot_curves(*run._curves(series), "", calendar_of(model))
     caption = "The solution, with strata summed." if model.strata else "The solution."
     page.figure(figure, caption + " Each panel has its own scales." * (len(figure.axes) > 1))
     rows = [[each.name, each.block.description, *run._summary(each)] for each in series]
@@ -107,7 +108,7 @@ def _add_run(page: Page, model: Core, run: Run | None) -> None:
         if len(wholes) > _MOST_DIVIDED:
             wholes = ([name for name in wholes if name in infected] or wholes)[:_MOST_DIVIDED]
         if shown := [each for each in divided if each.whole in wholes]:
-            page.figure(plot_curves(*run._curves(shown), "", model.time_unit), f"By {axis}.")
+            page.figure(plot_curves(*run._curves(shown), "", calendar_of(model)), f"By {axis}.")
 
 
 def _add_tables(page: Page, model: Core, printer: MathML) -> None:

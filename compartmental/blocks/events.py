@@ -25,8 +25,9 @@ from compartmental.blocks.expressions import (
     as_number,
     as_value,
 )
-from compartmental.blocks.quantities import Compartment, Parameter, as_static
+from compartmental.blocks.quantities import Compartment, Parameter, as_static, as_time
 from compartmental.blocks.traversal import leaves
+from compartmental.dates import Moment
 from compartmental.errors import ModelError
 
 
@@ -38,7 +39,7 @@ class Event(Block):
     that very time shows the values after them.
 
     Args:
-        at: A time or several, which may be expressions of parameters.
+        at: A time or several, which may be dates or expressions of parameters.
         when: A condition. The event acts each time that it turns from false to true.
         set: `{compartment or parameter: new value}`.
         at_start: Whether a `when` that already holds at the start of a run acts then.
@@ -62,7 +63,7 @@ class Event(Block):
         self,
         name: str,
         *,
-        at: Value | Iterable[Value] | None = None,
+        at: Value | Moment | Iterable[Value | Moment] | None = None,
         when: Condition | None = None,
         set: Mapping[Any, Value],
         at_start: bool = False,
@@ -91,7 +92,7 @@ class Event(Block):
         times = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
         self.__attrs_init__(
             name,
-            () if at is None else tuple(as_static(time, f"A time of {what}") for time in times),
+            () if at is None else tuple(as_time(time, f"A time of {what}") for time in times),
             None if when is None else as_condition(when, f"The condition of {what}"),
             FrozenMap((k, as_value(v, f"What {what} gives {k}")) for k, v in set.items()),
             bool(at_start),

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NoReturn, TypeVar, cast
 
 import attrs
 
+from compartmental.dates import as_date, date_text, is_date
 from compartmental.errors import ModelError
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq"})
@@ -109,16 +110,19 @@ class Expression:
         return apply("abs", self)
 
     def __lt__(self, other: Value) -> Condition:
-        return Condition("lt", (self, as_expression(other)))
+        return Condition("lt", (self, self._compared(other)))
 
     def __le__(self, other: Value) -> Condition:
-        return Condition("le", (self, as_expression(other)))
+        return Condition("le", (self, self._compared(other)))
 
     def __gt__(self, other: Value) -> Condition:
-        return Condition("gt", (self, as_expression(other)))
+        return Condition("gt", (self, self._compared(other)))
 
     def __ge__(self, other: Value) -> Condition:
-        return Condition("ge", (self, as_expression(other)))
+        return Condition("ge", (self, self._compared(other)))
+
+    def _compared(self, other: Any) -> Expression:
+        return as_expression(other)
 
     def __float__(self) -> float:
         raise ModelError(
@@ -153,7 +157,10 @@ class Constant(Expression):
 
 @attrs.frozen(order=False, repr=False)
 class Time(Expression):
-    """The independent variable."""
+    """The independent variable. It may be compared with a date: `t >= "2021-03-10"`."""
+
+    def _compared(self, other: Any) -> Expression:
+        return dated(other, "What t is compared with") if is_date(other) else as_expression(other)
 
     def __repr__(self) -> str:
         return "t"
@@ -231,6 +238,25 @@ class Marked(Operation):
 
     def _identity(self) -> object:
         return self.tag
+
+
+class Dated(Marked):
+    """A time that was given as a date, its tag. It holds NaN until a model gives it its number."""
+
+    __slots__ = ()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Dated) and self.tag == other.tag
+
+    def __hash__(self) -> int:
+        return hash(self.tag)
+
+    def __str__(self) -> str:
+        return str(self.tag)
+
+
+def dated(date: object, what: str) -> Dated:
+    return Dated(date_text(as_date(date, what)), Constant(math.nan))
 
 
 class Condition(Operation):

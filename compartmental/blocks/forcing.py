@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import attrs
 
 from compartmental.blocks.block import (
+    RECORD,
     Quantity,
     Requirement,
+    altered,
     as_label,
     as_name,
     as_sequence,
@@ -19,7 +22,8 @@ from compartmental.blocks.block import (
 )
 from compartmental.blocks.expressions import Expression, Value, apply, as_expression, as_value
 from compartmental.blocks.functions import cos, exp, where
-from compartmental.blocks.quantities import as_static
+from compartmental.blocks.quantities import as_static, as_time
+from compartmental.dates import DAY, Calendar, as_date, date_text, days_in
 from compartmental.errors import ModelError
 
 
@@ -88,7 +92,7 @@ class ExponentialDecay(Forcing):
 class Step(Forcing):
     """`before` until `at`, and `after` from then on."""
 
-    at: Value = _argument(as_static)
+    at: Value = _argument(as_time)
     before: Value = _argument(as_value)
     after: Value = _argument(as_value)
 
@@ -103,8 +107,8 @@ class Step(Forcing):
 class Ramp(Forcing):
     """`before` until `start`, `after` from `end` on, and a straight line between."""
 
-    start: Value = _argument(as_static)
-    end: Value = _argument(as_static)
+    start: Value = _argument(as_time)
+    end: Value = _argument(as_time)
     before: Value = _argument(as_value)
     after: Value = _argument(as_value)
 
@@ -122,7 +126,7 @@ class Ramp(Forcing):
 class Pulse(Forcing):
     """`height` for `duration` from `start`, again `every` so often if given, and otherwise 0."""
 
-    start: Value = _argument(as_static)
+    start: Value = _argument(as_time)
     duration: Value = _argument(as_static)
     height: Value = _argument(as_value)
     every: Value | None = _argument(as_static, default=None)
@@ -151,7 +155,7 @@ class Seasonal(Forcing):
     mean: Value = _argument(as_value)
     amplitude: Value = _argument(as_value)
     period: Value = _argument(as_static)
-    peak: Value = _argument(as_static, default=0.0)
+    peak: Value = _argument(as_time, default=0.0)
 
     def expression(self, t: Expression) -> Value:
         return self.mean * (1 + self.amplitude * cos(math.tau * (t - self.peak) / self.period))
@@ -169,7 +173,7 @@ class Piecewise(Forcing):
             then lie between 0 and `every`.
     """
 
-    times: Iterable[Value] = _argument(as_static, many=True)
+    times: Iterable[Value] = _argument(as_time, many=True)
     values: Iterable[Value] = _argument(as_value, many=True)
     every: Value | None = _argument(as_static, default=None)
 
@@ -193,12 +197,28 @@ class Piecewise(Forcing):
                 yield Requirement((time >= 0) & (time <= self.every), within)
 
 
-@attrs.frozen(order=False)
-class Interpolated(Forcing):
-    """Straight lines through data. A run that leaves the range of `times` is an error."""
+class _Table(NamedTuple):
+    """The times of a table as they were read, from which each model works out its own."""
 
-    times: Iterable[Value] = _argument(as_static, many=True)
+    unit: str | None
+    start: str | None
+    start_was_given: bool
+    times: tuple[float, ...]
+    limits: tuple[float, float]
+
+
+@attrs.frozen(order=False, eq=False)
+class Interpolated(Forcing):
+    """Straight lines through data. A run that leaves the range of `times` is an error.
+
+    Attributes:
+        limits: A wider range, within which the first and the last value are held.
+    """
+
+    times: Iterable[Value] = _argument(as_time, many=True)
     values: Iterable[Value] = _argument(as_value, many=True)
+    limits: tuple[float, float] | None = attrs.field(default=None, kw_only=True, repr=False)
+    read_as: tuple[Any, ...] = attrs.field(default=(), kw_only=True, repr=False, metadata=RECORD)
 
     @classmethod
     def from_table(
@@ -206,26 +226,62 @@ class Interpolated(Forcing):
         name: str,
         data: Any,
         *,
-        time: str,
+        time: str | Sequence[str],
         value: str,
         start: Any = None,
-        time_unit: str = "days",
+        time_unit: str | None = None,
+        period: str | None = None,
     ) -> Self:
-        """From two columns of a DataFrame, or of a file for `read_table`. Gaps are bridged.
+        """From a DataFrame, or from a file for `read_table`. Gaps are bridged.
+
+        It keeps its dates, and each model that uses it puts them on its own calendar. The value
+        for a week, a month or a quarter lies at the middle of it.
 
         Args:
-            start: The data's time at which the model starts, as for `Model.fit`.
-            time_unit: The model's, if the times are dates.
+            time: The column of times, or several, as for `Model.fit`. So is `period`.
+            start: The data's time at which a model with no `start_date` starts.
+            time_unit: That of a model that names none. By default, dates are counted in days.
         """
-        from compartmental.formats.tables.clock import Clock
-        from compartmental.formats.tables.reader import as_table, numbers_in
+        from compartmental.formats.tables.clock import table_of_values
 
-        table = as_table(data)
-        rows = zip(
-            Clock(table, time, start, time_unit).times, numbers_in(table, value), strict=True
-        )
-        points = sorted(row for row in rows if not math.isnan(row[1]))
-        return cls(name, [at for at, _ in points], [level for _, level in points])
+        read = table_of_values(data, time, value, start, time_unit, period)
+        (unit, origin), times, values, limits = read
+        if unit is None:
+            return cls(name, times, values)
+        table = _Table(unit, origin and date_text(origin), start is not None, times, limits)
+        return cls(name, times, values, limits=limits, read_as=tuple(table))
+
+    @property
+    def table_start(self) -> dt.datetime | None:
+        """The date that was time 0 when it was read from a table."""
+        start = _Table(*self.read_as).start if self.read_as else None
+        return None if start is None else as_date(start, "The start")
+
+    @property
+    def start_was_given(self) -> bool:
+        return bool(self.read_as) and _Table(*self.read_as).start_was_given
+
+    def on(self, calendar: Calendar) -> Self:
+        """With the times of its table, counted as this calendar counts them."""
+        table, start = _Table(*self.read_as), self.table_start
+        own = Calendar(table.unit).days
+        days = days_in(calendar.unit) or own
+        shift = (start - calendar.start) / DAY / days if start and calendar.start else 0.0
+        first, last, *times = (x * (own / days) + shift for x in (*table.limits, *table.times))
+        if tuple(times) == self.times:
+            return self
+        return altered(self, times=tuple(times), limits=(first, last))
+
+    def __eq__(self, other: object) -> bool:
+        """A table is the same table on any calendar."""
+        if not isinstance(other, Interpolated) or type(other) is not type(self):
+            return NotImplemented
+        placed = ("times", "limits") if self.read_as else ()
+        fields = [name for name in attrs.fields_dict(type(self)) if name not in placed]
+        return all(getattr(self, name) == getattr(other, name) for name in fields)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     def expression(self, t: Expression) -> Value:
         return apply("linear", t, *self.times, *self.values)
@@ -235,7 +291,7 @@ class Interpolated(Forcing):
 
     def domain(self) -> tuple[Value, Value]:
         first, *_, last = self.times
-        return first, last
+        return self.limits or (first, last)
 
     def requirements(self) -> Iterable[Requirement]:
         times, values = len(tuple(self.times)), len(tuple(self.values))

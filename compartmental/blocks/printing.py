@@ -1,5 +1,6 @@
 """Writing an expression out. The plain-text printer is the base of the typeset ones."""
 
+import math
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import ClassVar
@@ -8,6 +9,7 @@ from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import (
     Constant,
+    Dated,
     Expression,
     Operation,
     Value,
@@ -85,6 +87,8 @@ class Printer:
             return self.quantity(expression), Binding.ATOM
         if not isinstance(expression, Operation):
             return self.time() if expression == t else repr(expression), Binding.ATOM
+        if isinstance(expression, Dated) and math.isnan(expression):
+            return self.word(expression.tag), Binding.ATOM
         args = expression.args
         if expression.op == "mul" and len(args) == 1:
             return self._piece(args[0])

@@ -19,9 +19,17 @@ from compartmental.blocks.block import (
     as_sequence,
     as_text,
 )
-from compartmental.blocks.expressions import Constant, Expression, Value, as_expression, as_value
+from compartmental.blocks.expressions import (
+    Constant,
+    Expression,
+    Value,
+    as_expression,
+    as_value,
+    dated,
+)
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.traversal import leaves
+from compartmental.dates import is_date
 from compartmental.errors import ModelError
 
 Range = tuple[float, float]
@@ -166,7 +174,7 @@ class Parameter(Quantity):
     Args:
         name: Any text.
         value: A number, or an expression of other parameters, which it follows until it is given
-            a number of its own.
+            a number of its own. For a time, such as that of an event, it may be a date.
         bounds: The hard domain `(low, high)`, with `None` for an open end. Values outside it are
             refused, and proofs hold within it. By default non-negative, unless the value is
             negative.
@@ -183,7 +191,7 @@ class Parameter(Quantity):
     description: str = attrs.field(default="", kw_only=True, converter=as_text)
 
     def __attrs_post_init__(self) -> None:
-        value = as_static(self.value, f"The value of parameter {self.name!r}")
+        value = as_time(self.value, f"The value of parameter {self.name!r}")
         object.__setattr__(self, "value", value)
         if self.bounds is None:
             bounds = UNBOUNDED if present_value(value) < 0 else NON_NEGATIVE
@@ -258,6 +266,11 @@ def as_static(value: object, what: str) -> Value:
                     "changes during a run, use an Observable or a forcing function."
                 )
     return result
+
+
+def as_time(value: object, what: str) -> Value:
+    """The same, or a date."""
+    return dated(value, what) if is_date(value) else as_static(value, what)
 
 
 def as_range(pair: object, what: str) -> Range:

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, cast
 import numpy as np
 
 from compartmental.blocks.expressions import as_count, as_number
+from compartmental.dates import NO_CALENDAR, Calendar
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.compiled.machines import Control, Runner
@@ -50,9 +51,11 @@ def make_request(
     atol: object = None,
     engine: str = "auto",
     points: int = DEFAULT_POINTS,
+    calendar: Calendar = NO_CALENDAR,
 ) -> Request:
     """Check what a user asked of a run."""
-    first = as_number(start, "The start of a run")
+    until, times = calendar.time(until, "The end of a run"), calendar.times(times)
+    first = as_number(calendar.time(start, "The start of a run"), "The start of a run")
     if engine not in ("auto", "scipy", "compiled"):
         raise ModelError(f"The engine must be 'auto', 'scipy' or 'compiled', but got {engine!r}.")
     tolerances = Tolerances(_tolerance(rtol, "rtol", 1e-13), _tolerance(atol, "atol", 1e-300))

@@ -10,7 +10,7 @@ from typing import Any
 from compartmental.blocks.block import Block, kind_of, name_of
 from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.names import base_of, is_later_stage, strata_of, stratum_sizes
-from compartmental.blocks.quantities import Compartment, Level, Parameter, as_static
+from compartmental.blocks.quantities import Compartment, Level, Parameter, as_static, as_time
 from compartmental.blocks.traversal import by_name
 from compartmental.equations.evaluation import point_function
 from compartmental.equations.system import Given, System, check_value
@@ -73,8 +73,9 @@ def assign(
     changed = list(given)
     formulas: dict[str, Expression] = {}
     what = "The value of parameter" if kind is Parameter else "The initial value of"
+    checked = as_time if kind is Parameter else as_static
     for name, raw in _in_order(system, kind, values):
-        value = raw if type(raw) is float else as_static(raw, f"{what} {str(name)!r}")
+        value = raw if type(raw) is float else checked(raw, f"{what} {str(name)!r}")
         slots = slots_of(system, name, kind)
         if kind is Parameter:
             shares = [1.0] * len(slots)

@@ -7,13 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError
-from compartmental.render.figures import add_legend, described, panels, plain, stratum_styles
+from compartmental.render.figures import (
+    add_legend,
+    described,
+    mark_dates,
+    panels,
+    plain,
+    stratum_styles,
+)
 
 
 class Band(NamedTuple):
@@ -85,6 +91,6 @@ def _draw(panel: Axes, times: Any, band: Band, label: str, **style: Any) -> None
     panel.fill_between(times, band.low, band.high, color=line.get_color(), alpha=0.22, linewidth=0)
     panel.set_ylabel(plain(band.name))
     if np.asarray(times).dtype.kind == "M":
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
+        mark_dates(panel)
     elif np.ptp(times) > 5:
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from compartmental.dates import Calendar
 from compartmental.equations.evaluation import Array
 from compartmental.render.figures import (
     add_legend,
     described,
+    label_time,
     panels,
     plain,
     stratum_styles,
@@ -38,7 +40,7 @@ def plot_curves(
     times: Array,
     curves: Sequence[Curve],
     title: str,
-    time_unit: str | None,
+    calendar: Calendar,
     *,
     ax: Axes | None = None,
     log: bool = False,
@@ -51,12 +53,13 @@ def plot_curves(
             whole = wholes.pop() if len(wholes) == 1 else ""
             styles = stratum_styles(len(group)) if whole else [{}] * len(group)
             for curve, style in zip(group, styles, strict=True):
-                panel.plot(times, curve.values, label=plain(curve.name), **style)
+                panel.plot(calendar.shown(times), curve.values, label=plain(curve.name), **style)
             lifetime = max(lifetime_of(times, curve) for curve in group)
             if lifetime > 0:
-                panel.set_xlim(times[0], times[0] + lifetime if ax is None else times[-1])
+                last = times[0] + lifetime if ax is None else times[-1]
+                panel.set_xlim(*calendar.shown([times[0], last]))
             units = {curve.unit for curve in group}
-            panel.set_xlabel(with_unit("time", time_unit))
+            label_time(panel, calendar)
             label = group[0].name if len(group) == 1 else whole or "amount"
             panel.set_ylabel(with_unit(label, units.pop() if len(units) == 1 else None))
             if log and (top := max(np.nanmax(curve.values) for curve in group)) > 0:
@@ -150,13 +153,14 @@ def lifetime_of(times: Array, curve: Curve) -> float:
 
 
 def plot_scenarios(
-    times: Array, series: Mapping[str, Mapping[str, Array]], time_unit: str | None
+    times: Array, series: Mapping[str, Mapping[str, Array]], calendar: Calendar
 ) -> Figure:
     """A panel for each quantity, with a line for each scenario."""
     with panels(len(series)) as (figure, axes):
         for panel, (quantity, scenarios) in zip(axes, series.items(), strict=True):
             for title, values in scenarios.items():
-                panel.plot(times, values, label=plain(str(title)))
-            panel.set(xlabel=with_unit("time", time_unit), ylabel=plain(quantity))
+                panel.plot(calendar.shown(times), values, label=plain(str(title)))
+            panel.set_ylabel(plain(quantity))
+            label_time(panel, calendar)
         add_legend(axes[0])
     return figure

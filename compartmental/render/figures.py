@@ -12,8 +12,11 @@ from typing import Any, cast
 import matplotlib.pyplot as plt
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+
+from compartmental.dates import Calendar
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
@@ -72,6 +75,19 @@ def plain(text: str) -> str:
 
 def with_unit(label: str, unit: str | None) -> str:
     return plain(f"{label} ({unit})" if unit else label)
+
+
+def label_time(panel: Axes, calendar: Calendar) -> None:
+    panel.set_xlabel(plain(calendar.label))
+    if calendar.start:
+        mark_dates(panel)
+
+
+def mark_dates(panel: Axes) -> None:
+    """Few and short ticks, which fit under a small panel."""
+    locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
 def described(name: str, description: str) -> str:

@@ -12,7 +12,7 @@ from compartmental.analysis.runs.series import Series, StrataChoice, series_of
 from compartmental.analysis.sweeps.local_sensitivity import with_settings
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
-from compartmental.core import AnyModel, Core, Names, places_of, run_of, system_of
+from compartmental.core import AnyModel, Core, Names, calendar_of, places_of, run_of, system_of
 from compartmental.engine.trajectory import make_request
 from compartmental.errors import (
     CompartmentalError,
@@ -67,7 +67,7 @@ class Explorer:
         self._show = _shown(model) if show is None else names_in(show)
         series_of(system_of(model), places_of(model), self._show, strata)  # checks the names
         self._variants = Variants(model, self._request, self._settings())
-        self._plot = LivePlot(model.time_unit)
+        self._plot = LivePlot(calendar_of(model))
         self._board = Board(widgets, self._sliders.values(), panel.notes, self.set)
         self.widget = self._board.box
         self.run: Run | None = None

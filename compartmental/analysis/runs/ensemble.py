@@ -12,6 +12,7 @@ import numpy as np
 from compartmental.analysis.runs.series import StrataChoice, series_of
 from compartmental.blocks.block import Block, FrozenMap
 from compartmental.blocks.marks import Place, names_in
+from compartmental.dates import Calendar
 from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
@@ -46,8 +47,13 @@ class Ensemble:
     _states: dict[int, Array]
     _inputs: list[Any]
     _title: str
-    _time_unit: str | None
+    _calendar: Calendar
     _places: Mapping[str, Place] = FrozenMap()
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        """The output times as dates, if the model has a `start_date`."""
+        return self._calendar.dates(self.t)
 
     def __getitem__(self, name: Name) -> Array:
         return self._values(self._system.observed(name), name)
@@ -128,7 +134,6 @@ class Ensemble:
     ) -> Figure:
         """The median of each quantity, with a band. `strata` is as for `Run.plot`."""
         from compartmental.render.bands import Band, plot_bands
-        from compartmental.render.figures import with_unit
 
         shown, levels = names_in(names) or list(self)[:30], [0.5, (1 - level) / 2, (1 + level) / 2]
         bands = []
@@ -138,7 +143,11 @@ class Ensemble:
             meaning = getattr(each.block, "description", "")
             bands.append(Band(name, middle, low, high, None, meaning, each.stratum))
         return plot_bands(
-            self.t, bands, with_unit("time", self._time_unit), f"median, {level:.0%} band", ax
+            self._calendar.shown(self.t),
+            bands,
+            self._calendar.label,
+            f"median, {level:.0%} band",
+            ax,
         )
 
     def save(self, path: PathLike) -> Path:

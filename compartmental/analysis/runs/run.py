@@ -14,6 +14,7 @@ from compartmental.blocks.block import Block, FrozenMap, Quantity, name_of
 from compartmental.blocks.expressions import Constant, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import Place
+from compartmental.dates import Calendar, Moment
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
@@ -58,12 +59,12 @@ class Run:
         self,
         trajectory: Trajectory,
         title: str,
-        time_unit: str | None,
+        calendar: Calendar,
         places: Mapping[str, Place] = FrozenMap(),
     ) -> None:
         self._trajectory = trajectory
         self._system = trajectory.system
-        self._title, self._time_unit, self._places = title, time_unit, places
+        self._title, self._calendar, self._places = title, calendar, places
         self._findings = audit(trajectory)
         self.warnings = list(self._findings)
         if self._system.blueprint.events:
@@ -75,6 +76,11 @@ class Run:
     def t(self) -> Array:
         """The output times."""
         return self._trajectory.request.times.copy()
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        """The output times as dates, if the model has a `start_date`."""
+        return self._calendar.dates(self.t)
 
     @property
     def states(self) -> Array:
@@ -109,21 +115,21 @@ class Run:
         names = [name] if name in blueprint.blocks else blueprint.names.matching(name)
         return bool(names) and isinstance(blueprint.blocks[names[0]], Quantity)
 
-    def peak(self, name: Name, *, after: float | None = None) -> Maximum:
+    def peak(self, name: Name, *, after: Moment | None = None) -> Maximum:
         """The highest point of the solution itself, wherever the output times fall.
 
         `after` leaves out the run before that time, such as a burn-in.
         """
-        since = burn_in(after, self._trajectory.request)
+        since = burn_in(self._calendar.time(after), self._trajectory.request)
         value, time = self._trajectory.solution.peak(self._system.observed(name), since)
         if not math.isfinite(value):
             self._undefined(name, time)
         return Maximum(value, time)
 
-    def integral(self, name: Name, *, after: float | None = None) -> float:
+    def integral(self, name: Name, *, after: Moment | None = None) -> float:
         """The area under a quantity, or under a flow's flux, over the run or from `after` on."""
         request = self._trajectory.request
-        since = burn_in(after, request)
+        since = burn_in(self._calendar.time(after), request)
         [area] = self._trajectory.solution.integrals(
             self._system.observed(name), np.array([request.end]), since
         )
@@ -140,10 +146,10 @@ class Run:
 
     def resume(
         self,
-        until: float | None = None,
+        until: Moment | None = None,
         model: Any = None,
         *,
-        times: Iterable[float] | None = None,
+        times: Iterable[Moment] | None = None,
         points: int = DEFAULT_POINTS,
     ) -> Run:
         """Go on from the end of this run: from its time, its state and what its events have set.
@@ -154,16 +160,18 @@ class Run:
             model: A changed model to go on with. A parameter that it changes takes its new value,
                 and a compartment that it adds starts at its initial value.
         """
-        old, labels = self._trajectory, (self._title, self._time_unit, self._places)
+        old, labels = self._trajectory, (self._title, self._calendar, self._places)
         _, end, _, tolerances, engine = old.request
-        request = make_request(until, times, end, *tolerances, engine, points)
+        request = make_request(until, times, end, *tolerances, engine, points, self._calendar)
         handover, system = old.handover(), old.system
         given = handover.given
         if model is not None:
             if not isinstance(getattr(model, "_system", None), System):
                 raise ModelError(f"A run is resumed with a Model, but got {model!r}.")
+            if len({self._calendar.start, model._details.start_date} - {None}) > 1:
+                raise ModelError("A run is resumed with a model that has the same start_date.")
             system = with_clocks(model._system)
-            labels = model.name, model.time_unit, model._expansion.places
+            labels = model.name, model._details.calendar, model._expansion.places
             given = handover.given_for(system, model._given)
         run = Run(Trajectory(system, given, request, handover), *labels)
         for message in run.warnings:
@@ -201,10 +209,13 @@ class Run:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["peak", "peak_time", "final"])
 
     def to_csv(self, path: PathLike, names: Iterable[Name] | None = None) -> Path:
-        """Write `to_frame` as CSV."""
+        """Write `to_frame` as CSV, with a column of dates if the model has a `start_date`."""
         from compartmental.formats.csv_writer import write_csv
 
-        return write_csv(self.to_frame(names), path)
+        table = self.to_frame(names)
+        if self._calendar.start and "date" not in table:
+            table.insert(0, "date", self.dates)
+        return write_csv(table, path)
 
     def save(self, path: PathLike) -> Path:
         """Write the table (.csv) or the plot (.png, .svg or .pdf), as the file's ending says."""
@@ -231,7 +242,7 @@ class Run:
         chosen = [text for name in names for text in _texts(name)]
         chosen = chosen or self._system.blueprint.summed(self._system.states)
         times, curves = self._curves(self._series(chosen, strata))
-        return plot_curves(times, curves, self._title, self._time_unit, ax=ax, log=log)
+        return plot_curves(times, curves, self._title, self._calendar, ax=ax, log=log)
 
     def __repr__(self) -> str:
         request = self._trajectory.request

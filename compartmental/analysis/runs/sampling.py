@@ -13,6 +13,7 @@ from compartmental.analysis.runs.ensemble import Ensemble
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
+from compartmental.dates import Calendar
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.events import skipped_events
 from compartmental.engine.stochastic.gillespie import ExactMover, Kernel
@@ -56,7 +57,7 @@ def sample(
     executor: Any,
     threads: int | None,
     progress: Progress,
-    labels: tuple[str, str | None, Any],
+    labels: tuple[str, Calendar, Any],
 ) -> Ensemble:
     count = as_count(replicates, "The number of replicates")
     if method not in ("exact", "tau"):

@@ -10,7 +10,8 @@ import networkx as nx
 from compartmental.analysis.scenarios.comparison import Comparison
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
-from compartmental.core import Core, recipe_of
+from compartmental.core import Core, calendar_of, recipe_of
+from compartmental.dates import Moment
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError
 from compartmental.network.blueprint import infects
@@ -21,7 +22,7 @@ _HOSTS = object()
 
 def compare(
     scenarios: Mapping[str, Core],
-    until: float | None = None,
+    until: Moment | None = None,
     *,
     cases: Names | None = None,
     deaths: Names | None = None,
@@ -44,6 +45,8 @@ def compare(
     if not models or not all(hasattr(model, "simulate") for model in models):
         raise ModelError(f"compare takes a mapping {{name: model}}, but got {scenarios!r}.")
     baseline = models[0]
+    if len(starts := {str(m.start_date) for m in models if m.start_date}) > 1:
+        raise ModelError(f"Scenarios need one start_date, but have {' and '.join(sorted(starts))}.")
     if until is None and "times" not in options:
         until = baseline.horizon
     hosts = infected_populations(baseline)
@@ -82,7 +85,7 @@ def compare(
         except CompartmentalError as error:
             raise type(error)(f"In scenario {title!r}: {error}") from None
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-    return Comparison(table, runs, series, baseline.time_unit)
+    return Comparison(table, runs, series, calendar_of(baseline))
 
 
 def _with_copies(model: Core, names: Iterable[str]) -> list[str]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import attrs
 
 from compartmental.analysis.runs.run import Run
+from compartmental.dates import Calendar
 from compartmental.files import PathLike
 from compartmental.render.saving import save_result
 
@@ -30,7 +31,7 @@ class Comparison:
     table: pd.DataFrame
     runs: dict[str, Run]
     _series: dict[str, dict[str, Array]]
-    _time_unit: str | None
+    _calendar: Calendar
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `table`."""
@@ -40,7 +41,7 @@ class Comparison:
         """A panel for each outcome, with a line for each scenario."""
         from compartmental.render.curves import plot_scenarios
 
-        return plot_scenarios(next(iter(self.runs.values())).t, self._series, self._time_unit)
+        return plot_scenarios(next(iter(self.runs.values())).t, self._series, self._calendar)
 
     def save(self, path: PathLike) -> Path:
         """Write the table (.csv) or the plot (.png, .svg or .pdf)."""

@@ -19,7 +19,7 @@ from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.core import Core, given_of, ready_at, run_of, settling_of, system_of
+from compartmental.core import Core, calendar_of, given_of, ready_at, run_of, settling_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
@@ -243,7 +243,9 @@ def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) 
     system = system_of(model)
     outputs = [
         Output(
-            _KINDS[type(m)], system.observed(m.name), burn_in(getattr(m, "after", None), request)
+            _KINDS[type(m)],
+            system.observed(m.name),
+            burn_in(calendar_of(model).time(getattr(m, "after", None)), request),
         )
         for m in cast(Any, measures)
     ]

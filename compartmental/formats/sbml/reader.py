@@ -24,11 +24,12 @@ from compartmental.formats.sbml.flaws import valid_document
 from compartmental.formats.sbml.hierarchy import flatten
 from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
+from compartmental.formats.sbml.time_units import unit_of
 
 Sides = tuple[dict[Compartment, Value], dict[Compartment, Value]]
 _DETAILS = (
     "name", "horizon", "time_unit", "description", "source", "notes", "layout", "recipe",
-    "settling",
+    "settling", "start_date",
 )  # fmt: skip
 
 
@@ -82,7 +83,8 @@ class _Reader:
         details = {"name": " ".join(model.getName().split()) or model.getId() or stem}
         if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):
             details["notes"] = "The file's constraints are not tested."
-        return details | {key: self._note[key] for key in _DETAILS if key in self._note}
+        details |= {key: self._note[key] for key in _DETAILS if key in self._note}
+        return details | {"time_unit": unit_of(model, details.get("time_unit"))}
 
     def blocks(self) -> list[Block]:
         symbols = self._symbols

@@ -23,6 +23,7 @@ from compartmental.blocks.expressions import (
     TESTS,
     Condition,
     Constant,
+    Dated,
     Marked,
     Operation,
     Time,
@@ -52,6 +53,7 @@ _KINDS: dict[str, Any] = {
 }  # fmt: skip
 _FORMS: dict[str, Any] = {"float": float, "map": FrozenMap, "place": Place._make}
 _MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux")
+_TAGGED = {name: getattr(marks, name) for name in _MARKS} | {"Dated": Dated}
 
 
 def is_worth_storing(recipe: Recipe) -> bool:
@@ -93,8 +95,8 @@ def decode_recipe(stored: Mapping[str, Any], revive: Callable[[InterventionRecor
         if kind == "Applied":
             record = InterventionRecord(parts[0], dict(decode(parts[1])))
             table.append(Applied(revive(record) if parts[2] else record))
-        elif kind in _MARKS:
-            table.append(getattr(marks, kind)(decode(parts[0]), *decode(parts[1])))
+        elif kind in _TAGGED:
+            table.append(_TAGGED[kind](decode(parts[0]), *decode(parts[1])))
         elif kind in MEANING:
             table.append((Condition if kind in TESTS else Operation)(kind, decode(parts[0])))
         else:

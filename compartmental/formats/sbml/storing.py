@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from compartmental.blocks.block import Block, Quantity, stored_fields
-from compartmental.blocks.expressions import Constant, Operation
+from compartmental.blocks.expressions import Constant, Dated, Operation
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.edits.assigning import with_assigned
 from compartmental.edits.expanding import expand
@@ -66,7 +66,8 @@ def restore(
 
 def _with_values_of(blocks: list[Block], recipe: Recipe) -> Recipe:
     def value_of(block: Any) -> Any:
-        return block.value if isinstance(block, Parameter) else getattr(block, "initial", None)
+        value = block.value if isinstance(block, Parameter) else getattr(block, "initial", None)
+        return float(value) if isinstance(value, Dated) else value
 
     joiner = Joiner(recipe, expand(recipe))
     changed = {

@@ -26,7 +26,7 @@ from compartmental.blocks.expressions import (
     as_expression,
 )
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.forcing import Forcing
+from compartmental.blocks.forcing import Forcing, Interpolated
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import leaves, operations
 from compartmental.errors import ModelError
@@ -41,6 +41,7 @@ from compartmental.formats.sbml.annotations import (
 from compartmental.formats.sbml.events import at_time, first_turn, next_turn
 from compartmental.formats.sbml.math_writer import MATHML, MathWriter, element
 from compartmental.formats.sbml.respelling import Respelling
+from compartmental.formats.sbml.time_units import unit_definitions
 from compartmental.network.blueprint import Blueprint, expressions_of
 
 _LISTS = (
@@ -111,9 +112,10 @@ class _Writer:
         ]
         note = _note(version=VERSION, claims=claims, order=list(blueprint.blocks), **details)
         lists = [each for each in self._lists.values() if len(each)]
-        model = element(
-            "model", note, *lists, id=self._fresh(details["name"]), name=details["name"]
-        )
+        attributes = {"id": self._fresh(details["name"]), "name": details["name"]}
+        if units := unit_definitions("time_unit", details.get("time_unit")):
+            attributes["timeUnits"] = "time_unit"
+        model = element("model", note, *units, *lists, **attributes)
         root = element(
             "sbml", model, xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3, version=2
         )
@@ -190,6 +192,8 @@ class _Writer:
         if type(block) in FORCINGS.values():
             fields = attrs.fields_dict(type(block)).keys() - attrs.fields_dict(Forcing).keys()
             arguments = {field: encode(getattr(block, field), identify) for field in sorted(fields)}
+            if isinstance(block, Interpolated):  # only if set, so that earlier releases can read it
+                arguments = {field: x for field, x in arguments.items() if x}
             return self._facts(block, "unit", kind=type(block).__name__, arguments=arguments)
         times, limits = (
             encode(tuple(block.breakpoints()), identify),

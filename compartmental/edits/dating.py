@@ -1,0 +1,86 @@
+"""Putting the dates in a recipe on the model's calendar, after each edit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+
+from compartmental.blocks.block import Block, rewritten
+from compartmental.blocks.expressions import Constant, Dated, Expression
+from compartmental.blocks.forcing import Forcing, Interpolated
+from compartmental.blocks.traversal import Substitution, operations
+from compartmental.dates import Calendar, date_text
+from compartmental.edits.recipe import Recipe
+from compartmental.errors import listed
+from compartmental.network.blueprint import expressions_of
+from compartmental.network.linking import as_formula, link
+
+
+class Dating(Substitution):
+    """Gives each date in an expression its time."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        super().__init__(lambda leaf: leaf)
+        self._calendar = calendar
+
+    def visit(self, expression: Expression) -> Expression:
+        if isinstance(expression, Dated):
+            time = self._calendar.time(expression.tag)
+            return (
+                expression if float(expression) == time else Dated(expression.tag, Constant(time))
+            )
+        return super().visit(expression)
+
+    def changes(self, blocks: Iterable[Block]) -> bool:
+        held = [x for block in blocks for x in expressions_of(block)]
+        return any(isinstance(x, Dated) and self(x) is not x for x in operations(held))
+
+    def of_block(self, block: Block) -> Block:
+        dated = rewritten(block, self)
+        if isinstance(dated, Forcing) and self.changes([dated]):  # a date in a subclass's formula
+            return rewritten(as_formula(dated), self)
+        return dated
+
+
+def dated_tables(recipe: Recipe) -> list[Interpolated]:
+    """The forcing functions that were read from a table of dates."""
+    return [x for x in _tables(recipe) if x.table_start is not None]
+
+
+def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
+    """The very same recipe, if all its dates have their times already."""
+    blocks, dating = recipe.base.blocks, Dating(calendar)
+    unit = calendar.unit or ("days" if calendar.start else None)
+    shared = Calendar(unit, calendar.start or _start_of_tables(recipe))
+    moved: dict[str, Any] = {
+        table.name: placed for table in _tables(recipe) if (placed := table.on(shared)) is not table
+    }
+    for name, table in moved.items():
+        if table.table_start not in (None, shared.start) and (
+            calendar.start is None or table.start_was_given
+        ):
+            recipe.warn(
+                f"{name!r} was read with {date_text(table.table_start)} as time 0, but "
+                f"the model starts on {date_text(shared.start or table.table_start)}"
+                f"{'' if calendar.start else f', with {listed(_latest(recipe))}'}. Its values "
+                "keep their dates. To choose the start, use with_details(start_date=...); to move "
+                "the values, shift the dates in the table."
+            )
+    if dating.changes(blocks.values()):
+        moved = {name: dating.of_block(block) for name, block in (blocks | moved).items()}
+    return attrs.evolve(recipe, base=link(blocks | moved)) if moved else recipe
+
+
+def _tables(recipe: Recipe) -> list[Interpolated]:
+    return [x for x in recipe.base.forcings.values() if isinstance(x, Interpolated) and x.read_as]
+
+
+def _start_of_tables(recipe: Recipe) -> Any:
+    """With no start_date, the model starts when all its tables have begun."""
+    return max(filter(None, (table.table_start for table in _tables(recipe))), default=None)
+
+
+def _latest(recipe: Recipe) -> list[str]:
+    return [x.name for x in _tables(recipe) if x.table_start == _start_of_tables(recipe)]
