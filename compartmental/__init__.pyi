@@ -82,11 +82,13 @@ from .errors import SolverError as SolverError
 from .formats.tables.reader import read_table as read_table
 from .intervention import Intervention as Intervention
 from .measures import R0 as R0
+from .measures import Cumulative as Cumulative
 from .measures import Final as Final
 from .measures import Incidence as Incidence
 from .measures import Integral as Integral
 from .measures import Measure as Measure
 from .measures import Peak as Peak
+from .measures import Proportion as Proportion
 from .model import Model as Model
 from .model import read_sbml as read_sbml
 from .registry import load as load
@@ -97,4 +99,5 @@ from .registry import registered_studies as registered_studies
 from .registry import reproduce as reproduce
 from .render.diagram import Diagram as Diagram
 from .render.layout import Layout as Layout
+from .side_by_side import sites as sites
 from .study import Study as Study

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import attrs
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import Value, as_number
 from compartmental.core import AnyModel
+from compartmental.dates import Moment, as_date, date_text, is_date
 from compartmental.errors import ModelError
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ class Measure:
         """The number, from the model itself."""
         raise NotImplementedError
 
-    def __call__(self, model: AnyModel, until: float | None = None, **options: Any) -> float:
+    def __call__(self, model: AnyModel, until: Moment | None = None, **options: Any) -> float:
         """Measure a model. `until` and `options` go to `simulate`, if there is a run."""
         if type(self).of_model is not Measure.of_model:
             return self.of_model(model)
@@ -42,12 +44,14 @@ class Measure:
         return type(self).__name__
 
 
-def _as_time(after: float | None) -> float | None:
+def _as_time(after: Moment | None) -> float | str | None:
+    if is_date(after):
+        return date_text(as_date(after, "The time in after="))
     return None if after is None else as_number(after, "The time in after=")
 
 
-def _since(after: float | None) -> str:
-    return "" if after is None else f" after {after:g}"
+def _since(after: float | str | None) -> str:
+    return "" if after is None else f" after {after if isinstance(after, str) else f'{after:g}'}"
 
 
 @attrs.frozen
@@ -59,7 +63,7 @@ class Peak(Measure):
     """
 
     name: str = attrs.field(converter=name_of)
-    after: float | None = attrs.field(default=None, kw_only=True, converter=_as_time)
+    after: float | str | None = attrs.field(default=None, kw_only=True, converter=_as_time)
 
     def of_run(self, run: Run) -> float:
         return run.peak(self.name, after=self.after).value
@@ -92,7 +96,7 @@ class Integral(Measure):
     """
 
     name: str = attrs.field(converter=name_of)
-    after: float | None = attrs.field(default=None, kw_only=True, converter=_as_time)
+    after: float | str | None = attrs.field(default=None, kw_only=True, converter=_as_time)
 
     def of_run(self, run: Run) -> float:
         return run.integral(self.name, after=self.after)
@@ -109,7 +113,7 @@ class R0(Measure):
     infected: Iterable[str] | None = None
     new: Iterable[str] | None = None
     at: dict[str, float] | None = attrs.field(default=None, hash=False)
-    time: float | None = None
+    time: Moment | None = None
     period: Value | str | None = None
     strain: str | Iterable[str] | None = attrs.field(default=None, hash=False)
     resident: str | Iterable[str] | None = attrs.field(default=None, hash=False)
@@ -124,20 +128,71 @@ class R0(Measure):
         return f"{'R0' if self.resident is None else 'invasion number'} of {self.strain}"
 
 
+def _as_delay(delay: Any) -> Any:
+    if not hasattr(delay, "cdf"):
+        what = "A reporting delay that is no distribution from scipy.stats"
+        if delay is not None and as_number(delay, what) < 0:
+            raise ModelError(f"A reporting delay cannot be negative, but got {delay}.")
+        return delay
+    try:
+        early = float(delay.cdf(-1e-9))
+    except TypeError:
+        early = math.nan
+    if not early < 1e-3:
+        raise ModelError(
+            "A reporting delay must be a distribution of times that are not negative, with its "
+            "values given, such as scipy.stats.gamma(3, scale=2)."
+        )
+    return delay
+
+
 @attrs.frozen
 class Incidence:
     """For `Model.fit`: how much of a flow, a rate or a tally falls in each interval of the data.
 
     Args:
-        interval: How long before its time each count begins. By default, at the row before.
+        interval: How long before its time each count begins. `"period"` is the row's own period,
+            or the usual step between rows, and `"previous"` all the time since the row before.
+            By default it is `"period"`, with a warning if the data suggest something else.
+        delay: From the event to its report: a time, or a distribution from `scipy.stats`.
     """
 
     name: str = attrs.field(converter=name_of)
-    interval: float | None = None
+    interval: float | str | None = None
+    delay: Any = attrs.field(default=None, kw_only=True, converter=_as_delay)
 
     def __attrs_post_init__(self) -> None:
-        if self.interval is not None and as_number(self.interval, "The interval") <= 0:
+        is_length = self.interval not in (None, "period", "previous")
+        if (
+            is_length
+            and as_number(self.interval, "An interval other than 'period' or 'previous'") <= 0
+        ):
             raise ModelError(f"The interval of a count must be positive, but got {self.interval}.")
+
+
+@attrs.frozen
+class Cumulative:
+    """For `Model.fit`: a running total of a flow, a rate or a tally. Its rises are fitted.
+
+    Args:
+        delay: As for `Incidence`.
+    """
+
+    name: str = attrs.field(converter=name_of)
+    delay: Any = attrs.field(default=None, kw_only=True, converter=_as_delay)
+
+
+@attrs.frozen
+class Proportion:
+    """For `Model.fit`: the number of positives among those tested, with binomial noise.
+
+    Args:
+        name: A quantity from 0 to 1, such as a prevalence.
+        of: The column of how many were tested.
+    """
+
+    name: str = attrs.field(converter=name_of)
+    of: str
 
 
 def as_measure(measure: object) -> Measure:

@@ -13,7 +13,8 @@ from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
 from compartmental.blocks.block import Block
 from compartmental.blocks.expressions import Value
-from compartmental.core import Core, Names, ready_at, start_of, with_recipe
+from compartmental.core import Core, Names, calendar_of, ready_at, start_of, with_recipe
+from compartmental.dates import Moment
 from compartmental.details import Details
 from compartmental.engine.trajectory import (
     Engine,
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
     from compartmental.analysis.sweeps.indices import Sensitivity
     from compartmental.analysis.sweeps.sweep import Sweep
     from compartmental.engine.workers import Progress
-    from compartmental.measures import Incidence, Measure
+    from compartmental.measures import Cumulative, Incidence, Measure, Proportion
     from compartmental.render.diagram import Diagram
 
 
@@ -54,7 +55,8 @@ class Model(Core):
         blocks: Flows, events, observables and claims, in any nesting of lists. Compartments,
             parameters and forcing functions are found through them; list them to set their order.
         horizon: How long it runs by default.
-        time_unit: Such as `"days"`, for the axes of plots.
+        time_unit: Such as `"days"`. Dates and the times of data are converted to it.
+        start_date: The date of time 0, such as `"2021-03-01"`. Any time may then be a date.
         source: Where it was published.
         notes: What a reader should know, such as which values are not the source's.
         layout: How its diagram is drawn by default.
@@ -97,17 +99,17 @@ class Model(Core):
 
         return self._structure.cached(stoichiometry)
 
-    def derivatives_at(self, state: Mapping[str, float] | None = None, time: float = 0) -> Array:
+    def derivatives_at(self, state: Mapping[str, float] | None = None, time: Moment = 0) -> Array:
         """The right-hand side as numbers, at the initial state with any changes in `state`."""
         from compartmental.engine.points import derivatives_at
 
-        return derivatives_at(*start_of(self, 0.0)[:2], state, time)
+        return derivatives_at(*start_of(self, 0.0)[:2], state, self.time_of(time))
 
-    def jacobian_at(self, state: Mapping[str, float] | None = None, time: float = 0) -> Array:
+    def jacobian_at(self, state: Mapping[str, float] | None = None, time: Moment = 0) -> Array:
         """The exact Jacobian as numbers, at the initial state with any changes in `state`."""
         from compartmental.engine.points import jacobian_at
 
-        return jacobian_at(*start_of(self, 0.0)[:2], state, time)
+        return jacobian_at(*start_of(self, 0.0)[:2], state, self.time_of(time))
 
     def latex(self, *, indexed: bool = True) -> str:
         """The equations as an `align*` environment, which needs `amsmath`.
@@ -130,18 +132,18 @@ class Model(Core):
             return draw_strata(self._source(), strata, Layout()._updated(layout))
         return draw(self._source(), self.layout._updated(layout))
 
-    def report(self, path: PathLike, *, until: float | None = None) -> Path:
+    def report(self, path: PathLike, *, until: Moment | None = None) -> Path:
         """Write one self-contained HTML page: headline numbers, diagram, run and analyses."""
         from compartmental.analysis.report import report_page
 
-        return write_file(path, report_page(self, until))
+        return write_file(path, report_page(self, self._time(until)))
 
     def explore(
         self,
         *what: Any,
         show: Names | None = None,
         strata: StrataChoice = None,
-        until: float | None = None,
+        until: Moment | None = None,
     ) -> Explorer:
         """Sliders in a notebook, beside a plot that follows them. Needs the `notebook` extra.
 
@@ -154,7 +156,7 @@ class Model(Core):
         """
         from compartmental.analysis.exploring.explorer import Explorer
 
-        return Explorer(self, what, show, strata, until)
+        return Explorer(self, what, show, strata, self._time(until))
 
     def to_sbml(self, path: PathLike) -> Path:
         """Store the model as SBML Level 3 Version 2, which `read_sbml` and other tools open."""
@@ -169,11 +171,11 @@ class Model(Core):
     def sample(
         self,
         replicates: int,
-        until: float | None = None,
+        until: Moment | None = None,
         *,
-        times: Iterable[float] | None = None,
+        times: Iterable[Moment] | None = None,
         points: int = 101,
-        start: float = 0.0,
+        start: Moment = 0.0,
         seed: int | None = None,
         method: str = "exact",
         keep: Names | None = None,
@@ -192,11 +194,11 @@ class Model(Core):
         from compartmental.analysis.runs.sampling import sample
 
         until = self.horizon if until is None and times is None else until
-        request = make_request(until, times, start, points=points)
+        request = make_request(until, times, start, points=points, calendar=calendar_of(self))
         return sample(
             *ready_at(self, request.start), request, replicates, method=method, seed=seed,
             keep=keep, executor=executor, threads=threads, progress=progress,
-            labels=(self.name, self.time_unit, self._expansion.places),
+            labels=(self.name, calendar_of(self), self._expansion.places),
         )  # fmt: skip
 
     def check(self) -> CheckReport:
@@ -211,7 +213,7 @@ class Model(Core):
         infected: Names | None = None,
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
-        time: float | None = None,
+        time: Moment | None = None,
         period: Value | str | None = None,
         strain: Names | None = None,
         resident: Names | None = None,
@@ -226,7 +228,7 @@ class Model(Core):
         infected: Names | None = None,
         new: Names | None = None,
         at: Mapping[str, float] | None = None,
-        time: float | None = None,
+        time: Moment | None = None,
         period: Value | str | None = None,
         strain: Names | None = None,
         resident: Names | None = None,
@@ -252,6 +254,7 @@ class Model(Core):
         from compartmental.analysis.r0.next_generation import next_generation
         from compartmental.analysis.r0.strains import contest_in
 
+        time = self._time(time)
         contest = contest_in(self._recipe, self._expansion, strain, resident)
         found = next_generation(
             self._system, self._given, infected, new, at, time,
@@ -263,11 +266,11 @@ class Model(Core):
             refuse_cycling_resident(self._system, self._given, time or 0.0, found)
         return found
 
-    def equilibria(self, *, time: float | None = None) -> Equilibria:
+    def equilibria(self, *, time: Moment | None = None) -> Equilibria:
         """The non-negative steady states within the conserved totals, with their stability."""
         from compartmental.analysis.equilibria.finding import equilibria
 
-        return equilibria(self._system, self._given, time)
+        return equilibria(self._system, self._given, self._time(time))
 
     def cooperativity(self, among: Names | None = None) -> Outcome:
         """Prove or refute that no compartment ever slows another's growth, for any values.
@@ -280,20 +283,20 @@ class Model(Core):
         return cooperativity(self._structure, self._given, among)
 
     def bifurcation(
-        self, parameter: str | Block, between: Iterable[float], *, time: float | None = None
+        self, parameter: str | Block, between: Iterable[float], *, time: Moment | None = None
     ) -> Bifurcation:
         """Follow the equilibria as a parameter crosses a range, and find where they change."""
         from compartmental.analysis.equilibria.bifurcation import bifurcation
 
-        return bifurcation(self._system, self._given, parameter, between, time)
+        return bifurcation(self._system, self._given, parameter, between, self._time(time))
 
     def elasticities(
         self,
         measure: Measure,
         parameters: Names | None = None,
         *,
-        until: float | None = None,
-        start: float = 0.0,
+        until: Moment | None = None,
+        start: Moment = 0.0,
     ) -> Elasticities:
         """The relative change in a measure per relative change in each parameter.
 
@@ -301,7 +304,7 @@ class Model(Core):
         """
         from compartmental.analysis.sweeps.local_sensitivity import elasticities
 
-        return elasticities(self, measure, parameters, until, start)
+        return elasticities(self, measure, parameters, self._time(until), self._time(start))
 
     def threshold(
         self,
@@ -310,27 +313,29 @@ class Model(Core):
         equals: float = 1.0,
         *,
         between: Iterable[float],
-        until: float | None = None,
-        start: float = 0.0,
+        until: Moment | None = None,
+        start: Moment = 0.0,
     ) -> float:
         """The value of a parameter, or an initial value, at which a measure meets a level."""
         from compartmental.analysis.sweeps.local_sensitivity import threshold
 
-        return threshold(self, parameter, measure, equals, between, until, start)
+        return threshold(
+            self, parameter, measure, equals, between, self._time(until), self._time(start)
+        )
 
-    def analyse(self, *, time: float | None = None) -> Analysis:
+    def analyse(self, *, time: Moment | None = None) -> Analysis:
         """R0 with its formula and elasticities, and the equilibria: whatever applies."""
         from compartmental.analysis.overview import analyse
 
-        return analyse(self, time)
+        return analyse(self, self._time(time))
 
     def sweep(
         self,
         points: Any,
         measure: Measure | Sequence[Measure],
         *,
-        until: float | None = None,
-        start: float = 0.0,
+        until: Moment | None = None,
+        start: Moment = 0.0,
         rtol: float | None = None,
         atol: float | None = None,
         engine: Engine = "auto",
@@ -352,8 +357,8 @@ class Model(Core):
         """
         from compartmental.analysis.sweeps.sweeping import sweep
 
-        options = {"start": start, "rtol": rtol, "atol": atol, "engine": engine}
-        return sweep(self, points, measure, until, executor, threads, progress, options)
+        options = {"start": self._time(start), "rtol": rtol, "atol": atol, "engine": engine}
+        return sweep(self, points, measure, self._time(until), executor, threads, progress, options)
 
     def sensitivity(
         self,
@@ -382,11 +387,13 @@ class Model(Core):
         self,
         data: Any,
         *,
-        time: str,
-        observe: Mapping[str, str | Block | Incidence],
+        time: str | Sequence[str],
+        observe: Mapping[str, str | Block | Incidence | Cumulative | Proportion],
         free: Names | Mapping[Any, Any],
         noise: str | Mapping[str, str] = "normal",
         start: Any = None,
+        by: str | Sequence[str] | None = None,
+        period: str | None = None,
         bounds: Mapping[Any, Any] | None = None,
         log: bool | Names = True,
         starts: int = 8,
@@ -399,25 +406,38 @@ class Model(Core):
 
         Args:
             data: A DataFrame, a mapping of columns, or a path for `read_table`.
-            time: The column of times: numbers, calendar years or dates.
+            time: The column of times: numbers, dates, or periods such as weeks and months. Or
+                several, such as `["year", "week"]`.
             observe: `{column: name}`. A quantity is compared at each time. A flow, or an
-                `Incidence`, is counted over the interval that ends at each time.
+                `Incidence`, is counted over each period, or the interval that ends at each time.
+                See also `Cumulative` and `Proportion`.
             free: What to fit, or `{name: (low, high)}` to give `bounds` too.
             noise: `"normal"`, `"relative"`, `"poisson"` or `"negative_binomial"`; or one by column.
-            start: The data's time at which the model starts, at its own time 0. By default it is 0
-                for times that count from there, and the first time for years and dates.
+            start: The data's time at which the model starts, at its own time 0. By default it is the
+                model's `start_date`; or else 0 for times that count from there, and the first time
+                for years and dates.
+            by: A column, or several, whose labels match each row with a stratum or a site.
+            period: What the times mean, where the table leaves it open: `"hour"`, `"day"`,
+                `"week"`, `"iso_week"`, `"cdc_week"`, `"month"`, `"quarter"` or `"year"`. Or that
+                each count is for the interval `"starting"` or `"ending"` at its time.
             log: Whether, or which, positive values are fitted on a logarithmic scale.
             starts: How many starting points: the model's values, and others drawn by `seed`.
             profile: Whether `intervals` come from the profile likelihood.
         """
         from compartmental.analysis.fitting.fit import fit
+        from compartmental.analysis.fitting.matching import match
         from compartmental.analysis.fitting.unknowns import Unknowns
 
+        observed = match(
+            self, data, time=time, observe=observe, noise=noise, start=start, by=by, period=period
+        )
         return fit(
-            self, data, time=time, observe=observe, unknowns=Unknowns(self, free, bounds, log),
-            noise=noise, start=start, starts=starts, seed=seed, profile=profile, patience=max_steps,
-            progress=progress,
+            observed, unknowns=Unknowns(observed.model, free, bounds, log), starts=starts,
+            seed=seed, profile=profile, patience=max_steps, progress=progress,
         )  # fmt: skip
+
+    def _time(self, moment: Moment | None) -> Any:
+        return calendar_of(self).time(moment)
 
     @property
     def _structure(self) -> System:

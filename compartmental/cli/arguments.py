@@ -15,6 +15,7 @@ import typer
 
 import compartmental as cm
 from compartmental.cli.console import complain
+from compartmental.dates import is_date
 from compartmental.errors import require
 
 ModelName = Annotated[
@@ -31,7 +32,13 @@ Options = Annotated[
 ]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="A file or folder to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for machines.")]
-Until = Annotated[float | None, typer.Option(help="When the run ends. By default, the horizon.")]
+Until = Annotated[
+    str | None,
+    typer.Option(metavar="TIME|DATE", help="When the run ends. By default, the horizon."),
+]
+StartDate = Annotated[
+    str | None, typer.Option(metavar="DATE", help="The date of time 0, such as 2021-03-01.")
+]
 Engine = Annotated[str, typer.Option(help="auto, scipy or compiled.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Share the work out through a Dask scheduler.")
@@ -54,14 +61,17 @@ def executor_at(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def find_model(name: str, settings: list[str] | None, options: list[str] | None) -> cm.Model:
+def find_model(
+    name: str, settings: list[str] | None, options: list[str] | None, start_date: str | None = None
+) -> cm.Model:
     keywords = {key: literal(text) for key, text in pairs(options, "--option")}
     path, _, variable = name.rpartition(":")
     if name.endswith(".py") or path.endswith(".py"):
         model = _from_script(*((name, "") if name.endswith(".py") else (path, variable)), keywords)
     else:
         model = cm.load(name, **keywords)
-    changes = {key: number(text, f"--set {key}") for key, text in pairs(settings, "--set")}
+    model = model if start_date is None else model.with_details(start_date=start_date)
+    changes = {key: moment(text, f"--set {key}") for key, text in pairs(settings, "--set")}
     initial = {
         key: value
         for key, value in changes.items()
@@ -86,6 +96,11 @@ def number(text: str, what: str) -> float:
         return float(text)
     except ValueError:
         raise cm.ModelError(f"{what} needs a number, but got {text!r}.") from None
+
+
+def moment(text: str | None, what: str) -> Any:
+    """A number, or a date for the model to read."""
+    return text if text is None or is_date(text) else number(text, what)
 
 
 def numbers(text: str, what: str) -> list[float]:

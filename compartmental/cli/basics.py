@@ -16,9 +16,11 @@ from compartmental.cli.arguments import (
     Output,
     Scheduler,
     Settings,
+    StartDate,
     Until,
     executor_at,
     find_model,
+    moment,
     output_file,
 )
 from compartmental.cli.console import FAILED, print_json, print_table
@@ -56,6 +58,7 @@ def show(
     if json:
         details = ("name", "description", "source", "notes", "horizon", "time_unit")
         about = {key: getattr(model, key) for key in details}
+        about["start_date"] = model.start_date and str(model.start_date)
         print_json({**about, **tables, "equations": equations})
         return
     source = f"Source: {model.source}" * bool(model.source)
@@ -73,6 +76,7 @@ def run(
     settings: Settings = None,
     options: Options = None,
     until: Until = None,
+    start_date: StartDate = None,
     points: Annotated[int, typer.Option(min=2, max=10**7, help="How many output times.")] = 501,
     engine: Engine = "auto",
     replicates: Annotated[
@@ -85,11 +89,16 @@ def run(
     json: Json = False,
 ) -> None:
     """Simulate a model. --output takes a .csv table, or a .png, .svg or .pdf plot."""
-    model = find_model(name, settings, options)
+    model = find_model(name, settings, options, start_date)
     if replicates is not None:
         with executor_at(scheduler) as executor:
             ensemble = model.sample(
-                replicates, until, points=points, seed=seed, method=method, executor=executor
+                replicates,
+                moment(until, "--until"),
+                points=points,
+                seed=seed,
+                method=method,
+                executor=executor,
             )
         _print_ensemble(ensemble, model, output, json)
         return
@@ -97,14 +106,17 @@ def run(
         raise cm.ModelError(
             "--seed, --method and --scheduler are for stochastic runs: add --replicates."
         )
-    result = model.simulate(until, points=points, engine=engine)  # type: ignore[arg-type]
+    result = model.simulate(moment(until, "--until"), points=points, engine=engine)  # type: ignore[arg-type]
     summary = result.summary()
     written = None if output is None else result.save(output_file(output, model, ".csv"))
     if json:
         series = {"t": result.t, "values": {key: result[key] for key in result}}
+        series |= {"dates": list(result.dates.astype(str))} if model.start_date else {}
         about = {"model": model.name, "engine": result.engine, "warnings": result.warnings}
         print_json({**about, "summary": summary.to_dict("index"), **series})
     else:
+        if model.start_date:
+            summary["peak_time"] = model.date_of(summary["peak_time"]).strftime("%Y-%m-%d")
         print_table(["Compartment", "Peak", "Time of peak", "Final value"], summary.itertuples())
         if written:
             print(f"Wrote {written}")
@@ -150,12 +162,15 @@ def report(
     settings: Settings = None,
     options: Options = None,
     until: Until = None,
+    start_date: StartDate = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
     """Write one self-contained HTML page about a model."""
-    model = find_model(name, settings, options)
-    _announce(model.report(output_file(output, model, ".html"), until=until), json)
+    model = find_model(name, settings, options, start_date)
+    _announce(
+        model.report(output_file(output, model, ".html"), until=moment(until, "--until")), json
+    )
 
 
 def _print_ensemble(

@@ -16,9 +16,11 @@ from compartmental.cli.arguments import (
     Output,
     Scheduler,
     Settings,
+    StartDate,
     Until,
     executor_at,
     find_model,
+    moment,
     number,
     numbers,
     output_file,
@@ -84,6 +86,7 @@ def sweep(
     settings: Settings = None,
     options: Options = None,
     until: Until = None,
+    start_date: StartDate = None,
     engine: Engine = "auto",
     scheduler: Scheduler = None,
     output: Output = None,
@@ -94,7 +97,7 @@ def sweep(
         raise cm.ModelError(
             "Give --measure, and either --vary or --table: --vary beta=0.1:0.5:9 --measure peak:I"
         )
-    model = find_model(name, settings, options)
+    model = find_model(name, settings, options, start_date)
     points = (
         cm.read_table(table)
         if table
@@ -105,7 +108,7 @@ def sweep(
         result = model.sweep(
             points,
             measures if len(measures) > 1 else measures[0],
-            until=until,
+            until=moment(until, "--until"),
             engine=engine,  # type: ignore[arg-type]
             executor=executor,
         )

@@ -3,43 +3,32 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from compartmental.analysis.fitting.likelihood import Optimum, Problem
-from compartmental.analysis.fitting.noise import NOISES, Noise
-from compartmental.analysis.fitting.observations import Series, read_series
+from compartmental.analysis.fitting.matching import Observed
 from compartmental.analysis.fitting.projecting import Projector
 from compartmental.analysis.fitting.result import Fit
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.expressions import as_count, as_seed
-from compartmental.core import Core, run_of
+from compartmental.core import run_of
 from compartmental.engine.workers import Progress, tracking
 from compartmental.errors import (
     CompartmentalError,
     DataError,
     FitWarning,
-    ModelError,
     SolverError,
-    unknown_name,
 )
 from compartmental.formats.tables.clock import Clock
-from compartmental.formats.tables.reader import as_table
 
 
 def fit(
-    model: Core,
-    data: Any,
+    observed: Observed,
     *,
-    time: str,
-    observe: object,
     unknowns: Unknowns,
-    noise: str | Mapping[str, str],
-    start: Any,
     starts: object,
     seed: int | None,
     profile: bool,
@@ -47,10 +36,7 @@ def fit(
     progress: Progress,
 ) -> Fit:
     seed = as_seed(seed)
-    table = as_table(data)
-    clock = Clock(table, time, start, model.time_unit)
-    series, notes, assumed = read_series(model, table, clock, observe)
-    noises = [_noise_of(each, noise) for each in series]
+    model, clock, series, noises, notes, assumed = observed
     problem = Problem(model, series, noises, unknowns, as_count(patience, "max_steps"))
     if problem.freedom < 1:
         raise DataError(
@@ -119,21 +105,11 @@ def fit(
         failed_starts=len(failures),
         warnings=doubts + notes,
         residuals=_residuals(problem, best, clock),
+        dates={n: fitted.date_of(best.values[names.index(n)]) for n in unknowns.dates},
         clock=clock,
         profile=uncertainty.profile,
         project=Projector(uncertainty, clock, seed),
     )
-
-
-def _noise_of(series: Series, noise: str | Mapping[str, str]) -> Noise:
-    name = noise.get(series.column) if isinstance(noise, Mapping) else noise
-    if not isinstance(name, str) or name not in NOISES:
-        raise ModelError(unknown_name(f"noise for {series.column!r}", name, NOISES))
-    if objection := NOISES[name].objection(series.data):
-        raise DataError(
-            f"Column {series.column!r} {objection}. Choose another noise than {name!r}."
-        )
-    return NOISES[name]
 
 
 def _residuals(problem: Problem, best: Optimum, clock: Clock) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from compartmental.equations.evaluation import Array
 
-_LEAST_MEAN = 1e-9
+_LEAST_MEAN, _LEAST_SHARE = 1e-9, 1e-12
 
 
 class Noise:
@@ -114,6 +114,32 @@ class NegativeBinomial(Poisson):
         return np.asarray(
             random.poisson(random.gamma(spread, _positive(mean) / spread)), dtype=float
         )
+
+
+class Binomial(Poisson):
+    """Positives among so many trials. The mean is that of their number."""
+
+    def __init__(self, trials: Array) -> None:
+        self._trials = trials
+
+    def _share(self, mean: Array) -> Array:
+        return np.asarray((mean / self._trials).clip(_LEAST_SHARE, 1 - _LEAST_SHARE))
+
+    def deviation(self, mean: Array, data: Array, spread: float) -> Array:
+        return np.sqrt(self._trials * (share := self._share(mean)) * (1 - share))
+
+    def _deviance(self, mean: Array, data: Array, spread: float) -> Array:
+        mean, poisson = self._trials * self._share(mean), super()._deviance
+        negatives = self._trials - mean, self._trials - data
+        return poisson(mean, data, spread) + poisson(*negatives, spread)
+
+    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+        share, rest = self._share(mean), self._trials - data
+        ways = -special.betaln(data + 1, rest + 1) - np.log1p(self._trials)
+        return float((ways + data * np.log(share) + rest * np.log1p(-share)).sum())
+
+    def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
+        return np.asarray(random.binomial(self._trials.astype(int), self._share(mean)), dtype=float)
 
 
 def _positive(mean: Array) -> Array:

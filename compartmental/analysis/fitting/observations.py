@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.blocks.block import Block, Quantity
+from compartmental.analysis.fitting.readout import readout
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import Core, given_of, run_of, system_of, with_recipe
@@ -16,10 +15,7 @@ from compartmental.engine.trajectory import make_request
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.values import Written
-from compartmental.errors import DataError, ModelError
-from compartmental.formats.tables.clock import Clock
-from compartmental.formats.tables.reader import numbers_in
-from compartmental.measures import Incidence
+from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.tallies import rate_counted
 
@@ -29,77 +25,32 @@ _MOST_DELAYS = 1000
 
 
 class Series(NamedTuple):
-    """One column: a quantity at `times`, or a count from each of `since` to each of `times`."""
+    """One column: a quantity at `times`, or a count from each of `since` to each of `times`.
+
+    Attributes:
+        column: Its title, with the labels of its stratum if it has one.
+        delay: From an event to its report, as a time or a distribution.
+        trials: For a proportion, how many were tested. It is then predicted as a number.
+        source: The column of the table, whose `rows` it holds.
+    """
 
     column: str
     name: str
     times: Array
     since: Array | None
     data: Array
+    delay: Any = None
+    trials: Array | None = None
+    source: str = ""
+    rows: Any = None
 
+    @property
+    def plotted(self) -> Array:
+        """The data on the scale of a projection, which gives a proportion as a share."""
+        return self.data if self.trials is None else self.data / self.trials
 
-def read_series(
-    model: Core, table: Any, clock: Clock, observe: object
-) -> tuple[list[Series], list[str], list[str]]:
-    """The series, notes on the rows that are left out, and doubts about what was assumed."""
-    if not isinstance(observe, Mapping) or not observe:
-        raise ModelError(
-            f'observe maps columns to the model, as in {{"cases": "I"}}, but got {observe!r}.'
-        )
-    order = np.argsort(clock.times, kind="stable")
-    times = clock.times[order]
-    notes, doubts = [], list(clock.notes)
-    if early := int((times < 0).sum()):
-        notes.append(f"{early} of {len(times)} rows are before the start, and are left out.")
-    found = []
-    for column, target in observe.items():
-        if not isinstance(target, str | Block | Incidence):
-            raise ModelError(
-                f"Column {column!r} must be matched with one name, but got "
-                f"{target!r}. For a sum or "
-                "a share of flows, add an Observable of their fluxes and "
-                "observe cm.Incidence(name)."
-            )
-        name = target.name if isinstance(target, Block | Incidence) else target
-        blocks = system_of(model).blueprint.select(name, "quantity or flow", Quantity, Flow)
-        data, since = numbers_in(table, column)[order], None
-        used = ~np.isnan(data) & (times >= 0)
-        if isinstance(target, Incidence) or isinstance(blocks[0], Flow):
-            since = _interval_starts(times, getattr(target, "interval", None))
-            if (cut := used & ((since < 0) | (since >= times))).any():
-                notes.append(
-                    f"The first count in {column!r} is of a time before the start, and is left out."
-                )
-            used &= ~cut
-            widths = (times - since)[used]
-            if (
-                len(widths) > 2
-                and (np.diff(times[used]) > 1.5 * widths[1:]).all()
-                and getattr(target, "interval", None) is None
-            ):
-                doubts.append(
-                    f"Each count in {column!r} is taken to begin at the blank row before it. If it "
-                    "runs from the last count, use cm.Incidence(name, interval=...)."
-                )
-            if len(widths) > 1 and since[used][0] == 0 and widths[0] > 1.5 * widths[1:].max():
-                doubts.append(
-                    f"The first count in {column!r} is taken to cover all {widths[0]:g} time units "
-                    "since the start. If it does not, use cm.Incidence(name, interval=...)."
-                )
-        if not used.any():
-            raise DataError(f"Column {column!r} has no values from the start on.")
-        found.append(
-            Series(column, name, times[used], None if since is None else since[used], data[used])
-        )
-    return found, notes, doubts
-
-
-def _interval_starts(times: Array, interval: float | None) -> Array:
-    """Each count runs from the row before it, whether or not that row has a value."""
-    if interval is not None:
-        return np.where(np.abs(times - interval) < 1e-9 * interval, 0.0, times - interval)
-    distinct = np.unique(times)
-    return np.append(0.0, distinct)[np.searchsorted(distinct, times)]
+    def where(self, kept: Any) -> Series:
+        return Series(*(x[kept] if isinstance(x, np.ndarray) else x for x in self))  # type: ignore[arg-type]
 
 
 def _shortest_delay(model: Core) -> float:
@@ -127,8 +78,9 @@ class Observer:
             self.model = with_recipe(
                 model, Recipe(Blueprint([*written.blocks.values(), *counters]))
             )
-        moments = [s.times for s in series] + [s.since for s in series if s.since is not None]
-        self.times = np.unique(np.concatenate([[0.0], *moments]))
+        readouts = [readout(each.times, each.since, each.delay) for each in series]
+        self.times = np.unique(np.concatenate([[0.0], *(moments for moments, _ in readouts)]))
+        self._readouts = [(self.times.searchsorted(moments), sums) for moments, sums in readouts]
         self.request = make_request(None, self.times, rtol=RTOL)
         first = _shortest_delay(model)
         self._least_delay = min(first / 10, self.times[-1] / _MOST_DELAYS) if first < np.inf else 0
@@ -138,13 +90,17 @@ class Observer:
         if self._least_delay and _shortest_delay(model) < self._least_delay:
             raise ModelError(f"A fit tries no delay below {self._least_delay:.3g}.")
         run = run_of(model, self.request)
-        predictions = []
-        for each, output in zip(self._series, self._outputs, strict=True):
-            values = run[output]
-            at_end = values[self.times.searchsorted(each.times)]
-            predictions.append(
-                at_end
-                if each.since is None
-                else at_end - values[self.times.searchsorted(each.since)]
-            )
-        return predictions
+        outputs = [run[output] for output in self._outputs]
+        for each, values, (places, _) in zip(self._series, outputs, self._readouts, strict=True):
+            if each.trials is not None and (most := values[places].max()) > 1 + 1e-6:
+                raise ModelError(
+                    f"cm.Proportion needs a share from 0 to 1, but {each.name!r} reaches {most:.4g}. "
+                    "Add an Observable that divides it by the population."
+                )
+        return [self.read(at, values) for at, values in enumerate(outputs)]
+
+    def read(self, at: int, values: Array) -> Array:
+        """A series, from its output at each of `times`. It is linear, so it takes slopes too."""
+        (places, sums), trials = self._readouts[at], self._series[at].trials
+        predicted = np.asarray(sums @ values[places])
+        return predicted if trials is None else (predicted.T * trials).T

@@ -101,7 +101,7 @@ class Projector:
             warnings=warnings
             + [f"{count - len(paths)} of {count} draws failed."] * (len(paths) < count),
             observed={
-                each.column: (clock.to_data(each.times), each.data) for each in problem.series
+                each.column: (clock.to_data(each.times), each.plotted) for each in problem.series
             },
             time_name=clock.name,
         )
@@ -175,7 +175,8 @@ class Projector:
             elif each is None and isinstance(model.select(name)[0], Flow):
                 width = np.inf  # a flow that was not observed is shown as its running total
             since = None if width is None else np.maximum(grid - width, 0)
-            series.append(Series(name, name if each is None else each.name, grid, since, grid))
+            source, delay = (name, None) if each is None else (each.name, each.delay)
+            series.append(Series(name, source, grid, since, grid, delay))
         return series
 
 

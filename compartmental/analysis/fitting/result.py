@@ -97,7 +97,9 @@ class Fit:
         noise: For each series, the standard deviation of its normal or relative errors, or its
             negative binomial size.
         warnings: Every reason not to take the fit at its word.
-        residuals: A row for each observation, with its fitted value.
+        residuals: A row for each observation, with its fitted value. A count has the time at which
+            its interval ends.
+        dates: The values of the parameters that were given as dates.
     """
 
     model: AnyModel
@@ -112,6 +114,7 @@ class Fit:
     failed_starts: int
     warnings: list[str]
     residuals: pd.DataFrame
+    dates: dict[str, pd.Timestamp]
     _clock: Clock
     _profile: Callable[[int], tuple[float, float]]
     _project: Callable[..., Projection]
@@ -141,7 +144,7 @@ class Fit:
 
         Args:
             scenario: An intervention, a function from model to model, or a list of them. Their
-                times are the model's: see `model_time`.
+                times are dates, or the model's: see `model_time`.
             show: Observed columns, or anything in the model. By default, the columns.
         """
         return self._project(until, times, scenario, show, samples, level)
@@ -162,10 +165,7 @@ class Fit:
         curves = self.project(samples=60)
         bands, misses = [], []
         for name, rows in self.residuals.groupby("series", sort=False):
-            times = rows["time"].to_numpy()
-            bands.append(
-                Band(name, curves[name], *curves.band(name), (times, rows["observed"].to_numpy()))
-            )
+            bands.append(Band(name, curves[name], *curves.band(name), curves._observed[name]))
             misses.append(rows["standardised"].to_numpy())
         return plot_fit(curves.t, bands, misses, self._clock.name)
 
@@ -180,4 +180,8 @@ class Fit:
             f"{self._clock.start} as time 0. Log-likelihood "
             f"{self.log_likelihood:.6g}, AIC {self.aic:.6g}."
         )
+        for name, date in self.dates.items():
+            ends = [x for x in self.intervals[name] if abs(x) < 1e5]
+            span = " to ".join(f"{self.model.date_of(x):%Y-%m-%d}" for x in ends)
+            table += f"\n{name} is {date:%Y-%m-%d}" + f" ({span})" * (len(ends) == 2)
         return "\n".join([table, summary, *[f"Warning: {warning}" for warning in self.warnings]])

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from compartmental.blocks.expressions import Dated
 from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import (
     Compartment,
     Level,
     as_range,
     bounds_of,
 )
-from compartmental.core import Core, system_of
+from compartmental.core import Core, calendar_of, system_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, listed, unknown_name
 
@@ -27,7 +29,8 @@ class Unknowns:
 
     def __init__(self, model: Core, free: Any, bounds: Mapping[Any, Any] | None, log: Any) -> None:
         given = {**(free if isinstance(free, Mapping) else {}), **(bounds or {})}
-        limits = {names_in(key)[0]: pair for key, pair in given.items() if pair is not None}
+        in_time = calendar_of(model).times
+        limits = {names_in(k)[0]: in_time(pair) for k, pair in given.items() if pair is not None}
         self.names = list(names_in(list(free) if isinstance(free, Mapping) else free))
         if not self.names or len(set(self.names)) < len(self.names):
             raise ModelError(
@@ -36,6 +39,9 @@ class Unknowns:
         logged = set(self.names if log else ()) if isinstance(log, bool) else set(names_in(log))
         for name in (limits.keys() | logged) - set(self.names):
             raise ModelError(unknown_name("free value", name, self.names))
+        dated = [n for n, p in model.parameters.items() if isinstance(p.value, Dated)]
+        self.dates = [name for name in self.names if name in dated or name in map(base_of, dated)]
+        logged -= set(self.dates)  # a date has no zero to measure ratios from
         present = model.values | model.initial
         rows, self.is_initial = [], []
         for name in self.names:

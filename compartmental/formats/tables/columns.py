@@ -12,6 +12,7 @@ import pandas as pd
 
 from compartmental.errors import DataError
 from compartmental.formats.tables.cells import date_readings, month_readings, number_readings
+from compartmental.formats.tables.labels import label_of
 
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _PLAIN = re.compile(r"-?\d{1,15}|-?(0|\d{4,})\.\d+|-?\d+\.(\d{1,2}|\d{4,})", re.ASCII)
@@ -45,12 +46,19 @@ class Column:
                 _RANGE.fullmatch(str(cell)) for cell in self._present if self.kind == "number"
             ):
                 self.kind, self._readings = "text", {}
+        if self.names_months and not all(self._readings.values()):  # weeks, such as 2020-13
+            self.kind, self._readings = "text", {}
 
     @property
     def conventions(self) -> set[Any]:
         """Those under which every cell that is a value can be read."""
         possible: set[Any] = {".", ","} if self.kind == "number" else {True, False}
         return possible.intersection(*[set(each) for each in self._readings.values() if each])
+
+    @property
+    def names_months(self) -> bool:
+        """Whether its dates were written with no day, and so stand for whole months."""
+        return self.kind == "date" and all(map(label_of, self._present))
 
     def holds(self, mark: str) -> bool:
         return any(mark in str(cell) for cell in self._present)

@@ -96,6 +96,7 @@ def read_table(
     names = [name if keep_case or uses[_folded(name)] > 1 else _folded(name) for name in written]
     table = Table(dict(zip(names, series, strict=True)))
     table.attrs["written"] = dict(zip(names, written, strict=True))
+    table.attrs["months"] = [n for n, c in zip(names, columns, strict=True) if c.names_months]
     return table
 
 
