@@ -109,7 +109,6 @@ def build(cycles: int = 3) -> cm.Model:
             "Each class has rates of its own, such as mu_Iw3_1, which follow the shared ones "
             "until they are set.",
         ],
-        layout=cm.Layout(positions=_by_cycle(classes, cycles)),
     )
 
 
@@ -146,24 +145,6 @@ def _adult(place: str, k: int, j: int = 0) -> cm.Compartment:
         100 if (place, k) == ("v", 1) else 0,
         infected=j > 0,
     )
-
-
-def _by_cycle(classes: list[tuple[str, int, int]], cycles: int) -> dict[str, tuple[float, float]]:
-    """Three columns for each cycle, and a row for each history of infection."""
-    grid = {
-        _adult(place, k, j).name: (
-            0.9 * (3 * (k - 1) + "vwu".index(place)),
-            1.4 * (cycles + 1 - j if j else 0),
-        )
-        for place, k, j in classes
-    }
-    bottom = 1.4 * cycles + 1.7
-    return grid | {
-        "A": (0, -1.5),
-        "Sh": (5.4, bottom),
-        "Ih": (2.6, bottom),
-        "Th": (4, bottom + 1.2),
-    }
 
 
 def _own(name: str, shared: cm.Parameter, meaning: str) -> cm.Parameter:

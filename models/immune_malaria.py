@@ -49,7 +49,6 @@ def build(*, fixed_stay: bool = True) -> cm.Model:
     ]
     model = cm.Model(
         "immune_malaria", blocks, horizon=1825, time_unit="days",
-        layout=cm.Layout(influences=False),
         description="Malaria with acquired immunity, by age and by exposure to bites.",
         source="Reduced from Griffin and others (2010).",
         notes="Humans are fractions of 1, and mosquitoes are counted per human.",

@@ -57,10 +57,4 @@ def build() -> cm.Model:
             "Chosen: the initial values, the horizon, and the typical ranges (half to double). "
             "The parameter values are the paper's; it gives no unit of time.",
         ],
-        layout=cm.Layout(
-            positions={
-                Human: (0, 0.65), Male: (1, 0), Female: (1, 1.3), Zygote: (2, 0.65),
-                Ookinete: (3, 0.65), Oocyst: (3, 2.4), Sporozoite: (0, 2.4),
-            }
-        ),
-    )  # fmt: skip
+    )

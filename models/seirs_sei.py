@@ -53,10 +53,4 @@ def build() -> cm.Model:
         source="The drug-free part of Woldegerima, Ouifki and Banasiak, Appl. Math. Comput. 400 "
         "(2021), with its baseline values.",
         notes="Chosen: the initial values and the horizon.",
-        layout=cm.Layout(
-            positions={
-                Sh: (0, 1), Eh: (1.7, 1), Ih: (2.9, 1), Rh: (5, 1),
-                Sv: (4.7, 3.1), Ev: (2.5, 3.1), Iv: (0.6, 3.1),
-            }
-        ),
-    )  # fmt: skip
+    )

@@ -88,7 +88,4 @@ def _baseline() -> cm.Model:
         "transmission-blocking drugs on the population dynamics of malaria, Appl. Math. Comput. "
         "400 (2021), doi:10.1016/j.amc.2021.126005.",
         notes="Chosen: the initial values and the horizon. The rates are the paper's baseline.",
-        layout=cm.Layout(
-            positions={**standard.layout.positions, "Th": (4, -0.7), "Ph": (1.2, -0.7)}
-        ),
     )
