@@ -136,13 +136,14 @@ def diagram(
     influences: Annotated[bool | None, typer.Option("--influences/--no-influences")] = None,
     folded: Annotated[bool | None, typer.Option("--folded/--unfolded")] = None,
     json: Json = False,
+    strata: Annotated[str | None, typer.Option(help="Draw this stratification instead.")] = None,
 ) -> None:
-    """Draw the flow diagram, as .svg (the default), .png, .pdf or .dot."""
+    """Draw the flow diagram, as .svg (the default), .png, .pdf, .tex or .dot."""
     model = find_model(name, settings, options)
     choices = {"direction": direction, "labels": labels, "deaths": deaths, "influences": influences}
     choices["folded"] = folded
     layout = {key: value for key, value in choices.items() if value is not None}
-    _announce(model.diagram(**layout).save(output_file(output, model, ".svg")), json)
+    _announce(model.diagram(strata=strata, **layout).save(output_file(output, model, ".svg")), json)
 
 
 def report(

@@ -169,7 +169,7 @@ def _succeeded(block: Block, gone: set[str], members: list[Place], successors: l
 
 
 def with_changes_traced(before: Recipe, after: Recipe, roots: set[str]) -> Recipe:
-    """Notes what an edit named, the flows that used it, and the ends of any flow that it removed."""
+    """Notes what an edit named, the flows that used it, and the ends of a removed flow."""
     base, touched = before.base, set(roots)
     values = roots - base.compartments.keys()
     for name, flow in base.flows.items():

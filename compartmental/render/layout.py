@@ -38,7 +38,7 @@ class Layout:
         direction: `"LR"` flows left to right, and `"TB"` top to bottom.
         align: Groups of compartments, each to stand in one line across the direction of flow.
         positions: `{compartment: (column, row)}` places compartments on a grid, with rows counted
-            downwards, in place of the automatic layout. Any that are left out go below.
+            downwards, in place of the automatic layout. Any other goes beside its neighbours.
         labels: Whether arrows show their rates.
         deaths: Whether flows out of the system are drawn.
         births: Whether flows into the system are drawn.

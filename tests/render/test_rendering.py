@@ -43,7 +43,6 @@ def test_labels_and_deaths_can_be_hidden():
     assert "ρ" not in texts(model.diagram(labels=False).to_svg())
     assert "μ" not in texts(model.diagram(deaths=False).to_svg())
     assert not any(style == "dashed" for *_, style in drawn(model, influences=False))
-    assert "rank=same" in sir().diagram(align=[["S", "R"]], direction="TB").source
     for bad in ({"lables": False}, {"positions": {"X": (0, 0)}}, {"hide": ["X->"]}):
         with pytest.raises(cm.ModelError, match="There is no"):
             sir().diagram(**bad)

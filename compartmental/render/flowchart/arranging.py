@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -102,7 +102,7 @@ class Arrangement:
         cells = {}
         for box in boxes:
             own = [at for at, row in enumerate(rows) if set(box.stratum) <= set(row)]
-            at = rows.index(box.stratum) if box.stratum in rows else np.mean(own)
+            at = rows.index(box.stratum) if box.stratum in rows else sum(own) / len(own)
             cell = first[box.family] - 1j * at * span.imag
             cells[box] = complex(-cell.imag, -cell.real) if is_tall else cell
         points = np.array(list(cells.values()))
@@ -125,7 +125,7 @@ class Arrangement:
         return cells
 
     def _hinted(self, boxes: list[Shape], hints: Cells) -> Group:
-        """A box with no hint goes beside its neighbours, and keeps its frame clear of the others."""
+        """A box with no hint goes beside its neighbours, with its frame clear of the others."""
         cells, links = dict(hints), self._among(boxes)
         graph = nx.Graph([(tail, head) for tail, head, _ in links])
         graph.add_nodes_from(boxes)
@@ -134,12 +134,7 @@ class Arrangement:
             kin = [x for x in cells if x.population == box.population]
             peer = next(iter([x for x in graph[box] if x in kin] or kin or cells))
             cells[box] = cells[peer]
-            cost = Untidiness(list(cells), graph.subgraph(cells).edges)
-
-            def with_frames(tried: Any, cost: Untidiness = cost) -> Any:
-                return cost(tried) + 100 * _frames_meeting(list(cells), tried)
-
-            cells = improved(cells, [box], with_frames)
+            cells = improved(cells, [box], _framed_cost(list(cells), graph.subgraph(cells).edges))
         return Group(cells, is_hinted=True, may_turn=False)
 
     def _spaced(self, group: Group, room: complex) -> Cells:
@@ -221,14 +216,19 @@ def _links(sketch: Sketch) -> Iterator[Link]:
             yield from (Link(arrow.tail, each.head, each.infects) for each in onward)
 
 
-def _frames_meeting(boxes: list[Shape], cells: Any) -> Any:
-    """For each layout, how many pairs of populations would overlap."""
-    members: dict[object, list[int]] = {}
+def _framed_cost(boxes: list[Shape], arrows: Iterable[Any]) -> Callable[[Any], Any]:
+    """Untidiness, and much more for each pair of populations that would overlap."""
+    untidiness, members = Untidiness(boxes, arrows), defaultdict(list)
     for at, box in enumerate(boxes):
-        members.setdefault(box.population or box, []).append(at)
-    frames = []
-    for name, own in members.items():
-        x, y = cells[:, own].real, cells[:, own].imag
-        low, high = x.min(axis=1) + 1j * y.min(axis=1), x.max(axis=1) + 1j * y.max(axis=1)
-        frames.append(((low + high) / 2, high - low + (1.9 + 3j if isinstance(name, str) else 0)))
-    return sum(overlap(*a, *b) for a, b in itertools.combinations(frames, 2))
+        members[box.population or box].append(at)
+
+    def cost(cells: Any) -> Any:
+        frames = []
+        for name, own in members.items():
+            x, y = cells[:, own].real, cells[:, own].imag
+            low, high = x.min(axis=1) + 1j * y.min(axis=1), x.max(axis=1) + 1j * y.max(axis=1)
+            frames.append(((low + high) / 2, high - low + (1.9 + 3j) * isinstance(name, str)))
+        meetings = sum(overlap(*a, *b) for a, b in itertools.combinations(frames, 2))
+        return untidiness(cells) + 100 * meetings
+
+    return cost

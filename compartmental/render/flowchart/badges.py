@@ -91,7 +91,7 @@ class Badges:
             effects = list(dict.fromkeys(self._effects(use, printer)))
             if effects and len(effects) < 3 and extent("".join(effects), 11).real < 320:
                 text += f": {', and '.join(effects)}"
-            yield Note(text, *self.of([use]))
+            yield Note(text, self.of([use])[0])
 
     def _effects(self, use: Applied, printer: Label) -> Iterator[str]:
         """What the labels leave out, as it is within the window."""
@@ -111,7 +111,8 @@ class Badges:
                 and len(ends) == 1
                 and ends[0] not in self._recipe.made
             ):
-                yield f"adds {printer.written(acting(rate_of(flow)))} to the {'out' if flow.consumes else 'in'}flow"
+                way = "outflow" if flow.consumes else "inflow"
+                yield f"adds {printer.written(acting(rate_of(flow)))} to the {way}"
 
     def _find(self, expansion: Expansion) -> None:
         recipe, blueprint = self._recipe, expansion.blueprint
@@ -179,7 +180,7 @@ def _changed_by(event: Event) -> list[str]:
     return [target.name for target, value in event.set.items() if value != target]
 
 
-def _fields(intervention: object) -> Iterable[Any]:
+def _fields(intervention: Any) -> Iterable[Any]:
     return attrs.fields(type(intervention)) if attrs.has(type(intervention)) else ()
 
 

@@ -6,7 +6,7 @@ A cell is a complex number, in half columns and half rows, with rows counted upw
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -21,8 +21,8 @@ _MOST_TO_IMPROVE = 900  # boxes times arrows
 
 
 class Link(NamedTuple):
-    tail: Hashable
-    head: Hashable
+    tail: Any
+    head: Any
     infects: bool = False
 
 

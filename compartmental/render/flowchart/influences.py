@@ -37,8 +37,8 @@ class Influences:
         for key in infections:
             driven = [x for x in parts[key].above if self._is_driven(x)]
             if driven and not all(isinstance(x, Observable) for x in driven):
-                below = filter(self._forms.of_state, parts[key].below)
-                alike[frozenset(driven), frozenset(below)].append(key)
+                sizes = filter(self._forms.of_state, parts[key].below)
+                alike[frozenset(driven), frozenset(sizes)].append(key)
         groups = [keys for keys in alike.values() if len(keys) > 1]
         for number, keys in enumerate(groups, 1):
             above, below = (

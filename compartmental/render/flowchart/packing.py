@@ -45,7 +45,7 @@ class Pull(NamedTuple):
 def packed(pieces: list[Piece], pulls: Sequence[Pull], is_upright: bool) -> dict[Shape, complex]:
     """The first piece keeps its direction. Each other takes the best place that is left."""
     onward = -1j if is_upright else 1
-    results = []
+    results: list[tuple[float, list[Piece]]] = []
     is_few = 1 < len(pieces) <= _MOST_TO_REVISIT
     firsts = range(len(pieces) if is_few and len(pieces) > 2 else 1)
     for lead, first in [
@@ -106,7 +106,7 @@ def _beside(
     is_between = np.array([len({home[x] for x in a + b}) > 1 for a, b, *_ in lines], dtype=bool)
     size, turns = piece.space()[1], _turns(piece, onward)
     centres, sizes = np.array([other.space() for other in others]).T
-    spots = _spots(size, centres, sizes, fine=is_between.any() and len(others) < _MOST_TO_REVISIT)
+    spots = _spots(size, centres, sizes, fine=any(is_between) and len(others) < _MOST_TO_REVISIT)
     tried = np.concatenate([spots[:, None] + list(turn.points.values()) for turn in turns])
     turned, spots = np.repeat(np.arange(len(turns)), len(spots)), np.tile(spots, len(turns))
     low, high = bounds([*(centres - sizes / 2), *(centres + sizes / 2)])
@@ -123,8 +123,8 @@ def _beside(
     if is_between.any():
         every = np.hstack([np.tile(list(placed.values()), (len(tried), 1)), tried])
         a, b = (
-            np.array([every[:, [number[x] for x in line[end]]].mean(axis=1) for line in lines]).T
-            for end in (0, 1)
+            np.array([every[:, [number[x] for x in end]].mean(axis=1) for end in side]).T
+            for side in zip(*(line[:2] for line in lines), strict=True)
         )
         is_flow = np.array([line.is_flow for line in lines]) & is_between
         step = (b - a)[:, is_flow]

@@ -58,8 +58,8 @@ def to_svg(sketch: Sketch) -> str:
 def _svg_text(text: Text) -> Iterator[str]:
     for span, at in lettered(text.markup, text.centre, text.size):
         style = ' font-style="italic"' * span.is_italic
-        if len(span.text) > 3:  # so that it fits in any font
-            style += f' textLength="{span.width(text.size):.1f}" lengthAdjust="spacingAndGlyphs"'
+        # A set length keeps it in its place in any font.
+        style += f' textLength="{span.width(text.size):.1f}" lengthAdjust="spacingAndGlyphs"'
         yield (
             f'<text text-anchor="start" x="{at.real:.1f}" y="{-at.imag:.1f}" font-family="{FONT}" '
             f'font-size="{span.size(text.size):.1f}" fill="{text.colour}"{style}>'
@@ -90,7 +90,9 @@ def painted(sketch: Sketch, kind: str) -> bytes:
         for text in (text for own in _texts(sketch).values() for text in own):
             for span, at in lettered(text.markup, text.centre, text.size):
                 style: Any = "italic" if span.is_italic else "normal"
-                font = FontProperties([*_FAMILIES, *others], style, size=span.size(text.size))
+                font = FontProperties(
+                    family=[*_FAMILIES, *others], style=style, size=span.size(text.size)
+                )
                 figure.add_artist(
                     Lettering(
                         at.real,

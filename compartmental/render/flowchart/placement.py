@@ -138,7 +138,10 @@ class _Placement:
         starts, ends = (
             [box.centre for box in side] for side in (sources or targets, targets or sources)
         )
-        ways = [(np.mean(starts), np.mean(ends)), *itertools.product(starts, ends)]
+        ways = [
+            (sum(starts) / len(starts), sum(ends) / len(ends)),
+            *itertools.product(starts, ends),
+        ]
         spots = [a + share * (b - a) for a, b in ways[:9] for share in (0.42, 0.55, 0.3)]
         hub = min(starts, ends, key=len)[0]
         spots += [hub + step * 1j ** (turn / 2) for step in (55, 80) for turn in range(8)]
@@ -173,6 +176,8 @@ class _Placement:
         best = np.argsort(cost, kind="stable")[:14]
         for at, end in itertools.product(best, ends):
             cost[at] += min(60, self._canvas.resistance(straight(spots[at], end.centre), end))
+        homes = {end.population for end in ends}
+        shape.population = homes.pop() if len(homes) == 1 else None
         shape.centre, shape.anchor = complex(spots[best[cost[best].argmin()]]), ends[0]
         if self._canvas.clutter([shape.centre], shape.size + 4 + 4j)[0]:
             shape.centre = self._canvas.free_spot(shape.centre, 2 * space)
@@ -247,6 +252,7 @@ class _Placement:
             [box.centre + ways.real * r.real + 1j * ways.imag * r.imag for r in reaches]
         )
         cost = np.add.outer([0.0, 14, 28], 1.5 * np.arange(len(ways))).ravel()
+        cost += 0.3 * self._canvas.length_under(spots, size + 18)
         clutter = 6 * self._canvas.clutter(spots, size) + cost
         space = attrs.evolve(end, size=size)
         stems: dict[int, Path] = {}
@@ -269,23 +275,11 @@ class _Placement:
         self._canvas.ink(path)
 
     def _frame(self) -> None:
-        shapes, found = self.sketch.shapes, []
+        shapes, arrows, found = self.sketch.shapes, self.sketch.arrows, []
         for name in dict.fromkeys(box.population for box in self.sketch.boxes if box.population):
-            own = [shape for shape in shapes if shape.population == name and shape.kind != "driver"]
-            own = [
-                shape for shape in own if shape.kind != "badge" or self._is_beside_its_own(shape)
-            ]
-            inner = [
-                a for a in self.sketch.arrows if a.tail.population == a.head.population == name
-            ]
+            own = [x for x in shapes if x.population == name and not _is_on_the_way(x)]
+            inner = [a for a in arrows if a.tail.population == a.head.population == name]
             low, high = bounds(Sketch(own, inner).corners())
-            for shape in shapes:
-                if shape.kind == "driver" and overlap(
-                    shape.centre, shape.size + 20 + 20j, (low + high) / 2, high - low
-                ):
-                    low, high = bounds(
-                        [low, high, shape.centre - shape.size / 2, shape.centre + shape.size / 2]
-                    )
             found.append(self._titled(name, low - 10 - 8j, high + 10 + 8j))
         spaces = [
             ((frame.low + frame.high) / 2, frame.high - frame.low + 8 + 8j) for frame in found
@@ -301,10 +295,6 @@ class _Placement:
             else:
                 self.sketch.frames.append(frame)
 
-    def _is_beside_its_own(self, badge: Shape) -> bool:
-        """That of a flow between populations belongs to neither frame."""
-        return badge.anchor is not None and abs(badge.centre - badge.anchor.centre) < 70
-
     def _titled(self, name: str, low: complex, high: complex) -> Frame:
         """The title takes a free corner, or else a line of its own."""
         size = extent(title := marked_up(name), RATE_SIZE) + 4
@@ -318,6 +308,11 @@ class _Placement:
         )
         low, high = bounds([low, high, spot - size.real / 2 - 12j, spot + size.real / 2 + 12j])
         return Frame(name, low, high, Text(title, spot, RATE_SIZE, FRAME_TEXT))
+
+
+def _is_on_the_way(shape: Shape) -> bool:
+    """Whether it is the badge of a long arrow, which may lead out of the frame."""
+    return shape.kind == "badge" and abs(shape.centre - (shape.anchor or shape).centre) > 90
 
 
 def _room_for(text: complex, badges: tuple[Badge, ...]) -> complex:

@@ -193,7 +193,7 @@ class Sketch:
 
     def add_badge(self, badge: Badge, centre: complex, anchor: Shape | None = None) -> Shape:
         look = LOOKS["badge"]._replace(line=badge.colour, fill=badge.colour)
-        home = anchor and anchor.population
+        home = anchor.population if anchor else None
         return self.add(
             Shape("badge", badge.letter, home, badge.name, look=look, centre=centre, anchor=anchor)
         )

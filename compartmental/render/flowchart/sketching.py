@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ONE, Expression, Value, as_expression, product, total
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.marks import place_of, whole_of
+from compartmental.blocks.marks import place_of
 from compartmental.blocks.names import is_stage, split_name, strata_of
 from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
 from compartmental.blocks.traversal import operations, quantities
 from compartmental.network.blueprint import Blueprint, definition_of, infects
-from compartmental.network.terms import per_head
 from compartmental.render.flowchart.influences import Influences
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
+from compartmental.render.flowchart.passages import Passage, passages_of, rate_per_head
 from compartmental.render.flowchart.sketch import MARKS, RATE_SIZE, Arrow, Note, Shape, Sketch
 from compartmental.render.flowchart.subject import Subject
+from compartmental.render.flowchart.totals import NamedTotals, is_total
 from compartmental.render.layout import Layout
 from compartmental.render.tidying import tidied
 
@@ -28,22 +29,6 @@ _MOST_CONVERGING = 3
 _MOST_EQUAL_DEATHS = 10
 
 
-class Passage(NamedTuple):
-    """A flow, or one branch of it, between whole compartments that it really changes.
-
-    Attributes:
-        sources: Those who leave, or else the parent, which stays.
-        is_per_head: Whether the rate is for each of the sources, and not for all together.
-    """
-
-    flow: Flow
-    sources: dict[str, Value]
-    targets: dict[str, Value]
-    rate: Expression
-    is_production: bool = False
-    is_per_head: bool = True
-
-
 class Sketcher:
     """`marks` says which blocks to colour as "added", "removed" or "changed"."""
 
@@ -51,12 +36,15 @@ class Sketcher:
         self._subject, self._layout, self._marks = subject, layout, dict(marks)
         self._blueprint = blueprint = subject.blueprint
         self._printer, self._influences = Label(blueprint), Influences(blueprint)
+        self._totals = NamedTotals(blueprint)
         self._mentioned: dict[str, Quantity] = {}
         self._remarks: list[str] = []
         self.sketch = Sketch()
         self._boxes = {name: self._box(block) for name, block in blueprint.compartments.items()}
         hidden = {f.name for name in layout.hide for f in blueprint.select(name, "flow", Flow)}
-        passages = [p for flow in subject.flows if flow.name not in hidden for p in _passages(flow)]
+        passages = [
+            p for flow in subject.flows if flow.name not in hidden for p in passages_of(flow)
+        ]
         stubs = [p for p in passages if len(p.sources) + len(p.targets) == 1]
         self._draw_between([p for p in passages if len(p.sources) + len(p.targets) > 1])
         self._draw_stubs(stubs)
@@ -132,7 +120,7 @@ class Sketcher:
             self._boxes[name].kind == "infected" for name in passage.sources
         )
         # A branch's chance is no influence, unless it is the chance of being infected.
-        rates = [rate if catches or not flow.branches else _rate(flow, flow.heads)[0]]
+        rates = [rate if catches or not flow.branches else rate_per_head(flow, flow.heads)[0]]
         found = self._influences.on([*rates, *self._subject.factors.get(flow.name, ())])
         return {name: block for name, block in found.items() if name not in passage.sources}
 
@@ -163,9 +151,8 @@ class Sketcher:
             label = self._rate_label(passage, given if taken == 1.0 else 1.0)
             if taken != 1.0:
                 label += f" ({self._label(taken)} → {self._label(given) or 1})" * bool(label)
-            arrow = Arrow(*sources, *targets, kind, label, is_delayed=delayed, badges=badges, **own)  # type: ignore[call-arg, misc]
-            arrow.joint = joint if is_driven else None
-            arrows.append(arrow)
+            own |= {"is_delayed": delayed, "badges": badges, "joint": joint if is_driven else None}
+            arrows.append(Arrow(sources[0], targets[0], kind, label, **own))
             return joint
         first = len(arrows)
         for name, amount in passage.sources.items():
@@ -272,16 +259,19 @@ class Sketcher:
     def _label(self, value: Value) -> str:
         return self._noted(self._written(value)) if self._layout.labels else ""
 
-    def _written(self, value: Value) -> str:
-        self._mentioned |= quantities([tidied(as_expression(value))])
-        return self._printer.written(as_expression(value))
+    def _written(self, value: Value, *, name_totals: bool = True) -> str:
+        formula = tidied(as_expression(value))
+        if name_totals and extent(self._printer.written(formula), RATE_SIZE).real > _LONGEST_LABEL:
+            formula = self._totals(formula)
+        self._mentioned |= quantities([formula])
+        return self._printer.written(formula)
 
     def _noted(self, markup: str) -> str:
         is_short = extent(markup, RATE_SIZE).real <= _LONGEST_LABEL
         return markup if is_short else self.sketch.footnote(markup)
 
     def _definitions(self) -> Iterator[str]:
-        """Of the names in labels that stand for something that varies, and of the names in those."""
+        """Of the names in labels that stand for something that varies, and of those in them."""
         done: set[str] = set()
         while waiting := [block for name, block in self._mentioned.items() if name not in done]:
             for block in waiting:
@@ -291,16 +281,14 @@ class Sketcher:
                 )
                 is_new = block.name not in self._blueprint.blocks
                 if meaning is not None and (is_new or self._blueprint.varies(meaning)):
-                    yield f"{self._printer.name(block.name)} = {self._written(meaning)}"
+                    text = self._written(meaning, name_totals=not is_total(meaning))
+                    yield f"{self._printer.name(block.name)} = {text}"
 
     def _notes(self) -> Iterator[Note]:
         yield from map(Note, [*self._definitions(), *self._remarks])
-        for mark, colour in MARKS.items():
-            if any(
-                self._marks.get(part.name) == mark
-                for part in (*self.sketch.shapes, *self.sketch.arrows)
-            ):
-                yield Note(mark, colour=colour)
+        drawn = [x.name for x in self.sketch.shapes] + [x.name for x in self.sketch.arrows]
+        used = set(map(self._marks.get, drawn))
+        yield from (Note(mark, colour=colour) for mark, colour in MARKS.items() if mark in used)
 
     def _mark(self) -> None:
         for shape in self.sketch.shapes:
@@ -311,44 +299,3 @@ class Sketcher:
                 arrow.stroke = arrow.stroke._replace(
                     line=colour, pen=1.2 if arrow.kind == "stub" else 1.8
                 )
-
-
-def _passages(flow: Flow) -> Iterable[Passage]:
-    sources, targets = (
-        {whole_of(end).name: n for end, n in side.items()}
-        for side in (flow.consumes, flow.produces)
-    )
-    if not flow.branches:
-        for name in sources.keys() & targets.keys():
-            taken, given = sources[name], targets[name]
-            if isinstance(taken, float) and isinstance(given, float):
-                sources[name], targets[name] = max(taken - given, 0.0), max(given - taken, 0.0)
-            else:
-                sources[name], targets[name] = 0.0, given - taken
-        sources, targets = (
-            {n: x for n, x in side.items() if x != 0.0} for side in (sources, targets)
-        )
-    heads = [end for end in flow.heads if whole_of(end).name in sources]
-    is_production = not sources
-    if is_production:
-        heads = (
-            [end for end in flow.heads if whole_of(end).name not in targets][:1] if targets else []
-        )
-        sources = {whole_of(end).name: 1.0 for end in heads}
-    rate, is_per_head = _rate(
-        flow, heads or [e for e in flow.consumes if whole_of(e).name in sources]
-    )
-    if not flow.branches:
-        yield Passage(flow, sources, targets, rate, is_production and bool(sources), is_per_head)
-        return
-    for target, chance in targets.items():
-        if target not in sources:
-            yield Passage(flow, sources, {target: 1.0}, tidied(chance * rate), False, is_per_head)
-
-
-def _rate(flow: Flow, heads: Iterable[Expression]) -> tuple[Expression, bool]:
-    """Per head, if the flux is proportional to each of them, and else the flux."""
-    rate: Expression | None = flow.formula
-    for head in heads:
-        rate = rate and per_head(rate, head)
-    return tidied(rate or flow.formula), rate is not None

@@ -35,7 +35,7 @@ def sketch_of_strata(source: Source, name: str, layout: Layout) -> Sketch:
         raise ModelError(unknown_name("stratification", name, splits))
     if len(split.labels) > _MOST_STRATA:
         raise ModelError(
-            f"{split.axis!r} has {len(split.labels)} strata, and at most {_MOST_STRATA} can be drawn."
+            f"{split.axis!r} has {len(split.labels)} strata, but at most {_MOST_STRATA} are drawn."
         )
     printer, sketch = Label(badges.bare.base), Sketch()
     boxes = {x: sketch.add(Shape("compartment", marked_up(x), name=x)) for x in split.labels}

@@ -100,7 +100,7 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
             subject.notes.append(Note(_about(split, blueprint, printer)))
     for labels, names in by_hand.items():
         subject.notes.append(Note(f"{', '.join(map(printer.name, names))}: {listing(labels)}"))
-    _add_stays(subject)
+    _add_stays(subject, printer)
     return subject
 
 
@@ -108,7 +108,7 @@ def _add_detail(subject: Subject, name: str, text: str) -> None:
     subject.details[name] = ", ".join(filter(None, [subject.details.get(name), text]))
 
 
-def _add_stays(subject: Subject) -> None:
+def _add_stays(subject: Subject, printer: Label) -> None:
     flows = subject.blueprint.flows
     for stay in subject.blueprint.stays.values():
         exits = [flows[place.root] for place in stay.exits if place.root in flows]
@@ -118,6 +118,8 @@ def _add_stays(subject: Subject) -> None:
             subject.stays |= {flow.name: (length, len(own) == 1) for flow in own}
             where = "".join(f" in {marked_up(label)}" for _, label in place.pins)
             _add_detail(subject, place.root, f"fixed stay{where}")
+            text = f"{printer.name(place.root)}{where}: a fixed stay of {printer.written(length)}"
+            subject.notes.append(Note(text))
 
 
 def _labels_by_hand(blueprint: Blueprint) -> Mapping[tuple[str, ...], list[str]]:

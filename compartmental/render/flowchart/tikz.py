@@ -18,6 +18,7 @@ from compartmental.render.flowchart.sketch import (
     DETAIL_SIZE,
     FRAME_FILL,
     FRAME_LINE,
+    FRAME_TEXT,
     LOOKS,
     RATE_SIZE,
     STROKES,
@@ -30,8 +31,9 @@ from compartmental.render.flowchart.sketch import (
 from compartmental.render.printers import LATEX_TEXT
 from compartmental.render.symbols import GREEK
 
+_ADVICE = r"% Needs \usepackage{tikz}. To fit it: \resizebox{\linewidth}{!}{\input{...}}" + "\n"
 _UNIT = 0.8  # TeX's points to one of ours
-_FONT_SCALE = 0.7  # a little less, as Computer Modern is wider than Times
+_FONT_SCALE = 0.68  # a little less, as Computer Modern is wider than Times
 _COMMANDS = {letter: rf"\{name} " for name, letter in GREEK.items()} | {
     "−": "-", "×": r"\times ", "≤": r"\le ", "≥": r"\ge ", "→": r"\to ", "∅": r"\emptyset ",
     "…": r"\ldots ", "·": r"\cdot ", "<": "<", ">": ">", THIN: r"\,",
@@ -47,26 +49,24 @@ def to_tikz(sketch: Sketch) -> str:
     names = _names(sketch)
     looks = {shape.kind: LOOKS[shape.kind] for shape in sketch.shapes}
     strokes = {arrow.kind: STROKES[arrow.kind] for arrow in sketch.arrows}
-    styles = [f"{kind} node/.style={{{_look(look)}}}" for kind, look in looks.items()]
-    styles += [f"{kind}/.style={{{_stroke(stroke)}}}" for kind, stroke in strokes.items()]
-    styles += [
-        f"rate/.style={{inner sep=0pt, {_font(RATE_SIZE)}}}",
-        f"frame/.style={{rounded corners=8pt, draw={_colour(FRAME_LINE)}, fill={_colour(FRAME_FILL)}}}",
-    ]
-    lines = [r"% Needs \usepackage{tikz}. To fit a page: \resizebox{\linewidth}{!}{\input{...}}"]
-    lines += [
-        rf"\begin{{tikzpicture}}[x={_UNIT}pt, y={_UNIT}pt,",
-        *(f"  {x}," for x in styles),
-        "]",
-    ]
-    for _, low, high, title in sketch.frames:
+    styles = {f"{kind} node": _look(look) for kind, look in looks.items()}
+    styles |= {kind: _stroke(stroke) for kind, stroke in strokes.items()}
+    styles["rate"] = f"inner sep=0pt, font={_font(RATE_SIZE)}"
+    styles["frame"] = f"rounded corners=8pt, draw={_colour(FRAME_LINE)}, fill={_colour(FRAME_FILL)}"
+    lines = [rf"\begin{{tikzpicture}}[x={_UNIT}pt, y={_UNIT}pt,"]
+    lines += [*(f"  {name}/.style={{{style}}}," for name, style in styles.items()), "]"]
+    for _, low, high, (markup, centre, _, colour) in sketch.frames:
         lines.append(rf"\path[frame] {_point(low)} rectangle {_point(high)};")
-        lines.append(
-            rf"\node[rate, text={_colour(title.colour)}] at {_point(title.centre)} {{{_latex(title.markup)}}};"
-        )
+        lines.append(rf"\node[rate, {_colour(colour)}] at {_point(centre)} {{{_latex(markup)}}};")
     lines += [_node(shape, names) for shape in sorted(sketch.shapes, key=_depth)]
     lines += [" ".join(_arrow(arrow, names)) + ";" for arrow in sketch.arrows]
-    return "\n".join([*lines, r"\end{tikzpicture}%", ""])
+    picture = "\n".join([*lines, r"\end{tikzpicture}%", ""])
+    codes = dict.fromkeys(re.findall("=ink([0-9A-F]{6})", picture) + [FRAME_TEXT[1:].upper()])
+    return (
+        _ADVICE
+        + "".join(rf"\definecolor{{ink{x}}}{{HTML}}{{{x}}}%" + "\n" for x in codes)
+        + picture
+    )
 
 
 def _depth(shape: Shape) -> int:
@@ -92,16 +92,15 @@ def _node(shape: Shape, names: dict[Shape, str]) -> str:
     if shape.look != LOOKS[shape.kind]:
         options.append(_look(shape.look))
     if shape.look.outline in ("rounded", "square", "ellipse"):
-        options.append(
-            f"minimum width={_UNIT * shape.size.real:.0f}pt, minimum height={_UNIT * shape.size.imag:.0f}pt"
-        )
+        size = _UNIT * shape.size
+        options.append(f"minimum width={size.real:.0f}pt, minimum height={size.imag:.0f}pt")
     if shape.kind in ("stub", "offshoot"):
         options.append("inner sep=1.5pt")
     if shape.is_stack:
         options.append("double, double distance=1.5pt, line width=0.6pt")
     if shape.detail:
         options.append("align=center")
-        text = rf"{{{text}}}\\[-2pt]{{{_font(DETAIL_SIZE).removeprefix('font=')} {_latex(shape.detail)}}}"
+        text = rf"{{{text}}}\\[-2pt]{{{_font(DETAIL_SIZE)} {_latex(shape.detail)}}}"
     if shape.kind == "note":
         options, place = [*options, "anchor=west"], place - shape.size.real / 2
     at = (
@@ -121,7 +120,11 @@ def _arrow(arrow: Arrow, names: dict[Shape, str]) -> Iterator[str]:
     yield rf"\draw[{', '.join(options)}]"
     step = path[-1] - path[0]
     is_straight = max(abs(((x - path[0]) * step.conjugate()).imag) for x in path) < 0.5 * abs(step)
-    if is_straight:
+    if is_straight and arrow.head.kind in ("stub", "offshoot"):
+        yield f"{_on_edge(arrow.tail, path[0], names)} -- +{_point(step)}"
+    elif is_straight and arrow.tail.kind == "stub":
+        yield f"{(tip := _on_edge(arrow.head, path[-1], names))} +{_point(-step)} -- {tip}"
+    elif is_straight:
         yield f"({names[arrow.tail]}) -- ({names[arrow.head]})"
     else:
         ends = {
@@ -131,10 +134,12 @@ def _arrow(arrow: Arrow, names: dict[Shape, str]) -> Iterator[str]:
         yield ends[0]
         for at in range(0, len(path) - 1, 3):
             start, first, second, end = path[at : at + 4]
-            yield f".. controls +{_point(first - start)} and +{_point(second - end)} .. {ends.get(at + 3) or _point(end)}"
+            yield f".. controls +{_point(first - start)} and +{_point(second - end)} .."
+            yield ends.get(at + 3) or _point(end)
     if arrow.label:
         middle = (path[0] + path[-1]) / 2 if is_straight else sampled(path[-4:], 3)[1]
-        yield f"node[rate, pos=0.5, shift={{{_point(arrow.label_centre - middle)}}}] {{{_latex(arrow.label)}}}"
+        yield f"node[rate, pos=0.5, shift={{{_point(arrow.label_centre - middle)}}}]"
+        yield f"{{{_latex(arrow.label)}}}"
 
 
 def _on_edge(shape: Shape, point: complex, names: dict[Shape, str]) -> str:
@@ -148,10 +153,11 @@ def _look(look: Look) -> str:
     outline = {
         "rounded": drawn + "rounded corners=5pt, ",
         "square": drawn,
-        "ellipse": drawn + f"rounded corners={5 if look.font_size < 10 else 9.5}pt, ",
+        "ellipse": drawn + ("circle, " if look.font_size < 10 else "rounded corners=9pt, "),
         "dot": f"circle, minimum size=3pt, fill={_colour(look.line)}, ",
     }
-    return f"{outline.get(look.outline, '')}inner sep=0pt, text={_colour(look.text)}, {_font(look.font_size)}"
+    text = f"inner sep=0pt, text={_colour(look.text)}, font={_font(look.font_size)}"
+    return outline.get(look.outline, "") + text
 
 
 def _stroke(stroke: Stroke) -> str:
@@ -163,12 +169,11 @@ def _stroke(stroke: Stroke) -> str:
 
 def _font(size: float) -> str:
     points = round(_FONT_SCALE * size)
-    return rf"font=\fontsize{{{points}}}{{{points + 1}}}\selectfont"
+    return rf"\fontsize{{{points}}}{{{points + 1}}}\selectfont"
 
 
 def _colour(code: str) -> str:
-    red, green, blue = bytes.fromhex(code[1:])
-    return f"{{rgb,255:red,{red};green,{green};blue,{blue}}}"
+    return f"ink{code[1:].upper()}"
 
 
 def _point(point: complex) -> str:
