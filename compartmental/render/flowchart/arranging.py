@@ -170,7 +170,7 @@ class Arrangement:
             for a, b in itertools.product(*ends) if arrow.kind != "influence" else ():
                 step = cells[a] - cells[b] if a in cells and b in cells else 0j
                 if abs(step.real) >= 2:
-                    steep = 0.45 * row * abs(step.imag)
+                    steep = max(0.45 * row, 17) * abs(step.imag)
                     needs.append((a, b, max(54, steep, label + (54 if is_split else 28))))
                 elif step.real:
                     needs.append((a, b, 0.75 * label + 42 * ((b, a) in pairs)))

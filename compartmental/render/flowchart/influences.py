@@ -14,6 +14,7 @@ from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.terms import Forms
 from compartmental.render.flowchart.lettering import take_common
+from compartmental.render.flowchart.naming import unused_symbol
 from compartmental.render.tidying import Quotient
 
 
@@ -40,12 +41,13 @@ class Influences:
                 sizes = filter(self._forms.of_state, parts[key].below)
                 alike[frozenset(driven), frozenset(sizes)].append(key)
         groups = [keys for keys in alike.values() if len(keys) > 1]
-        for number, keys in enumerate(groups, 1):
+        taken = list(self._blueprint.blocks)
+        for keys in groups:
             above, below = (
                 take_common([getattr(parts[key], side) for key in keys])
                 for side in ("above", "below")
             )
-            name = self._blueprint.unused_name("lambda" + str(number) * (len(groups) > 1))
+            taken.append(name := unused_symbol("lambda", taken, first=int(len(groups) > 1)))
             force = Observable(name, product(above) / product(below))
             for key in keys:
                 parts[key].above.append(force)

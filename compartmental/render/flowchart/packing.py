@@ -117,7 +117,7 @@ def _beside(
     )
     cost = 0.7 * np.maximum(width, 1.3 * height) + 0.25 * (width + height)
     cost += 30 * (spots.imag > centres[0].imag) + 0.05 * abs(spots - centres[0]) + turned
-    cost += 25 * (
+    cost += (25 if len(others) == 1 else 90) * (
         np.array([turn.is_reversed for turn in turns])[turned] + sum(x.is_reversed for x in others)
     )
     if is_between.any():

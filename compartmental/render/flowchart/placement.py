@@ -105,13 +105,13 @@ class _Placement:
         for shape in (shape for shape in sketch.shapes if shape.kind == "driver"):
             self._place_driver(shape, influences)
         self._route(influences)
-        for box in sketch.boxes:
-            self._place_badges(box)
         for arrow in sorted(solid, key=lambda arrow: abs(arrow.path[-1] - arrow.path[0])):
             self._place_label(arrow)
         for arrow in arrows:
             if arrow.kind in ("stub", "offshoot"):
                 self._place_stub(arrow)
+        for box in sketch.boxes:
+            self._place_badges(box)
         sketch.arrows = [part for arrow in arrows for part in _split(arrow)]
         self._frame()
 
@@ -252,7 +252,7 @@ class _Placement:
             [box.centre + ways.real * r.real + 1j * ways.imag * r.imag for r in reaches]
         )
         cost = np.add.outer([0.0, 14, 28], 1.5 * np.arange(len(ways))).ravel()
-        cost += 0.3 * self._canvas.length_under(spots, size + 18)
+        cost += 0.3 * self._canvas.length_under(spots, size + 28)
         clutter = 6 * self._canvas.clutter(spots, size) + cost
         space = attrs.evolve(end, size=size)
         stems: dict[int, Path] = {}

@@ -16,10 +16,10 @@ from compartmental.blocks.traversal import operations, quantities
 from compartmental.network.blueprint import Blueprint, definition_of, infects
 from compartmental.render.flowchart.influences import Influences
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
+from compartmental.render.flowchart.naming import NamedTotals, is_total
 from compartmental.render.flowchart.passages import Passage, passages_of, rate_per_head
 from compartmental.render.flowchart.sketch import MARKS, RATE_SIZE, Arrow, Note, Shape, Sketch
 from compartmental.render.flowchart.subject import Subject
-from compartmental.render.flowchart.totals import NamedTotals, is_total
 from compartmental.render.layout import Layout
 from compartmental.render.tidying import tidied
 
@@ -54,7 +54,10 @@ class Sketcher:
                 f"{name}, within one box: {self._written(passage.flow.formula)} in all"
             )
         self._mark()
-        self.sketch.notes, self.sketch.remarks = subject.notes, list(self._notes())
+        self.sketch.notes, self.sketch.remarks = (
+            [*self._key(), *subject.notes],
+            list(map(Note, [*self._definitions(), *self._remarks])),
+        )
 
     def _box(self, block: Compartment) -> Shape:
         name, subject = block.name, self._subject
@@ -137,7 +140,10 @@ class Sketcher:
         """It gives the point at which influences land. Several arrows meet at such a point too."""
         flow, arrows = passage.flow, self.sketch.arrows
         sources, targets = ([self._boxes[name] for name in side] for side in passage[1:3])
-        homes = {box.population for box in (*sources, *targets)}
+        homes = {
+            box.population
+            for box in (sources if len(sources) == 1 < len(targets) else (*sources, *targets))
+        }
         is_simple = len(sources) == len(targets) == 1
         joint = Shape("junction", "", homes.pop() if len(homes) == 1 else None, flow.name)
         if is_driven or not is_simple:
@@ -284,8 +290,7 @@ class Sketcher:
                     text = self._written(meaning, name_totals=not is_total(meaning))
                     yield f"{self._printer.name(block.name)} = {text}"
 
-    def _notes(self) -> Iterator[Note]:
-        yield from map(Note, [*self._definitions(), *self._remarks])
+    def _key(self) -> Iterator[Note]:
         drawn = [x.name for x in self.sketch.shapes] + [x.name for x in self.sketch.arrows]
         used = set(map(self._marks.get, drawn))
         yield from (Note(mark, colour=colour) for mark, colour in MARKS.items() if mark in used)

@@ -1,16 +1,27 @@
-"""A short name, such as N, for a long sum of compartments in a label."""
+"""Names that a diagram makes up, such as N for a long sum of compartments."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable, Sequence
 
 from compartmental.blocks.expressions import Expression, Operation, is_operation
 from compartmental.blocks.names import join_name, strata_of
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Substitution
 from compartmental.network.blueprint import Blueprint
+from compartmental.render.symbols import typeset
 
 _FEWEST_TERMS = 4
+
+
+def unused_symbol(
+    stem: str, names: Iterable[str], labels: Sequence[str] = (), first: int = 0
+) -> str:
+    """The stem, or else with a number, so that it is not typeset as any of the names is."""
+    taken = set(map(typeset, names))
+    tried = (join_name(stem + str(n) * bool(n), labels) for n in itertools.count(first))
+    return next(name for name in tried if typeset(name) not in taken)
 
 
 def is_total(x: Expression) -> bool:
@@ -30,15 +41,13 @@ class NamedTotals(Substitution):
         }
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
-        if not is_total(operation) or len(args) < _FEWEST_TERMS:
+        are_cases = all(getattr(term, "infected", False) for term in args)  # which N would misname
+        if not is_total(operation) or len(args) < _FEWEST_TERMS or are_cases:
             return super().rebuild(operation, args)
         if (members := _members(operation)) not in self._named:
             shared = [x for x in strata_of(members[0]) if all(x in strata_of(m) for m in members)]
-            taken = {*self._blueprint.blocks, *(block.name for block in self._named.values())}
-            stems = (
-                self._blueprint.unused_name("N" + str(n) * (n > 1)) for n in itertools.count(1)
-            )
-            name = next(x for stem in stems if (x := join_name(stem, shared)) not in taken)
+            taken = [*self._blueprint.blocks, *(block.name for block in self._named.values())]
+            name = unused_symbol("N", taken, shared)
             self._named[members] = Observable(name, operation)
         return self._named[members]
 
