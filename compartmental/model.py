@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from compartmental.analysis.equilibria.equilibrium import Equilibria
     from compartmental.analysis.exploring.explorer import Explorer
     from compartmental.analysis.fitting.result import Fit
+    from compartmental.analysis.inference.posterior import Posterior
     from compartmental.analysis.r0.result import NextGeneration
     from compartmental.analysis.runs.ensemble import Ensemble
     from compartmental.analysis.runs.series import StrataChoice
@@ -434,6 +435,50 @@ class Model(Core):
         return fit(
             observed, unknowns=Unknowns(observed.model, free, bounds, log), starts=starts,
             seed=seed, profile=profile, patience=max_steps, progress=progress,
+        )  # fmt: skip
+
+    def infer(
+        self,
+        data: Any,
+        *,
+        time: str | Sequence[str],
+        observe: Mapping[str, str | Block | Incidence | Cumulative | Proportion],
+        priors: Mapping[Any, Any],
+        noise: str | Mapping[str, str] = "normal",
+        noise_priors: Mapping[str, Any] | None = None,
+        start: Any = None,
+        by: str | Sequence[str] | None = None,
+        period: str | None = None,
+        draws: int = 2000,
+        chains: int = 4,
+        thin: int | None = None,
+        seed: int | None = 0,
+        executor: Any = None,
+        progress: Progress = None,
+    ) -> Posterior:
+        """Draw from the posterior of parameters and initial values. Needs the `bayes` extra.
+
+        The data, and the arguments that describe them, are as for `fit`.
+
+        Args:
+            priors: `{name: distribution}` for each unknown, from `scipy.stats`. A prior is cut off
+                at its parameter's bounds.
+            noise_priors: `{column: distribution}`, on the standard deviation, or on 1/size for the
+                negative binomial. The default is exponential, and wide.
+            draws: The least number to keep from each chain.
+            chains: Each is an ensemble of walkers, which starts from its own draws from the priors.
+            thin: A walker's steps from one draw to the next. By default, the warm-up measures it.
+            executor: Any `concurrent.futures` executor or a Dask client, to run the chains on.
+        """
+        from compartmental.analysis.fitting.matching import match
+        from compartmental.analysis.inference.infer import infer
+
+        observed = match(
+            self, data, time=time, observe=observe, noise=noise, start=start, by=by, period=period
+        )
+        return infer(
+            observed, priors=priors, noise_priors=noise_priors, draws=draws, chains=chains,
+            thin=thin, seed=seed, executor=executor, progress=progress,
         )  # fmt: skip
 
     def _time(self, moment: Moment | None) -> Any:

@@ -43,6 +43,10 @@ class Problem:
         self.freedom = self.count - len(unknowns.names)
 
     @property
+    def observer(self) -> Observer:
+        return self._observer
+
+    @property
     def request(self) -> Request:
         return self._observer.request
 

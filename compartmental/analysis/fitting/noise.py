@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import optimize, special
 
@@ -32,10 +34,12 @@ class Noise:
         return float(max(np.sqrt(np.mean(self.residuals(mean, data, 1.0) ** 2)), floor, 1e-150))
 
     def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+        return float(self.log_densities(mean, data, spread).sum())
+
+    def log_densities(self, mean: Array, data: Array, spread: Any) -> Array:
+        """Of each observation. `mean` may have a row for each of many runs, as may `spread`."""
         scale = self.deviation(mean, data, spread)
-        return float(
-            -(np.log(scale) + np.log(2 * np.pi) / 2 + ((mean - data) / scale) ** 2 / 2).sum()
-        )
+        return np.asarray(-np.log(scale) - np.log(2 * np.pi) / 2 - ((mean - data) / scale) ** 2 / 2)
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
         return mean + random.normal(size=len(mean)) * self.deviation(mean, data, spread)
@@ -72,9 +76,9 @@ class Poisson(Noise):
     def best_spread(self, mean: Array, data: Array) -> float:
         return 1.0
 
-    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+    def log_densities(self, mean: Array, data: Array, spread: Any) -> Array:
         mean = _positive(mean)
-        return float((special.xlogy(data, mean) - mean - special.gammaln(data + 1)).sum())
+        return np.asarray(special.xlogy(data, mean) - mean - special.gammaln(data + 1))
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
         return np.asarray(random.poisson(_positive(mean)), dtype=float)
@@ -103,11 +107,11 @@ class NegativeBinomial(Poisson):
         )
         return float(np.exp(found.x))
 
-    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+    def log_densities(self, mean: Array, data: Array, spread: Any) -> Array:
         mean = _positive(mean)
         ways = -special.betaln(spread, data + 1) - np.log(data + spread)
-        return float(
-            (ways - spread * np.log1p(mean / spread) - special.xlog1py(data, spread / mean)).sum()
+        return np.asarray(
+            ways - spread * np.log1p(mean / spread) - special.xlog1py(data, spread / mean)
         )
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
@@ -133,10 +137,10 @@ class Binomial(Poisson):
         negatives = self._trials - mean, self._trials - data
         return poisson(mean, data, spread) + poisson(*negatives, spread)
 
-    def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
+    def log_densities(self, mean: Array, data: Array, spread: Any) -> Array:
         share, rest = self._share(mean), self._trials - data
         ways = -special.betaln(data + 1, rest + 1) - np.log1p(self._trials)
-        return float((ways + data * np.log(share) + rest * np.log1p(-share)).sum())
+        return np.asarray(ways + data * np.log(share) + rest * np.log1p(-share))
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
         return np.asarray(random.binomial(self._trials.astype(int), self._share(mean)), dtype=float)

@@ -99,6 +99,11 @@ class Observer:
                 )
         return [self.read(at, values) for at, values in enumerate(outputs)]
 
+    @property
+    def outputs(self) -> list[str]:
+        """For each series, what `read` takes from a run of `model`."""
+        return self._outputs
+
     def read(self, at: int, values: Array) -> Array:
         """A series, from its output at each of `times`. It is linear, so it takes slopes too."""
         (places, sums), trials = self._readouts[at], self._series[at].trials

@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from compartmental.analysis.fitting.likelihood import differences
+from compartmental.analysis.fitting.likelihood import Optimum, Problem, differences
 from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.result import Projection
-from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.applying import applied
 from compartmental.blocks.block import as_sequence
@@ -29,8 +28,20 @@ from compartmental.intervention import Intervention
 _WIDER, _MOST_ASSUMED = 5.0, 100
 
 
+class Allowed(Protocol):
+    """The values that the data allow: a fit's `Uncertainty`, or the draws of a posterior."""
+
+    problem: Problem
+    best: Optimum
+    vague: Any
+
+    def draws(self, count: int, random: np.random.Generator) -> list[Array]: ...
+
+    def warnings(self) -> list[str]: ...
+
+
 class Projector:
-    def __init__(self, uncertainty: Uncertainty, clock: Clock, seed: int | None) -> None:
+    def __init__(self, uncertainty: Allowed, clock: Clock, seed: int | None) -> None:
         self._uncertainty, self._clock, self._seed = uncertainty, clock, seed
         self._draws: dict[int, list[Array]] = {}
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @attrs.frozen(eq=False, repr=False)
 class Projection:
-    """A fitted model run on. `projection["deaths"]` is the path of the best fit.
+    """A fitted model run on. `projection["deaths"]` is the best fit, or a posterior's median.
 
     Its bands show what the data leave open about the values. They hold no observation noise, and
     take the model's structure to be right.

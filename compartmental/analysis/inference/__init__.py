@@ -1,0 +1,1 @@
+"""Posterior distributions, from the likelihood of a fit and priors."""

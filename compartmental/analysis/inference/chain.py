@@ -1,0 +1,194 @@
+"""One chain: an ensemble of emcee's walkers, led from the prior to the posterior and then kept."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from compartmental.analysis.inference.proposals import Mixture
+from compartmental.analysis.inference.target import Target
+from compartmental.equations.evaluation import Array
+from compartmental.errors import ModelError, SolverError, require
+
+TICKS = 100
+"""The progress that one chain reports in all."""
+_LEAST_RECORDS, _MOST_STAGES, _MOST_TRIES = 4, 200, 20
+_STAGE_STEPS, _SETTLING_ROUNDS, _LONGEST_GAP = 12, 3, 100
+_STRIDES = (1.0, 0.2)
+"""Of the moves by differential evolution, as shares of the best stride for a normal density."""
+
+
+class Task(NamedTuple):
+    target: Target
+    number: int
+    seed: np.random.SeedSequence
+    draws: int
+    thin: int | None
+    report: Callable[[int], None] | None
+
+
+class Chain(NamedTuple):
+    """`points` are by record, walker and unknown. The rest is of the time after the warm-up."""
+
+    points: Array
+    thin: int
+    proposals: int
+    divergences: int
+    reason: str
+
+
+def run_chain(task: Task, stop: threading.Event) -> Chain:
+    with np.errstate(all="ignore"):
+        ensemble = _Ensemble(task, stop)
+        ensemble.anneal()
+        gap = ensemble.settle()
+        return ensemble.sample(task.thin or gap)
+
+
+class _Ensemble:
+    """The walkers follow the prior times the likelihood to a `power`, which rises from 0 to 1."""
+
+    def __init__(self, task: Task, stop: threading.Event) -> None:
+        self._task, self._target, self._stop = task, task.target, stop
+        self._emcee, self._random = require("emcee", "bayes"), np.random.default_rng(task.seed)
+        self._size = len(self._target.priors)
+        least = 256 if self._target.predictor.in_lanes else 64
+        self._walkers = max(least, 16 * self._size)
+        self._power, self._ticks = 0.0, 0
+        self._proposals, self._reasons = 0, list[str]()
+        self._mixture = Mixture()
+        moves, stride = self._emcee.moves, 2.38 / math.sqrt(2 * self._size)
+        kinds = [moves.MHMove(self._mixture.propose)]
+        kinds += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
+        self._samplers = [
+            self._emcee.EnsembleSampler(
+                self._walkers, self._size, self._log_density, moves=kind, vectorize=True
+            )
+            for kind in kinds
+        ]
+        self._gains = np.array([1.0, 0.3, 0.1])  # how far each move has lately taken a walker
+        self._state: Any = None
+
+    def anneal(self) -> None:
+        """Raise the power so that half the weight is kept, drop the worst walkers, and mix."""
+        points, likelihoods = self._workable()
+        for stage in range(_MOST_STAGES):
+            rise = _next_rise(likelihoods, 1 - self._power)
+            self._power = 1.0 if rise == 1 - self._power else self._power + rise
+            weights = special.softmax(rise * likelihoods)
+            marks = (np.arange(self._walkers) + self._random.random()) / self._walkers
+            kept = weights.cumsum().searchsorted(marks).clip(max=len(points) - 1)
+            points, likelihoods = points[kept], likelihoods[kept]
+            densities = self._target.log_prior(points) + self._power * likelihoods
+            seed = np.random.RandomState(self._random.integers(2**32)).get_state()
+            self._state = self._emcee.State(points, densities, random_state=seed)
+            self._mixture.fit(points, self._random)
+            self._mix(0.6, _STAGE_STEPS + self._size)
+            self._reach(0.4 * (1 - 0.85 ** (stage + 1)))
+            if self._power == 1:
+                return
+            points = self._state.coords
+            likelihoods = (self._state.log_prob - self._target.log_prior(points)) / self._power
+        raise SolverError(
+            "The sampler found no way from the priors to the data. Check that the model can follow "
+            "the data with fit(), and give priors that hold its values."
+        )
+
+    def settle(self) -> int:
+        """Tune the moves. Gives the steps that a walker takes to forget most of where it was."""
+        seen = [self._state.coords]
+        for done in range(_SETTLING_ROUNDS):
+            self._mixture.fit(np.concatenate(seen[:: -(-len(seen) // 8)]), self._random)
+            seen = self._mix(0.3, _LONGEST_GAP)
+            self._reach(0.4 + 0.2 * (done + 1) / _SETTLING_ROUNDS)
+        return len(seen)
+
+    def sample(self, thin: int) -> Chain:
+        """Nothing is tuned from here on, so each step leaves the posterior as it is."""
+        self._proposals, self._reasons = 0, []
+        records, count = [], max(-(-self._task.draws // self._walkers), _LEAST_RECORDS)
+        for done in range(count):
+            for _ in range(thin):
+                self._step()
+            records.append(self._state.coords)
+            self._reach(0.6 + 0.4 * (done + 1) / count)
+        reason = self._reasons[0] if self._reasons else ""
+        return Chain(np.array(records), thin, self._proposals, len(self._reasons), reason)
+
+    def _workable(self) -> tuple[Array, Array]:
+        """Draws from the prior at which the model runs, with their log likelihoods."""
+        points, likelihoods = np.empty((0, self._size)), np.empty(0)
+        for _ in range(_MOST_TRIES):
+            drawn = self._target.from_prior(self._walkers, self._random)
+            found = self._log_likelihood(drawn, self._target.log_prior(drawn))
+            points = np.concatenate([points, drawn[found > -np.inf]])
+            likelihoods = np.concatenate([likelihoods, found[found > -np.inf]])
+            if 2 * len(points) >= self._walkers:
+                return points, likelihoods
+        if len(points) > 2 * self._size + 2:
+            return points, likelihoods
+        cause = self._reasons[0] if self._reasons else "The data are impossible at these values."
+        raise ModelError(
+            f"The priors exclude {'nearly ' * bool(len(points))}every workable value: the model "
+            f"fails at {_MOST_TRIES * self._walkers - len(points):,} of "
+            f"{_MOST_TRIES * self._walkers:,} draws from them. The first: {cause}"
+        )
+
+    def _mix(self, correlation: float, most: int) -> list[Array]:
+        """Step until no unknown is more correlated than this with where it began."""
+        first, seen = self._state.coords, list[Array]()
+        spread = first.std(axis=0)
+        while len(seen) < most:
+            before, move = self._state.coords, self._step()
+            seen.append(now := self._state.coords)
+            gain = np.mean(((now - before) / spread) ** 2)
+            self._gains[move] += (np.nan_to_num(gain, posinf=0.0) - self._gains[move]) / 2
+            products = (first - first.mean(axis=0)) * (now - now.mean(axis=0))
+            if (products.mean(axis=0) / (spread * now.std(axis=0))).max() < correlation:
+                break
+        return seen
+
+    def _step(self) -> int:
+        if self._stop.is_set():
+            raise SolverError("The chain was cancelled.")
+        odds = self._gains + 0.1 * self._gains.sum() + 1e-12
+        move = int(self._random.choice(len(odds), p=odds / odds.sum()))
+        [self._state] = self._samplers[move].sample(
+            self._state, store=False, skip_initial_state_check=True
+        )
+        return move
+
+    def _log_density(self, points: Array) -> Array:
+        priors = self._target.log_prior(points)
+        return priors + self._power * self._log_likelihood(points, priors)
+
+    def _log_likelihood(self, points: Array, priors: Array) -> Array:
+        """The model is not run where the prior rules a point out."""
+        found, allowed = np.full(len(points), -np.inf), priors > -np.inf
+        if allowed.any():
+            found[allowed], reasons = self._target.log_likelihood(points[allowed])
+            self._reasons += reasons
+        self._proposals += len(points)
+        return found
+
+    def _reach(self, share: float) -> None:
+        before, self._ticks = self._ticks, round(TICKS * share)
+        if self._task.report is not None:
+            self._task.report(self._ticks - before)
+
+
+def _next_rise(likelihoods: Array, room: float) -> float:
+    """The rise in power at which the weights are worth half the walkers."""
+
+    def surplus(log_rise: float) -> float:
+        weights = special.softmax(math.exp(log_rise) * (likelihoods - likelihoods.max()))
+        return float(1 / (weights @ weights) - len(weights) / 2)
+
+    if surplus(math.log(room)) >= 0:
+        return room
+    return math.exp(optimize.brentq(surplus, -740, math.log(room), xtol=0.01))
