@@ -7,7 +7,7 @@ import warnings
 import typer
 
 import compartmental as cm
-from compartmental.cli import basics, fitting, studies
+from compartmental.cli import basics, fitting, inference, studies
 from compartmental.cli.console import FAILED, REFUSED, complain
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ for command in (basics.show, basics.run, basics.check, basics.diagram, basics.re
 app.command()(studies.analyse)
 app.command()(studies.sweep)
 app.command()(fitting.fit)
+app.command()(inference.infer)
 app.command()(studies.reproduce)
 app.command("analyze", hidden=True)(studies.analyse)
 

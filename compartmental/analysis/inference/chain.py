@@ -18,7 +18,7 @@ from compartmental.errors import ModelError, SolverError, require
 TICKS = 100
 """The progress that one chain reports in all."""
 _LEAST_RECORDS, _MOST_STAGES, _MOST_TRIES = 4, 200, 20
-_STAGE_STEPS, _SETTLING_ROUNDS, _LONGEST_GAP = 12, 3, 100
+_STAGE_STEPS, _LEAST_ROUNDS, _MOST_SETTLING, _LONGEST_GAP, _POOLED = 12, 3, 600, 100, 16
 _STRIDES = (1.0, 0.2)
 """Of the moves by differential evolution, as shares of the best stride for a normal density."""
 
@@ -33,9 +33,10 @@ class Task(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """`points` are by record, walker and unknown. The rest is of the time after the warm-up."""
+    """What came after the warm-up. For each record and walker, a point and its log density."""
 
-    points: Array
+    records: Array
+    settled: bool
     thin: int
     proposals: int
     divergences: int
@@ -59,9 +60,9 @@ class _Ensemble:
         self._size = len(self._target.priors)
         least = 256 if self._target.predictor.in_lanes else 64
         self._walkers = max(least, 16 * self._size)
-        self._power, self._ticks = 0.0, 0
+        self._power, self._ticks, self._settled = 0.0, 0, False
         self._proposals, self._reasons = 0, list[str]()
-        self._mixture = Mixture()
+        self._mixture = Mixture(self._target.free)
         moves, stride = self._emcee.moves, 2.38 / math.sqrt(2 * self._size)
         kinds = [moves.MHMove(self._mixture.propose)]
         kinds += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
@@ -100,25 +101,32 @@ class _Ensemble:
         )
 
     def settle(self) -> int:
-        """Tune the moves. Gives the steps that a walker takes to forget most of where it was."""
-        seen = [self._state.coords]
-        for done in range(_SETTLING_ROUNDS):
-            self._mixture.fit(np.concatenate(seen[:: -(-len(seen) // 8)]), self._random)
-            seen = self._mix(0.3, _LONGEST_GAP)
-            self._reach(0.4 + 0.2 * (done + 1) / _SETTLING_ROUNDS)
-        return len(seen)
+        """Tune the moves until the walkers stop drifting. Gives the steps between two draws."""
+        seen, gaps = [self._position], list[int]()
+        while not self._settled and len(seen) < max(_MOST_SETTLING, 50 * (self._task.thin or 0)):
+            recent = seen[len(seen) // 2 :]
+            pooled = np.concatenate(recent[:: -(-len(recent) // _POOLED)])
+            self._mixture.fit(pooled[:, :-1], self._random)
+            seen += (added := self._mix(0.3, _LONGEST_GAP))
+            gaps.append(len(added))
+            self._reach(0.6 - 0.2 * 0.7 ** len(gaps))
+            moved = abs(drift(seen[len(seen) // 3], seen[-1])[-1])
+            self._settled = len(gaps) >= _LEAST_ROUNDS and moved < 2
+        return max(gaps[-2:])
 
     def sample(self, thin: int) -> Chain:
         """Nothing is tuned from here on, so each step leaves the posterior as it is."""
         self._proposals, self._reasons = 0, []
         records, count = [], max(-(-self._task.draws // self._walkers), _LEAST_RECORDS)
+        for _ in range(thin if self._task.thin else 0):  # a longer run has a longer warm-up too
+            self._step()
         for done in range(count):
             for _ in range(thin):
                 self._step()
-            records.append(self._state.coords)
+            records.append(self._position)
             self._reach(0.6 + 0.4 * (done + 1) / count)
         reason = self._reasons[0] if self._reasons else ""
-        return Chain(np.array(records), thin, self._proposals, len(self._reasons), reason)
+        return Chain(np.array(records), self._settled, thin, self._proposals, len(self._reasons), reason)
 
     def _workable(self) -> tuple[Array, Array]:
         """Draws from the prior at which the model runs, with their log likelihoods."""
@@ -139,13 +147,18 @@ class _Ensemble:
             f"{_MOST_TRIES * self._walkers:,} draws from them. The first: {cause}"
         )
 
+    @property
+    def _position(self) -> Array:
+        """Each walker's point, and last its log density, which is often the slowest to change."""
+        return np.column_stack([self._state.coords, self._state.log_prob])
+
     def _mix(self, correlation: float, most: int) -> list[Array]:
-        """Step until no unknown is more correlated than this with where it began."""
-        first, seen = self._state.coords, list[Array]()
+        """Step until no column of the position is more correlated than this with where it began."""
+        first, seen = self._position, list[Array]()
         spread = first.std(axis=0)
         while len(seen) < most:
-            before, move = self._state.coords, self._step()
-            seen.append(now := self._state.coords)
+            before, move = self._position, self._step()
+            seen.append(now := self._position)
             gain = np.mean(((now - before) / spread) ** 2)
             self._gains[move] += (np.nan_to_num(gain, posinf=0.0) - self._gains[move]) / 2
             products = (first - first.mean(axis=0)) * (now - now.mean(axis=0))
@@ -192,3 +205,9 @@ def _next_rise(likelihoods: Array, room: float) -> float:
     if surplus(math.log(room)) >= 0:
         return room
     return math.exp(optimize.brentq(surplus, -740, math.log(room), xtol=0.01))
+
+
+def drift(early: Array, late: Array) -> Array:
+    """How far the walkers have moved on the whole, in standard errors, for each column."""
+    change = late - early
+    return np.asarray(change.mean(axis=0) * math.sqrt(len(change)) / (change.std(axis=0) + 1e-300))

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from compartmental.analysis.inference.chain import Chain
+from compartmental.analysis.inference.chain import Chain, drift
 from compartmental.equations.evaluation import Array
 from compartmental.errors import listed, require
 
 _MOST_RHAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.01, 400, 1e-3
+_MOST_DRIFT = 4.0
 
 
 def in_order(records: Array) -> Array:
@@ -43,6 +44,13 @@ def doubts_about(table: pd.DataFrame, chains: list[Chain]) -> list[str]:
             f"{apart.iloc[0]:.3f}, and should be below {_MOST_RHAT}. Do not rely on these draws. "
             f"Run longer with {longer}, or narrow the priors if the data allow several answers."
         )
+    early, late = (np.concatenate([chain.records[at] for chain in chains]) for at in (0, -1))
+    is_still = all(c.settled for c in chains) and np.abs(drift(early, late)).max() < _MOST_DRIFT
+    if not doubts and not is_still:
+        doubts.append(
+            "The chains were still drifting, so they may not have reached the posterior. Do not "
+            f"rely on these draws. Run longer with {longer}."
+        )
     sizes = table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1).sort_values()
     if len(few := sizes[sizes < _LEAST_SIZE]):
         doubts.append(
@@ -50,6 +58,11 @@ def doubts_about(table: pd.DataFrame, chains: list[Chain]) -> list[str]:
             f"independent ones (the effective size), and intervals need {_LEAST_SIZE}. Raise "
             f"draws, or run longer with {longer}."
         )
+    return doubts
+
+
+def divergences_in(chains: list[Chain]) -> list[str]:
+    doubts = []
     failed = sum(chain.divergences for chain in chains)
     if failed > _MOST_DIVERGENT * (tried := sum(chain.proposals for chain in chains)):
         doubts.append(

@@ -16,6 +16,7 @@ from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.analysis.inference.chain import TICKS, Chain, Task, run_chain
 from compartmental.analysis.inference.diagnostics import (
     diagnose,
+    divergences_in,
     doubts_about,
     in_order,
     most_central,
@@ -53,11 +54,13 @@ def infer(
     tasks = [Task(target, at, each, length, gap, None) for at, each in enumerate(seeds)]
     done = _run(tasks, executor, progress)
 
-    records = target.values(np.array([chain.points for chain in done]))
+    records = target.values(np.array([chain.records[..., :-1] for chain in done]))
     names = [prior.name for prior in target.priors]
     table = pd.DataFrame(in_order(records).reshape(-1, len(names)), columns=names)
     diagnostics = diagnose(records, names)
     doubts = doubts_about(diagnostics, done)
+    converged = not doubts
+    doubts += divergences_in(done)
     doubts += filter(None, (p.conflict(table[p.name].to_numpy()) for p in target.priors))
     problem, typical = target.problem, most_central(table.to_numpy())
     model = problem.unknowns.applied(problem.model, typical[: target.free])
@@ -68,6 +71,7 @@ def infer(
         draws=table,
         model=model,
         chains=len(done),
+        converged=converged,
         divergences=sum(chain.divergences for chain in done),
         warnings=doubts + observed.notes,
         diagnostics=diagnostics,

@@ -39,6 +39,7 @@ class Posterior:
         draws: A row for each draw, one chain after another, and a column for each unknown. The
             noise of the column `cases` is `cases_sd`, or `cases_dispersion` for 1/size.
         model: The model at the draw that lies nearest the middle.
+        converged: Whether the chains agree, have stopped drifting and hold enough draws.
         divergences: At how many of the values proposed after the warm-up the model failed to run.
         warnings: Every reason not to take the draws at their word.
     """
@@ -46,6 +47,7 @@ class Posterior:
     draws: pd.DataFrame
     model: AnyModel
     chains: int
+    converged: bool
     divergences: int
     warnings: list[str]
     _diagnostics: pd.DataFrame

@@ -12,7 +12,9 @@ from compartmental.equations.evaluation import Array
 
 _FREEDOM = 8
 """Of each Student's t, whose heavy tails keep a walker from being stranded far out."""
-_MOST_PARTS, _POINTS_PER_UNKNOWN, _ROUNDS = 8, 20, 5
+_MOST_PARTS, _POINTS_PER_PAIR, _ROUNDS = 8, 4, 5
+_KNOTS, _FAR = np.linspace(-2.1, 2.1, 11), 1e3
+_BANDS = (0, 0.1), (0, 0.25), (0.15, 0.5), (0.4, 0.8), (0.7, 1)
 
 
 class _Part(NamedTuple):
@@ -27,27 +29,60 @@ class _Part(NamedTuple):
         return np.asarray(height - (_FREEDOM + len(self.centre)) / 2 * np.log1p(squares / _FREEDOM))
 
 
-class Mixture:
-    """One part covers all the points. Others cover clusters, and so follow a curved ridge."""
+class _Scores:
+    """Makes each unknown roughly normal by itself, which also straightens many a ridge."""
 
-    def __init__(self) -> None:
-        self._parts: list[_Part] = []
+    def __init__(self, points: Array) -> None:
+        knots = np.quantile(points, special.ndtr(_KNOTS), axis=0).T
+        # Copies of one point would give knots with no room between them.
+        knots += _KNOTS * (1e-3 * points.std(axis=0)[:, None] + 1e-12)
+        inner = _KNOTS[2] - _KNOTS[0]
+        first = knots[:, :1] - (knots[:, 2:3] - knots[:, :1]) * _FAR / inner
+        last = knots[:, -1:] + (knots[:, -1:] - knots[:, -3:-2]) * _FAR / inner
+        self._knots = np.hstack([first, knots, last])
+        self._scores = np.array([_KNOTS[0] - _FAR, *_KNOTS, _KNOTS[-1] + _FAR])
+        self._slopes = np.diff(self._scores) / np.diff(self._knots)
+
+    def of(self, points: Array) -> tuple[Array, Array]:
+        """The scores, and the logarithm of how much the change stretches the space at each."""
+        scores, stretch = np.empty_like(points), np.zeros(len(points))
+        for at, (knots, slopes) in enumerate(zip(self._knots, self._slopes, strict=True)):
+            piece = knots[1:-1].searchsorted(points[:, at])
+            scores[:, at] = np.interp(points[:, at], knots, self._scores)
+            stretch += np.log(slopes)[piece]
+        return scores, stretch
+
+    def points(self, scores: Array) -> Array:
+        pairs = zip(scores.T, self._knots, strict=True)
+        return np.transpose([np.interp(column, self._scores, knots) for column, knots in pairs])
+
+
+class Mixture:
+    """One part covers all the points, and others cover groups of them.
+
+    Clusters follow a curved ridge. Bands of the noise follow the way in which the model's values
+    close in as the noise falls. The noise's columns come after the first `free`.
+    """
+
+    def __init__(self, free: int) -> None:
+        self._free, self._parts = free, list[_Part]()
 
     def fit(self, points: Array, random: np.random.Generator) -> None:
-        count, size = points.shape
-        whole = _part_over(points, 1.0, np.diag(points.var(axis=0) * 1e-9 + 1e-24))
-        self._parts = [whole]
-        if (clusters := min(count // (_POINTS_PER_UNKNOWN * size), _MOST_PARTS)) < 2:
-            return
-        scaled = points / np.linalg.norm(whole.root, axis=1)
-        centres = random.choice(scaled, clusters, replace=False)
-        for _ in range(_ROUNDS):  # SciPy's own k-means warns of an empty cluster
-            labels = vq(scaled, centres)[0]
-            centres = np.array([scaled[labels == at].mean(axis=0) for at in np.unique(labels)])
-        floor = whole.root @ whole.root.T * 1e-4
-        groups = [points[labels == at] for at in np.unique(labels)]
-        parts = [_part_over(x, 4 * len(x) / count, floor) for x in groups if len(x) > 3 * size]
-        self._parts += parts
+        self._scores = _Scores(points)
+        points, (count, size) = self._scores.of(points)[0], points.shape
+        whole = _part_over(points, 0.3, np.diag(points.var(axis=0) * 1e-9 + 1e-24))
+        floor, groups = whole.root @ whole.root.T * 1e-4, []
+        if (clusters := min(count // (_POINTS_PER_PAIR * size**2), _MOST_PARTS)) > 1:
+            centres = random.choice(points, clusters, replace=False)
+            for _ in range(_ROUNDS):  # SciPy's own k-means warns of an empty cluster
+                labels = vq(points, centres)[0]
+                groups = [labels == at for at in np.unique(labels)]
+                centres = np.array([points[group].mean(axis=0) for group in groups])
+        if size > self._free:
+            order = points[:, self._free :].sum(axis=1).argsort()
+            groups += [order[int(low * count) : int(high * count)] for low, high in _BANDS]
+        members = [x for group in groups if len(x := points[group]) > 6 * size]
+        self._parts = [whole, *(_part_over(x, len(x) / count, floor) for x in members)]
 
     def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
         """New points, and the logarithms of Hastings' ratios, as emcee's `MHMove` takes them."""
@@ -57,8 +92,9 @@ class Mixture:
         new /= np.sqrt(random.chisquare(_FREEDOM, (len(points), 1)) / _FREEDOM)
         for at, part in enumerate(self._parts):
             new[chosen == at] = part.centre + new[chosen == at] @ part.root.T
-        both = np.concatenate([points, new])
-        densities = special.logsumexp([part.log_density(both) for part in self._parts], axis=0)
+        new = self._scores.points(new)
+        both, densities = self._scores.of(np.concatenate([points, new]))
+        densities += np.logaddexp.reduce([part.log_density(both) for part in self._parts])
         return new, densities[: len(points)] - densities[len(points) :]
 
 
