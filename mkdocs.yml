@@ -53,7 +53,9 @@ nav:
       - guides/starting-points.md
       - guides/seasons.md
       - guides/sweeps.md
+      - guides/dates.md
       - guides/fitting.md
+      - guides/surveillance.md
       - guides/stochastic.md
       - guides/sbml.md
       - guides/command-line.md

@@ -91,6 +91,8 @@ def test_plots_and_files_show_dates(tmp_path):
     for figure in (run.plot("I"), cm.compare({"a": DATED}, on(60)).plot()):
         assert figure.axes[0].get_xlabel() == "date"
         assert figure.axes[0].lines[0].get_xdata()[-1] == np.datetime64(on(60))
+    picture = EDITS["vaccine"](DATED, on).diagram().save(tmp_path / "a.dot")
+    assert f"from {on(10)} until {on(25)}" in picture.read_text(encoding="utf-8")
     assert pd.read_csv(run.to_csv(tmp_path / "a.csv"))["date"].iloc[-1].startswith(on(60))
 
 

@@ -177,7 +177,7 @@ class Fit:
         table = self.to_frame().rename_axis(None).to_string(float_format=lambda x: f"{x:.6g}")
         summary = (
             f"95% intervals. {len(self.residuals)} observations from {self._clock.name} "
-            f"{self._clock.start} as time 0. Log-likelihood "
+            f"{str(self._clock.start).removesuffix(' 00:00:00')} as time 0. Log-likelihood "
             f"{self.log_likelihood:.6g}, AIC {self.aic:.6g}."
         )
         for name, date in self.dates.items():

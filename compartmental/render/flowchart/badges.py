@@ -11,7 +11,7 @@ import attrs
 
 from compartmental.blocks.block import Block
 from compartmental.blocks.events import Event
-from compartmental.blocks.expressions import ONE, ZERO, Expression, Operation, as_expression
+from compartmental.blocks.expressions import ONE, ZERO, Dated, Expression, Operation, as_expression
 from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.marks import Factor, Within, whole_of
 from compartmental.blocks.traversal import Substitution, operations
@@ -82,7 +82,9 @@ class Badges:
                 and extent(text, 11).real < _LONGEST_SETTING
             ]
             window = [
-                f"{word} {printer.time()} = {_setting(printer, time) or marked_up(str(time))}"
+                f"{word} {time}"
+                if isinstance(time, Dated)
+                else f"{word} {printer.time()} = {_setting(printer, time) or marked_up(str(time))}"
                 for word, time in (("from", start), ("until", end))
                 if time is not None
             ]
@@ -192,6 +194,8 @@ def _setting(printer: Label, value: object) -> str | None:
     """Numbers, expressions and what holds them. Names of blocks are shown by the badges."""
     if isinstance(value, bool):
         return "" if value else None
+    if isinstance(value, Dated):
+        return str(value)
     if isinstance(value, int | float | Expression):
         return printer.written(as_expression(value))
     if isinstance(value, Mapping | tuple) and value:
