@@ -413,9 +413,9 @@ class Model(Core):
                 See also `Cumulative` and `Proportion`.
             free: What to fit, or `{name: (low, high)}` to give `bounds` too.
             noise: `"normal"`, `"relative"`, `"poisson"` or `"negative_binomial"`; or one by column.
-            start: The data's time at which the model starts, at its own time 0. By default it is the
-                model's `start_date`; or else 0 for times that count from there, and the first time
-                for years and dates.
+            start: The data's time at which the model starts, at its own time 0. By default, its
+                `start_date`; or else 0 for times that count from there, and the first time for
+                years and dates.
             by: A column, or several, whose labels match each row with a stratum or a site.
             period: What the times mean, where the table leaves it open: `"hour"`, `"day"`,
                 `"week"`, `"iso_week"`, `"cdc_week"`, `"month"`, `"quarter"` or `"year"`. Or that

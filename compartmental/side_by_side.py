@@ -7,7 +7,7 @@ from functools import reduce
 
 import attrs
 
-from compartmental.blocks.block import as_name
+from compartmental.blocks.block import Block, as_name
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import with_labels
 from compartmental.blocks.quantities import Parameter
@@ -34,7 +34,7 @@ def sites(models: Mapping[str, M], *, own: Names = ()) -> M:
     if any(map(settling_of, each)):
         raise ModelError("Call at_equilibrium on the result of sites, and not on each site.")
     details = reduce(lambda a, b: a.joined(b), [model._details for model in each])
-    shared, blocks = _shared(each, own), []
+    shared, blocks = _shared(each, own), list[Block]()
     for label, model in models.items():
         if set(site := as_name(str(label), "A site")) & set("[],*") or site != site.strip():
             raise ModelError(f"The name of a site cannot hold [ ] , * or end in a space: {site!r}.")

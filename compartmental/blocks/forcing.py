@@ -248,7 +248,9 @@ class Interpolated(Forcing):
         (unit, origin), times, values, limits = read
         if unit is None:
             return cls(name, times, values)
-        table = _Table(unit, origin and date_text(origin), start is not None, times, limits)
+        table = _Table(
+            unit, date_text(origin) if origin else None, start is not None, times, limits
+        )
         return cls(name, times, values, limits=limits, read_as=tuple(table))
 
     @property

@@ -1,4 +1,4 @@
-"""Which stretch of time each count covers, where the table gives only the moment at which it ends."""
+"""The stretch of time that each count covers, where the table gives only its end."""
 
 from __future__ import annotations
 

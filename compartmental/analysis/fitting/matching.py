@@ -90,11 +90,12 @@ def _targets(model: Core, observe: object) -> dict[str, Target]:
     for column, target in observe.items():
         if not isinstance(target, Target | Block):
             raise ModelError(
-                f"Column {column!r} must be matched with one name, but got {target!r}. For a sum or "
-                "a share of flows, add an Observable of their fluxes and observe cm.Incidence(name)."
+                f"Column {column!r} must be matched with one name, but got {target!r}. For a sum "
+                "or a share of flows, add an Observable of their fluxes and observe "
+                "cm.Incidence(name)."
             )
         target = name_of(target)
-        first = _selected(model, getattr(target, "name", target))[0]
+        first = _selected(model, target if isinstance(target, str) else target.name)[0]
         is_flow = isinstance(target, str) and isinstance(first, Flow)
         targets[column] = Incidence(target) if is_flow else target
     return targets
@@ -152,7 +153,7 @@ def _noise_of(series: Series, column: str, noise: str | Mapping[str, str], clock
         return Binomial(series.trials)
     if name == "binomial":
         raise ModelError(
-            f"Binomial noise for {column!r} needs the number tested: cm.Proportion(name, of=column)."
+            f"Binomial noise for {column!r} needs those tested: cm.Proportion(name, of=column)."
         )
     if not isinstance(name, str) or name not in NOISES:
         raise ModelError(unknown_name(f"noise for {column!r}", name, NOISES))
@@ -298,7 +299,7 @@ class _Reader:
                 f"The running total {totals.column!r} falls by {-rises[falls[0]]:g} at "
                 f"{self._clock.row_at(totals.rows[falls[0]])}"
                 f"{f', and {len(falls) - 1} more times' * (len(falls) > 1)}. That is taken as a "
-                f"correction, and the {int((~kept | ~np.append(True, kept)[:-1]).sum())} increments "
+                f"correction, and the {int((~kept | ~np.append(True, kept)[:-1]).sum())} rises "
                 "around it are left out."
             )
         return totals._replace(times=times, since=since, data=rises, delay=target.delay).where(used)
@@ -325,7 +326,8 @@ class _Reader:
         if len(series.data) >= _LONG_ENOUGH and (rises >= 0).all() and (rises > 0).sum() > 2:
             self.doubts.append(
                 f"Column {series.column!r} never falls, like a running total, but {fault}. For a "
-                f"running total use cm.Cumulative({series.name!r}), which fits its rises.{otherwise}"
+                f"running total use cm.Cumulative({series.name!r}), which fits its rises."
+                f"{otherwise}"
             )
 
     def _doubt_the_time_before(self, series: Series) -> None:

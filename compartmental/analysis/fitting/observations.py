@@ -94,8 +94,8 @@ class Observer:
         for each, values, (places, _) in zip(self._series, outputs, self._readouts, strict=True):
             if each.trials is not None and (most := values[places].max()) > 1 + 1e-6:
                 raise ModelError(
-                    f"cm.Proportion needs a share from 0 to 1, but {each.name!r} reaches {most:.4g}. "
-                    "Add an Observable that divides it by the population."
+                    f"cm.Proportion needs a share from 0 to 1, but {each.name!r} reaches "
+                    f"{most:.4g}. Add an Observable that divides it by the population."
                 )
         return [self.read(at, values) for at, values in enumerate(outputs)]
 

@@ -44,12 +44,12 @@ class Clock:
         period: str | None = None,
         counted: bool = False,
     ) -> None:
-        names = list(time) if isinstance(time, list | tuple) else [time]
+        names: list[Any] = list(time) if isinstance(time, list | tuple) else [time]
         if not names:
             raise DataError("time must name the column of times, or several.")
         self.columns = [column_of(table, name).name for name in names]
         self.name = " and ".join(map(str, names))
-        read = read_times(table, list(map(str, names)), period, counted)
+        read = read_times(table, names, period, counted)
         self.notes, self.date_notes = list(read.doubts), list(read.date_doubts)
         self.start_notes: list[str] = []
         self.unit, self._scale, self.calendar = read.unit, 1.0, calendar

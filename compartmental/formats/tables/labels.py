@@ -81,7 +81,7 @@ def ends_of(cell: Any) -> tuple[str, str] | None:
 
 
 def _completed(first: str, last: str) -> tuple[str, str] | None:
-    """In "6-12 Jan 2020" and "Dec 30 - Jan 5, 2020", each end takes what it lacks from the other."""
+    """In "6-12 Jan 2020" and "Dec 30 - Jan 5, 2020", each end is completed by the other."""
     early, late = (_DAY_NAME_YEAR.fullmatch(end) for end in (first, last))
     if not (early and late and late[4]) or any(bool(x[1]) == bool(x[3]) for x in (early, late)):
         return None

@@ -30,6 +30,7 @@ _FREQUENCIES = {
 PERIODS = (*_FREQUENCIES, "starting", "ending")
 _DAY = pd.Timedelta(days=1)
 _STARTING = ("start", "begin", "commenc")
+_MONTH_OR_WEEK = 'Settle it with period="month", "iso_week" or "cdc_week".'
 _WEEK_NAMES = {"iso": "ISO weeks", "cdc": "CDC weeks"}
 
 
@@ -72,6 +73,7 @@ def read_times(
                 f"Column {name!r} holds durations. Divide it by pandas.Timedelta(days=1), "
                 "or by the model's unit of time."
             )
+    names = list(map(str, names))
     if len(names) > 1:
         return _from_several(columns, names, period, counted)
     [name], [column], cells = names, columns, columns[0].tolist()
@@ -87,7 +89,7 @@ def read_times(
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.notna().all():
         if len(complete) < len(cells) or numbers.min() < 1e5 or period in ("hour", "day"):
-            return _of_numbers(numbers_in(table, name), name, period, counted)
+            return _of_numbers(numbers_in(table, column.name), name, period, counted)
     elif len(complete) < len(cells):
         return _of_text(cells, labels, name, period, counted)
     return _of_labels(complete, cells, name, period)
@@ -183,8 +185,8 @@ def _unit_of_parts(years: Any, parts: Any, first: Any, name: str) -> str:
     if is_iso_month or (years[parts == 12] < years.max()).any():  # a new year follows the 12th
         return "month"
     raise DataError(
-        f"In column {name!r}, {first!r} could be month {parts[0]} or week {parts[0]} of {years[0]}. "
-        'Settle it with period="month", "iso_week" or "cdc_week".'
+        f"In column {name!r}, {first!r} could be month {parts[0]} or week {parts[0]} of "
+        f"{years[0]}. {_MONTH_OR_WEEK}"
     )
 
 
@@ -229,7 +231,7 @@ def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_mont
     if on_firsts and step == 1 and period is None and "week" in units_named(name):
         raise DataError(
             f"In column {name!r}, {dates[0]:%Y-%m} could be month {dates[0].month} or week "
-            f'{dates[0].month} of that year. Settle it with period="month", "iso_week" or "cdc_week".'
+            f"{dates[0].month} of that year. {_MONTH_OR_WEEK}"
         )
     if period in _FREQUENCIES or (are_months and period is None):
         unit = period or "month"
@@ -242,9 +244,9 @@ def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_mont
         whole = _of_periods(dates.to_period(_FREQUENCIES[unit]))._replace(points=dates, unit=unit)
         if (whole.begins == dates).all() and not is_starting:
             doubt = (
-                f"The count dated {dates[0]:%Y-%m-%d} in {name!r} is taken to be that of the {unit} "
-                f"that begins then, and not of the {unit} before. Say which with period={unit!r} "
-                "or period='ending'."
+                f"The count dated {dates[0]:%Y-%m-%d} in {name!r} is taken to be that of the "
+                f"{unit} that begins then, and not of the {unit} before. Say which with "
+                f"period={unit!r} or period='ending'."
             )
             return whole._replace(doubts=(doubt,))
         if (whole.begins == dates).all() or (whole.ends - _DAY == dates).all():
