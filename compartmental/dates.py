@@ -16,7 +16,7 @@ Moment = float | str | dt.date
 DAY = dt.timedelta(days=1)
 DAYS_IN = {
     "second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0,
-    "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25,
+    "fortnight": 14.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25,
 }  # fmt: skip
 _SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day"}
 _SHORT |= {"wk": "week", "mo": "month", "y": "year", "yr": "year"}

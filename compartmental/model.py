@@ -312,13 +312,14 @@ class Model(Core):
         measure: Measure,
         equals: float = 1.0,
         *,
-        between: Iterable[float],
+        between: Iterable[Any],
         until: Moment | None = None,
         start: Moment = 0.0,
     ) -> float:
         """The value of a parameter, or an initial value, at which a measure meets a level."""
         from compartmental.analysis.sweeps.local_sensitivity import threshold
 
+        between = calendar_of(self).times(between)
         return threshold(
             self, parameter, measure, equals, between, self._time(until), self._time(start)
         )
@@ -358,6 +359,8 @@ class Model(Core):
         from compartmental.analysis.sweeps.sweeping import sweep
 
         options = {"start": self._time(start), "rtol": rtol, "atol": atol, "engine": engine}
+        if isinstance(points, Mapping):
+            points = {name: calendar_of(self).times(axis) for name, axis in points.items()}
         return sweep(self, points, measure, self._time(until), executor, threads, progress, options)
 
     def sensitivity(

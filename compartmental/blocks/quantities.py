@@ -21,6 +21,7 @@ from compartmental.blocks.block import (
 )
 from compartmental.blocks.expressions import (
     Constant,
+    Dated,
     Expression,
     Value,
     as_expression,
@@ -177,7 +178,7 @@ class Parameter(Quantity):
             a number of its own. For a time, such as that of an event, it may be a date.
         bounds: The hard domain `(low, high)`, with `None` for an open end. Values outside it are
             refused, and proofs hold within it. By default non-negative, unless the value is
-            negative.
+            negative or a date.
         typical: A plausible range `(low, high)`, for sensitivity studies.
     """
 
@@ -194,7 +195,8 @@ class Parameter(Quantity):
         value = as_time(self.value, f"The value of parameter {self.name!r}")
         object.__setattr__(self, "value", value)
         if self.bounds is None:
-            bounds = UNBOUNDED if present_value(value) < 0 else NON_NEGATIVE
+            is_signed = isinstance(value, Dated) or present_value(value) < 0
+            bounds = UNBOUNDED if is_signed else NON_NEGATIVE
         else:
             bounds = as_range(self.bounds, f"The bounds of {self.name!r}")
         object.__setattr__(self, "bounds", bounds)

@@ -9,9 +9,11 @@ import libsbml
 import numpy as np
 import pandas as pd
 import pytest
-from support import I, S, command, sir
+from support import I, S, sir
+from typer.testing import CliRunner
 
 import compartmental as cm
+from compartmental.cli import app
 from compartmental_plugins import Distancing, MassDrugAdministration, Vaccination
 
 pytestmark = pytest.mark.filterwarnings("error::compartmental.ModelWarning")
@@ -86,6 +88,15 @@ def test_any_time_of_a_run_may_be_a_date():
     assert DATED.scale("beta", cm.Step("half", on(9), 1, 0.5)).r0(time=on(9)) == pytest.approx(1.5)
 
 
+def test_a_parameter_that_is_a_date_may_precede_the_start_and_be_swept():
+    model = DATED.scale("beta", cm.Seasonal("wet", 1, 0.5, 60, cm.Parameter("peak", on(-15))))
+    assert model.values["peak"] == -15
+    swept = model.sweep({"peak": [on(0), on(30)]}, cm.R0(time=on(0))).values
+    assert swept == pytest.approx([4.5, 1.5])
+    level = model.threshold("peak", cm.R0(time=0), 3, between=(on(0), on(30)))
+    assert level == pytest.approx(15)
+
+
 def test_plots_and_files_show_dates(tmp_path):
     run = DATED.simulate(on(60))
     for figure in (run.plot("I"), cm.compare({"a": DATED}, on(60)).plot()):
@@ -97,9 +108,8 @@ def test_plots_and_files_show_dates(tmp_path):
 
 
 def test_the_command_line_takes_dates():
-    result = command(
-        "run", "sir", "--start-date", on(0), "--until", on(10), "--points", 3, "--json"
-    )
+    dates = ["--start-date", on(0), "--until", on(10)]
+    result = CliRunner().invoke(app, ["run", "sir", *dates, "--points", "3", "--json"])
     assert json.loads(result.stdout)["dates"] == [on(0), on(5), on(10)]
 
 

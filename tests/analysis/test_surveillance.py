@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
-from support import I, R, S, command, sir
+from support import I, R, S, sir
+from typer.testing import CliRunner
 
 import compartmental as cm
+from compartmental.cli import app
 
 pytestmark = pytest.mark.filterwarnings("error::compartmental.FitWarning")
 MODEL = sir(time_unit="days").with_initial(S=99_990, I=10).with_values(beta=0.25)
@@ -102,16 +104,20 @@ PERIODS = [
 
 
 @pytest.mark.parametrize(("begins", "ends", "columns"), PERIODS)
-def test_a_count_belongs_to_its_own_period_and_a_missing_row_is_a_gap(begins, ends, columns):
+def test_a_count_belongs_to_its_own_period_and_a_missing_row_is_a_gap(
+    begins, ends, columns, tmp_path
+):
     # With an inflow of 2000 - t a day, a count pins down both ends of its period.
     clock = cm.Inflow(cm.Compartment("X"), cm.Parameter("k", 2) * (2000 - cm.t), name="in")
     start = begins[0] - pd.Timedelta(days=3)
     counts = ((2000 - (begins - start).days) ** 2 - (2000 - (ends - start).days) ** 2) / 2
     table = pd.DataFrame(columns | {"n": counts}).drop(index=[2] * (len(begins) > 3))[::-1]
     model = cm.Model("clock", [clock], time_unit="days", start_date=start)
-    fit = fit_of(table, cm.Incidence("in"), model, time=list(columns), free=["k"])
-    assert list(fit.residuals["fitted"]) == pytest.approx(list(table["n"][::-1]), rel=1e-6)
-    assert fit.values["k"] == pytest.approx(1, rel=1e-6)
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    for data in (table, path):
+        fit = fit_of(data, cm.Incidence("in"), model, time=list(columns), free=["k"])
+        assert list(fit.residuals["fitted"]) == pytest.approx(list(table["n"][::-1]), rel=1e-6)
+        assert fit.values["k"] == pytest.approx(1, rel=1e-6)
 
 
 def test_a_quantity_lies_at_the_middle_of_its_period_and_weather_covers_all_of_it():
@@ -131,6 +137,8 @@ def test_a_quantity_lies_at_the_middle_of_its_period_and_weather_covers_all_of_i
         ({"t": ["2020-W01", "2020-W02", "Total"]}, "'Total' in row 3"),
         ({"t": ["2020-W01", "2020Q2", "2020-W03"]}, "one kind of period"),
         ({"t": ["Jan", "Feb", "Mar"]}, "no year"),
+        ({"year_week": [2020.05, 2020.06, 2020.07]}, "a year and a week"),
+        ({"t": [202000, 202001, 202013]}, "ISO or CDC"),
         ({"week": [51, 52, 1]}, "new year"),
         ({"a": [1, 2, 3], "b": [4, 5, 6]}, "do not make a time"),
     ],
@@ -147,6 +155,10 @@ def test_readings_that_were_assumed_are_warned_of_with_their_option():
         fit_of(table, model=dated, time=["year", "week"], noise="normal")
     fit = fit_of(table, model=dated, time=["year", "week"], period="cdc_week")
     assert fit.values["beta"] == pytest.approx(0.3)
+    table = {"t": dated.date_of(DAYS - 7), "n": CASES}
+    with pytest.warns(cm.FitWarning, match="may begin there.*period='starting'"):
+        fit_of(table, noise="normal")
+    assert fit_of(table, period="starting").values["beta"] == pytest.approx(0.3)
     edges = [0, 30, 61, 92, 121]
     table = {"t": MONTHS[:4].start_time, "n": np.diff(EPIDEMIC(edges)[0])}
     with pytest.warns(cm.FitWarning, match="month that begins then.*period='ending'"):
@@ -285,7 +297,8 @@ def test_a_date_of_introduction_is_fitted():
     days = DAYS + 28
     path = solved(begin=17.5)
     table = {"t": model.date_of(days), "n": path(days)[0] - path(days - 7)[0]}
-    fit = fit_of(table, model=model, free={"beta": None, "arrival": ("2021-01-01", "2021-02-01")})
+    free = {"beta": None, "arrival": ("2021-01-01", "2021-02-01")}
+    fit = fit_of(table, model=model, free=free, period="ending")
     assert fit.values == pytest.approx({"beta": 0.3, "arrival": 17.5}, rel=1e-4)
     assert "arrival is 2021-01-18" in repr(fit)
 
@@ -293,9 +306,9 @@ def test_a_date_of_introduction_is_fitted():
 def test_the_command_fits_running_totals_by_year_and_week(tmp_path):
     table = {"Year": 2020, "Week": range(10, 10 + len(DAYS)), "All": EPIDEMIC(DAYS - 2)[0]}
     pd.DataFrame(table).to_csv(tmp_path / "a.csv", index=False)
-    result = command(
+    result = CliRunner().invoke(app, list(map(str, [
         "fit", "sir", "--data", tmp_path / "a.csv", "--set", "S=99990", "--set", "beta=0.25",
         "--time", "year", "--time", "week", "--observe", "all=cumulative:S->I", "--delay", "all=2",
         "--free", "beta", "--starts", 1, "--json",
-    )  # fmt: skip
+    ])))  # fmt: skip
     assert json.loads(result.stdout)["values"]["beta"] == pytest.approx(0.3)

@@ -257,6 +257,13 @@ class _Reader:
         since = intervals.rows_before(times)
         step = intervals.usual_step(times) or intervals.usual_step(self._clock.times)
         if step is not None:
+            # A start just one step before the first date shows that the counts end at their dates.
+            is_long = self._clock.may_begin and step * self._clock.calendar.days > 6.5
+            if is_assumed and is_long and abs(self._clock.times.min() / step - 1) > 0.11:
+                self.doubts.append(
+                    f"Each count in {whole.source!r} is taken to end at its date, but it may begin "
+                    "there. Say which with period='ending' or period='starting'."
+                )
             gaps = times - since > 1.5 * step
             since = np.where(gaps, intervals.before(times, step), since)
             if is_assumed and (inner := gaps & present & (times > times[0])).any():

@@ -30,6 +30,7 @@ class Clock:
         times: When each row's counts end.
         since: When they begin, if the rows are periods.
         unit: What the data's numbers count, or their kind of period, if that is known.
+        may_begin: Whether the counts might as well begin at `times` as end there.
         notes: What was assumed.
         start_notes: The same, about where the model starts.
         date_notes: The same, where it matters only if other dates are set beside these.
@@ -70,6 +71,7 @@ class Clock:
         self.points = self._in_model(read.points)
         self.times = self.points if read.ends is None else self._in_model(read.ends)
         self.since = None if read.begins is None else self._in_model(read.begins)
+        self.may_begin = read.may_begin
 
     def to_model(self, moment: Any) -> float:
         if self.has_dates:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from compartmental.errors import DataError
 from compartmental.formats.tables.cells import date_readings, month_readings, number_readings
-from compartmental.formats.tables.labels import label_of
+from compartmental.formats.tables.labels import ends_of, label_of
 
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _PLAIN = re.compile(r"-?\d{1,15}|-?(0|\d{4,})\.\d+|-?\d+\.(\d{1,2}|\d{4,})", re.ASCII)
@@ -46,7 +46,8 @@ class Column:
                 _RANGE.fullmatch(str(cell)) for cell in self._present if self.kind == "number"
             ):
                 self.kind, self._readings = "text", {}
-        if self.names_months and not all(self._readings.values()):  # weeks, such as 2020-13
+        are_weeks = self.names_months and not all(self._readings.values())  # such as 2020-13
+        if are_weeks or (self.kind == "date" and any(map(ends_of, self._present[:10]))):
             self.kind, self._readings = "text", {}
 
     @property

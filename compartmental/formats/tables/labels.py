@@ -15,10 +15,11 @@ from compartmental.formats.tables.cells import date_readings
 _WORDS = {
     "week": "w wk wks week weeks kw woche meldewoche semana semaine se ew sunw epiweek isoweek "
     "yearweek mmwrweek weekno",
+    "fortnight": "fortnight fortnights biweek biweeks",
     "month": "m month months mes mois monat yearmonth",
     "quarter": "q qtr quarter quarters quartal trimestre",
     "year": "yr year years año ano année annee jahr",
-    "day": "d day days dia día jour tag",
+    "day": "d day days doy dayofyear dia día jour tag",
     "hour": "h hr hrs hour hours",
     "minute": "minute minutes",
 }

@@ -43,6 +43,7 @@ class Times(NamedTuple):
         unit: What the numbers count, or the kind of period, if that is known.
         doubts: What was assumed.
         date_doubts: The same, where it matters only if other dates are set beside these.
+        may_begin: Whether nothing says if a count's interval ends at its date or begins there.
     """
 
     points: Any
@@ -51,6 +52,7 @@ class Times(NamedTuple):
     unit: str | None = None
     doubts: tuple[str, ...] = ()
     date_doubts: tuple[str, ...] = ()
+    may_begin: bool = False
 
     @property
     def are_dates(self) -> bool:
@@ -85,7 +87,7 @@ def read_times(
         are_months = column.name in table.attrs.get("months", ())
         return _of_dates(_index(cells), name, period, counted, are_months)
     labels = [label_of(cell) for cell in cells]
-    complete = [label for label in labels if label and label.year and label.part]
+    complete = [label for label in labels if label and label.year and label.part is not None]
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.notna().all():
         if len(complete) < len(cells) or numbers.min() < 1e5 or period in ("hour", "day"):
@@ -253,7 +255,7 @@ def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_mont
             return whole
     if is_starting and len(distinct := dates.unique().sort_values()) > 1:
         return Times(dates, dates, dates + (distinct[1:] - distinct[:-1]).min())
-    return Times(dates)
+    return Times(dates, may_begin=not any(word.startswith("end") for word in words_in(name)))
 
 
 def _of_numbers(numbers: Any, name: str, period: str | None, counted: bool) -> Times:
@@ -262,7 +264,14 @@ def _of_numbers(numbers: Any, name: str, period: str | None, counted: bool) -> T
             f"The times in {name!r} look like dates, such as {numbers[0]:.0f}. Turn them into "
             "dates, with pandas.to_datetime(column, format='%Y%m%d')."
         )
-    named = next(iter(units_named(name)), None)
+    named = next(iter(units := units_named(name)), None)
+    parts = [unit for unit in units if unit in ("week", "month", "quarter")]
+    if parts and period is None and numbers.min() > 1900:
+        raise DataError(
+            f"The times in {name!r}, such as {numbers[0]:.10g}, could hold a year and a "
+            f"{parts[0]}, or count {parts[0]}s. Write them as 202005, or pass period={parts[0]!r} "
+            "for a count."
+        )
     unit = period.rpartition("_")[2] if period in _FREQUENCIES else named
     step = float(np.diff(distinct).min()) if len(distinct := np.unique(numbers)) > 1 else 1.0
     are_years = unit == "year" and numbers.min() >= 1500 and (numbers % 1 == 0).all()
