@@ -12,6 +12,7 @@ from compartmental.blocks.names import base_of
 from compartmental.core import Core, system_of
 from compartmental.equations.delays import steady_twin
 from compartmental.equations.tape import TIME
+from compartmental.network.graph import populations
 from compartmental.network.tallies import tallies
 from compartmental.render.page import short
 
@@ -37,19 +38,23 @@ def headlines(model: Core, analysis: Analysis, run: Run | None) -> list[Headline
     end, counts = _moment(model, run.t[-1]), tallies(system.blueprint)
     hosts = infected_populations(model)
     infected, infections = infection_in(model, hosts[0]) if hosts else ([], [])
+    if infected and hosts[0] is None:
+        infected, infections = _first_species(model, infected, infections)
     if infected:
-        who, names = f"{hosts[0]}, " * bool(hosts[0]), system.blueprint.summed(infected)
+        names = system.blueprint.summed(infected)
         members = " + ".join(names) if len(names) < 6 else f"{len(names)} compartments"
+        who = f"{hosts[0]}, " if hosts[0] else ""
+        whose = who or f"{members}, "
         node = system.tape.sum(map(system.observed, names))
         peak, time, final = run._summary(Series(names[0], node, None))
         if short(peak) != short(final):
             found.append(
                 Headline("Infected at the peak", peak, f"{who}{members}, {_at(model, time)}")
             )
-        found.append(Headline("Infected at the end", final, f"{who}after {end}"))
+        found.append(Headline("Infected at the end", final, f"{whose}after {end}"))
         if infections:
             total = float(run._running_total(infections)[-1])
-            found.append(Headline("Infections", total, f"{who}over {end}"))
+            found.append(Headline("Infections", total, f"{whose}over {end}"))
     else:
         for series in run._series(_ends(model, counts)):
             peak, time, final = run._summary(series)
@@ -60,6 +65,20 @@ def headlines(model: Core, analysis: Analysis, run: Run | None) -> list[Headline
     for name in system.blueprint.summed(n for n in system.states if n in counts)[:_MOST_TALLIES]:
         found.append(Headline(name, float(run[name][-1]), f"counted by the end of {end}"))
     return found
+
+
+def _first_species(
+    model: Core, infected: list[str], infections: list[str]
+) -> tuple[list[str], list[str]]:
+    """With no populations named, the hosts are those whom flows join to the first infected."""
+    groups, flows = populations(system_of(model).blueprint), model.flows
+    cases = [
+        end.name for name in infections for end in flows[name].produces if end.name in infected
+    ]
+    first = base_of((cases or infected)[0])
+    own = {x for name, group in groups.items() if base_of(name) == first for x in group}
+    theirs = [name for name in infections if any(end.name in own for end in flows[name].produces)]
+    return [name for name in infected if name in own], theirs
 
 
 def _ends(model: Core, counts: set[str]) -> list[str]:

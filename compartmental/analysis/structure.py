@@ -41,6 +41,7 @@ def add_interventions(page: Page, model: Core) -> None:
         ]
         said = [f"{name} = {_text(x)}" for name, x in settings.items() if _is_said(use, name, x)]
         acts = [n for n, those in touched.items() if any(x is use.intervention for x in those)]
+        acts += [n for n, by in recipe_of(model).changed.items() if use in by and n not in acts]
         acts.sort(key=lambda name: name not in base.compartments)
         when = " ".join(window) or "always"
         rows.append([kind.rpartition(".")[2], when, "; ".join(said), _names(acts)])

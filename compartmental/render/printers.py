@@ -73,6 +73,8 @@ class Typesetter(Printer):
         return super().call(name, args[:2] if name == "delayed" else args)
 
     def number(self, value: float) -> tuple[str, Binding]:
+        if value == math.log(10):  # as log10 divides by
+            return self.call("log", [Constant(10.0)]), Binding.ATOM
         if value in (math.pi, math.tau):
             pi = self.symbol(Symbol("π", "", True))
             return (

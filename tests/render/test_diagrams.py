@@ -143,6 +143,12 @@ def test_a_shared_force_is_one_node(is_named):
     assert (drawing.labels("R->I"), drawing.notes) == ("0.2λ", ["λ=βI/(S+I+R)"])
 
 
+def test_an_influence_does_not_hide_behind_its_own_flow():
+    edges = Drawing(SIR.diagram(labels=False)).edges
+    [dashed] = [edge for edge in edges if "stroke-dasharray" in edge.style]
+    assert dashed.outline[3] - dashed.outline[1] > 10
+
+
 def test_many_influences_are_left_to_the_notes():
     drawing = Drawing(serotypes("123").diagram())
     assert not any("stroke-dasharray" in edge.style for edge in drawing.edges)
@@ -186,9 +192,75 @@ def test_an_intervention_is_a_badge_over_the_rate_as_it_was():
     plain, (drawing, found) = Drawing(PAPER.diagram()), badges(PAPER.apply(NETS))
     assert found == {("BedNets", x) for x in ("Sh->Eh", "Sv->Ev", "Sv->", "Ev->", "Iv->")}
     assert all(drawing.labels(flow) == plain.labels(flow) for flow in PAPER.flows)
-    [legend] = [note for note in drawing.notes if note.startswith("BedNets,fromt=10")]
-    assert "by0.6" in legend
-    assert "adds0.05" in legend
+    assert drawing.notes[0].startswith("BedNets,fromt=10")
+    assert "multipliesSh→Eh,Sv→Evby0.6;adds0.05totheoutflowofSv,Ev,Iv" in "".join(drawing.notes)
+
+
+@attrs.frozen
+class Halving(cm.Intervention):
+    target: str
+
+    def apply(self, model):
+        return model.scale(self.target, 1 - 0.5 * self.active)
+
+
+@pytest.mark.parametrize(
+    ("target", "effect"),
+    [
+        ("D", "multipliesR→Sby2"),
+        ("alpha", "αbecomes0.5α"),
+        ("disease", "αbecomes0.5α"),
+        ("I->R[15+]", "multipliesI→Rby(0.5in15+,else1)"),
+    ],
+)
+def test_a_legend_says_what_really_happens_to_a_rate(target, effect):
+    mu, alpha, D = cm.parameters(mu=0.01, alpha=0.1, D=5)
+    model = SIR + [cm.Outflow(SIR["I"], mu), cm.Outflow(SIR["I"], alpha, name="disease")]
+    model = (model + cm.Transition(SIR["R"], SIR["S"], 1 / D)).stratify(AGES)
+    assert f":{effect}" in "".join(Drawing(model.apply(Halving(target, start=5)).diagram()).notes)
+
+
+def test_a_new_flow_shows_its_whole_rate():
+    model = SIR + cm.Inflow(SIR["S"], cm.Parameter("Lambda", 10))
+    drawing = Drawing(model.apply(Vaccination(at_birth=0.9, efficacy=0.7, leaky=True)).diagram())
+    assert (drawing.labels("->V"), drawing.labels("V->I")) == ("0.9Λ", "0.3λ")
+    assert "Λbecomes0.1Λ" in "".join(drawing.notes)
+
+
+def test_every_way_out_of_a_box_is_shown_per_head():
+    S, I, R = SIR["S"], SIR["I"], SIR["R"]
+    k, n, p = cm.parameters(k=1, n=5, p=0.5)
+    flows = [cm.Burst(I, {R: n}, k), cm.Flow({R: 2}, {R: 1}, k * R * R, name="crowding")]
+    drawing = Drawing(cm.Model("m", [flows, cm.Branch(S, {I: p}, k, name="branch")]).diagram())
+    assert [drawing.labels(x) for x in ("I->R", "crowding", "branch")] == [
+        "k(1→n)",
+        "kR",
+        "pk(1−p)k",
+    ]
+    whole = cm.Model("m", [cm.Branch(S, {I: p, R: 1 - p}, k)])
+    assert len(Drawing(whole.diagram()).edges) == 2
+
+
+def test_a_difference_keeps_a_removed_death_apart():
+    model = SIR + [cm.Outflow(SIR["I"], 1), cm.Outflow(SIR["I"], 2, name="disease")]
+    drawing = Drawing(model.diff(model.without("disease")).diagram())
+    assert (drawing.labels("I->"), drawing.labels("disease"), drawing.notes) == (
+        "1",
+        "2",
+        ["removed"],
+    )
+
+
+def test_no_symbol_is_defined_twice_and_n_is_everyone():
+    S, I, R = SIR["S"], SIR["I"], SIR["R"]
+    named = cm.Model("m", [cm.Infection(S, I, SIR["beta"] * I / cm.Observable("N", S + I + R))])
+    for model in (SIR, named):
+        notes = Drawing(
+            model.stratify(cm.Strata("patch", list("ABCD"))).diagram(folded=False)
+        ).notes
+        meanings = [note.split("=") for note in notes if "=" in note]
+        assert [name for name, _ in meanings] == ["λ", "N"]
+        assert meanings[1][1].count("+") == 11
 
 
 @attrs.frozen

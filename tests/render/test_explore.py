@@ -225,3 +225,21 @@ def test_a_history_keeps_its_own_copies_and_stays_short():
     for beta in (0.1, 0.2, 0.25):
         model = model.with_values(beta=beta)
     assert [edit.args for edit in model._history.edits[1:]] == [({"beta": 0.4},), (["I->R"],), ()]
+
+
+@attrs.frozen
+class Faster(cm.Intervention):
+    rate: cm.Value
+
+    def apply(self, model):
+        return model.with_values(gamma=self.rate)
+
+
+def test_a_slider_that_is_not_moved_leaves_a_value_to_the_intervention_that_sets_it():
+    sir = cm.load("sir")
+    explorer = sir.apply(Faster(0.2)).explore("gamma", "Faster", show="I")
+    explorer.set({"Faster.rate": 0.15})
+    assert explorer.model.values["gamma"] == 0.15
+    explorer.set({"Faster": False})
+    assert explorer.run["I"] == pytest.approx(sir.simulate()["I"], rel=1e-5)
+    assert "gamma" not in sir.apply(Faster(0.2)).explore().values

@@ -122,3 +122,13 @@ def test_a_plot_shows_strata_and_sums_the_rest():
     [panel] = ensemble.plot("X", strata="age").axes
     assert [line.get_label() for line in panel.lines] == ["young", "old"]
     assert panel.lines[1].get_ydata() == pytest.approx(ensemble.quantile("X[old]", 0.5))
+
+
+def test_a_headline_does_not_add_mosquitoes_to_people_when_no_population_is_named(tmp_path):
+    Sh, Sv = cm.Compartment("Sh", 990), cm.Compartment("Sv", 5000)
+    Ih, Iv = cm.Compartment("Ih", 10, infected=True), cm.Compartment("Iv", infected=True)
+    flows = [cm.Infection(Sh, Ih, 1e-4 * Iv), cm.Infection(Sv, Iv, 3e-4 * Ih)]
+    flows += [cm.Transition(Ih, Sh, 0.1), cm.Transition(Iv, Sv, 0.1)]
+    page = re.sub("<[^>]*>", " ", page_of(cm.Model("m", flows, horizon=900), tmp_path))
+    # At the endemic state, Ih = 1000 (R - 1) / (R + 3), with R = 15.
+    assert re.search(r"Infected at the end\s+777\.8\s+Ih,", page)

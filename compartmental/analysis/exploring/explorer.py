@@ -109,8 +109,12 @@ class Explorer:
         return {s.setting: self._values[name] for name, s in self._sliders.items() if s.setting}
 
     def _with_values(self, model: Core) -> Core:
-        """An intervention that is off may have taken its parameters with it."""
-        own = [name for name, s in self._sliders.items() if not s.setting and name in model]
+        """An intervention that is off may have taken its parameters with it.
+
+        A slider that has not been moved leaves a value to any intervention that sets it.
+        """
+        moved = {name: s for name, s in self._sliders.items() if self._values[name] != s.value}
+        own = [name for name, slider in moved.items() if not slider.setting and name in model]
         return with_settings(model, {n: x for n in own if (x := self._values[n]) is not None})
 
     def _follow(self) -> None:

@@ -56,7 +56,9 @@ class Panel:
 
     def add_all(self) -> None:
         """The parameters that are numbers of their own, and every intervention."""
+        set_by_interventions = recipe_of(self._model).changed
         idle = system_of(self._model).blueprint.idle()
+        idle += [name for name in self._model.parameters if base_of(name) in set_by_interventions]
         own = [
             block
             for name, block in self._model.parameters.items()

@@ -14,7 +14,7 @@ from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import ONE, ZERO, Expression, Operation, as_expression
 from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.marks import Factor, Within, whole_of
-from compartmental.blocks.traversal import Substitution, operations
+from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.recipe import Applied, Recipe
 from compartmental.errors import CompartmentalError
@@ -25,7 +25,7 @@ from compartmental.render.flowchart.sketch import Badge, Note
 from compartmental.render.tidying import tidied
 
 _COLOURS = "#007f5f", "#7b3294", "#b8860b", "#c51b7d", "#1f5fa8", "#8c510a", "#444444"
-_LONGEST_SETTING = 130  # points
+_LONGEST_SETTING, _LONGEST_EFFECTS = 130, 700  # points
 
 
 class Badges:
@@ -78,6 +78,7 @@ class Badges:
                 f"{marked_up(name.replace('_', ' '))} {text}".strip()
                 for name, value in settings.items()
                 if not _is_default(value, defaults.get(name))
+                and not (isinstance(value, str) and value in self._recipe.base.blocks)
                 and (text := _setting(printer, value)) is not None
                 and extent(text, 11).real < _LONGEST_SETTING
             ]
@@ -88,31 +89,36 @@ class Badges:
             ]
             text = marked_up(title) + f", {' '.join(window)}" * bool(window)
             text += f" ({', '.join(shown)})" * bool(shown)
-            effects = list(dict.fromkeys(self._effects(use, printer)))
-            if effects and len(effects) < 3 and extent("".join(effects), 11).real < 320:
-                text += f": {', and '.join(effects)}"
+            effects = "; ".join(self._effects(use, printer))
+            if effects and extent(effects, 11).real < _LONGEST_EFFECTS:
+                text += f": {effects}"
             yield Note(text, self.of([use])[0])
 
     def _effects(self, use: Applied, printer: Label) -> Iterator[str]:
-        """What the labels leave out, as it is within the window."""
-        base, acting = self._recipe.base, _window_as(ONE, [use])
-        for name, flow in base.flows.items():
-            for factor in self.factors_of(name):
-                if factor.tag is use and tidied(acting(factor.args[0])) != ONE:  # type: ignore[attr-defined]
-                    yield f"multiplies the rate by {printer.written(acting(factor.args[0]))}"
-            if (
-                use in self._recipe.changed.get(name, ())
-                and _window_as(ZERO, [use])(flow.formula) is not flow.formula
-            ):
-                yield f"makes the rate {printer.written(acting(rate_of(flow)))}"
-            ends = [whole_of(end).name for end in (*flow.consumes, *flow.produces)]
-            if (
-                self._recipe.made.get(name) is use
-                and len(ends) == 1
-                and ends[0] not in self._recipe.made
-            ):
-                way = "outflow" if flow.consumes else "inflow"
-                yield f"adds {printer.written(acting(rate_of(flow)))} to the {way}"
+        """What the labels leave out, as it is within the window and with no other intervention."""
+        made, alone = self._recipe.made, _Unscaled(keep=use)
+        scaled: dict[str, list[str]] = defaultdict(list)
+        added: dict[str, list[str]] = defaultdict(list)
+        others = {}
+        for name, flow in self._recipe.base.flows.items():
+            ends = [[whole_of(end).name for end in side] for side in (flow.consumes, flow.produces)]
+            sources, targets = (" + ".join(map(printer.name, side)) for side in ends)
+            new = tidied(_window_as(ONE, [use])(alone(rate_of(flow))))
+            old = tidied(rate_of(self.bare.base.flows[name]))
+            if made.get(name) is use:
+                if not (sources and targets) and made.keys().isdisjoint(ends[0] + ends[1]):
+                    way = "outflow" if sources else "inflow"
+                    added[f"{printer.written(new)} to the {way}"].append(sources or targets)
+            elif use not in {*_tags([flow.formula]), *self._recipe.changed.get(name, ())}:
+                continue
+            elif sources and targets and (factor := _multiple(new, old)) is not None:
+                if factor != ONE:
+                    scaled[printer.written(factor)].append(f"{sources} → {targets}")
+            elif new != old:
+                others[printer.written(old)] = printer.written(new)
+        yield from (f"multiplies {', '.join(names)} by {by}" for by, names in scaled.items())
+        yield from (f"adds {what} of {', '.join(names)}" for what, names in added.items())
+        yield from (f"{old} becomes {new}" for old, new in others.items())
 
     def _find(self, expansion: Expansion) -> None:
         recipe, blueprint = self._recipe, expansion.blueprint
@@ -132,19 +138,31 @@ class Badges:
             self.on[name] |= {use for use in uses if use in self._titles}
 
     def _bare(self, block: Block) -> Block:
-        block = transform(block, _Unscaled(lambda leaf: leaf))
-        if isinstance(block, Flow):
-            block = transform(
-                block, _window_as(ONE, filter(None, [self._recipe.made.get(block.name)]))
-            )
-            before = transform(block, _window_as(ZERO, self._recipe.changed.get(block.name, ())))
-            return before
-        return block
+        """A flow that an intervention made had no rate before, so it keeps that one's factors."""
+        maker = self._recipe.made.get(block.name) if isinstance(block, Flow) else None
+        block = transform(block, _Unscaled(keep=maker))
+        if not isinstance(block, Flow):
+            return block
+        block = transform(block, _window_as(ONE, [maker] if maker else []))
+        return transform(block, _window_as(ZERO, self._recipe.changed.get(block.name, ())))
+
+
+def _multiple(new: Expression, old: Expression) -> Expression | None:
+    """What the old rate is multiplied by, if all of it is."""
+    factor = tidied(new / old)
+    own = quantities([old]).keys()
+    return factor if own and own.isdisjoint(quantities([factor])) else None
 
 
 class _Unscaled(Substitution):
+    """Takes out the factors of all interventions but one."""
+
+    def __init__(self, keep: Applied | None) -> None:
+        super().__init__(lambda leaf: leaf)
+        self._keep = keep
+
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
-        if _is_applied(operation):
+        if isinstance(operation, Factor) and operation.tag not in (None, self._keep):
             return ONE
         if isinstance(operation, Within) and tidied(args[0]) == tidied(args[1]):
             return args[1]
@@ -185,11 +203,13 @@ def _fields(intervention: Any) -> Iterable[Any]:
 
 
 def _is_default(value: object, default: object) -> bool:
-    return value is None or (isinstance(value, int | float) and value == default)
+    return value is None or (isinstance(value, int | float | str | tuple) and value == default)
 
 
 def _setting(printer: Label, value: object) -> str | None:
-    """Numbers, expressions and what holds them. Names of blocks are shown by the badges."""
+    """Numbers, text, expressions, and what holds them."""
+    if isinstance(value, str):
+        return marked_up(value.replace("->", " → "))
     if isinstance(value, bool):
         return "" if value else None
     if isinstance(value, int | float | Expression):

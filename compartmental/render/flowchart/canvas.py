@@ -38,8 +38,10 @@ class Canvas:
     def ink(self, path: Path, number: int = -1) -> None:
         points = dense(path, 1.5)
         self._lines[self._cells(points)] = number
-        around = np.add.outer(np.arange(-4, 5, 2), 1j * np.arange(-4, 5, 2)).ravel()
-        self._near[self._cells(points[:, None] + around)] = 1
+        for reach, weight in ((12, 1), (4, 4)):
+            steps = np.arange(-reach, reach + 1, 2)
+            cells = self._cells(points[::3, None] + np.add.outer(steps, 1j * steps).ravel())
+            self._near[cells] = np.maximum(self._near[cells], weight)
 
     def clutter(self, spots: Points, size: complex) -> Any:
         """For a rectangle at each spot, the length of line under it, or `BLOCKED`."""
@@ -48,6 +50,13 @@ class Canvas:
         lengths = np.full(len(spots), BLOCKED)
         lengths[~is_taken] = self.length_under(spots[~is_taken], size)
         return lengths
+
+    def beside_a_label(self, spots: Points, size: complex) -> Any:
+        """Two that stand side by side would be read as a product."""
+        labels = np.array([owner is None for owner in self._owners])
+        return overlap(spots[:, None], size + 26, self._centres[labels], self._sizes[labels]).any(
+            axis=1
+        )
 
     def length_under(self, spots: Points, size: complex, but: int = 0) -> Any:
         """The same for all lines but one, whatever else is there."""
@@ -73,9 +82,9 @@ class Canvas:
             return BLOCKED
         for end in ends:
             points = points[
-                ~overlap(points, 14 + 14j * (end.kind == "junction"), end.centre, end.size)
+                ~overlap(points, 14 + 24j * (end.kind == "junction"), end.centre, end.size)
             ]
-        return 4.0 * np.count_nonzero(self._near[self._cells(points)])
+        return 0.8 * float(self._near[self._cells(points)].sum())
 
     def stem_resistance(self, path: Path, box: Shape, *, strict: bool = True) -> float:
         """The same for a short line out of a box. Unless `strict`, only shapes block it."""
@@ -83,7 +92,7 @@ class Canvas:
         others = [at for at, x in enumerate(self._owners) if x is not box and (strict or x)]
         if overlap(points[:, None], 3 + 3j, self._centres[others], self._sizes[others]).any():
             return BLOCKED
-        return 2.0 * np.count_nonzero(self._near[self._cells(points)])
+        return 3.0 * np.count_nonzero(self._near[self._cells(points)] > 1)
 
     def route(self, tail: Shape, head: Shape, *, bend: bool = False, stiffness: float = 1) -> Path:
         """From centre to centre, as straight as may be. With `bend`, it bows to its left."""

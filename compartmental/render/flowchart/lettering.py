@@ -45,7 +45,11 @@ class Label(Typesetter):
         if short != value and 0 < value < 1 and abs(1 / value - round(1 / value, 0)) < 1e-9 / value:
             return (f"1/{1 / value:.0f}", Binding.QUOTIENT) if value > 1e-6 else self.number(short)
         exact = super().number(value)
-        return exact if "π" in exact[0] or 1e3 < value < 1e6 else super().number(short)
+        return (
+            exact
+            if not exact[0][0].isdigit() or "π" in exact[0] or 1e3 < value < 1e6
+            else super().number(short)
+        )
 
     def multiply(self, parts: Sequence[Expression]) -> str:
         """A dot stands between words, which a space would run together."""

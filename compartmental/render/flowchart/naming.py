@@ -11,6 +11,7 @@ from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Substitution
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.symbols import typeset
+from compartmental.render.tidying import tidied
 
 _FEWEST_TERMS = 4
 
@@ -35,9 +36,9 @@ class NamedTotals(Substitution):
         super().__init__(lambda leaf: leaf)
         self._blueprint = blueprint
         self._named = {
-            _members(block.expression): block
+            _members(flat): block
             for block in blueprint.observables.values()
-            if is_total(block.expression)
+            if is_total(flat := tidied(block.expression))
         }
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from compartmental.blocks.expressions import Expression, Value
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.expressions import Expression, Value, total
+from compartmental.blocks.flows import ROUNDING, Flow
 from compartmental.blocks.marks import whole_of
-from compartmental.network.terms import per_head
+from compartmental.network.terms import Forms, per_head
 from compartmental.render.tidying import tidied
 
 
@@ -43,22 +43,21 @@ def passages_of(flow: Flow) -> Iterable[Passage]:
         sources, targets = (
             {n: x for n, x in side.items() if x != 0.0} for side in (sources, targets)
         )
-    heads = [end for end in flow.heads if whole_of(end).name in sources]
+    heads = [end for end in flow.consumes if whole_of(end).name in sources]
     is_production = not sources
-    if is_production:
-        heads = (
-            [end for end in flow.heads if whole_of(end).name not in targets][:1] if targets else []
-        )
+    if is_production and targets:
+        heads = [end for end in flow.heads if whole_of(end).name not in targets][:1]
         sources = {whole_of(end).name: 1.0 for end in heads}
-    rate, is_per_head = rate_per_head(
-        flow, heads or [e for e in flow.consumes if whole_of(e).name in sources]
-    )
+    rate, is_per_head = rate_per_head(flow, heads)
     if not flow.branches:
         yield Passage(flow, sources, targets, rate, is_production and bool(sources), is_per_head)
         return
     for target, chance in targets.items():
         if target not in sources:
             yield Passage(flow, sources, {target: 1.0}, tidied(chance * rate), False, is_per_head)
+    lost = total([1, *(-chance for chance in targets.values())])
+    if any(abs(number) > ROUNDING for _, number in Forms().shape(lost)):  # type: ignore[attr-defined]
+        yield Passage(flow, sources, {}, tidied(lost * rate), False, is_per_head)
 
 
 def rate_per_head(flow: Flow, heads: Iterable[Expression]) -> tuple[Expression, bool]:

@@ -117,6 +117,7 @@ class _Placement:
 
     def _route(self, arrows: list[Arrow]) -> None:
         pairs = Counter((arrow.tail, arrow.head) for arrow in arrows)
+        own_joints = {(arrow.head, arrow.joint) for arrow in self.sketch.arrows}
         steps = {arrow: arrow.head.centre - arrow.tail.centre for arrow in arrows}
         drift: dict[str | None, complex] = defaultdict(complex)
         for arrow, step in steps.items():
@@ -125,6 +126,7 @@ class _Placement:
         along = {a: step * drift[a.tail.population].conjugate() for a, step in steps.items()}
         for arrow in sorted(arrows, key=lambda a: (round(abs(steps[a])), along[a].real < 0)):
             bend = (arrow.head, arrow.tail) in pairs and abs(steps[arrow].imag) > 1
+            bend |= (arrow.tail, arrow.head) in own_joints  # or it would lie on that very flow
             path = self._canvas.route(
                 arrow.tail, arrow.head, bend=bend, stiffness=3 if arrow.kind == "influence" else 1
             )
@@ -221,7 +223,9 @@ class _Placement:
             spots, cost = self._beside(arrow, size)
         # A label that is as near to another line might be read as that line's.
         rivals = self._canvas.length_under(spots, size + 8 + 14j, self._numbers[arrow])
-        spot = self._settle(spots, size, cost + 0.4 * rivals)
+        spot = self._settle(
+            spots, size, cost + 0.4 * rivals + 15 * self._canvas.beside_a_label(spots, size)
+        )
         self.faults += min(1, (rivals[abs(spots - spot).argmin()] / 60) ** 2)
         arrow.label_centre = self._with_badges(spot, text, arrow.badges, arrow.tail)
 
@@ -253,6 +257,7 @@ class _Placement:
         )
         cost = np.add.outer([0.0, 14, 28], 1.5 * np.arange(len(ways))).ravel()
         cost += 0.3 * self._canvas.length_under(spots, size + 28)
+        cost += 20 * self._canvas.beside_a_label(spots, size)
         clutter = 6 * self._canvas.clutter(spots, size) + cost
         space = attrs.evolve(end, size=size)
         stems: dict[int, Path] = {}

@@ -9,11 +9,11 @@ from typing import Any
 from compartmental.blocks.block import Quantity
 from compartmental.blocks.expressions import ONE, Expression, Value, as_expression, product, total
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.marks import place_of
+from compartmental.blocks.marks import place_of, whole_of
 from compartmental.blocks.names import is_stage, split_name, strata_of
 from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
 from compartmental.blocks.traversal import operations, quantities
-from compartmental.network.blueprint import Blueprint, definition_of, infects
+from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
 from compartmental.render.flowchart.influences import Influences
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
 from compartmental.render.flowchart.naming import NamedTotals, is_total
@@ -27,13 +27,19 @@ MOST_INFLUENCES = 7
 _LONGEST_LABEL = 100  # points
 _MOST_CONVERGING = 3
 _MOST_EQUAL_DEATHS = 10
+_MOST_MOVES = 1.5  # for each box
+
+
+def _is_move(flow: Flow) -> bool:
+    ends = [whole_of(end).name for end in (*flow.consumes, *flow.produces)]
+    return is_internal(flow) and len(set(map(strata_of, ends))) > 1
 
 
 class Sketcher:
     """`marks` says which blocks to colour as "added", "removed" or "changed"."""
 
     def __init__(self, subject: Subject, layout: Layout, marks: Mapping[str, str]) -> None:
-        self._subject, self._layout, self._marks = subject, layout, dict(marks)
+        self._subject, self._layout, self._marks = subject, layout, marks
         self._blueprint = blueprint = subject.blueprint
         self._printer, self._influences = Label(blueprint), Influences(blueprint)
         self._totals = NamedTotals(blueprint)
@@ -42,6 +48,10 @@ class Sketcher:
         self.sketch = Sketch()
         self._boxes = {name: self._box(block) for name, block in blueprint.compartments.items()}
         hidden = {f.name for name in layout.hide for f in blueprint.select(name, "flow", Flow)}
+        moves = {flow.name for flow in subject.flows if _is_move(flow)}
+        if len(moves) > _MOST_MOVES * len(self._boxes):
+            hidden |= moves
+            self._remarks.append("Moves between the strata are too many to draw here.")
         passages = [
             p for flow in subject.flows if flow.name not in hidden for p in passages_of(flow)
         ]
@@ -154,9 +164,9 @@ class Sketcher:
         badges = self._subject.badges.get(flow.name, ())
         if is_simple:
             [taken], [given] = passage.sources.values(), passage.targets.values()
-            label = self._rate_label(passage, given if taken == 1.0 else 1.0)
-            if taken != 1.0:
-                label += f" ({self._label(taken)} → {self._label(given) or 1})" * bool(label)
+            label = self._rate_label(passage, given if passage.is_production else 1.0)
+            if label and not passage.is_production and (taken, given) != (1.0, 1.0):
+                label += f" ({self._label(taken)} → {self._label(given)})"
             own |= {"is_delayed": delayed, "badges": badges, "joint": joint if is_driven else None}
             arrows.append(Arrow(sources[0], targets[0], kind, label, **own))
             return joint
@@ -187,11 +197,17 @@ class Sketcher:
 
     def _draw_stubs(self, passages: list[Passage]) -> None:
         """All that enters a box from outside is one arrow, and so is all that leaves."""
-        groups: dict[tuple[str, bool], list[Passage]] = defaultdict(list)
+        groups: dict[tuple[str, bool, object], list[Passage]] = defaultdict(list)
         for passage in passages:
             if self._layout.deaths if passage.sources else self._layout.births:
-                groups[*passage.sources, *passage.targets, bool(passage.sources)].append(passage)  # type: ignore[index]
-        stubs = [self._stub(self._boxes[name], own) for (name, _), own in groups.items()]
+                [name], mark = (
+                    {**passage.sources, **passage.targets},
+                    self._marks.get(passage.flow.name),
+                )
+                groups[name, bool(passage.sources), None if mark == "changed" else mark].append(
+                    passage
+                )
+        stubs = [self._stub(self._boxes[name], own) for (name, *_), own in groups.items()]
         deaths = [stub for stub in stubs if stub.head.kind == "stub"]
         for population in dict.fromkeys(stub.tail.population for stub in deaths):
             own = [stub for stub in deaths if stub.tail.population == population]
@@ -221,8 +237,6 @@ class Sketcher:
             label = self._noted("; ".join(filter(None, map(self._rate_label, shown, amounts))))
         names = [passage.flow.name for passage in passages]
         name = next((name for name in names if name in self._marks), names[0])
-        if len({self._marks.get(each) for each in names}) > 1:
-            self._marks[name] = "changed"
         own = [
             b
             for name in names
@@ -287,7 +301,7 @@ class Sketcher:
                 )
                 is_new = block.name not in self._blueprint.blocks
                 if meaning is not None and (is_new or self._blueprint.varies(meaning)):
-                    text = self._written(meaning, name_totals=not is_total(meaning))
+                    text = self._written(meaning, name_totals=not is_total(tidied(meaning)))
                     yield f"{self._printer.name(block.name)} = {text}"
 
     def _key(self) -> Iterator[Note]:
