@@ -18,13 +18,14 @@ from compartmental.blocks.expressions import (
     is_operation,
     total,
 )
-from compartmental.blocks.flows import Flow, Fusion, Production, times_heads
+from compartmental.blocks.flows import Flow, Production, times_heads
 from compartmental.blocks.marks import Contact, FlowReference, OnTotals, whole_of
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Memo, Substitution, leaves, with_args
 from compartmental.network.blueprint import Blueprint, infects
 from compartmental.network.graph import populations, transfers
 from compartmental.network.linking import transform
+from compartmental.network.netting import netted
 from compartmental.network.probing import vanishing
 from compartmental.network.tallies import quotient, unscaled
 from compartmental.network.terms import Forms, Term, per_head
@@ -306,20 +307,6 @@ class _Marking(Substitution):
             marks.append(Contact(whole_of(force.source).name, self.inside(force.rate)))
         above, below = (tuple(map(self, side)) for side in term[1:])
         return Term(term.number, (*above, *marks), below).expression()
-
-
-def netted(flow: Flow) -> Flow:
-    """Without those who come out as they went in, as the infector does in S + I -> 2 I."""
-    consumes, produces = dict(flow.consumes), dict(flow.produces)
-    for end, amount in flow.consumes.items() if len(consumes) > 1 else ():
-        back = produces.get(end)
-        if isinstance(amount, float) and isinstance(back, float) and back >= amount:
-            del consumes[end], produces[end]
-            produces |= {end: back - amount} if back > amount else {}
-    if len(consumes) == len(flow.consumes) or not (consumes or produces):
-        return flow
-    net = altered(flow, consumes=FrozenMap(consumes), produces=FrozenMap(produces))
-    return net._as(Flow) if type(flow) is Fusion else net
 
 
 def is_relapse(flow: Flow, source: Any) -> bool:

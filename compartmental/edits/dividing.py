@@ -30,11 +30,12 @@ from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.strains import risk_left
 from compartmental.blocks.strata import ByStratum
 from compartmental.blocks.traversal import operations, quantities
-from compartmental.edits.contacts import is_relapse, netted, survivors_of
+from compartmental.edits.contacts import is_relapse, survivors_of
 from compartmental.edits.mixing import MixingSplitter
 from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
 from compartmental.network.blueprint import definition_of, infects, is_internal
 from compartmental.network.levels import level_of
+from compartmental.network.netting import netted
 from compartmental.network.probing import degree, generic
 from compartmental.network.terms import per_head
 

@@ -20,7 +20,6 @@ from compartmental.blocks.strains import Reinfection
 from compartmental.blocks.traversal import leaves
 from compartmental.edits.add_compartment import twin_of
 from compartmental.edits.adding import joined
-from compartmental.edits.contacts import netted
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
 from compartmental.edits.outputs import is_named
@@ -28,6 +27,7 @@ from compartmental.edits.recipe import Recipe
 from compartmental.edits.reinfecting import with_reinfections
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import expressions_of, family_of, infects
+from compartmental.network.netting import netted
 from compartmental.network.terms import per_head
 
 

@@ -13,12 +13,13 @@ from compartmental.blocks.flows import Flow, arrow_name, times_heads
 from compartmental.blocks.marks import Place, pinned, place_of, whole_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.blocks.strains import Reinfection, Strains
-from compartmental.edits.contacts import is_relapse, netted
+from compartmental.edits.contacts import is_relapse
 from compartmental.edits.doubts import left_out
 from compartmental.edits.recipe import Recipe, Split
 from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint, infects
 from compartmental.network.graph import arrows, populations, transfers
+from compartmental.network.netting import netted
 from compartmental.network.tallies import tallies
 from compartmental.network.terms import Forms, per_head
 

@@ -15,7 +15,7 @@ from compartmental.blocks.quantities import Compartment, Level, Parameter, prese
 from compartmental.blocks.strains import Strains
 from compartmental.blocks.strata import ByStratum, Strata
 from compartmental.edits.adding import with_linked
-from compartmental.edits.contacts import Contacts, netted, survivors_of
+from compartmental.edits.contacts import Contacts, survivors_of
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
@@ -23,6 +23,7 @@ from compartmental.edits.outputs import warn_of_formulae
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint, infects, is_internal
+from compartmental.network.netting import netted
 from compartmental.network.tallies import tallies
 from compartmental.network.terms import per_head
 

@@ -31,6 +31,7 @@ from compartmental.blocks.transits import ENTRY, EXIT, SURVIVAL
 from compartmental.blocks.traversal import operations
 from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint, is_internal
+from compartmental.network.netting import netted
 from compartmental.network.terms import Forms, Term, per_head
 
 _MOST_LINKED = 150
@@ -181,7 +182,7 @@ def passages_in(blueprint: Blueprint, *, timed: bool = False) -> list[Passage]:
     """With `timed`, each has a clock."""
     found = []
     touching: dict[str, list[Flow]] = {}
-    for flow in blueprint.flows.values() if blueprint.stays else ():
+    for flow in map(netted, blueprint.flows.values() if blueprint.stays else ()):
         for end in {*flow.consumes, *flow.produces}:
             touching.setdefault(end.name, []).append(flow)
     for stay in blueprint.stays.values():

@@ -17,6 +17,7 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered, rewrite, substitute
 from compartmental.errors import ModelError
+from compartmental.network.netting import netted
 
 
 def refuse_hand_written_stays(system: System, infected: tuple[str, ...]) -> None:
@@ -35,7 +36,7 @@ def _hand_written_stay(system: System, infected: tuple[str, ...]) -> tuple[str, 
     for name, flow in system.blueprint.flows.items():
         if name in exits or not (pasts := pasts_in([system.fluxes[name]])):
             continue
-        for source in flow.consumes:
+        for source in netted(flow).consumes:
             if flow.produces.get(source) == flow.consumes[source]:
                 continue
             own = system.state_nodes[system.position[source.name]]

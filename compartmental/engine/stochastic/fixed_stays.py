@@ -18,6 +18,7 @@ from compartmental.engine.waiting import tidy
 from compartmental.equations.delays import at_start
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given
+from compartmental.network.netting import netted
 from compartmental.network.stays import Passage
 
 _AGES = 1024
@@ -47,6 +48,13 @@ class StayingMover:
             [row for row in self._leaving if c.consumes.get(row) != c.produces.get(row)]
             for c in self._channels
         ]
+        flows, states = self._system.blueprint.flows, self._system.states
+        sources = {name: {c.name for c in netted(flow).consumes} for name, flow in flows.items()}
+        self._taken = [
+            {row: n for row, n in c.consumes.items() if states[row] in sources[c.flow]}
+            for c in self._channels
+        ]
+        """By channel, those who leave, and not those who only take part, as an infector does."""
         replicates.on_event = self._follow
 
     def renew(self) -> None:
@@ -57,7 +65,7 @@ class StayingMover:
         steps = self._leaper.advance(np.minimum(ends, self._soonest.min(axis=0)))
         for lane, at in zip(*self._leaper.fired, strict=True):
             for row in self._touched[at]:
-                for _ in range(int(self._channels[at].consumes.get(row, 0))):
+                for _ in range(int(self._taken[at].get(row, 0))):
                     own = self._leaving[row][lane]
                     time = own.pop(int(runs.random.random() * len(own)))
                     if at in self._moves:
