@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import networkx as nx
 
-from compartmental.blocks.expressions import Value
+from compartmental.blocks.expressions import Value, as_expression, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import whole_of
-from compartmental.network.blueprint import Blueprint
+from compartmental.blocks.quantities import Compartment
+from compartmental.network.blueprint import Blueprint, infects
+from compartmental.network.terms import Forms
 
 Graph = Any  # networkx ships no types
 
@@ -90,17 +92,27 @@ def populations(blueprint: Blueprint) -> dict[str, set[str]]:
     moves = nx.Graph()
     moves.add_nodes_from(blueprint.compartments)
     moves.add_edges_from(
-        (source, target) for source, target, flow in arrows(transfers(blueprint)) if carries(flow)
+        (whole_of(source).name, whole_of(target).name)
+        for flow in map(netted, blueprint.flows.values())
+        for source in flow.consumes
+        for target in _destinations(flow)
     )
     return {name: group for group in nx.connected_components(moves) for name in group}
 
 
-def carries(flow: Flow) -> bool:
-    """Whether those who leave are those who arrive, unlike in a burst or in shedding."""
-    sizes = [amount for side in (flow.consumes, flow.produces) for amount in side.values()]
-    return bool(flow.consumes) and (
-        flow.branches or (len(flow.consumes) == len(flow.produces) == 1 and sizes[0] == sizes[1])
-    )
+def _destinations(flow: Flow) -> Iterable[Compartment]:
+    """Where those who leave arrive. In a burst or in shedding, others arrive in their place."""
+    if flow.branches:
+        return flow.produces
+    if len(flow.consumes) != 1:
+        return ()
+    [taken] = flow.consumes.values()
+    if len(flow.produces) == 1:
+        return flow.produces if taken in flow.produces.values() else ()
+    # An infection may share its cases out, or feed a counter as well.
+    cases = {end: n for end, n in flow.produces.items() if end.infected and infects(flow)}
+    shape = Forms().shape
+    return cases if cases and shape(total(cases.values())) == shape(as_expression(taken)) else ()
 
 
 def compartment_graph(blueprint: Blueprint) -> Graph:
