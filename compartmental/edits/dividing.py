@@ -23,7 +23,7 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.flows import Amounts, Flow, Inflow, Production, Transition, times_heads
 from compartmental.blocks.forcing import Forcing
-from compartmental.blocks.functions import where
+from compartmental.blocks.functions import maximum, minimum, where
 from compartmental.blocks.marks import Contact, Factor, OnArrival, OnTotals, Share, Within, whole_of
 from compartmental.blocks.names import base_of, with_labels
 from compartmental.blocks.quantities import Compartment, Level, Observable
@@ -33,7 +33,8 @@ from compartmental.blocks.traversal import operations, quantities
 from compartmental.edits.contacts import is_relapse, survivors_of
 from compartmental.edits.mixing import MixingSplitter
 from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
-from compartmental.network.blueprint import definition_of, infects, is_internal
+from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
+from compartmental.network.imports import draws_on_others
 from compartmental.network.levels import level_of
 from compartmental.network.netting import netted
 from compartmental.network.probing import degree, generic
@@ -149,11 +150,24 @@ class Divider(MixingSplitter):
                     else self.seen(value, at)
                 )
                 assignments[self.member(target, at)] = as_value(part, "A value")
+            if is_shared and self.is_staged:
+                assignments |= self._entering_first(target, value, assignments)
             if not self.choices(target):
                 assignments[self.member(target, 0)] = self.whole(value, event.name)
         self.shares = shares
         timed = event.retimed(lambda x: self.whole(x, event.name))
         return altered(timed, set=FrozenMap(assignments))
+
+    def _entering_first(self, target: Any, value: Value, parts: Mapping[Any, Value]) -> Any:
+        """All whom E + 0.1 N adds are new, although N holds the later stages of E too."""
+        first, *later = (self.member(target, at) for at in self.strata)
+        used = Blueprint(quantities([value]).values())
+        size = generic(lambda _: 1.0)
+        grown = [c for c in later if size(wrapped(parts[c])) > size(c)]
+        if not grown or not draws_on_others(used, value, self.members):
+            return {}
+        gains = [maximum(parts[c] - c, 0) for c in grown]
+        return {first: total([parts[first], *gains])} | {c: minimum(parts[c], c) for c in grown}
 
     def claim(self, claim: Conserved) -> Conserved:
         weights = [

@@ -268,11 +268,11 @@ def arrivals(runs: Runs, system: System, event: Event, name: str, who: Any, new:
         s for s in system.blueprint.stays.values() if any(p.root == name for p in s.compartments)
     ]
     nodes = runs.system.cached(entrants, event.name, name, tuple(p.root for p in stay.compartments))
-    from_outside, from_anywhere = np.nan_to_num(runs.values(nodes)).clip(0, new.clip(0))
+    from_outside, from_anywhere, kept = np.nan_to_num(runs.values(nodes)).clip(0, new.clip(0))
     if (mixed := who & (np.abs(from_anywhere - from_outside) > 1e-9 * np.abs(new))).any():
         error = ModelError(
             f"Event {event.name!r} moves people into {name!r} from another stratum, in the middle "
             "of their fixed stay. Use moves= in the strata, or with_stages."
         )
         runs.refuse(mixed, lambda _: error)
-    return np.asarray(from_outside)
+    return np.asarray(np.maximum(from_outside, new.clip(0) - kept))

@@ -13,7 +13,15 @@ from typing import Any, NamedTuple
 
 from compartmental.blocks.block import Block, Quantity, altered
 from compartmental.blocks.delays import Stay
-from compartmental.blocks.expressions import ZERO, Expression, Time, apply, is_operation, t
+from compartmental.blocks.expressions import (
+    ZERO,
+    Expression,
+    Time,
+    apply,
+    as_expression,
+    is_operation,
+    t,
+)
 from compartmental.blocks.flows import Inflow
 from compartmental.blocks.functions import exp, where
 from compartmental.blocks.marks import FollowedFlux
@@ -21,11 +29,14 @@ from compartmental.blocks.quantities import UNBOUNDED, Parameter
 from compartmental.blocks.traversal import Substitution
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
+from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rewrite
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint
+from compartmental.network.imports import Emptied, draws_on_others
 from compartmental.network.linking import transform
 from compartmental.network.stays import Passage, passages_in
+
+_ANY = 1e300
 
 
 def has_delays(system: System) -> bool:
@@ -160,14 +171,14 @@ def hidden_states(system: System) -> Hidden:
 
 
 def entrants(system: System, event: str, name: str, fellows: tuple[str, ...]) -> list[Node]:
-    """What an event would put in a member, were its whole stay empty, and were it alone empty."""
-    [value] = [x for target, x in system.blueprint.events[event].set.items() if target.name == name]
-    node, tape = system.node(value), system.tape
-    pasts = {past: past for past in pasts_in([node])}
-    return [
-        substitute([node], pasts | {tape.state(system.position[n]): tape.zero for n in empty})[0]
-        for empty in (fellows, [name])
-    ]
+    """What an event would put in a member, were its whole stay empty, and were it alone empty.
+
+    The third is how many of the present members it can keep.
+    """
+    blueprint = system.blueprint
+    [value] = [x for target, x in blueprint.events[event].set.items() if target.name == name]
+    most = blueprint.compartments[name] if draws_on_others(blueprint, value, fellows) else _ANY
+    return system.lower([*(Emptied(e)(as_expression(value)) for e in (fellows, [name])), most])
 
 
 def at_start(nodes: Sequence[Node]) -> list[Node]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from itertools import count
 from typing import Any
 
-from compartmental.blocks.block import Block, FrozenMap, Quantity, altered
+from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.events import Event, TriggeredEvent
 from compartmental.blocks.expressions import (
     ONE,
@@ -32,6 +32,7 @@ from compartmental.equations.delays import written_out
 from compartmental.equations.system import System
 from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint
+from compartmental.network.imports import Emptied, draws_on_others
 from compartmental.network.stays import Passage
 
 _FIRST = 1e12  # the priority of the first of these events, which all act before the model's own
@@ -145,11 +146,13 @@ class _Cohorts:
                     f"SBML cannot say how event {event.name!r}, whose values are worked out before "
                     f"its delay, acts on the fixed stay in {passage.names[0]!r}."
                 )
-            emptied = _Emptied({place.root for place in passage.stay.compartments})
+            fellows = {place.root for place in passage.stay.compartments}
             old, kept = [self._plain.compartments[name] for name in passage.names], []
             for member in old:
                 after = new.get(member.name, member)
-                added = maximum(0, minimum(emptied(after), after))
+                added = maximum(0, minimum(Emptied(fellows)(after), after))
+                if draws_on_others(self._plain, after, fellows):
+                    added = maximum(added, after - member)
                 changes[self._entered[member.name]] = self._entered[member.name] + added
                 kept.append(after - added)
             share = where(total(old) > 0, total(kept) / total(old), 1)
@@ -172,21 +175,9 @@ class _Cohorts:
         return Parameter(self._plain.unused_name(name), 0.0, bounds=UNBOUNDED)
 
 
-class _InPresent(Substitution):
-    """A substitution that looks inside observables, but leaves values from the past alone."""
+class _WithFluxes(Substitution):
+    """It looks inside observables, but leaves values from the past alone."""
 
-    def visit(self, x: Expression) -> Expression:
-        if isinstance(x, Observable):
-            return x if (inner := self(x.expression)) is x.expression else inner
-        return x if is_operation(x, "delayed") else super().visit(x)
-
-
-class _Emptied(_InPresent):
-    def __init__(self, names: set[str]) -> None:
-        super().__init__(lambda x: ZERO if isinstance(x, Quantity) and x.name in names else x)
-
-
-class _WithFluxes(_InPresent):
     def __init__(self, fluxes: Mapping[str, Expression]) -> None:
         super().__init__(lambda leaf: leaf)
         self._fluxes = fluxes
@@ -194,4 +185,6 @@ class _WithFluxes(_InPresent):
     def visit(self, x: Expression) -> Expression:
         if isinstance(x, FollowedFlux) and x.tag in self._fluxes:
             return self._fluxes[x.tag]
-        return super().visit(x)
+        if isinstance(x, Observable):
+            return x if (inner := self(x.expression)) is x.expression else inner
+        return x if is_operation(x, "delayed") else super().visit(x)
