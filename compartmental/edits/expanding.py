@@ -23,6 +23,7 @@ from compartmental.blocks.quantities import (
 )
 from compartmental.blocks.strains import Strains
 from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.edits.births import with_births
 from compartmental.edits.breakthrough import uncopied_infections
 from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
@@ -68,10 +69,16 @@ class Expansion(NamedTuple):
 
 @collector_paused()
 def expand(recipe: Recipe) -> Expansion:
+    base, doubts = with_births(recipe.base)
+    found = _expanded(attrs.evolve(recipe, base=base))
+    return found._replace(doubts=[*found.doubts, *doubts])
+
+
+def _expanded(recipe: Recipe) -> Expansion:
     base = recipe.base
     if base.stays:
         rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
-        plain = expand(attrs.evolve(recipe, base=rest))
+        plain = _expanded(attrs.evolve(recipe, base=rest))
         blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
         return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if base.levels:
