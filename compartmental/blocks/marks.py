@@ -88,6 +88,15 @@ class Within(Marked):
     _OP = "within"
 
 
+class RateOf(Marked):
+    """SBML's `rateOf`. Edits treat it as the compartment that it holds, so it follows that.
+
+    Unlike other marks it has another value, the net flow, which each expansion puts in its place.
+    """
+
+    __slots__ = ()
+
+
 class Flux(Marked):
     """A flow's formula, tagged with the flow's name. It compares as the formula does."""
 

@@ -11,7 +11,7 @@ from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewr
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ONE, Expression, Operation, Value, as_value, product
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
-from compartmental.blocks.marks import FlowReference, Place, Within, whole_of
+from compartmental.blocks.marks import FlowReference, Place, RateOf, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
@@ -98,8 +98,10 @@ def _expanded(recipe: Recipe) -> Expansion:
 
 def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
     base, splits = recipe.base, recipe.splits
+    held = operations(x for block in base.blocks.values() for x in block.expressions())
+    follows_flows = base.follows_flows or RateOf in map(type, held)
     if not splits:
-        return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
+        return Expansion(with_fluxes(base, {}) if follows_flows else base)
     contacts = Contacts(base := with_shared_pasts(base))
     doubts = Doubts(base, contacts)
     mixing = any(split.mixing for split in splits)
@@ -134,7 +136,7 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
     blueprint = with_mean_forces(Blueprint(blocks, complete=True), places, forces, stratified)
     if recipe.removed or _has_own_formulae(base):
         blueprint = without_members(blueprint, places, recipe)
-    if base.follows_flows:
+    if follows_flows:
         blueprint = with_fluxes(blueprint, places)
     return Expansion(blueprint, places, doubts.messages, idle)
 

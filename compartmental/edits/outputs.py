@@ -6,11 +6,27 @@ from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from compartmental.blocks.block import Block, Quantity, altered
-from compartmental.blocks.expressions import ZERO, Expression, apply, total
+from compartmental.blocks.expressions import (
+    ZERO,
+    Expression,
+    apply,
+    as_expression,
+    is_operation,
+    product,
+    total,
+)
 from compartmental.blocks.flows import Flow
-from compartmental.blocks.marks import Contact, FlowReference, FollowedFlux, Place, pinned, whole_of
+from compartmental.blocks.marks import (
+    Contact,
+    FlowReference,
+    FollowedFlux,
+    Place,
+    RateOf,
+    pinned,
+    whole_of,
+)
 from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Observable
+from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Substitution
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.recipe import Recipe
@@ -44,6 +60,27 @@ def with_fluxes(blueprint: Blueprint, places: Mapping[str, Place]) -> Blueprint:
         passing = [flow for flow in flows if not is_internal(flow)] or flows
         return total(FollowedFlux(flow.name, current(flow).formula) for flow in passing)
 
+    def net_flow(x: Expression) -> Expression:
+        if not blueprint.varies(x):
+            return ZERO
+        if isinstance(x, Compartment):
+            return total(
+                sign * resolve(as_expression(n)) * FollowedFlux(name, current(flow).formula)
+                for name, flow in blueprint.flows.items()
+                for sign, side in ((-1, flow.consumes), (1, flow.produces))
+                for end, n in side.items()
+                if end.name == x.name
+            )
+        if is_operation(x, "add"):
+            return total(map(net_flow, x.args))
+        if is_operation(x, "mul") and sum(map(blueprint.varies, x.args)) == 1:
+            return product(net_flow(arg) if blueprint.varies(arg) else arg for arg in x.args)
+        raise ModelError(f"SBML's rateOf needs a compartment, but this edit gives it {x}.")
+
+    class Resolving(Substitution):
+        def visit(self, x: Expression) -> Expression:
+            return net_flow(x.args[0]) if isinstance(x, RateOf) else super().visit(x)
+
     def current(block: Any) -> Any:
         if (name := block.name) not in done:
             if name in within:
@@ -55,7 +92,7 @@ def with_fluxes(blueprint: Blueprint, places: Mapping[str, Place]) -> Blueprint:
             within.pop()
         return done[name]
 
-    resolve = Substitution(leaf)
+    resolve = Resolving(leaf)
     return Blueprint([current(block) for block in blueprint.blocks.values()])
 
 

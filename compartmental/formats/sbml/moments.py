@@ -23,6 +23,7 @@ from compartmental.blocks.expressions import (
     total,
 )
 from compartmental.blocks.functions import where
+from compartmental.blocks.marks import RateOf
 from compartmental.blocks.quantities import Compartment, Observable, Parameter
 from compartmental.blocks.traversal import Substitution, leaves
 from compartmental.errors import ModelError
@@ -74,6 +75,10 @@ class Moment(ABC):
 
     def rate(self, identifier: str) -> Expression:
         """SBML's `rateOf`."""
+        return self.stated_rate(identifier)
+
+    def stated_rate(self, identifier: str) -> Expression:
+        """By the file's own rules and reactions."""
         file = self.file
 
         def make() -> Expression:
@@ -200,6 +205,19 @@ class Present(Moment):
         if (size := self.size(identifier)) is ONE:
             return block
         return self._once("concentration", identifier, lambda: block / size)
+
+    def rate(self, identifier: str) -> Expression:
+        """It follows the flows that the model has after later edits."""
+        stated, home = self.stated_rate(identifier), self.file.divisor(identifier)
+        block = self.block(identifier)
+        if not isinstance(block, Compartment) or (home and self.file.is_ruled(home)):
+            return stated
+        gain: Expression = RateOf(None, block)
+        if home is None:
+            return gain
+        if (growth := self.rate(home)) != ZERO:
+            gain -= self.value(identifier) * growth
+        return gain / self.value(home)
 
     def earlier(self, by: Expression) -> Scope:
         if (by := _inlined(by)) not in self._pasts:

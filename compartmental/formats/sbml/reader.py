@@ -160,7 +160,7 @@ class _Reader:
     def _rate_rules(self) -> Iterator[Flow]:
         symbols, file = self._symbols, self._symbols.file
         for identifier in file.rates:
-            flux = symbols.rate(identifier) * symbols.size(identifier)
+            flux = symbols.stated_rate(identifier) * symbols.size(identifier)
             if (home := file.divisor(identifier)) and symbols.size_follows(identifier):
                 if file.is_ruled(home):
                     raise unsupported(

@@ -50,7 +50,7 @@ _KINDS: dict[str, Any] = {
     )
 }  # fmt: skip
 _FORMS: dict[str, Any] = {"float": float, "map": FrozenMap, "place": Place._make}
-_MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux")
+_MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux", "RateOf")
 
 
 def is_worth_storing(recipe: Recipe) -> bool:
