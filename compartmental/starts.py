@@ -104,16 +104,30 @@ def _added_up(system: System, row: dict[Any, Any]) -> dict[Any, Any]:
         and not blueprint.names.matching(name)
     }
     own = [(name, base_of(name), set(split_name(name)[1])) for name in blueprint.blocks]
+    parts: dict[str, dict[str, float]] = {}
     for name, (base, labels) in finer.items():
         wholes = [whole for whole, stem, some in own if stem == base and some < labels]
         if not wholes or isinstance(blueprint.blocks[whole := wholes[-1]], Parameter):
             continue
-        if whole in blueprint.levels and whole not in row:
-            continue  # a mean is no sum
         amount = kept.pop(name)
         is_part = not any(stem == base and labels < more for stem, more in finer.values())
         if is_part and whole in system.position and whole not in row:
-            kept[whole] = kept.get(whole, 0.0) + as_number(amount, f"The amount in {name!r}")
+            parts.setdefault(whole, {})[name] = as_number(amount, f"The amount in {name!r}")
+    for whole, amounts in parts.items():
+        if (level := blueprint.levels.get(whole)) is None:
+            kept[whole] = math.fsum(amounts.values())
+            continue
+        people = {n: x for holder in level.holders for n, x in parts.get(holder, {}).items()}
+        sizes = [
+            [x for n, x in people.items() if finer[name][1] <= finer[n][1]] for name in amounts
+        ]
+        if not all(sizes) or not parts.keys() >= set(level.holders):
+            raise ModelError(
+                f"That row has {whole!r} by stratum, but not all the people whose mean it is. "
+                f"Give their strata too, or a column {whole!r}."
+            )
+        weights = list(map(math.fsum, sizes))
+        kept[whole] = np.average(list(amounts.values()), weights=weights if any(weights) else None)
     return kept
 
 
