@@ -6,11 +6,12 @@ functions at the end of this file.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, NoReturn, Self, TypeAlias, TypeVar
 
 import attrs
 
+from compartmental.analysis.equilibria.stages import steady_stages
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import Block, altered, name_of
 from compartmental.blocks.expressions import Value, as_number
@@ -85,11 +86,12 @@ class Core(Contents):
             values: A mapping, an equilibrium, a run (for its last state), or a row of its table.
         """
         system, given = self._system, self._given
-        found, is_whole, has_a_past = read_source(system, given, values)
+        found, is_whole, has_a_past, unstaged, is_row = read_source(system, given, values)
         named = without_dust(system, given, named)
         if is_whole:
             model = with_settling(self, None)._assigned(Compartment, found)
-            model = model._spread() if has_a_past else model
+            model = model._spread()._staged_steadily(unstaged) if has_a_past else model
+            model = with_a_past(model, has_a_past and not is_row)
             return model._assigned(Compartment, named) if named else model
         found |= named
         if (settling := self._details.settling) is None:
@@ -190,16 +192,19 @@ class Core(Contents):
         return self._edited(edit, new)
 
     def with_stages(self, name: str | Block, stages: int, *, exits: Names | None = None) -> Self:
-        """Give a compartment an Erlang dwell time with the same mean. All start in stage 1.
+        """Give a compartment an Erlang dwell time with the same mean.
+
+        All start in stage 1, unless the model starts from an equilibrium or a run.
 
         Args:
             exits: The flows that end the stay. By default they are those that lead to another
                 compartment, if any do, but never an infection. The others act on every stage.
         """
-        return self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
+        model = self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
+        return model._staged_steadily(self._system.position) if self._details.has_a_past else model
 
     def with_fixed_stay(
-        self, name: str | Block, *, exits: Names | None = None, spread: bool = False
+        self, name: str | Block, *, exits: Names | None = None, spread: bool | None = None
     ) -> Self:
         """Make everyone stay equally long in a compartment: the limit of `with_stages`.
 
@@ -208,9 +213,11 @@ class Core(Contents):
         Args:
             exits: The flows that end the stay, as for `with_stages`.
             spread: Whether those who are there at the start came in steadily over the stay before.
-                By default they have all just arrived, and so all leave at one moment.
+                By default they did if the model starts from an equilibrium or a run. If not, they
+                have all just arrived, and so all leave at one moment.
         """
-        return self._edited(lambda joiner: stratifying.with_fixed_stay(joiner, name, exits, spread))
+        steady = self._details.has_a_past if spread is None else spread
+        return self._edited(lambda joiner: stratifying.with_fixed_stay(joiner, name, exits, steady))
 
     def with_compartment(
         self,
@@ -327,6 +334,10 @@ class Core(Contents):
         spread = recipe.with_base(Blueprint((recipe.base.blocks | stays).values()))
         return _assembled(type(self), spread, self._details)
 
+    def _staged_steadily(self, wholes: Container[str]) -> Self:
+        amounts = steady_stages(self._system, self._given, wholes) if wholes else {}
+        return self._assigned(Compartment, amounts)
+
     def _assigned(self, kind: Settable, values: Mapping[Any, object]) -> Self:
         given, formulas = assign(self._system, self._given, kind, values)
         if kind is Compartment and (
@@ -418,7 +429,11 @@ def settling_of(model: Core) -> Settling | None:
 def with_settling(model: M, settling: Settling | None) -> M:
     if settling is model._details.settling:
         return model
-    return model._with(_details=attrs.evolve(model._details, settling=settling))
+    return model._with(_details=attrs.evolve(model._details, settling=settling, has_a_past=False))
+
+
+def with_a_past(model: M, has_a_past: bool) -> M:
+    return model._with(_details=attrs.evolve(model._details, has_a_past=has_a_past))
 
 
 def start_of(model: Core, time: float) -> tuple[System, Given, tuple[str, ...]]:

@@ -15,6 +15,7 @@ from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
 
 _MOST_UNPLACED = 2
+_OF_THE_START = ("settling", "has_a_past")
 
 
 def _horizon(value: object) -> float | None:
@@ -89,16 +90,18 @@ class Details:
     notes: tuple[str, ...] = attrs.field(converter=_notes)
     layout: Layout
     settling: Settling | None = None
+    has_a_past: bool = False
+    """Whether the initial state is that of an equilibrium or a run, with people in mid-stay."""
 
     def updated(self, changes: Mapping[str, Any]) -> Details:
-        known = [name for name in attrs.fields_dict(Details) if name != "settling"]
+        known = [name for name in attrs.fields_dict(Details) if name not in _OF_THE_START]
         for name in changes.keys() - known:
             raise ModelError(unknown_name("detail", name, known))
         return attrs.evolve(self, **changes)
 
     def stored(self) -> dict[str, Any]:
         """What `Model` takes as keywords, as plain data."""
-        return attrs.asdict(self, filter=lambda field, _: field.name != "settling")
+        return attrs.asdict(self, filter=lambda field, _: field.name not in _OF_THE_START)
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> dict[str, Any]:

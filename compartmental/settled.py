@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from compartmental.core import Core, M, initial_of, settling_of, with_settling
+from compartmental.core import Core, M, initial_of, settling_of, with_a_past, with_settling
 from compartmental.details import Settling
 from compartmental.errors import (
     CompartmentalError,
@@ -21,6 +21,8 @@ from compartmental.errors import (
 from compartmental.files import PathLike
 from compartmental.formats.sbml.annotations import decode, encode
 from compartmental.intervention import Intervention
+
+_FROM_A_STATE = {"has a past": True}
 
 
 def warn_if_start_moves(intervention: Intervention, before: Core, after: Core) -> None:
@@ -42,7 +44,7 @@ def warn_if_start_moves(intervention: Intervention, before: Core, after: Core) -
 def for_storing(model: M) -> tuple[M, dict[str, Any]]:
     """With the settled state as its initial values, for other tools, and a note of the rest."""
     if (settling := settling_of(model)) is None:
-        return model, {}
+        return model, {"settling": _FROM_A_STATE} if model._details.has_a_past else {}
     state = initial_of(model, 0.0)
     own = {name: encode(block.initial, str) for name, block in model.compartments.items()}
     note = attrs.asdict(settling) | {"from": own, "state": state}
@@ -53,6 +55,8 @@ def as_stored(model: M, note: Any, path: PathLike) -> M:
     """The reverse, unless another tool has since changed the initial values."""
     if note is None:
         return model
+    if note == _FROM_A_STATE:
+        return with_a_past(model, True)
     try:
         initial, state = model.initial, note["state"]
         if initial.keys() == state.keys() and all(

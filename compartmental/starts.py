@@ -13,7 +13,14 @@ from compartmental.analysis.equilibria.equilibrium import Equilibria, Equilibriu
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import as_number
-from compartmental.blocks.names import NameIndex, base_of, split_name
+from compartmental.blocks.names import (
+    NameIndex,
+    base_of,
+    is_later_stage,
+    is_stage,
+    split_name,
+    without_stage,
+)
 from compartmental.blocks.quantities import Compartment, Parameter
 from compartmental.engine.audit import NOTICEABLE
 from compartmental.equations.delays import has_delays
@@ -33,6 +40,9 @@ class Source(NamedTuple):
     """Whether it is a whole state, and not only some values."""
     has_a_past: bool = False
     """Whether those who are in a fixed stay have been coming in for some time."""
+    unstaged: frozenset[str] = frozenset()
+    """The compartments with stages, of which it gives only the total."""
+    is_row: bool = False
 
 
 def read_source(system: System, given: Given, source: Any) -> Source:
@@ -40,21 +50,34 @@ def read_source(system: System, given: Given, source: Any) -> Source:
     if source is None:
         return Source({})
     if isinstance(source, Equilibrium):
-        return Source(_of_equilibrium(system, given, source), is_whole=True, has_a_past=True)
+        values = _of_equilibrium(system, given, source)
+        return Source(values, True, True, _unstaged(system, values))
     if isinstance(source, Equilibria):
         raise ModelError(
             f"That is a list of {len(source)} equilibria. Give one of them, such as "
             "equilibria()[-1], or use at_equilibrium()."
         )
     if isinstance(source, Run):
-        found = Source(_of_run(system, given, source), is_whole=True, has_a_past=True)
+        values = _of_run(system, given, source)
+        found = Source(values, True, True, _unstaged(system, values))
     else:
         values, is_row = _as_mapping(source)
         values = _added_up(system, values) if is_row else values
         if not ((is_whole := _covers(system, values)) or is_row):
             return Source(without_dust(system, given, values))
         is_row |= not values.keys().isdisjoint(_TIMES - system.slot.keys())
-        found = Source(_of_row(system, given, values, is_row), is_whole, is_whole and is_row)
+        found = Source(
+            _of_row(system, given, values, is_row), is_whole, is_whole and is_row, is_row=True
+        )
+        filled = {name: x for name, x in values.items() if isinstance(x, numbers.Real) and x}
+        if found.has_a_past and (fresh := _unstaged(system, filled)):
+            warn(
+                f"That row has no stages of {listed(sorted(fresh), 3)}, so those people are shared "
+                "out as the initial values are, which at first is all in stage 1. If that is meant, "
+                "give dict(row) with only the compartments. For people in mid-stay, give the run "
+                "or the equilibrium itself.",
+                ModelWarning,
+            )
     if found.has_a_past and has_delays(system):
         warn(
             "A state does not hold the past that cm.delayed and with_fixed_stay need, so the past "
@@ -62,6 +85,18 @@ def read_source(system: System, given: Given, source: Any) -> Source:
             ModelWarning,
         )
     return found
+
+
+def _unstaged(system: System, values: Mapping[Any, Any]) -> frozenset[str]:
+    """The compartments with stages that have a value, but none by stage."""
+    named = {name: _members(system, name) for name in values}
+    apart = {n for members in named.values() if not _has_all_stages(members) for n in members}
+    staged = [n for members in named.values() for n in members if is_later_stage(n)]
+    return frozenset(without_stage(name) for name in staged if name not in apart)
+
+
+def _has_all_stages(members: list[str]) -> bool:
+    return len(members) > len(set(map(without_stage, members)))
 
 
 def without_dust(system: System, given: Given, values: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -184,12 +219,20 @@ def _translated(system: System, theirs: System, level: Callable[[str], float]) -
     """Another model's state in this one's compartments, which may be more or less divided."""
     if theirs.states == system.states:
         return {name: level(name) for name in system.states}
-    values, taken, index = {}, set[str](), NameIndex(theirs.states)
-    for name in system.states:
-        if sources := [name] if name in theirs.position else index.matching(name):
+    mine, other = _stages(system), _stages(theirs)
+    own, states = (
+        dict.fromkeys(
+            name if mine.get(base_of(name)) == other.get(base_of(name)) else without_stage(name)
+            for name in each.states
+        )
+        for each in (system, theirs)
+    )
+    values, taken, index = {}, set[str](), NameIndex(states)
+    for name in own:
+        if sources := [name] if name in states else index.matching(name):
             values[name] = level(name)
             taken.update(sources)
-    left = [name for name in theirs.states if name not in taken]
+    left = [name for name in states if name not in taken]
     values |= {name: level(name) for name in left if _members(system, name)}
     left = [name for name in left if name not in values]
     lost = [name for name in left if name not in theirs.cached(_tallies) and level(name)]
@@ -199,6 +242,13 @@ def _translated(system: System, theirs: System, level: Callable[[str], float]) -
             'they should go, as in with_initial(S=state["S"] + state["V"], ...).'
         )
     return values
+
+
+def _stages(system: System) -> dict[str, set[str]]:
+    found: dict[str, set[str]] = {}
+    for base, labels in map(split_name, system.states):
+        found.setdefault(base, set()).update(filter(is_stage, labels))
+    return found
 
 
 def _tallies(system: System) -> set[str]:

@@ -41,6 +41,10 @@ def strata_of(name: str) -> tuple[str, ...]:
     return tuple(label for label in split_name(name)[1] if not is_stage(label))
 
 
+def without_stage(name: str) -> str:
+    return join_name(base_of(name), strata_of(name))
+
+
 def is_later_stage(name: str) -> bool:
     return any(is_stage(label) and label != stage_label(1) for label in split_name(name)[1])
 
