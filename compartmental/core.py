@@ -28,6 +28,7 @@ from compartmental.edits.following_peer import with_infections, with_newborn
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.recipe import Recipe
 from compartmental.edits.scaling_contacts import scale_contacts
+from compartmental.engine.restarting import Stated
 from compartmental.engine.trajectory import (
     DEFAULT_POINTS,
     Engine,
@@ -334,6 +335,9 @@ class Core(Contents):
         spread = recipe.with_base(Blueprint((recipe.base.blocks | stays).values()))
         return _assembled(type(self), spread, self._details)
 
+    def _stated(self) -> Stated:
+        return Stated(self._system, self._given, (self._details.settling or Settling()).then)
+
     def _staged_steadily(self, wholes: Container[str]) -> Self:
         amounts = steady_stages(self._system, self._given, wholes) if wholes else {}
         return self._assigned(Compartment, amounts)
@@ -465,7 +469,7 @@ def recipe_of(model: Core) -> Recipe:
 def run_of(model: Core, request: Request) -> Run:
     """A run that keeps its warnings to itself."""
     system, given, doubts = start_of(model, request.start)
-    run = Run(Trajectory(system, given, request), model.name, model.time_unit)
+    run = Run(Trajectory(system, given, request), model.name, model.time_unit, [model._stated()])
     run.warnings += doubts
     return run
 

@@ -15,6 +15,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
+from compartmental.engine.restarting import Stated, with_new_amounts
 from compartmental.engine.trajectory import DEFAULT_POINTS, Trajectory, burn_in, make_request
 from compartmental.equations.delays import with_clocks
 from compartmental.equations.evaluation import Array
@@ -55,7 +56,9 @@ class Run:
         trajectory: Trajectory,
         title: str,
         time_unit: str | None,
+        stated: Sequence[Stated] = (),
     ) -> None:
+        self._stated = tuple(stated)
         self._trajectory = trajectory
         self._system = trajectory.system
         self._title, self._time_unit = title, time_unit
@@ -147,19 +150,21 @@ class Run:
 
         Args:
             model: A changed model to go on with. A parameter that it changes takes its new value,
-                and a compartment that it adds starts at its initial value.
+                and a compartment that it adds starts at its initial value. So does one that is
+                empty and that it seeds. For other new amounts, give `model.with_initial(run, ...)`.
         """
         old, labels = self._trajectory, (self._title, self._time_unit)
         _, end, _, tolerances, engine = old.request
         request = make_request(until, times, end, *tolerances, engine, points)
         handover, system = old.handover(), old.system
-        given = handover.given
+        given, stated = handover.given, self._stated
         if model is not None:
             if not isinstance(getattr(model, "_system", None), System):
                 raise ModelError(f"A run is resumed with a Model, but got {model!r}.")
-            system, labels = with_clocks(model._system), (model.name, model.time_unit)
-            given = handover.given_for(system, model._given)
-        run = Run(Trajectory(system, given, request, handover), *labels)
+            given = handover.given_for(model._system, model._given)
+            system = with_clocks(with_new_amounts(own := model._stated(), stated, handover))
+            labels, stated = (model.name, model.time_unit), (*stated, own)
+        run = Run(Trajectory(system, given, request, handover), *labels, stated)
         for message in run.warnings:
             warn(message, RunWarning)
         return run
