@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
@@ -152,21 +153,28 @@ class Attraction:
         return np.maximum(state + 1e-3 * mode, self._lowest) if np.isfinite(mode).all() else None
 
 
-def on_the_cycle(system: System, given: Given, time: float, period: float) -> Array | None:
-    """Where the period that ends at `time` leads, if it is run again and again."""
+def on_the_cycle(system: System, given: Given, time: float, period: float) -> Given | None:
+    """Where the period that ends at `time` leads, if it is run again and again.
+
+    The values hold the state, and what events have set. An event at `time` has yet to act.
+    """
+    end = time - 1e-12 * max(abs(time), period) * bool(system.blueprint.events)
+    slots = [system.slot[name] for name in system.blueprint.reassigned]
     state = np.array(system.initial_state(given), dtype=float)
     lowest = [-np.inf if c.signed else 0.0 for c in system.blueprint.compartments.values()]
     peaks, least, patience = np.abs(state), np.inf, 0
     for _ in range(_MOST_PERIODS):
-        request = make_request(time, None, time - period, 1e-7 if least > 1e-4 else 1e-11, points=2)
+        request = make_request(end, None, time - period, 1e-7 if least > 1e-4 else 1e-11, points=2)
         run = Trajectory(system, starting_from(system, given, state), request)
         before, state = state, np.maximum(run.states[-1], lowest)
+        earlier, given = given, run.handover().given if slots else given
+        is_set = all(math.isclose(given[at], earlier[at], rel_tol=1e-10) for at in slots)
         peaks = np.maximum(peaks, np.abs(state))
         fading = (np.abs(state) < 1e-13 * peaks) & (np.abs(state) <= np.abs(before))
         sizes = np.maximum(np.abs(state), np.abs(before))
         change = (np.abs(state - before)[~fading] / sizes[~fading].clip(1e-300)).max(initial=0)
-        if change < 1e-10:
-            return np.where(fading, 0.0, state)
+        if change < 1e-10 and is_set:
+            return starting_from(system, given, np.where(fading, 0.0, state))
         least, patience = (change, 0) if change < 0.9 * least else (least, patience + 1)
         if patience > _MOST_PERIODS // 10 or peaks.max() > 1e100:
             break

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.analysis.equilibria.frozen import time_terms
+from compartmental.analysis.equilibria.frozen import time_terms, undisturbed
+from compartmental.analysis.equilibria.past_events import recurring, with_events
 from compartmental.blocks.block import altered
 from compartmental.blocks.expressions import as_expression
 from compartmental.blocks.forcing import Pulse
@@ -21,19 +22,54 @@ _PHASES = (np.arange(1, 1001) * (math.sqrt(5) - 1) / 2) % 1
 
 
 def with_past_seasons(
-    system: System, given: Given, time: float, period: float
-) -> tuple[System, list[str]]:
-    """With repeating pulses that reach back over the periods before `time`, and any doubts.
+    whole: System, given: Given, time: float, period: float
+) -> tuple[System, tuple[str, ...], list[str]]:
+    """What acts in the periods before `time`, the events among that, and any doubts.
 
-    One that only begins with the run is the season if nothing else is.
+    A repeating pulse or event that only begins with the run is the season if nothing else is.
     """
+    calm, (old, new, unfit) = (
+        whole.cached(undisturbed),
+        recurring(whole, given, time, _PHASES, period),
+    )
+    system, is_alone, doubts = _with_past_pulses(calm, given, time, period, bool(old))
+    names = tuple(n for n in whole.blueprint.events if n in old or (is_alone and n in new))
+    if new and not is_alone:
+        doubts.append(
+            f"The cycle that the model starts on is without {listed(new)}, whose turns have not "
+            f"begun before t = {time:g}. If they belong to the seasons, start them one repeat "
+            "earlier."
+        )
+    events, settings = whole.blueprint.events, whole.blueprint.reassigned
+    set_here = {target.name for name in names for target in events[name].set} & settings
+    unfit += [
+        name
+        for name, event in events.items()
+        if event.every is not None and name not in (*old, *new, *unfit)
+        if any(target.name in set_here for target in event.set)
+    ]
+    if unfit:
+        doubts.append(
+            f"The cycle that the model starts on is without {listed(unfit)}. To be part of it, an "
+            f"event needs fixed times within its first repeat, and an every= that divides "
+            f"period={period:g}. For any other, go on from a burn-in with run.resume(until)."
+        )
+    if names:
+        system = system.cached(with_events, whole, names, time - period)
+    return system, names, doubts
+
+
+def _with_past_pulses(
+    system: System, given: Given, time: float, period: float, has_seasons: bool
+) -> tuple[System, bool, list[str]]:
+    """The truth says whether what begins with the run is alone in making the seasons."""
 
     def course(of: System, periods: int) -> Array:
         times = time + (periods + _PHASES) * period
         return stacked(evaluate_arrays(of.cached(time_terms), times, (), given), len(times))
 
     if not system.cached(time_terms):
-        return system, []
+        return system, not has_seasons, []
     repeats, new, doubts = {}, [], []
     for name, pulse in system.blueprint.forcings.items():
         if isinstance(pulse, Pulse) and pulse.every is not None:
@@ -42,7 +78,8 @@ def with_past_seasons(
             if time - 2 * period < start < time + every:
                 repeats[name] = math.ceil(2 * period / every) + 1
                 new += [name] * (start >= time)
-    if new and not _is_flat(course(system, -1)):
+    has_seasons = has_seasons or not _is_flat(course(system, -1))
+    if new and has_seasons:
         repeats = {name: count for name, count in repeats.items() if name not in new}
         doubts.append(
             f"The cycle that the model starts on is without {listed(new)}, whose pulses have not "
@@ -62,7 +99,7 @@ def with_past_seasons(
             f"The seasons only begin at t = {time:g}, so the model starts at the equilibrium that "
             "it has without them. To start on their cycle, let them begin two periods earlier."
         )
-    return system, doubts
+    return system, not has_seasons, doubts
 
 
 def _begun_earlier(system: System, repeats: tuple[tuple[str, int], ...]) -> System:

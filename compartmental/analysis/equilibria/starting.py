@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from compartmental.analysis.equilibria.frozen import (
     time_terms,
     undisturbed,
 )
+from compartmental.analysis.equilibria.past_events import going_on
 from compartmental.analysis.equilibria.past_seasons import with_past_seasons
 from compartmental.analysis.equilibria.steady_state import conserved_weights
 from compartmental.analysis.equilibria.turnover import sides
@@ -47,17 +48,24 @@ _NONE = (
 _EARLIER = np.append(0.0, 0.937 * np.geomspace(1e-3, 1e4, 40))
 
 
+class _Start(NamedTuple):
+    """The values to start with, the events that have been acting until then, and any doubts."""
+
+    given: Given
+    events: tuple[str, ...]
+    doubts: list[str]
+
+
 def settled_start(
     system: System, given: Given, settling: Settling, time: float
 ) -> tuple[System, Given, tuple[str, ...]]:
     """What to solve for a run that starts at `time`, and any doubts about where it starts."""
-    state, doubts = system.cached(_recent)(np.array(given).tobytes(), settling, time)
-    settled = starting_from(system, given, state)
+    settled, events, doubts = system.cached(_recent)(np.array(given).tobytes(), settling, time)
     for name, value in settling.then.items():
         settled, _ = assign(system, settled, Compartment, {name: value})
     if has_delays(system) and system.cached(_has_a_timed_past):
         system = system.cached(WithSteadyPast, _moment(system, given, settling, time))
-    return system, settled, doubts
+    return system.cached(going_on, events, time) if events else system, settled, tuple(doubts)
 
 
 def _has_a_timed_past(system: System) -> bool:
@@ -69,7 +77,8 @@ def other_rests(system: System, given: Given, settling: Settling) -> list[str]:
     """A doubt if other initial values would lead elsewhere. It takes a search, so it is slow."""
     if settling.period is not None:
         return []
-    state, _ = system.cached(_recent)(np.array(given).tobytes(), settling, 0.0)
+    found_at = system.cached(_recent)(np.array(given).tobytes(), settling, 0.0).given
+    state = np.array(system.initial_state(found_at))
     attraction = _attraction(system, given, settling, _moment(system, given, settling, 0.0))
     steady = attraction.within_totals()
     starts = 30 if len(state) <= _LARGEST_SURVEY else 0
@@ -87,34 +96,31 @@ def other_rests(system: System, given: Given, settling: Settling) -> list[str]:
     ]
 
 
-def _recent(system: System) -> Callable[[bytes, Settling, float], tuple[Array, tuple[str, ...]]]:
+def _recent(system: System) -> Callable[[bytes, Settling, float], _Start]:
     @lru_cache(maxsize=8)
-    def settled(values: bytes, settling: Settling, time: float) -> tuple[Array, tuple[str, ...]]:
+    def settled(values: bytes, settling: Settling, time: float) -> _Start:
         return _settled(system, np.frombuffer(values).tolist(), settling, time)
 
     return settled
 
 
-def _settled(
-    system: System, given: Given, settling: Settling, time: float
-) -> tuple[Array, tuple[str, ...]]:
+def _settled(system: System, given: Given, settling: Settling, time: float) -> _Start:
     check_delays(system, given)
     find = _at_rest if settling.period is None else _on_the_cycle
-    state, doubts = find(system, given, settling, time)
+    start = find(system, given, settling, time)
+    state = system.initial_state(start.given)
     initial, blocks = np.array(system.initial_state(given)), system.blueprint.compartments
     for members in system.cached(populations).values():
         places = [system.position[name] for name in members if not blocks[name].infected]
         if initial[places].any() and not any(state[system.position[name]] for name in members):
-            doubts.append(
+            start.doubts.append(
                 f"At equilibrium nothing is left in {listed(members)}, and so the run starts "
                 "without them. To keep them, add an inflow that balances what they lose."
             )
-    return state, tuple(doubts)
+    return start
 
 
-def _at_rest(
-    system: System, given: Given, settling: Settling, time: float
-) -> tuple[Array, list[str]]:
+def _at_rest(system: System, given: Given, settling: Settling, time: float) -> _Start:
     calm, doubts = system.cached(undisturbed), []
     moment = _moment(system, given, settling, time)
     weights = conserved_weights(calm, given, moment) if calm.cached(has_memory) else None
@@ -138,24 +144,23 @@ def _at_rest(
             "For seasons, use at_equilibrium(period=...). To freeze the rates at a time that "
             "you choose, use at_equilibrium(time=...)."
         )
-    return state, doubts
+    return _Start(starting_from(system, given, state), (), doubts)
 
 
-def _on_the_cycle(
-    system: System, given: Given, settling: Settling, time: float
-) -> tuple[Array, list[str]]:
+def _on_the_cycle(system: System, given: Given, settling: Settling, time: float) -> _Start:
     if has_delays(system):
         raise ModelError(
             "at_equilibrium(period=...) cannot hand on the past that cm.delayed and "
             "with_fixed_stay need. Run a burn-in, and go on from it with run.resume(until, model)."
         )
     period = cast(float, settling.period)
-    calm, doubts = with_past_seasons(system.cached(undisturbed), given, time, period)
-    if (state := on_the_cycle(calm, given, time, period)) is None:
+    calm, events, doubts = with_past_seasons(system, given, time, period)
+    if (settled := on_the_cycle(calm, given, time, period)) is None:
         raise SolverError(
             f"The model does not settle into a cycle of period {period:g}. If it repeats only "
             "every second or third period, give that multiple as period=."
         )
+    state = np.array(system.initial_state(settled))
     infected = [system.position[name] for name in marked_infected(system)]
     is_absent = not (state[infected].any() or np.array(system.initial_state(given))[infected].any())
     if infected and is_absent and _awaited(system, given, settling).isdisjoint(infected):
@@ -163,7 +168,7 @@ def _on_the_cycle(
             "The initial values hold no infection, so the model starts on its disease-free cycle, "
             "which may be unstable. Add some with with_initial, before at_equilibrium."
         )
-    return state, doubts
+    return _Start(settled, events, doubts)
 
 
 def unsteady_pasts(system: System, given: Given, state: Array, moment: float) -> list[str]:

@@ -201,7 +201,9 @@ def _skipped(model: Core, axes: Mapping[str, Array], request: Request | None) ->
     for name, axis in axes.items():
         for block in system.blueprint.settable(name):
             given[system.slot[block.name]] = np.array([axis.min(), axis.max()])
-    return skipped_events(system, given, request.start)
+    is_periodic = getattr(settling_of(model), "period", None) is not None
+    cyclic = [n for n, e in system.blueprint.events.items() if is_periodic and e.every is not None]
+    return skipped_events(system, given, request.start, cyclic)
 
 
 def _measure_alone(
