@@ -13,6 +13,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import whole_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.network.blueprint import Blueprint, infects
+from compartmental.network.netting import netted
 from compartmental.network.terms import Forms
 
 Graph = Any  # networkx ships no types

@@ -1,5 +1,6 @@
 """Runs that start from an equilibrium, from another run, or from a row of its table."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -228,3 +229,112 @@ def test_thresholds_and_elasticities_take_the_start_of_the_run():
     assert model.elasticities(cm.Final("X"), **span) == exactly({"k": -1}, 1e-6)
     half = model.threshold("k", cm.Final("X"), 0.5, between=(0, 1), **span)
     assert half == exactly(np.log(2) / 10, 1e-7)
+
+
+def terms(close=10, reopen=60, **options):
+    return [
+        cm.Event("close", at=close, every=100, set={SIR["beta"]: 0.15}, **options),
+        cm.Event("reopen", at=reopen, every=100, set={SIR["beta"]: 0.3}),
+    ]
+
+
+@functools.cache
+def after_terms(*spans):
+    def rates(_, y, beta):
+        infected = beta * y[0] * y[1] / 1000
+        return [0.01 * (1000 - y[0] - y[1]) - infected, infected - 0.1 * y[1]]
+
+    y = [333, 60]
+    for span, beta in spans * 25:
+        y = solve_ivp(rates, (0, span), y, "DOP853", args=(beta,), rtol=1e-10, atol=1e-10).y[:, -1]
+    return y[0]
+
+
+@pytest.mark.parametrize(
+    ("events", "start", "spans"),
+    [
+        (terms(), 0, ((10, 0.3), (50, 0.15), (40, 0.3))),
+        (terms(4, delay=6), 0, ((10, 0.3), (50, 0.15), (40, 0.3))),
+        (terms(), 230, ((30, 0.15), (50, 0.3), (20, 0.15))),
+        (terms(80, 30), 0, ((30, 0.15), (50, 0.3), (20, 0.15))),
+        (terms(-20, -70), 0, ((30, 0.15), (50, 0.3), (20, 0.15))),
+    ],
+)
+def test_repeating_events_are_part_of_the_cycle(events, start, spans):
+    model = (SIRS + events).at_equilibrium(period=100)
+    run = model.simulate(times=[start, start + 100], start=start)
+    assert run["S"] == exactly([after_terms(*spans)] * 2, 1e-6)
+
+
+def test_a_turn_at_the_start_acts_once_and_is_counted_once():
+    taken = cm.Compartment("taken")
+    cull = cm.Event("cull", at=0, every=1, set={X: X / 2, taken: taken + X / 2})
+    model = cm.Model("m", [cm.Inflow(X, 3), cull]).at_equilibrium(period=2)
+    assert model.initial == exactly({"X": 6, "taken": 0}, 1e-8)
+    assert model.simulate(times=[0, 0.5])["X"] == exactly([3, 4.5], 1e-8)
+    timed = cm.Event("cull", when=cm.sin(2 * np.pi * cm.t) < -0.5, set={X: X / 2})
+    model = cm.Model("m", [cm.Inflow(X, 3), timed]).at_equilibrium(period=1)
+    assert model.initial == exactly({"X": 3 + 3 * 5 / 12}, 1e-6)
+
+
+def test_a_repeating_event_that_the_cycle_leaves_out_is_named():
+    seasonal = SIRS.scale("S->I", cm.Seasonal("season", 1, 0.2, 100))
+    for model, period, why in (
+        (seasonal + terms(), 100, "one repeat earlier"),
+        (SIRS + terms(), 150, "divides"),
+        (SIRS + terms(80, 130), 100, "without 'reopen'"),
+    ):
+        with pytest.warns(cm.ModelWarning, match=why):
+            model.at_equilibrium(period=period)
+
+
+def test_stages_and_fixed_stays_keep_an_equilibrium_in_either_order(tmp_path):
+    found = SIRS.equilibria()[-1]
+    started = SIRS.with_initial(found)
+    models = [
+        started.with_fixed_stay("I"),
+        cm.read_sbml(started.to_sbml(tmp_path / "m.xml")).with_fixed_stay("I"),
+        started.with_stages("I", 3).with_stages("R", 2),
+        SIRS.with_stages("I", 3).with_initial(found),
+        SIRS.with_stages("I", 3).with_initial(SIRS.with_stages("I", 2).equilibria()[-1]),
+        SIRS.stratify(cm.Strata("place", list("ns"))).with_stages("I", 2).with_initial(found),
+    ]
+    for model in models:
+        assert model.simulate(9, points=4, engine="scipy")["I"] == exactly(
+            [endemic()["I"]] * 4, 1e-6
+        )
+    assert started.with_initial(endemic()).with_stages("I", 2).initial["I[stage2]"] == 0
+    assert started.with_fixed_stay("I", spread=False).simulate(9)["R"][-1] < endemic()["R"] - 50
+    with pytest.warns(cm.ModelWarning, match="no stages of 'I'"):
+        assert SIRS.with_stages("I", 2).with_initial(pd.Series(endemic())).initial["I[stage2]"] == 0
+
+
+def test_later_stages_hold_only_those_who_have_survived():
+    model = cm.Model(
+        "m", [cm.Inflow(X, 7), cm.Transition(X, Y, 1), [cm.Outflow(c, 3) for c in (X, Y)]]
+    )
+    start = model.with_initial(model.equilibria()[0]).with_stages("X", 3).initial
+    assert [start[f"X[stage{n}]"] for n in (1, 2, 3)] == exactly([1, 0.5, 0.25])
+
+
+def test_a_row_gives_the_mean_of_a_divided_level():
+    level = cm.Level("L", of=[S, I, R], initial=1)
+    model = SIR + [cm.Inflow(level, SIR["gamma"]), cm.Outflow(level, 0.01)]
+    run = model.stratify(AGES).simulate(60, engine="scipy")
+    row = run.to_frame().iloc[-1]
+    mean = np.exp(-0.6) + (0.3 * 10 + 0.7 * 20) * -np.expm1(-0.6)
+    assert model.with_initial(row).initial["L"] == exactly(mean, 1e-6)
+    with pytest.raises(cm.ModelError, match="not all the people"):
+        model.with_initial(row[["L[young]", "L[old]"]])
+
+
+def test_a_strain_is_seeded_in_a_resumed_run():
+    kinds = cm.Strains(
+        "strain", ["old", "new"], only="I", initial={"I": [10, 0]}, scale={"beta": [1, 2]}
+    )
+    model = SIRS.stratify(kinds)
+    settled = model.at_equilibrium().with_initial({"I[new]": 0})
+    for each in (model, settled):
+        run = each.simulate(50, engine="scipy")
+        later = run.resume(60, each.with_initial({"I[new]": 1}))
+        assert (later["I[new]"][0], later["S"][0]) == (1, run["S"][-1])

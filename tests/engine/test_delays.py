@@ -388,3 +388,33 @@ def test_a_rate_per_head_that_follows_a_cohort_compounds():
     traced = cm.Outflow(X, 0.009 * cm.flux("E->Y"))
     model = (pipeline(0.0, 0.0) + traced).with_initial(E=100)
     assert model.simulate(9)["X"][-1] == close(math.exp(-0.9))
+
+
+@pytest.mark.parametrize(
+    "value",
+    [E + 0.1 * (X + E + Y), 1.1 * E + 0.1 * X, E + 0.4 * X * E / (X + E), E + 20 * X / (X + E)],
+)
+def test_all_whom_an_event_draws_from_others_are_new_to_a_stay(value):
+    model = model_of(X, cm.Transition(E, Y, 0.1), cm.Event("import", at=5, set={E: value}))
+    model = model.with_initial(X=50, E=50)
+    fixed, times = model.with_fixed_stay("E"), [9, 12, 16]
+    assert fixed.simulate(times=times)["Y"] == close([0, 50, 60])
+    assert (fixed.sample(3, times=times, seed=0)["Y"] == [0, 50, 60]).all()
+    before, after = (m.with_stages("E", 2).simulate(5) for m in (model.without("import"), model))
+    assert after["E[stage2]"][-1] == close(before["E[stage2]"][-1])
+    assert after["E"][-1] > before["E"][-1] + 5
+
+
+def test_a_resumed_run_takes_a_seed_and_a_change_to_its_own_last_state():
+    model = sir(cm.Outflow(X, 0.1)).with_initial(I=0).with_fixed_stay("I").with_values(beta=0)
+    seeded = model.with_initial(I=4)
+    run = model.simulate(20).resume(25, seeded)
+    assert (run["I"][0], run["S"][0]) == (4, 990)
+    for onward in (model, seeded):
+        assert run.resume(times=[29, 31], model=onward)["R"] == close([0, 4])
+    with pytest.warns(cm.ModelWarning, match="does not hold the past"):
+        more = model.with_initial(run, I=6, S=900)
+    later = run.resume(times=[29, 31, 36], model=more)
+    assert (later["R"], later["S"][0]) == (close([0, 4, 6]), 900)
+    with pytest.warns(cm.ModelWarning, match=r"other initial values of 'S'.*with_initial\(run"):
+        assert run.resume(26, seeded.with_initial(S=5))["S"][0] == 990

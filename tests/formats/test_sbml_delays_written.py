@@ -70,6 +70,9 @@ DELAYS = {
             cm.Event("cure", when=I > 27, set={E: 0}),
         )
     ),
+    "a share of everyone enters a stay": lambda: fixed(
+        seir(0.05, cm.Event("visit", at=1.2, set={E: E + (S + E + I) / 50}))
+    ),
     "moves in a stay": lambda: fixed(seir()).stratify(
         ages(moves={("young", "old"): 0.2}, movers=[S, E, I, R])
     ),

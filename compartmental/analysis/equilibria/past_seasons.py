@@ -51,8 +51,9 @@ def with_past_seasons(
     if unfit:
         doubts.append(
             f"The cycle that the model starts on is without {listed(unfit)}. To be part of it, an "
-            f"event needs fixed times within its first repeat, and an every= that divides "
-            f"period={period:g}. For any other, go on from a burn-in with run.resume(until)."
+            f"event needs fixed times within its first repeat, an every= that divides "
+            f"period={period:g}, and no delay that runs past the start. For any other, go on from "
+            "a burn-in with run.resume(until)."
         )
     if names:
         system = system.cached(with_events, whole, names, time - period)
