@@ -68,17 +68,18 @@ class Expansion(NamedTuple):
 
 
 @collector_paused()
-def expand(recipe: Recipe) -> Expansion:
+def expand(recipe: Recipe, *, carrying: bool = True) -> Expansion:
+    """Without `carrying`, which is only for showing, people do not take their levels along."""
     base, doubts = with_births(recipe.base)
-    found = _expanded(attrs.evolve(recipe, base=base))
+    found = _expanded(attrs.evolve(recipe, base=base), carrying)
     return found._replace(doubts=[*found.doubts, *doubts])
 
 
-def _expanded(recipe: Recipe) -> Expansion:
+def _expanded(recipe: Recipe, carrying: bool) -> Expansion:
     base = recipe.base
     if base.stays:
         rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
-        plain = _expanded(attrs.evolve(recipe, base=rest))
+        plain = _expanded(attrs.evolve(recipe, base=rest), carrying)
         blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
         return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if base.levels:
@@ -89,7 +90,7 @@ def _expanded(recipe: Recipe) -> Expansion:
     found = found._replace(
         doubts=[*again.doubts, *found.doubts, *uncopied_infections(recipe)], follows=again.follows
     )
-    if not found.blueprint.levels:
+    if not (carrying and found.blueprint.levels):
         return found
     blueprint, places = with_levels_carried(found.blueprint, found.places)
     doubts = [*found.doubts, *dict.fromkeys(strays(base))]
