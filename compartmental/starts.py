@@ -73,9 +73,9 @@ def read_source(system: System, given: Given, source: Any) -> Source:
         if found.has_a_past and (fresh := _unstaged(system, filled)):
             warn(
                 f"That row has no stages of {listed(sorted(fresh), 3)}, so those people are shared "
-                "out as the initial values are, which at first is all in stage 1. If that is meant, "
-                "give dict(row) with only the compartments. For people in mid-stay, give the run "
-                "or the equilibrium itself.",
+                "out as the initial values are, which at first is all in stage 1. If that is "
+                "meant, give a dict of only the compartments. For people in mid-stay, give the "
+                "run or the equilibrium itself.",
                 ModelWarning,
             )
     if found.has_a_past and has_delays(system):

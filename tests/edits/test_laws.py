@@ -80,6 +80,21 @@ def test_levels_and_strains_obey_the_laws_of_order_spelling_and_storage(seed, tm
     assert equations(first) == pytest.approx(equations(second), rel=1e-9, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_delays_and_ages_obey_the_laws_of_order_spelling_and_storage(seed, tmp_path):
+    def delayed(m):
+        visit = cm.Event("visit", at=1, every=4, delay=0.5, set={m["E"]: m["E"] + m["S"] / 100})
+        fear = cm.exp(-cm.delayed(m["I"], 2) / 100)
+        return (m + visit).scale("S->E", fear).with_fixed_stay("R" if "R->S" in m else "I")
+
+    names = [n for n in edits(seed, 3) if n not in ("replace a flow", "isolate", "treat")]
+    ages = cm.Strata.ages([0, 5], year=10, mixing={"home": [[1, 0.4], [0.3, 1]]})
+    first = delayed(edited(epidemic(seed), names)).stratify(ages)
+    second = delayed(edited(epidemic(seed, spelling=seed).stratify(ages), names))
+    second = second if seed else cm.read_sbml(second.to_sbml(tmp_path / "m.xml"))
+    assert outcome(first) == pytest.approx(outcome(second), rel=1e-5, abs=1e-7)
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_level_in_neutral_strata_is_that_of_the_undivided_model(seed):
     model, shares = edited(immune(epidemic(seed, spelling=seed)), edits(seed)), [0.2, 0.8]
