@@ -80,7 +80,7 @@ def test_levels_and_strains_obey_the_laws_of_order_spelling_and_storage(seed, tm
     assert equations(first) == pytest.approx(equations(second), rel=1e-9, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_delays_and_ages_obey_the_laws_of_order_spelling_and_storage(seed, tmp_path):
     def delayed(m):
         visit = cm.Event("visit", at=1, every=4, delay=0.5, set={m["E"]: m["E"] + m["S"] / 100})

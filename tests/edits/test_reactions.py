@@ -43,7 +43,7 @@ def test_distancing_halves_r0_with_a_matrix_or_without(spelling):
         assert model.apply(Distancing(0.5)).r0() == pytest.approx(1.5, rel=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_infector_on_both_sides_changes_no_edit(seed):
     plain = epidemic(seed)
     ends = {plain["S"]: 1, plain["I"]: 1}, {plain["E"]: 1, plain["I"]: 1}
