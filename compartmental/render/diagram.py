@@ -36,7 +36,8 @@ class Diagram:
 
     source: str
     _boxes: int = 0
-    _sketch: Sketch | None = attrs.field(default=None, eq=False)
+    _placed: bool = False
+    _sketch: Sketch | None = attrs.field(default=None, eq=False, kw_only=True)
 
     def save(self, path: PathLike) -> Path:
         """Write SVG, PNG, PDF, TikZ (`.tex`) or DOT, as the file's ending says."""
@@ -78,7 +79,7 @@ class Diagram:
 
     def _draw(self, kind: str) -> bytes:
         if (sketch := self._own_sketch()) is None:
-            return drawn(self.source, kind, "nop2" if "layout=nop2" in self.source else "dot")
+            return drawn(self.source, kind, "nop2" if self._placed and "pos=" in self.source else "dot")
         return to_svg(sketch).encode() if kind == "svg" else painted(sketch, kind)
 
 
@@ -89,7 +90,7 @@ def draw(source: Source, layout: Layout) -> Diagram:
 def draw_strata(source: Source, name: str, layout: Layout) -> Diagram:
     sketch = sketch_of_strata(source, name, layout)
     finish(sketch)
-    return Diagram(to_dot(sketch), len(sketch.boxes), sketch)
+    return Diagram(to_dot(sketch), len(sketch.boxes), True, sketch=sketch)
 
 
 def draw_difference(
@@ -118,4 +119,4 @@ def _drawn(subject: Subject, layout: Layout, marks: Mapping[str, str]) -> Diagra
     if len(boxes) > MOST_BOXES:
         return Diagram(to_dot(sketch), len(boxes))
     finish(sketch := placed(sketch, layout))
-    return Diagram(to_dot(sketch), len(boxes), sketch)
+    return Diagram(to_dot(sketch), len(boxes), True, sketch=sketch)
