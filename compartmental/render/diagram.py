@@ -14,7 +14,7 @@ from compartmental.network.linking import link
 from compartmental.render.flowchart.dot import to_dot
 from compartmental.render.flowchart.notes import finish
 from compartmental.render.flowchart.pictures import painted, to_svg
-from compartmental.render.flowchart.placement import placed
+from compartmental.render.flowchart.placement import placed, unplaced
 from compartmental.render.flowchart.running import drawn
 from compartmental.render.flowchart.sketch import Sketch
 from compartmental.render.flowchart.sketching import Sketcher
@@ -79,7 +79,9 @@ class Diagram:
 
     def _draw(self, kind: str) -> bytes:
         if (sketch := self._own_sketch()) is None:
-            return drawn(self.source, kind, "nop2" if self._placed and "pos=" in self.source else "dot")
+            return drawn(
+                self.source, kind, "nop2" if self._placed and "pos=" in self.source else "dot"
+            )
         return to_svg(sketch).encode() if kind == "svg" else painted(sketch, kind)
 
 
@@ -117,6 +119,6 @@ def _drawn(subject: Subject, layout: Layout, marks: Mapping[str, str]) -> Diagra
             raise ModelError(unknown_name("compartment in the diagram", name, boxes))
     sketch = Sketcher(subject, layout, marks).sketch
     if len(boxes) > MOST_BOXES:
-        return Diagram(to_dot(sketch), len(boxes))
+        return Diagram(to_dot(unplaced(sketch)), len(boxes))
     finish(sketch := placed(sketch, layout))
     return Diagram(to_dot(sketch), len(boxes), True, sketch=sketch)

@@ -352,3 +352,12 @@ def test_dot_text_that_a_user_has_edited_is_drawn_as_it_stands():
     assert ">mine<" in edited_by_hand.to_svg()
     with pytest.raises(cm.ModelError, match="edited"):
         edited_by_hand.to_tikz()
+
+
+def test_a_model_that_is_too_large_to_draw_still_gives_its_dot_text():
+    boxes = [cm.Compartment(f"X{k}") for k in range(401)]
+    flows = [cm.Transition(a, b, 1) for a, b in itertools.pairwise(boxes)]
+    diagram = cm.Model("m", [flows, cm.Infection(boxes[0], boxes[2], boxes[9])]).diagram()
+    assert diagram.source.count(" -> ") == 400 + 3
+    with pytest.raises(cm.ModelError, match="the limit is 400"):
+        diagram.to_svg()

@@ -64,6 +64,9 @@ def to_dot(sketch: Sketch, *, lettered: bool = True) -> str:
         graph.edge(keys[arrow.tail], keys[arrow.head], id=f"edge{at}", **_edge(arrow, lettered))
     for at, corner in enumerate(() if lettered else (0j, sketch.size)):
         graph.node(f"corner{at}", pos=_point(corner), shape="point", width="0", style="invis")
+    if not sketch.size:
+        graph.graph_attr.update(layout="dot", rankdir="LR")
+        graph.attr(label=f"<{'<BR/>'.join(note.markup for note in sketch.all_notes())}>")
     return str(graph.source)
 
 
@@ -94,19 +97,20 @@ def _node(shape: Shape, lettered: bool) -> dict[str, str]:
 
 def _edge(arrow: Arrow, lettered: bool) -> dict[str, str]:
     stroke, path, tip = arrow.stroke, arrow.path, ""
-    if stroke.head != "none":
+    if stroke.head != "none" and path:
         length = stroke.head_size * (_DELAYED_HEAD if arrow.is_delayed else 1) + stroke.pen
         tip, path = (
             f"e,{_point(path[-1])} ",
             cut(path, abs(sampled(path, 400) - path[-1]) > length, 400),
         )
     style = _tooltip(arrow.name) | {
-        "pos": tip + " ".join(map(_point, path)),
         "arrowhead": stroke.head + "noneteetee" * arrow.is_delayed,
         "arrowsize": f"{stroke.head_size / 10:g}",
         "color": stroke.line,
         "penwidth": f"{stroke.pen:g}",
     }
+    if path:
+        style["pos"] = tip + " ".join(map(_point, path))
     if stroke.dashes:
         style["style"] = stroke.dashes
     if lettered and arrow.label:

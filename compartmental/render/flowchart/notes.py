@@ -19,8 +19,7 @@ def finish(sketch: Sketch) -> None:
     width = max((high - low).real, _NARROWEST)
     columns = max(1, int(width // 45))
     column, y = columns, low.imag
-    footnotes = [Note(f"{mark} {label}") for label, mark in sketch.footnotes.items()]
-    for note in (*sketch.notes, *footnotes, *sketch.remarks):
+    for note in sketch.all_notes():
         lines = _lines(note, width)
         length = extent(lines[0], _SIZE).real + _GUTTER
         is_alone = len(lines) > 1 or note.badge is not None

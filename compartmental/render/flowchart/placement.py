@@ -62,6 +62,11 @@ def placed(sketch: Sketch, layout: Layout) -> Sketch:
     return min(tries, key=lambda pair: (pair[0].lost_frames, pair[1]))[0].sketch
 
 
+def unplaced(sketch: Sketch) -> Sketch:
+    """For one that is too large to draw, whose DOT text leaves the layout to Graphviz."""
+    return attrs.evolve(sketch, arrows=[part for arrow in sketch.arrows for part in _split(arrow)])
+
+
 def _copy(sketch: Sketch) -> Sketch:
     new = {shape: copy.copy(shape) for shape in sketch.shapes}
     arrows = [
@@ -331,12 +336,10 @@ def _split(arrow: Arrow) -> Iterator[Arrow]:
         return
     count = 200
     gaps = abs(sampled(arrow.path, count) - joint.centre)
-    order = np.arange(len(gaps))
+    beyond = np.arange(len(gaps)) - (gaps.argmin() if arrow.path else 0)
     feed = STROKES["feed"]._replace(
         line=arrow.stroke.line, pen=arrow.stroke.pen, dashes=arrow.stroke.dashes
     )
-    path = cut(arrow.path, order <= gaps.argmin(), count)
+    path = cut(arrow.path, beyond <= 0, count)
     yield Arrow(arrow.tail, joint, "feed", name=arrow.name, stroke=feed, path=path)
-    yield attrs.evolve(
-        arrow, tail=joint, joint=None, path=cut(arrow.path, order >= gaps.argmin(), count)
-    )
+    yield attrs.evolve(arrow, tail=joint, joint=None, path=cut(arrow.path, beyond >= 0, count))

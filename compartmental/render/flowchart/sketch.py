@@ -166,10 +166,7 @@ class Note(NamedTuple):
 
 @attrs.define
 class Sketch:
-    """All that a diagram shows. Once it is placed, it lies between 0 and `size`.
-
-    The notes, the footnotes and the remarks stand under it, in that order.
-    """
+    """All that a diagram shows. Once it is placed, it lies between 0 and `size`."""
 
     shapes: list[Shape] = attrs.Factory(list)
     arrows: list[Arrow] = attrs.Factory(list)
@@ -190,6 +187,10 @@ class Sketch:
     def footnote(self, markup: str) -> str:
         """The number that stands on an arrow for a label."""
         return self.footnotes.setdefault(markup, f"[{len(self.footnotes) + 1}&#93;")
+
+    def all_notes(self) -> list[Note]:
+        numbered = [Note(f"{mark} {label}") for label, mark in self.footnotes.items()]
+        return [*self.notes, *numbered, *self.remarks]
 
     def add_badge(self, badge: Badge, centre: complex, anchor: Shape | None = None) -> Shape:
         look = LOOKS["badge"]._replace(line=badge.colour, fill=badge.colour)
