@@ -14,7 +14,7 @@ from compartmental.network.linking import link
 from compartmental.render.flowchart.dot import to_dot
 from compartmental.render.flowchart.notes import finish
 from compartmental.render.flowchart.pictures import painted, to_svg
-from compartmental.render.flowchart.placement import placed
+from compartmental.render.flowchart.placement import placed, unplaced
 from compartmental.render.flowchart.running import drawn
 from compartmental.render.flowchart.sketch import Sketch
 from compartmental.render.flowchart.sketching import Sketcher
@@ -36,7 +36,8 @@ class Diagram:
 
     source: str
     _boxes: int = 0
-    _sketch: Sketch | None = attrs.field(default=None, eq=False)
+    _placed: bool = False
+    _sketch: Sketch | None = attrs.field(default=None, eq=False, kw_only=True)
 
     def save(self, path: PathLike) -> Path:
         """Write SVG, PNG, PDF, TikZ (`.tex`) or DOT, as the file's ending says."""
@@ -78,7 +79,9 @@ class Diagram:
 
     def _draw(self, kind: str) -> bytes:
         if (sketch := self._own_sketch()) is None:
-            return drawn(self.source, kind, "nop2" if "layout=nop2" in self.source else "dot")
+            return drawn(
+                self.source, kind, "nop2" if self._placed and "pos=" in self.source else "dot"
+            )
         return to_svg(sketch).encode() if kind == "svg" else painted(sketch, kind)
 
 
@@ -89,7 +92,7 @@ def draw(source: Source, layout: Layout) -> Diagram:
 def draw_strata(source: Source, name: str, layout: Layout) -> Diagram:
     sketch = sketch_of_strata(source, name, layout)
     finish(sketch)
-    return Diagram(to_dot(sketch), len(sketch.boxes), sketch)
+    return Diagram(to_dot(sketch), len(sketch.boxes), True, sketch=sketch)
 
 
 def draw_difference(
@@ -116,6 +119,6 @@ def _drawn(subject: Subject, layout: Layout, marks: Mapping[str, str]) -> Diagra
             raise ModelError(unknown_name("compartment in the diagram", name, boxes))
     sketch = Sketcher(subject, layout, marks).sketch
     if len(boxes) > MOST_BOXES:
-        return Diagram(to_dot(sketch), len(boxes))
+        return Diagram(to_dot(unplaced(sketch)), len(boxes))
     finish(sketch := placed(sketch, layout))
-    return Diagram(to_dot(sketch), len(boxes), sketch)
+    return Diagram(to_dot(sketch), len(boxes), True, sketch=sketch)

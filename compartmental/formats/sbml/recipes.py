@@ -52,7 +52,7 @@ _KINDS: dict[str, Any] = {
     )
 }  # fmt: skip
 _FORMS: dict[str, Any] = {"float": float, "map": FrozenMap, "place": Place._make}
-_MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux")
+_MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux", "RateOf")
 _TAGGED = {name: getattr(marks, name) for name in _MARKS} | {"Dated": Dated}
 
 
