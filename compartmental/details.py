@@ -11,7 +11,7 @@ import attrs
 from compartmental.blocks.block import FrozenMap, as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.dates import Calendar, as_date, date_text
+from compartmental.dates import Calendar, as_date, date_text, days_in
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
@@ -134,7 +134,7 @@ class Details:
 
     def joined(self, other: Details) -> Details:
         """For the sum of two models."""
-        if self.time_unit and other.time_unit and self.time_unit != other.time_unit:
+        if len({days_in(unit) or unit for unit in (self.time_unit, other.time_unit) if unit}) > 1:
             raise ModelError(
                 f"{self.name!r} counts time in {self.time_unit}, but {other.name!r} in "
                 f"{other.time_unit}. Put their rates in one unit before adding them."

@@ -99,10 +99,12 @@ class Uncertainty:
         for each, (noise, mean, data, spread) in zip(self.problem.series, parts, strict=True):
             excess = float(np.mean(noise.residuals(mean, data, spread) ** 2))
             if not noise.has_spread and excess > 1 + 4 * math.sqrt(2 / len(data)):
+                kind, advice = "Poisson", "'negative_binomial'"
+                if each.trials is not None:  # which only a noise by column overrides
+                    kind, advice = "binomial", f"{{{each.source!r}: {advice}}}"
                 found.append(
-                    f"{each.column!r} varies {excess:.3g} times as much as "
-                    "Poisson counts would, so "
-                    "the intervals are too narrow. Try noise='negative_binomial'."
+                    f"{each.column!r} varies {excess:.3g} times as much as {kind} counts would, so "
+                    f"the intervals are too narrow. Try noise={advice}."
                 )
         return found
 
