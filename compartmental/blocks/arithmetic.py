@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import Constant, Expression, Marked, Operation, Value
-from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.function_table import NEAR_ZERO, ON_TAPE
 from compartmental.blocks.transits import entry_of, steady_exit, transits
 
 T = TypeVar("T")
@@ -60,6 +60,10 @@ def _linear(*args: float) -> float:
     return float(values[after - 1] + share * (values[after] - values[after - 1]))
 
 
+def _refined(plain: float, exact: float, *small: float) -> float:
+    return exact if all(abs(x) < NEAR_ZERO for x in small) else plain
+
+
 MEANING: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: sum(terms),
     "mul": lambda *factors: math.prod(factors),
@@ -86,7 +90,9 @@ MEANING: dict[str, Callable[..., Any]] = {
     "steady_exit": steady_exit,
     "transits": transits,
     "entry": entry_of,
-    **{name: _total(function.value) for name, function in FUNCTIONS.items()},
+    "refined": _refined,
+    "magnitude": lambda x: math.log(min(1e300, math.hypot(x, 2))),  # finite even for NaN
+    **{name: _total(function.value) for name, function in ON_TAPE.items()},
 }
 
 

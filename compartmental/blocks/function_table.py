@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 ENDLESS = -math.inf, math.inf
+NEAR_ZERO = 0.01
+"""Below this, the exact form of a difference that cancels is used. See `cancellation.py`."""
 
 
 class Function(NamedTuple):
@@ -65,3 +67,9 @@ FUNCTIONS = dict([
     _row("floor", lambda f, x, y, dx: 0 * dx,
          value=lambda x: float(math.floor(x)) if math.isfinite(x) else x),
 ])  # fmt: skip
+
+ON_TAPE = FUNCTIONS | dict([
+    _row("expm1", lambda f, x, y, dx: (y + 1) * dx),
+    _row("log1p", lambda f, x, y, dx: dx / (1 + x), least=-1.0),
+])  # fmt: skip
+"""With two that no user writes, and whose values count only within `NEAR_ZERO`."""

@@ -33,6 +33,8 @@ _STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
 PARALLEL = 1e-6
 """How nearly two gaps must grow in proportion, on both sides, to be those of one surface."""
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
+_RESTATING = ("refined", "expm1", "log1p")
+"""These only give more digits of a formula that stands beside them."""
 
 
 class TimedSwitch(NamedTuple):
@@ -185,7 +187,7 @@ class Discontinuities:
                 return self._is_linear(node.args[0])
             if node.op in ("div", "ratio"):
                 return not any(map(could_bump, ordered(node.args[1:], mask=TIME)))
-            return node.op in LINEAR_OPS
+            return node.op in LINEAR_OPS or node.op in _RESTATING
 
         # A history limits the steps by itself, so what is recalled counts as a compartment.
         rates = [*self.derivatives, *self.taps.values()]
@@ -200,7 +202,7 @@ class Discontinuities:
         tape = self.system.tape
         nodes = [n for n in ordered(self.derivatives, mask=TIME) if not n.depends & STATE]
         for node in nodes:
-            is_curved = node.op not in (*LINEAR_OPS, "sin", "cos", "floor", "recall")
+            is_curved = node.op not in (*LINEAR_OPS, *_RESTATING, "sin", "cos", "floor", "recall")
             if is_curved or (node.op == "mul" and sum(x.depends >= TIME for x in node.args) > 1):
                 for line in filter(self._is_linear, node.args):
                     if any(part.op == "add" for part in ordered([line], mask=TIME)):

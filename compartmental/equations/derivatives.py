@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from compartmental.blocks.expressions import TESTS
-from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.function_table import ON_TAPE
 from compartmental.equations.evaluation import refuse_past
 from compartmental.equations.tape import Node, ordered
 from compartmental.errors import ModelError
@@ -78,9 +78,13 @@ def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
         case "steps":
             count = len(args) // 2
             return call("steps", *args[:count], *rates[count:])
-        case op if op in FUNCTIONS:
-            slope: Node = FUNCTIONS[op].slope(call, x, node, dx)
+        case op if op in ON_TAPE:
+            slope: Node = ON_TAPE[op].slope(call, x, node, dx)
             return slope
+        case "refined":
+            return dx if dx is rates[1] else call("refined", *rates[:2], *args[2:])
+        case "magnitude":
+            return dx / (x + tape.constant(4.0) / x)
         case "tagged":
             return dx
         case "recall":

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartmental.blocks.arithmetic import MEANING, split_table
-from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.function_table import NEAR_ZERO, ON_TAPE
 from compartmental.equations.tape import Node, ordered
 from compartmental.errors import ModelError
 
@@ -90,6 +90,10 @@ def _steps(*args: Any) -> Any:
     return result
 
 
+def _refined(plain: Any, exact: Any, *small: Any) -> Any:
+    return np.where(reduce(np.maximum, map(np.abs, small)) < NEAR_ZERO, exact, plain)
+
+
 def _on_arrays(module: str, name: str) -> Any:
     """SciPy is imported only when a model needs it."""
     return (
@@ -115,6 +119,8 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "steps": _steps,
+    "refined": _refined,
+    "magnitude": lambda x: np.log(np.fmin(1e300, np.hypot(x, 2))),
     "transits": MEANING["transits"],
     "entry": MEANING["entry"],
     "tagged": lambda value, _: value,
@@ -122,7 +128,7 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "recall": lambda history, *args: history.recall(*args),
     "recall_slope": lambda history, *args: history.recall_slope(*args),
     **{op: MEANING[op] for op in ("lt", "le", "gt", "ge", "eq")},
-    **{op: _on_arrays(*function.array) for op, function in FUNCTIONS.items()},
+    **{op: _on_arrays(*function.array) for op, function in ON_TAPE.items()},
 }
 
 Indexable = Sequence[Any] | Mapping[int, Any] | Array

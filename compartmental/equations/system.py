@@ -14,6 +14,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import FollowedFlux
 from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
 from compartmental.blocks.transits import SMALL
+from compartmental.equations.cancellation import Refiner
 from compartmental.equations.evaluation import PointFunction, point_function
 from compartmental.equations.tape import TIME, Node, Tape, ordered, substitute
 from compartmental.errors import ModelError
@@ -40,6 +41,7 @@ class System:
         """Each `cm.delayed` on the tape."""
         self._of_stays = {id(x) for each in self.passages for x in (*each.entered, each.clocked)}
         self.tape = Tape()
+        self._refine = Refiner()
         self.states = tuple(blueprint.compartments)
         self.position = {name: at for at, name in enumerate(self.states)}
         self.settable: list[Parameter | Compartment] = [
@@ -225,10 +227,12 @@ class System:
                 return self._exit(value.tag)
             if (node := done.get(id(value))) is None:
                 args = [done.get(id(arg)) or self._lower(arg, done) for arg in value.args]
-                is_past = value.op == "delayed"
-                node = (
-                    self._past(value, *args) if is_past else _operation(self.tape, value.op, args)
-                )
+                if value.op == "delayed":
+                    node = self._past(value, *args)
+                else:
+                    node = _operation(self.tape, value.op, args)
+                    if value.op in ("add", "log"):
+                        node = self._refine(node)
                 done[id(value)] = node
             return node
         if isinstance(value, Quantity):

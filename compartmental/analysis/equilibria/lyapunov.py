@@ -114,5 +114,8 @@ class _Expressions:
         for node in ordered([root], stop=self._done):
             args = tuple(self._done[arg] for arg in node.args)
             kind = Condition if node.op in TESTS else Operation
-            self._done[node] = kind(node.op, args) if args else Constant(node.value)
+            if node.op == "refined":
+                self._done[node] = args[0]
+            else:
+                self._done[node] = kind(node.op, args) if args else Constant(node.value)
         return self._done[root]

@@ -42,6 +42,8 @@ def values_without(rates: Sequence[Node], absent: Iterable[Node]) -> dict[Node, 
             continue
         if None not in values:
             known[node] = MEANING[node.op](*values)
+        elif node.op == "refined" and values[0] is not None:
+            known[node] = values[0]
         elif node.op == "pow" and values[1] == 0:
             known[node] = 1.0
         elif (

@@ -83,7 +83,7 @@ def _is_gentle(node: Node) -> bool:
         return node.args[1].op == "constant" and node.args[1].value in (2, 3)
     if node.op == "where":
         return node.args[0].depends < TIME
-    return node.op in ("state", "time", "add", "neg", "mul", "div", "ratio")
+    return node.op in ("state", "time", "add", "neg", "mul", "div", "ratio", "refined")
 
 
 class Batch:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.function_table import FUNCTIONS, NEAR_ZERO
 from compartmental.engine.compiled.emitter import Code, Mask, Real, polynomial, total
 from compartmental.engine.compiled.program import Listing, steps_for
 from compartmental.engine.stepping import HAIR
@@ -69,6 +69,16 @@ def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
             return _truth(x).select(0, 1)
         case "exp":
             return exp(x)
+        case "expm1":  # these two series are exact within NEAR_ZERO
+            return x * polynomial([1 / math.factorial(n) for n in range(1, 8)], x)
+        case "log1p":
+            return x * polynomial([-((-1) ** n) / n for n in range(1, 9)], x)
+        case "refined":
+            is_near = reduce(Mask.__and__, [abs(small) < NEAR_ZERO for small in args[2:]])
+            return is_near.select(args[1], x)
+        case "magnitude":
+            size = (abs(x) < 1e100).select(code.intrinsic("sqrt", x * x + 4), abs(x))
+            return code.intrinsic("log", size.at_most(1e300))
         case "sin" | "cos":
             return _sine(x, quarter_turns=op == "cos")
         case "sqrt" | "pow":

@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.function_table import ON_TAPE
 from compartmental.equations.tape import TIME, Node, ordered
 from compartmental.errors import ModelError
 
 Pair = tuple[Node, Node]
-_INCREASING = ("min", "max", *(name for name, function in FUNCTIONS.items() if function.rises))
+_INCREASING = ("min", "max", *(name for name, function in ON_TAPE.items() if function.rises))
 
 
 def envelopes(nodes: Sequence[Node], until: Node) -> list[Pair]:
@@ -36,6 +36,8 @@ def _bound(node: Node, args: list[Pair]) -> Pair:
     match op:
         case "add":
             return tape.sum(lows), tape.sum(highs)
+        case "refined":
+            return low, high
         case "neg":
             return -high, -low
         case "mul":
