@@ -22,6 +22,7 @@ import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
 from compartmental.engine.fields import CORNERS, DelayedField, Field
+from compartmental.engine.windows import lookout_rates
 from compartmental.equations.delays import hidden_states, past_nodes
 from compartmental.equations.derivatives import derivative_along
 from compartmental.equations.evaluation import PointFunction, evaluate_arrays, point_function
@@ -105,13 +106,18 @@ class Discontinuities:
         self.derivatives = self.freeze([*system.derivatives, *hidden.rates])
         self.states = [system.tape.state(at) for at in range(len(self.derivatives))]
         """The compartments, and then the states that fixed stays need."""
-        self.hidden = hidden.initial
+        self.hidden = list(hidden.initial)
         self.triggered = [event for event in blueprint.events.values() if event.when is not None]
         self.triggers = self.freeze(
             system.lower(e.when for e in self.triggered if e.when is not None)
         )
+        sides = [x for surface in self.surfaces for x in surface[:2]]
+        self.lookouts = lookout_rates([*self.derivatives, *signals, *sides])
+        """The rate of one more hidden state, if the model may have a window."""
+        self.states += [system.tape.state(len(self.states)) for _ in self.lookouts]
+        self.hidden += [0.0] * len(self.lookouts)
         # An output's condition need not stop the solver, unless the run may slide along it.
-        self._watched = _states_in([x for surface in self.surfaces for x in surface[:2]])
+        self._watched = _states_in(sides)
         self.freeze(system.lower([*blueprint.forcings.values(), *blueprint.observables.values()]))
         self._watched = set()
         if self._may_hide_features:
@@ -273,7 +279,7 @@ class Regime:
         self.dynamics = dynamics
         self.sliding, self._ties = sliding, ties
         self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
-        derivatives = self._blend(dynamics.derivatives)
+        derivatives = self._blend([*dynamics.derivatives, *dynamics.lookouts])
         for surface in sliding:
             if (pin := dynamics.surfaces[surface].pin()) is not None:
                 derivatives[pin[0]] = dynamics.system.tape.zero  # exactly, not by cancellation

@@ -204,7 +204,7 @@ class Batch:
         values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
         negative = (state < -1e-6 * peaks)[: len(self._unsigned)][self._unsigned].any(axis=0)
         if all(self._unsigned):
-            negative |= memory[Register.LEAST] < -1e-6 * peaks.max(axis=0)
+            negative |= memory[Register.LEAST] < -1e-6 * peaks[: len(self._unsigned)].max(axis=0)
         return BatchResult(values, negative & sound), memory
 
     def _count(self, course: Course, results: Array, who: Lanes, *, is_first: bool = False) -> None:
