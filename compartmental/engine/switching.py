@@ -32,7 +32,8 @@ class Switches:
         self._gaps = [math.nan] * len(dynamics.surfaces)
         self._sliding: set[int] = set()
         self._ties: list[Tie] = []
-        self._leaving: set[int] = set()
+        self._leaving: dict[int, tuple[float, float]] = {}
+        """The surfaces left on a tangent: when, and by how much their two sides' pushes differ."""
         self._limits = np.empty(0)
 
     @property
@@ -45,8 +46,8 @@ class Switches:
         followers = {tie.follower for tie in self._ties}
         self._ties = [tie for tie in self._ties if tie.follower not in crossed]
         fresh = [surface for surface in crossed if surface not in self._sliding]
-        self._leaving -= set(fresh)
         for surface in fresh:
+            self._leaving.pop(surface, None)
             self._inputs[self._first + surface] = _sign(gaps[surface])
             if (pin := self._dynamics.surfaces[surface].pin()) is not None:
                 [state[pin[0]]] = self._evaluate([pin[1]], time, state)
@@ -61,6 +62,8 @@ class Switches:
                 self._sliding.add(surface)
                 self._ties += twins
                 self._take_side(surface, self._inputs[self._first + surface])
+            elif min(abs(below), abs(above)) < _GRAZING * abs(below - above):
+                self._leaving[surface] = time, abs(below - above)
 
     def _twins(self, surface: int, time: float, state: Array) -> list[Tie]:
         """The surfaces that the run is on too, and that a slide along this one would keep it on."""
@@ -118,9 +121,11 @@ class Switches:
         for surface in sorted(self._sliding):
             below, above = self._evaluate(list(self.regime.pushes(surface)), time, state)
             if not below > 0 > above:
+                for at in (surface, *(t.follower for t in self._ties if t.leader == surface)):
+                    low, high = self._evaluate(list(self.regime.pushes(surface, at)), time, state)
+                    self._leaving[at] = time, abs(low - high)
                 self._sliding.remove(surface)
                 self._take_side(surface, 1.0 if below > 0 else -1.0)
-                self._leaving |= {surface, *(t.follower for t in self._ties if t.leader == surface)}
                 self._ties = [tie for tie in self._ties if tie.leader != surface]
         # Rounding may leave a run a hair on the wrong side as it sets off.
         margins = self._evaluate([margin for _, margin, _ in self.regime.margins], time, state)
@@ -131,7 +136,13 @@ class Switches:
         if not self._gaps:
             return None
         surfaces, margins, sizes = zip(*segment.regime.margins, strict=True)
-        margin, size = segment.function(margins), segment.function(sizes)
+        margin, level = segment.function(margins), segment.function(sizes)
+        since, jumps = np.array([self._leaving.get(at, (0, 0)) for at in surfaces]).T[:, :, None]
+
+        def size(times: Array) -> Array:
+            """At a level of zero, only the flows since leaving it give the errors a scale."""
+            sizes: Array = level(times) + jumps * (times - since)
+            return sizes
 
         def excess(times: Array) -> Array:
             return self._limits - margin(times)
@@ -143,7 +154,7 @@ class Switches:
             is_clear = samples.values[row, :, 0] < -_GRAZING * size(samples.lows)[row]
             slack[row, ~np.logical_or.accumulate(is_clear)] = _GRAZING
             if is_clear.any():
-                self._leaving.discard(surfaces[row])
+                del self._leaving[surfaces[row]]
         for interval in np.flatnonzero((heights > 0).any(axis=0)):
             tries = np.sort(times[heights[:, interval] > 0, interval])
             beyond = excess(tries) > slack[:, interval, None] * size(tries)
