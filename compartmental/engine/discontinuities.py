@@ -71,8 +71,9 @@ class Surface(NamedTuple):
 
 class Discontinuities:
     @collector_paused()
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, stops_at_floors: bool = False) -> None:
+        """A floor of the state may jump very often, so it is a surface only if that is asked."""
+        self.system, self._stops_at_floors = system, stops_at_floors
         self.epoch_slot = len(system.settable)
         self.epoch = system.tape.given(self.epoch_slot, REGIME)
         self.clocks: list[TimedSwitch] = []
@@ -222,12 +223,26 @@ class Discontinuities:
             args[0], None if op == "floor" else args[1 : len(args) // 2]
         ):
             return tape.apply(op, *self._at_epoch(args[:1]), *args[1:])
+        if op == "floor" and node.depends & STATE and self._stops_at_floors:
+            return self._floor(args[0])
         if op in ("min", "max", "abs") and not node.depends & STATE:
             a, b = args if op != "abs" else (args[0], -args[0])
             if self._add_clock(a - b, (tape.zero,)):
                 first = tape.apply("le" if op == "min" else "ge", *self._at_epoch([a, b]))
                 return tape.apply("where", first, a, b)
         return None
+
+    def _floor(self, x: Node) -> Node | None:
+        """One surface lies at every whole number, and its side says if the floor is even."""
+        call, zero = x.tape.apply, x.tape.zero
+        nearest = call("floor", x + 0.5)
+        is_odd = nearest - 2 * call("floor", 0.5 * nearest)
+        wave = (1 - 2 * is_odd) * call("sin", math.pi * (x - nearest))  # exactly 0 at each
+        falls, rises = (self._comparison(op, wave, zero) for op in ("lt", "gt"))
+        if falls is None or rises is None:
+            return None
+        below_even, below_odd = (call("where", test, x.tape.one, zero) for test in (falls, rises))
+        return nearest - (below_even + is_odd * (below_odd - below_even))
 
     def _comparison(self, op: str, left: Node, right: Node) -> Node | None:
         tape = left.tape

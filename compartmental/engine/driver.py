@@ -12,7 +12,7 @@ from compartmental.engine.solution import Segment, Solution, standing
 from compartmental.engine.stepping import Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
 from compartmental.equations.evaluation import Array
-from compartmental.equations.system import Given, System
+from compartmental.equations.system import Given
 from compartmental.errors import SolverError, listed
 
 _MOST_CROSSINGS, _MOST_FUTILE_CROSSINGS = 100_000, 200
@@ -22,9 +22,9 @@ _SIGNAL_RTOL = 1e-10
 class SingleCourse(Course):
     """One run, which keeps track of its side of each surface."""
 
-    def __init__(self, system: System, given: Given, start: float, end: float) -> None:
-        state = [*system.initial_state(given), *system.cached(Discontinuities).hidden]
-        super().__init__(system, given, np.array(state, dtype=float)[:, None], start, end)
+    def __init__(self, dynamics: Discontinuities, given: Given, start: float, end: float) -> None:
+        state = np.array([*dynamics.system.initial_state(given), *dynamics.hidden], dtype=float)
+        super().__init__(dynamics.system, given, state[:, None], start, end, dynamics=dynamics)
         self.switches = Switches(self.dynamics, self.inputs)
 
     @property

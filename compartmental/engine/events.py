@@ -61,9 +61,16 @@ class Course:
     """Whether the history may drop what no delay reaches any more."""
 
     def __init__(
-        self, system: System, given: Sequence[Any], state: Array, start: float, end: float
+        self,
+        system: System,
+        given: Sequence[Any],
+        state: Array,
+        start: float,
+        end: float,
+        *,
+        dynamics: Discontinuities | None = None,
     ) -> None:
-        self.system, self.dynamics = system, system.cached(Discontinuities)
+        self.system, self.dynamics = system, dynamics or system.cached(Discontinuities)
         self._scheduler = system.cached(Scheduler)
         self.state, self.end, self.count = state, end, state.shape[1]
         self.inputs: list[Any] = [*given, start, *[0.0] * len(self.dynamics.surfaces)]

@@ -25,7 +25,7 @@ from compartmental.engine.stepping import HELD, Tolerances, are_alike, smallest_
 from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import Node
+from compartmental.equations.tape import STATE, Node, ordered
 from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
@@ -146,16 +146,9 @@ class Trajectory:
         self._control: Control | None = None
         self.lost: list[Lost] = []
         self._has_returned = False
-        try:
-            if request.engine != "scipy":
-                self._run_compiled()
-        except (Declined, Inconclusive):
-            if request.engine == "compiled":
-                raise
-            self._control = self._solution = None
+        self._stops_at_floors = False
+        self._run(request.engine)
         self.engine = "scipy" if self._control is None else "compiled"
-        if self._control is None:
-            self._read(self._solve())
         if system.passages:
             self._clear_dust()
         if self._has_returned and hold:
@@ -175,6 +168,32 @@ class Trajectory:
         _ = self.solution
         return Handover(self._course, self.given, self.earlier)
 
+    @property
+    def _dynamics(self) -> Discontinuities:
+        return self.system.cached(Discontinuities, *[True] * self._stops_at_floors)
+
+    def _run(self, engine: str) -> None:
+        """A run that stalls may have to slide along a step of a floor, or need another solver."""
+        self._control = self._solution = None
+        try:
+            if engine == "scipy":
+                self._read(self._solve())
+            else:
+                self._run_compiled()
+        except (Declined, Inconclusive) as error:
+            if isinstance(error, Inconclusive) and self._may_slide_on_a_floor():
+                self._stops_at_floors = True
+                self._run(engine)
+            elif engine == "auto":
+                self._run("scipy")
+            else:
+                raise
+
+    def _may_slide_on_a_floor(self) -> bool:
+        if self._stops_at_floors or self._dynamics.pasts:
+            return False
+        return any(node.op == "floor" for node in ordered(self._dynamics.derivatives, mask=STATE))
+
     def _solve(self) -> SciPyStepper | CompiledStepper:
         start, end, _, tolerances, _ = self.request
         stepper = (
@@ -182,7 +201,7 @@ class Trajectory:
             if self._control is None
             else CompiledStepper(self._control, self.scale)
         )
-        self._course = SingleCourse(self.system, self.given, start, end)
+        self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
         self._solution = solve(self._course, stepper)
@@ -199,12 +218,12 @@ class Trajectory:
         """Solve, and solve again if some compartment stayed too small for the first tolerance."""
         start, end, times, tolerances, _ = self.request
         shortcut = self.system.cached(Shortcut)
-        field = self.system.cached(Discontinuities).regime().field
+        field = self._dynamics.regime().field
         control = Control.first(tolerances, self.scale, field, self._hold)
         runner: Runner | None = None
         while True:
             self._control, self._solution, states = control, None, None
-            if shortcut.applies and self.earlier is None:
+            if shortcut.applies and self.earlier is None and not self._stops_at_floors:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
             if runner is not None and states is not None:
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
@@ -266,12 +285,7 @@ class Trajectory:
         if node.op == "state":
             return self.states[:, int(node.value)].copy()
         times = self.request.times
-        if self.system.cached(_keeps_its_inputs) and not pasts_in([node]):
+        if not (self._dynamics.surfaces or self.system.blueprint.reassigned or pasts_in([node])):
             [values] = evaluate_arrays([node], times, self.states.T, self.given)
             return np.broadcast_to(values, times.shape).astype(float)
         return self.solution.values(node, times)
-
-
-def _keeps_its_inputs(system: System) -> bool:
-    """Whether time, state and the given values are enough to work out any output."""
-    return not system.cached(Discontinuities).surfaces and not system.blueprint.reassigned
