@@ -21,11 +21,13 @@ def audit(trajectory: Trajectory) -> list[str]:
     findings = []
     if trajectory.lost:
         first = min(trajectory.lost, key=lambda lost: lost.time)
+        others = [system.states[x.state] for x in trajectory.lost if x.state != first.state]
+        also = f" So did {listed(dict.fromkeys(others))}, then or later." if others else ""
         findings.append(
-            f"{listed(dict.fromkeys(system.states[lost.state] for lost in trajectory.lost))} fell "
-            f"below {first.level:.0e} by t = {first.time:.6g}, further than the solver can follow, "
-            "and grew back. What comes after that time is not reliable. End the run sooner, or "
-            "add a small inflow if the infection is meant to persist."
+            f"{system.states[first.state]!r} fell below {first.level:.0e} by t = {first.time:.6g}, "
+            f"further than the solver can follow, and grew back.{also} What comes after that time "
+            "is not reliable. End the run sooner, or add a small inflow if the infection is meant "
+            "to persist."
         )
     if trajectory.least < -1e-3 * NOTICEABLE * trajectory.scale:
         findings += _negatives(system, *trajectory.checkpoints())

@@ -253,14 +253,16 @@ class Trajectory:
                 return []
         times, states = self.checkpoints()
         order = np.argsort(times, kind="stable")
-        sizes = np.abs(states[order])
-        has_been = np.maximum.accumulate(sizes) > GONE
-        will_be = np.maximum.accumulate(sizes[::-1])[::-1] > GONE
-        is_gone = (sizes <= GONE) & has_been & will_be
-        return [
-            Lost(at, float(times[order][is_gone[:, at].argmax()]), GONE)
-            for at in np.flatnonzero(is_gone.any(axis=0)).tolist()
-        ]
+        times, states = times[order], states[order]
+        gaps, returns = [], []
+        for at, amounts in enumerate(states.T):
+            seen = np.flatnonzero(np.abs(amounts) > GONE)
+            for last, back in np.column_stack([seen[:-1], seen[1:]])[np.diff(seen) > 1]:
+                gaps.append(Lost(at, float(times[last + 1]), GONE))
+                # What passes through zero, or is emptied outright, has not been lost.
+                if (amounts[last] > 0) == (amounts[back] > 0) and amounts[last + 1 : back].any():
+                    returns.append(gaps[-1])
+        return returns or gaps
 
     def checkpoints(self) -> tuple[Array, Array]:
         """Times and states, in any order, that show what happened between the requested ones."""
