@@ -126,9 +126,17 @@ def _fractions(system: System, given: Given) -> list[str]:
     if not broken:
         return []
     sizes: dict[str, set[str]] = defaultdict(set)
-    for name, group in populations(system.blueprint).items():
+    groups = populations(system.blueprint)
+    for name, group in groups.items():
         sizes[base_of(name)].update(map(base_of, group))
-    totals = {name: round(sum(amounts[each] for each in sizes[name]), 9) for name in broken}
+    for event in system.blueprint.events.values():  # an event may move people too
+        for target, value in event.set.items():
+            for source in groups.keys() & system.blueprint.depends_on([value]):
+                sizes[base_of(target.name)].update(map(base_of, groups[source]))
+    totals = {
+        name: round(max(sum(amounts[each] for each in sizes[name]), amount), 9)
+        for name, amount in broken.items()
+    }
     few = [name for name, n in totals.items() if n < (2 if n.is_integer() else _FEWEST)]
     message = (
         f"sample() counts individuals, but {listed(few)} start at "
