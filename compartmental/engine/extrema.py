@@ -25,6 +25,16 @@ _FINE = np.linspace(-1, 1, 33)
 _TO_FINE = chebyshev.chebvander(_FINE, POINTS - 1)
 _RESOLVED = 1e-10
 _MOST_HALVINGS, _MOST_INTERVALS = 45, 200_000
+_FARTHER = 4.0 ** np.arange(3, 10)
+_MOST_SUSPECTS = 8
+
+
+class Pole(NamedTuple):
+    """A function goes as `sign / distance ** order` near this time. Order 0 is a logarithm."""
+
+    time: float
+    sign: float
+    order: float
 
 
 class Samples(NamedTuple):
@@ -33,6 +43,23 @@ class Samples(NamedTuple):
     lows: Array
     highs: Array
     values: Array
+    rough: Array
+    """By interval, whether halving ended before it was smooth: at a jump, a pole or noise."""
+
+    def poles(self, function: Callable[[Array], Array]) -> list[Pole]:
+        """Where the first function rises no less each time that the distance is quartered."""
+        suspects = np.flatnonzero(self.rough)
+        spreads = np.ptp(self.values[0, suspects], axis=1)
+        found = []
+        for at in suspects[np.argsort(-spreads)[:_MOST_SUSPECTS]]:
+            middle, width = (self.lows[at] + self.highs[at]) / 2, self.highs[at] - self.lows[at]
+            for side in (-width, width):
+                times = np.clip(middle + side * _FARTHER, self.lows[0], self.highs[-1])
+                rises = -np.diff(function(times)[0])
+                if rises.all() and ((ratios := rises[:-1] / rises[1:]) > 0.95).all():
+                    order = math.log(np.median(ratios), 4)
+                    found.append(Pole(float(middle), float(np.sign(rises[0])), order))
+        return sorted(found)
 
     def integrals(self) -> Array:
         result: Array = self.values @ _WEIGHTS * (self.highs - self.lows)
@@ -68,18 +95,19 @@ def resolve(function: Callable[[Array], Array], edges: Array) -> Samples:
         scale = np.maximum(scale, np.abs(finite).max(axis=(1, 2)))
         tail = np.abs(finite @ _TO_SERIES[-2:].T).max(axis=2)
         rough = (tail > _RESOLVED * np.reshape(scale, (-1, 1))).any(axis=0)
+        was_rough = rough.copy()
         rough &= highs - lows > 1e3 * np.spacing(np.abs(highs))
         if halvings == _MOST_HALVINGS or rough.sum() > _MOST_INTERVALS:
             rough[:] = False  # what is left is rounding noise, which no halving smooths
-        kept.append((lows[~rough], highs[~rough], values[:, ~rough]))
+        kept.append((lows[~rough], highs[~rough], values[:, ~rough], was_rough[~rough]))
         if not rough.any():
             break
         middles = (lows[rough] + highs[rough]) / 2
         lows, highs = np.append(lows[rough], middles), np.append(middles, highs[rough])
-    lows, highs = (np.concatenate([part[end] for part in kept]) for end in (0, 1))
+    lows, highs, left = (np.concatenate([part[at] for part in kept]) for at in (0, 1, 3))
     order = np.argsort(lows, kind="stable")
     values = np.concatenate([part[2] for part in kept], axis=1)
-    return Samples(lows[order], highs[order], values[:, order])
+    return Samples(lows[order], highs[order], values[:, order], left[order])
 
 
 def guides(node: Node) -> list[list[Node]]:
@@ -95,10 +123,10 @@ def guides(node: Node) -> list[list[Node]]:
             guide = part.args[0] - part.args[1]
         elif part.op == "floor":
             guide = tape.apply("sin", math.pi * part.args[0])
-        elif part.op in ("div", "ratio") and part.args[1].depends & TIME:
+        elif part.op in ("div", "ratio") and _may_turn(part.args[1]):
             guide = part.args[1]
         elif part.op in ("abs", "exp", "tanh", "erf", "atan") or (
-            part.op == "pow" and part.depends & TIME
+            part.op == "pow" and _may_turn(part)
         ):
             guide = part.args[0]
         else:
@@ -108,6 +136,14 @@ def guides(node: Node) -> list[list[Node]]:
         levels[depth[part]].append(guide)
         depth[part] += 1
     return levels
+
+
+def _may_turn(node: Node) -> bool:
+    """Whether it holds time, or a difference from the state such as `D - 800`."""
+    return bool(node.depends & TIME) or any(
+        part.op == "add" and any(x.op == "neg" or x.value < 0 for x in part.args)
+        for part in ordered([node], mask=STATE)
+    )
 
 
 def landmarks(function: Callable[[Array], Array], edges: Array) -> Array:

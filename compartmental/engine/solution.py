@@ -12,9 +12,23 @@ from compartmental.engine.discontinuities import Regime
 from compartmental.engine.extrema import Samples, guides, landmarks, resolve
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import STATE, Node, ordered
+from compartmental.errors import SolverError
 
 GONE = 1e-280
 """A smaller amount is shown as 0, since floats give out soon after."""
+_STEEPEST_SUMMED = 0.55
+"""Beyond this order, the area that lies too near a pole to be sampled is not negligible."""
+
+
+class Unbounded(SolverError):
+    """A peak or an integral meets a pole. The message goes on from the name of the quantity."""
+
+    @classmethod
+    def near(cls, time: float, wanted: str) -> Unbounded:
+        return cls(
+            f"grows without bound near t = {time:.6g}, so its {wanted} cannot be found. Look for "
+            "a divisor that reaches 0 there, or leave that time out."
+        )
 
 
 class Steps(NamedTuple):
@@ -143,6 +157,9 @@ class Solution:
             )
             if not (defined := np.isfinite(samples.values[0]).all(axis=1)).all():
                 return np.nan, float(samples.lows[np.argmin(defined)])
+            for pole in samples.poles(function):
+                if pole.sign > 0:
+                    raise Unbounded.near(pole.time, "peak")
             [times], [heights] = samples.maxima()
             time = times[[np.argmax(heights)]]
             if (value := float(function(time)[0, 0])) > best[0]:
@@ -156,7 +173,11 @@ class Solution:
             edges = segment.edges
             if max(edges[0], after) < edges[-1]:
                 inside = times[slice(*np.searchsorted(times, edges[[0, -1]]))]
-                samples = segment.samples(segment.regime.convert([node])[0], inside, after)
+                [converted] = segment.regime.convert([node])
+                samples = segment.samples(converted, inside, after)
+                for pole in samples.poles(segment.function([converted])):
+                    if pole.order > _STEEPEST_SUMMED and pole.time <= times[-1]:
+                        raise Unbounded.near(pole.time, "integral")
                 ends.append(samples.highs)
                 areas.append(samples.integrals()[0])
         running: Array = np.cumsum(np.concatenate(areas))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
@@ -15,6 +16,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
+from compartmental.engine.solution import Unbounded
 from compartmental.engine.trajectory import DEFAULT_POINTS, Trajectory, burn_in, make_request
 from compartmental.equations.delays import with_clocks
 from compartmental.equations.evaluation import Array
@@ -110,7 +112,8 @@ class Run:
         `after` leaves out the run before that time, such as a burn-in.
         """
         since = burn_in(after, self._trajectory.request)
-        value, time = self._trajectory.solution.peak(self._system.observed(name), since)
+        with _about(name):
+            value, time = self._trajectory.solution.peak(self._system.observed(name), since)
         if not math.isfinite(value):
             self._undefined(name, time)
         return Maximum(value, time)
@@ -119,19 +122,19 @@ class Run:
         """The area under a quantity, or under a flow's flux, over the run or from `after` on."""
         request = self._trajectory.request
         since = burn_in(after, request)
-        [area] = self._trajectory.solution.integrals(
-            self._system.observed(name), np.array([request.end]), since
-        )
-        if not math.isfinite(area):
-            self._undefined(name, self._trajectory.solution.peak(self._system.observed(name))[1])
+        solution, node = self._trajectory.solution, self._system.observed(name)
+        with _about(name):
+            [area] = solution.integrals(node, np.array([request.end]), since)
+            if not math.isfinite(area):
+                self._undefined(name, solution.peak(node, since)[1])
         return float(area)
 
     def cumulative(self, name: Name) -> Array:
         """How much has passed through a flow by each output time, or a quantity's running area."""
         times = self._trajectory.request.times
-        return self._defined(
-            name, self._trajectory.solution.integrals(self._system.observed(name), times)
-        )
+        with _about(name):
+            areas = self._trajectory.solution.integrals(self._system.observed(name), times)
+        return self._defined(name, areas)
 
     def resume(
         self,
@@ -241,14 +244,16 @@ class Run:
         """The sum of several quantities at the output times, and its peak."""
         node = self._system.tape.sum(map(self._system.observed, names))
         values = self._defined(names, self._trajectory.values(node))
-        return values, self._trajectory.solution.peak(node)[0]
+        with _about(names):
+            return values, self._trajectory.solution.peak(node)[0]
 
     def _running_total(self, names: Sequence[Name]) -> Array:
         blueprint = self._system.blueprint
         for name in names:
             self._system.observed(name)  # which refuses what has no sum
         node = self._system.node(total(rate_counted(blueprint, name) for name in names))
-        areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
+        with _about(names):
+            areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(names, areas)
 
     def _defined(self, names: Name | Sequence[Name], values: Array) -> Array:
@@ -266,6 +271,16 @@ class Run:
         raise SolverError(
             f"{listed(_texts(names))} {fault or f'is undefined near t = {time:.6g}.'}"
         )
+
+
+@contextmanager
+def _about(names: Name | Sequence[Name]) -> Iterator[None]:
+    """Names the quantity that has a pole, and keeps NumPy quiet about values that are not finite."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Unbounded as pole:
+        raise SolverError(f"{listed(_texts(names))} {pole}") from None
 
 
 def _texts(names: Name | Iterable[Name]) -> list[str]:

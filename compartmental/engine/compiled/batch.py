@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartmental.blocks.quantities import bounds_of
 from compartmental.engine.compiled.control import DONE, FAILED, FULL, RUNNING, Register
 from compartmental.engine.compiled.machines import (
     LARGEST_UNROLLED,
@@ -56,7 +57,8 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
     reduced = regime.convert([node for kind, node, _ in outputs if kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
     followed = set(ordered(regime.field.outputs))
-    if not all(map(_is_gentle, ordered(reduced, mask=STATE | TIME, stop=followed))):
+    own = ordered(reduced, mask=STATE | TIME, stop=followed)
+    if not all(_is_gentle(system, node) for node in own):
         return None
     if dynamics.pasts and (_recalls_between_stretches(system, outputs) or delayed_exits(system)):
         return None
@@ -74,16 +76,23 @@ def _recalls_between_stretches(system: System, outputs: Sequence[Output]) -> boo
     return any(node.op in ("past", "recall") for node in used)
 
 
-def _is_gentle(node: Node) -> bool:
+def _is_gentle(system: System, node: Node) -> bool:
     """Whether it varies no faster than its operands: it can neither spike nor turn a corner."""
     if node.op in ("div", "ratio") and node.args[1].depends >= TIME:
-        below = ordered(node.args[1:])
-        return not any(part.op == "neg" or part.value < 0 for part in below)
+        return not any(_may_be_negative(system, part) for part in ordered(node.args[1:]))
     if node.op == "pow":
         return node.args[1].op == "constant" and node.args[1].value in (2, 3)
     if node.op == "where":
         return node.args[0].depends < TIME
     return node.op in ("state", "time", "add", "neg", "mul", "div", "ratio", "refined")
+
+
+def _may_be_negative(system: System, node: Node) -> bool:
+    """Even where its operands are not."""
+    if node.op in ("given", "state"):
+        at = int(node.value) + len(system.blueprint.parameters) * (node.op == "state")
+        return at < 0 or (at < len(system.settable) and bounds_of(system.settable[at])[0] < 0)
+    return node.op in ("neg", "sin", "cos", "tan", "log") or node.value < 0
 
 
 class Batch:
