@@ -296,8 +296,11 @@ class Regime:
         self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
         derivatives = self._blend([*dynamics.derivatives, *dynamics.lookouts])
         for surface in sliding:
-            if (pin := dynamics.surfaces[surface].pin()) is not None:
-                derivatives[pin[0]] = dynamics.system.tape.zero  # exactly, not by cancellation
+            left, right, _ = dynamics.surfaces[surface]
+            held = _states_in([left, right])
+            if len(held) == 1 and not (left.depends | right.depends) & TIME:
+                # It stands still exactly, and not by cancellation.
+                derivatives[int(held.pop().value)] = dynamics.system.tape.zero
         taps = dict(zip(dynamics.taps, self._blend(list(dynamics.taps.values())), strict=True))
         self.field = (
             DelayedField(derivatives, dynamics.states, taps)

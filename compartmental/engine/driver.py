@@ -64,9 +64,10 @@ def solve(course: SingleCourse, stepper: Stepper) -> Solution:
             segments.append(at_the_moment._replace(owns_its_time=True))
         regime, inputs, began = switches.regime, course.inputs.copy(), course.now
         crossed: list[int] = []
-        stretch = Stretch(
-            regime, inputs, began, float(course.stop[0]), course.point.copy(), longest, batch
-        )
+        stop = float(course.stop[0])
+        if futile > 1:  # the error of a long step can seem to cross a surface that it has just left
+            stop = min(stop, began + (end - start) * 0.1 ** min(futile, 7))
+        stretch = Stretch(regime, inputs, began, stop, course.point.copy(), longest, batch)
         try:
             for steps in stepper.steps(stretch):
                 segment = Segment(steps, float(steps.edges[-1]), regime, inputs)

@@ -125,7 +125,7 @@ def guides(node: Node) -> list[list[Node]]:
             guide = tape.apply("sin", math.pi * part.args[0])
         elif part.op in ("div", "ratio") and _may_turn(part.args[1]):
             guide = part.args[1]
-        elif part.op in ("abs", "exp", "tanh", "erf", "atan") or (
+        elif part.op in ("abs", "exp", "tanh", "erf", "atan", "cosh") or (
             part.op == "pow" and _may_turn(part)
         ):
             guide = part.args[0]

@@ -14,7 +14,7 @@ from compartmental.equations.tape import STATE, Node, ordered
 
 _STEEP = ("exp", "tanh", "erf", "atan", "cosh", "sinh")
 _CORNERS = ("min", "max", "abs")
-_SHARPNESS = 1e4
+_SHARPNESS = 1e6
 """A corner has no width of its own. It is approached to within one part in this of its level."""
 _GENTLE_POWER = 4
 
