@@ -23,16 +23,20 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
+from compartmental.history import recorded
 from compartmental.intervention import Intervention
+from compartmental.render.layout import Layout
 from compartmental.settled import as_stored, for_storing
 
 if TYPE_CHECKING:
     from compartmental.analysis.checks.report import CheckReport, Outcome
     from compartmental.analysis.equilibria.bifurcation_diagram import Bifurcation
     from compartmental.analysis.equilibria.equilibrium import Equilibria
+    from compartmental.analysis.exploring.explorer import Explorer
     from compartmental.analysis.fitting.result import Fit
     from compartmental.analysis.r0.result import NextGeneration
     from compartmental.analysis.runs.ensemble import Ensemble
+    from compartmental.analysis.runs.series import StrataChoice
     from compartmental.analysis.summary import Analysis
     from compartmental.analysis.sweeps.elasticities import Elasticities
     from compartmental.analysis.sweeps.indices import Sensitivity
@@ -60,13 +64,15 @@ class Model(Core):
         """Add a block, a list of blocks, an intervention or another model. Blocks join by name."""
         return self.apply(other) if isinstance(other, Intervention) else super().__add__(other)
 
+    @recorded
     def apply(self, *interventions: Intervention | Iterable[Intervention]) -> Self:
         """Apply interventions, one after another."""
         return applied(self, interventions)
 
     def diff(self, other: Model) -> Difference:
         """What `other` adds to this model, removes from it and changes in it."""
-        return Difference(self._written.blueprint, other._written.blueprint, other.layout)
+        before, after = self._written.blueprint, other._written.blueprint
+        return Difference(before, after, other.layout, (self._source(), other._source()))
 
     # Equations and pictures
 
@@ -103,23 +109,52 @@ class Model(Core):
 
         return jacobian_at(*start_of(self, 0.0)[:2], state, time)
 
-    def latex(self) -> str:
-        """The equations as an `align*` environment, which needs `amsmath`."""
+    def latex(self, *, indexed: bool = True) -> str:
+        """The equations as an `align*` environment, which needs `amsmath`.
+
+        Strata are written once, with indices. Without `indexed`, each has equations of its own.
+        """
         from compartmental.render.equations import latex
 
-        return latex(self._structure)
+        return latex(self._structure, self._recipe if indexed else None, self.values)
 
-    def diagram(self, **layout: Any) -> Diagram:
-        """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`."""
-        from compartmental.render.diagram import draw
+    def diagram(self, *, strata: str | None = None, **layout: Any) -> Diagram:
+        """The flow diagram. Keywords are the fields of `Layout`, such as `labels=False`.
 
-        return draw(self._structure, self.layout._updated(layout))
+        Args:
+            strata: The name of a stratification, to draw its moves and its mixing instead.
+        """
+        from compartmental.render.diagram import draw, draw_strata
+
+        if strata is not None:
+            return draw_strata(self._source(), strata, Layout()._updated(layout))
+        return draw(self._source(), self.layout._updated(layout))
 
     def report(self, path: PathLike, *, until: float | None = None) -> Path:
-        """Write one self-contained HTML page: diagram, equations, tables, checks and plots."""
+        """Write one self-contained HTML page: headline numbers, diagram, run and analyses."""
         from compartmental.analysis.report import report_page
 
         return write_file(path, report_page(self, until))
+
+    def explore(
+        self,
+        *what: Any,
+        show: Names | None = None,
+        strata: StrataChoice = None,
+        until: float | None = None,
+    ) -> Explorer:
+        """Sliders in a notebook, beside a plot that follows them. Needs the `notebook` extra.
+
+        Args:
+            what: Parameters; compartments, for their initial values; interventions, by the name of
+                their class or as objects; one setting, as in `"BedNets.coverage"`; or a mapping
+                `{name: (low, high)}`. By default, up to 12 parameters and every intervention.
+            show: What to plot. By default all compartments, or the infected ones of a large model.
+            strata: As for `Run.plot`.
+        """
+        from compartmental.analysis.exploring.explorer import Explorer
+
+        return Explorer(self, what, show, strata, until)
 
     def to_sbml(self, path: PathLike) -> Path:
         """Store the model as SBML Level 3 Version 2, which `read_sbml` and other tools open."""
@@ -161,7 +196,7 @@ class Model(Core):
         return sample(
             *ready_at(self, request.start), request, replicates, method=method, seed=seed,
             keep=keep, executor=executor, threads=threads, progress=progress,
-            labels=(self.name, self.time_unit),
+            labels=(self.name, self.time_unit, self._expansion.places),
         )  # fmt: skip
 
     def check(self) -> CheckReport:

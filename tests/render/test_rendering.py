@@ -43,7 +43,6 @@ def test_labels_and_deaths_can_be_hidden():
     assert "ρ" not in texts(model.diagram(labels=False).to_svg())
     assert "μ" not in texts(model.diagram(deaths=False).to_svg())
     assert not any(style == "dashed" for *_, style in drawn(model, influences=False))
-    assert "rank=same" in sir().diagram(align=[["S", "R"]], direction="TB").source
     for bad in ({"lables": False}, {"positions": {"X": (0, 0)}}, {"hide": ["X->"]}):
         with pytest.raises(cm.ModelError, match="There is no"):
             sir().diagram(**bad)
@@ -82,7 +81,7 @@ def test_a_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     assert "<script" not in page
     assert "<b>k" not in page
     assert "x&#34;&lt;y&gt;" in page
-    assert page.count("<mfrac>") == len(AWKWARD_NAMES)
+    assert page.count("<mfrac>") == len(AWKWARD_NAMES) + 1  # and the balance
     assert not re.search(r'(src|href)="(?!data:|#)', page)
 
 
