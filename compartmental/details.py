@@ -11,10 +11,12 @@ import attrs
 from compartmental.blocks.block import FrozenMap, as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.dates import Calendar, as_date, date_text
+from compartmental.dates import Calendar, as_date, date_text, days_in
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
+
+_OF_THE_START = ("settling", "has_a_past")
 
 
 def _horizon(value: object) -> float | None:
@@ -93,6 +95,8 @@ class Details:
     notes: tuple[str, ...] = attrs.field(converter=_notes)
     layout: Layout
     settling: Settling | None = None
+    has_a_past: bool = False
+    """Whether the initial state is that of an equilibrium or a run, with people in mid-stay."""
     start_date: dt.datetime | None = attrs.field(default=None, converter=_start)
 
     def __attrs_post_init__(self) -> None:
@@ -103,14 +107,14 @@ class Details:
         return Calendar(self.time_unit, self.start_date)
 
     def updated(self, changes: Mapping[str, Any]) -> Details:
-        known = [name for name in attrs.fields_dict(Details) if name != "settling"]
+        known = [name for name in attrs.fields_dict(Details) if name not in _OF_THE_START]
         for name in changes.keys() - known:
             raise ModelError(unknown_name("detail", name, known))
         return attrs.evolve(self, **changes)
 
     def stored(self) -> dict[str, Any]:
         """What `Model` takes as keywords, as plain data."""
-        plain = attrs.asdict(self, filter=lambda field, _: field.name != "settling")
+        plain = attrs.asdict(self, filter=lambda field, _: field.name not in _OF_THE_START)
         return plain | {"start_date": self.start_date and date_text(self.start_date)}
 
     @staticmethod
@@ -130,7 +134,7 @@ class Details:
 
     def joined(self, other: Details) -> Details:
         """For the sum of two models."""
-        if self.time_unit and other.time_unit and self.time_unit != other.time_unit:
+        if len({days_in(unit) or unit for unit in (self.time_unit, other.time_unit) if unit}) > 1:
             raise ModelError(
                 f"{self.name!r} counts time in {self.time_unit}, but {other.name!r} in "
                 f"{other.time_unit}. Put their rates in one unit before adding them."

@@ -313,13 +313,14 @@ class Model(Core):
         measure: Measure,
         equals: float = 1.0,
         *,
-        between: Iterable[float],
+        between: Iterable[Any],
         until: Moment | None = None,
         start: Moment = 0.0,
     ) -> float:
         """The value of a parameter, or an initial value, at which a measure meets a level."""
         from compartmental.analysis.sweeps.local_sensitivity import threshold
 
+        between = calendar_of(self).times(between)
         return threshold(
             self, parameter, measure, equals, between, self._time(until), self._time(start)
         )
@@ -359,6 +360,8 @@ class Model(Core):
         from compartmental.analysis.sweeps.sweeping import sweep
 
         options = {"start": self._time(start), "rtol": rtol, "atol": atol, "engine": engine}
+        if isinstance(points, Mapping):
+            points = {name: calendar_of(self).times(axis) for name, axis in points.items()}
         return sweep(self, points, measure, self._time(until), executor, threads, progress, options)
 
     def sensitivity(
@@ -414,9 +417,9 @@ class Model(Core):
                 See also `Cumulative` and `Proportion`.
             free: What to fit, or `{name: (low, high)}` to give `bounds` too.
             noise: `"normal"`, `"relative"`, `"poisson"` or `"negative_binomial"`; or one by column.
-            start: The data's time at which the model starts, at its own time 0. By default it is the
-                model's `start_date`; or else 0 for times that count from there, and the first time
-                for years and dates.
+            start: The data's time at which the model starts, at its own time 0. By default, its
+                `start_date`; or else 0 for times that count from there, and the first time for
+                years and dates.
             by: A column, or several, whose labels match each row with a stratum or a site.
             period: What the times mean, where the table leaves it open: `"hour"`, `"day"`,
                 `"week"`, `"iso_week"`, `"cdc_week"`, `"month"`, `"quarter"` or `"year"`. Or that

@@ -30,6 +30,7 @@ class Clock:
         times: When each row's counts end.
         since: When they begin, if the rows are periods.
         unit: What the data's numbers count, or their kind of period, if that is known.
+        may_begin: Whether the counts might as well begin at `times` as end there.
         notes: What was assumed.
         start_notes: The same, about where the model starts.
         date_notes: The same, where it matters only if other dates are set beside these.
@@ -44,12 +45,12 @@ class Clock:
         period: str | None = None,
         counted: bool = False,
     ) -> None:
-        names = list(time) if isinstance(time, list | tuple) else [time]
+        names: list[Any] = list(time) if isinstance(time, list | tuple) else [time]
         if not names:
             raise DataError("time must name the column of times, or several.")
         self.columns = [column_of(table, name).name for name in names]
         self.name = " and ".join(map(str, names))
-        read = read_times(table, list(map(str, names)), period, counted)
+        read = read_times(table, names, period, counted)
         self.notes, self.date_notes = list(read.doubts), list(read.date_doubts)
         self.start_notes: list[str] = []
         self.unit, self._scale, self.calendar = read.unit, 1.0, calendar
@@ -70,6 +71,7 @@ class Clock:
         self.points = self._in_model(read.points)
         self.times = self.points if read.ends is None else self._in_model(read.ends)
         self.since = None if read.begins is None else self._in_model(read.begins)
+        self.may_begin = read.may_begin
 
     def to_model(self, moment: Any) -> float:
         if self.has_dates:

@@ -15,10 +15,11 @@ from compartmental.formats.tables.cells import date_readings
 _WORDS = {
     "week": "w wk wks week weeks kw woche meldewoche semana semaine se ew sunw epiweek isoweek "
     "yearweek mmwrweek weekno",
+    "fortnight": "fortnight fortnights biweek biweeks",
     "month": "m month months mes mois monat yearmonth",
     "quarter": "q qtr quarter quarters quartal trimestre",
     "year": "yr year years año ano année annee jahr",
-    "day": "d day days dia día jour tag",
+    "day": "d day days doy dayofyear dia día jour tag",
     "hour": "h hr hrs hour hours",
     "minute": "minute minutes",
 }
@@ -81,7 +82,7 @@ def ends_of(cell: Any) -> tuple[str, str] | None:
 
 
 def _completed(first: str, last: str) -> tuple[str, str] | None:
-    """In "6-12 Jan 2020" and "Dec 30 - Jan 5, 2020", each end takes what it lacks from the other."""
+    """In "6-12 Jan 2020" and "Dec 30 - Jan 5, 2020", each end is completed by the other."""
     early, late = (_DAY_NAME_YEAR.fullmatch(end) for end in (first, last))
     if not (early and late and late[4]) or any(bool(x[1]) == bool(x[3]) for x in (early, late)):
         return None

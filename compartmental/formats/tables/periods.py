@@ -30,6 +30,7 @@ _FREQUENCIES = {
 PERIODS = (*_FREQUENCIES, "starting", "ending")
 _DAY = pd.Timedelta(days=1)
 _STARTING = ("start", "begin", "commenc")
+_MONTH_OR_WEEK = 'Settle it with period="month", "iso_week" or "cdc_week".'
 _WEEK_NAMES = {"iso": "ISO weeks", "cdc": "CDC weeks"}
 
 
@@ -42,6 +43,7 @@ class Times(NamedTuple):
         unit: What the numbers count, or the kind of period, if that is known.
         doubts: What was assumed.
         date_doubts: The same, where it matters only if other dates are set beside these.
+        may_begin: Whether nothing says if a count's interval ends at its date or begins there.
     """
 
     points: Any
@@ -50,6 +52,7 @@ class Times(NamedTuple):
     unit: str | None = None
     doubts: tuple[str, ...] = ()
     date_doubts: tuple[str, ...] = ()
+    may_begin: bool = False
 
     @property
     def are_dates(self) -> bool:
@@ -72,6 +75,7 @@ def read_times(
                 f"Column {name!r} holds durations. Divide it by pandas.Timedelta(days=1), "
                 "or by the model's unit of time."
             )
+    names = list(map(str, names))
     if len(names) > 1:
         return _from_several(columns, names, period, counted)
     [name], [column], cells = names, columns, columns[0].tolist()
@@ -83,11 +87,11 @@ def read_times(
         are_months = column.name in table.attrs.get("months", ())
         return _of_dates(_index(cells), name, period, counted, are_months)
     labels = [label_of(cell) for cell in cells]
-    complete = [label for label in labels if label and label.year and label.part]
+    complete = [label for label in labels if label and label.year and label.part is not None]
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.notna().all():
         if len(complete) < len(cells) or numbers.min() < 1e5 or period in ("hour", "day"):
-            return _of_numbers(numbers_in(table, name), name, period, counted)
+            return _of_numbers(numbers_in(table, column.name), name, period, counted)
     elif len(complete) < len(cells):
         return _of_text(cells, labels, name, period, counted)
     return _of_labels(complete, cells, name, period)
@@ -183,8 +187,8 @@ def _unit_of_parts(years: Any, parts: Any, first: Any, name: str) -> str:
     if is_iso_month or (years[parts == 12] < years.max()).any():  # a new year follows the 12th
         return "month"
     raise DataError(
-        f"In column {name!r}, {first!r} could be month {parts[0]} or week {parts[0]} of {years[0]}. "
-        'Settle it with period="month", "iso_week" or "cdc_week".'
+        f"In column {name!r}, {first!r} could be month {parts[0]} or week {parts[0]} of "
+        f"{years[0]}. {_MONTH_OR_WEEK}"
     )
 
 
@@ -229,7 +233,7 @@ def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_mont
     if on_firsts and step == 1 and period is None and "week" in units_named(name):
         raise DataError(
             f"In column {name!r}, {dates[0]:%Y-%m} could be month {dates[0].month} or week "
-            f'{dates[0].month} of that year. Settle it with period="month", "iso_week" or "cdc_week".'
+            f"{dates[0].month} of that year. {_MONTH_OR_WEEK}"
         )
     if period in _FREQUENCIES or (are_months and period is None):
         unit = period or "month"
@@ -242,16 +246,16 @@ def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_mont
         whole = _of_periods(dates.to_period(_FREQUENCIES[unit]))._replace(points=dates, unit=unit)
         if (whole.begins == dates).all() and not is_starting:
             doubt = (
-                f"The count dated {dates[0]:%Y-%m-%d} in {name!r} is taken to be that of the {unit} "
-                f"that begins then, and not of the {unit} before. Say which with period={unit!r} "
-                "or period='ending'."
+                f"The count dated {dates[0]:%Y-%m-%d} in {name!r} is taken to be that of the "
+                f"{unit} that begins then, and not of the {unit} before. Say which with "
+                f"period={unit!r} or period='ending'."
             )
             return whole._replace(doubts=(doubt,))
         if (whole.begins == dates).all() or (whole.ends - _DAY == dates).all():
             return whole
     if is_starting and len(distinct := dates.unique().sort_values()) > 1:
         return Times(dates, dates, dates + (distinct[1:] - distinct[:-1]).min())
-    return Times(dates)
+    return Times(dates, may_begin=not any(word.startswith("end") for word in words_in(name)))
 
 
 def _of_numbers(numbers: Any, name: str, period: str | None, counted: bool) -> Times:
@@ -260,7 +264,14 @@ def _of_numbers(numbers: Any, name: str, period: str | None, counted: bool) -> T
             f"The times in {name!r} look like dates, such as {numbers[0]:.0f}. Turn them into "
             "dates, with pandas.to_datetime(column, format='%Y%m%d')."
         )
-    named = next(iter(units_named(name)), None)
+    named = next(iter(units := units_named(name)), None)
+    parts = [unit for unit in units if unit in ("week", "month", "quarter")]
+    if parts and period is None and numbers.min() > 1900:
+        raise DataError(
+            f"The times in {name!r}, such as {numbers[0]:.10g}, could hold a year and a "
+            f"{parts[0]}, or count {parts[0]}s. Write them as 202005, or pass period={parts[0]!r} "
+            "for a count."
+        )
     unit = period.rpartition("_")[2] if period in _FREQUENCIES else named
     step = float(np.diff(distinct).min()) if len(distinct := np.unique(numbers)) > 1 else 1.0
     are_years = unit == "year" and numbers.min() >= 1500 and (numbers % 1 == 0).all()
