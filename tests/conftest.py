@@ -2,13 +2,20 @@ import os
 import tempfile
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process parses the whole package
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # each core has a test process of its own
 os.environ.setdefault("COMPARTMENTAL_CACHE", tempfile.mkdtemp(prefix="compartmental-tests-"))
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 
 

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.runs.series import Series
-from compartmental.analysis.scenarios.comparing import infected_populations, infection_in
+from compartmental.analysis.scenarios.comparing import (
+    first_species,
+    infected_populations,
+    infection_in,
+)
 from compartmental.analysis.summary import Analysis
 from compartmental.blocks.names import base_of
 from compartmental.core import Core, system_of
 from compartmental.equations.delays import steady_twin
 from compartmental.equations.tape import TIME
-from compartmental.network.graph import populations
 from compartmental.network.tallies import tallies
 from compartmental.render.page import short
 
@@ -39,7 +42,7 @@ def headlines(model: Core, analysis: Analysis, run: Run | None) -> list[Headline
     hosts = infected_populations(model)
     infected, infections = infection_in(model, hosts[0]) if hosts else ([], [])
     if infected and hosts[0] is None:
-        infected, infections = _first_species(model, infected, infections)
+        infected, infections = first_species(model, infected, infections)
     if infected:
         names = system.blueprint.summed(infected)
         members = " + ".join(names) if len(names) < 6 else f"{len(names)} compartments"
@@ -65,20 +68,6 @@ def headlines(model: Core, analysis: Analysis, run: Run | None) -> list[Headline
     for name in system.blueprint.summed(n for n in system.states if n in counts)[:_MOST_TALLIES]:
         found.append(Headline(name, float(run[name][-1]), f"counted by the end of {end}"))
     return found
-
-
-def _first_species(
-    model: Core, infected: list[str], infections: list[str]
-) -> tuple[list[str], list[str]]:
-    """With no populations named, the hosts are those whom flows join to the first infected."""
-    groups, flows = populations(system_of(model).blueprint), model.flows
-    cases = [
-        end.name for name in infections for end in flows[name].produces if end.name in infected
-    ]
-    first = base_of((cases or infected)[0])
-    own = {x for name, group in groups.items() if base_of(name) == first for x in group}
-    theirs = [name for name in infections if any(end.name in own for end in flows[name].produces)]
-    return [name for name in infected if name in own], theirs
 
 
 def _ends(model: Core, counts: set[str]) -> list[str]:

@@ -129,6 +129,9 @@ def test_a_headline_does_not_add_mosquitoes_to_people_when_no_population_is_name
     Ih, Iv = cm.Compartment("Ih", 10, infected=True), cm.Compartment("Iv", infected=True)
     flows = [cm.Infection(Sh, Ih, 1e-4 * Iv), cm.Infection(Sv, Iv, 3e-4 * Ih)]
     flows += [cm.Transition(Ih, Sh, 0.1), cm.Transition(Iv, Sv, 0.1)]
-    page = re.sub("<[^>]*>", " ", page_of(cm.Model("m", flows, horizon=900), tmp_path))
+    model = cm.Model("m", flows, horizon=900)
+    with pytest.warns(cm.ModelWarning, match="add up 'Ih' and 'Iv'"):
+        cm.compare({"none": model})
+    page = re.sub("<[^>]*>", " ", page_of(model, tmp_path))
     # At the endemic state, Ih = 1000 (R - 1) / (R + 3), with R = 15.
     assert re.search(r"Infected at the end\s+777\.8\s+Ih,", page)

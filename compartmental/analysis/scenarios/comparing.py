@@ -10,10 +10,11 @@ import networkx as nx
 from compartmental.analysis.scenarios.comparison import Comparison
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
-from compartmental.core import Core, recipe_of
+from compartmental.core import Core, recipe_of, system_of
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError, ModelError
+from compartmental.errors import CompartmentalError, ModelError, ModelWarning, listed, warn
 from compartmental.network.blueprint import infects
+from compartmental.network.graph import populations
 
 Names = str | Iterable[str]
 _HOSTS = object()
@@ -53,6 +54,8 @@ def compare(
             for n in dict.fromkeys(map(base_of, baseline.compartments))
             if all(n in m for m in models)
         ]
+    if hosts[:1] == [None] and (show is None or cases is None):
+        _warn_of_mixed_species(baseline)
     if deaths is None and all("deaths" in model for model in models):
         deaths = "deaths"
 
@@ -103,6 +106,32 @@ def infected_populations(model: Core) -> list[str | None]:
     """In the order of the flows that infect them. The first is taken to be the hosts."""
     hosts = [next(iter(f.produces)).population for f in model.flows.values() if f.infects]
     return hosts + [c.population for c in model.compartments.values() if c.infected]
+
+
+def first_species(
+    model: Core, infected: list[str], infections: list[str]
+) -> tuple[list[str], list[str]]:
+    """With no populations named, the hosts are those whom flows join to the first infected."""
+    groups, flows = populations(system_of(model).blueprint), model.flows
+    cases = [
+        end.name for name in infections for end in flows[name].produces if end.name in infected
+    ]
+    first = base_of((cases or infected)[0])
+    own = {x for name, group in groups.items() if base_of(name) == first for x in group}
+    theirs = [name for name in infections if any(end.name in own for end in flows[name].produces)]
+    return [name for name in infected if name in own], theirs
+
+
+def _warn_of_mixed_species(model: Core) -> None:
+    infected, infections = infection_in(model, None)
+    own = first_species(model, infected, infections)[0] if infected else []
+    if others := dict.fromkeys(base_of(name) for name in infected if name not in own):
+        warn(
+            f"The infected and the cases add up {listed(dict.fromkeys(map(base_of, own)))} and "
+            f"{listed(others)}, which no flow joins and which may be two species. To count the "
+            "hosts alone, give the compartments a population=, or give both cases= and show=.",
+            ModelWarning,
+        )
 
 
 def infection_in(model: Core, population: str | None) -> tuple[list[str], list[str]]:
