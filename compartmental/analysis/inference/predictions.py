@@ -11,16 +11,14 @@ import numpy as np
 from compartmental.analysis.fitting.likelihood import Problem
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import given_of, settling_of, system_of
+from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
-from compartmental.engine.compiled.recorder import Recorder, recorder_for
 from compartmental.engine.stepping import Tolerances
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelWarning, held_warnings
 
 _TOLERANCES = Tolerances(1e-6)
-_MOST_TIMES = 500
-"""Each is a stop for every lane. With more, single runs are quicker."""
 _AGREE = 1e-4
 
 
@@ -56,7 +54,7 @@ class Predictor:
 
     def _together(self, values: Array) -> list[Array] | None:
         observer, names = self.problem.observer, self.problem.unknowns.names
-        if (recorder := self._recorder()) is None:
+        if (batch := self._batch()) is None:
             return None
         system, times = system_of(observer.model), observer.times
         given: list[Any] = list(given_of(observer.model))
@@ -64,7 +62,7 @@ class Predictor:
             for block in system.blueprint.settable(name):
                 given[system.slot[block.name]] = column.copy()
         span = 0.0, float(times[-1])
-        outcome = recorder.at(times).run(given, len(values), span, _TOLERANCES, threading.Event())
+        outcome = batch.run(given, len(values), span, _TOLERANCES, threading.Event())
         paths = outcome.values.reshape(-1, len(times), len(values))
         means = [observer.read(at, path).T for at, path in enumerate(paths)]
         for each, mean in zip(self.problem.series, means, strict=True):
@@ -72,19 +70,19 @@ class Predictor:
                 mean[(mean > each.trials).any(axis=1)] = np.nan
         return means
 
-    def _recorder(self) -> Recorder | None:
+    def _batch(self) -> Batch | None:
         observer = self.problem.observer
         system = system_of(observer.model)
         groups = map(system.blueprint.settable, self.problem.unknowns.names)
         if (
             observer.request.engine == "scipy"
-            or len(observer.times) > _MOST_TIMES
             or settling_of(observer.model) is not None
             or system.cached(past_nodes)
             or any(len(group) > 1 and isinstance(group[0], Compartment) for group in groups)
         ):
             return None
         with suppress(Declined):
-            nodes = tuple(map(system.observed, observer.outputs))
-            return system.cached(recorder_for, nodes, batch_width())
+            times, nodes = tuple(observer.times.tolist()), map(system.observed, observer.outputs)
+            outputs = tuple(Output("course", node, times=times) for node in nodes)
+            return system.cached(batch_for, outputs, batch_width())
         return None

@@ -169,7 +169,8 @@ class Batch:
         while (moving := course.sound & (course.time < end)).any() and not stop.is_set():
             course.depart(moving)
             moving &= course.sound
-            self._add_stops(course)
+            for _, _, after in self._reduced:
+                course.stop[(course.time < after) & (after < course.stop)] = after
             for at, value in enumerate(
                 evaluate_arrays(self._program.inputs, 0.0, (), course.inputs)
             ):
@@ -214,11 +215,6 @@ class Batch:
         if all(self._unsigned):
             negative |= memory[Register.LEAST] < -1e-6 * peaks[: len(self._unsigned)].max(axis=0)
         return BatchResult(values, negative & sound), memory
-
-    def _add_stops(self, course: Course) -> None:
-        """Each lane stops where a burn-in ends."""
-        for _, _, after in self._reduced:
-            course.stop[(course.time < after) & (after < course.stop)] = after
 
     def _count(self, course: Course, results: Array, who: Lanes, *, is_first: bool = False) -> None:
         """Add the cohorts that have left a fixed stay, and start afresh as a burn-in ends."""
