@@ -46,6 +46,8 @@ class Field:
         """What must be recorded, for a model with delays."""
         self.echoes = False
         """Whether it holds `cm.delayed`, and not just fixed stays."""
+        self.watched: Sequence[Node] = ()
+        """The margins in which a kernel can look for crossings, each followed by its size."""
         self.machine: Any = None
         """Its compiled code, once there is any."""
         self.large = (

@@ -135,6 +135,14 @@ class Layers:
         weights = self._sign * np.asarray(inputs, dtype=float)[self._input]
         return np.bincount(self._entry, weights, self.coefficient_count).astype(float, copy=False)
 
+    def coefficient_table(self, inputs: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The same, with a column for each of many points."""
+        order = np.argsort(self._entry, kind="stable")
+        weights = self._sign[order, None] * inputs[self._input[order]]
+        if len(order) == self.coefficient_count:
+            return weights
+        return np.add.reduceat(weights, np.unique(self._entry[order], return_index=True)[1])
+
     def _add_sums(self, first: int, rows: list[list[Term]], slot: dict[Node, int]) -> None:
         inputs = self._inputs
         terms = [term for row in rows for term in row]

@@ -15,10 +15,10 @@ from compartmental.engine.solution import Segment
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import Node
 
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 _COINCIDENT = 1e-9
 """Two crossings that are closer than this share of the time may be one."""
-_GRAZING = 1e-5
+GRAZING = 1e-5
 """A slide ends on a tangent, and a solver's error can then seem to cross by this share."""
 
 
@@ -138,10 +138,10 @@ class Switches:
 
         samples = resolve(excess, segment.edges)
         times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()
-        slack = np.full(heights.shape, _ROUNDING)
+        slack = np.full(heights.shape, ROUNDING)
         for row in [row for row, surface in enumerate(surfaces) if surface in self._leaving]:
-            is_clear = samples.values[row, :, 0] < -_GRAZING * size(samples.lows)[row]
-            slack[row, ~np.logical_or.accumulate(is_clear)] = _GRAZING
+            is_clear = samples.values[row, :, 0] < -GRAZING * size(samples.lows)[row]
+            slack[row, ~np.logical_or.accumulate(is_clear)] = GRAZING
             if is_clear.any():
                 self._leaving.discard(surfaces[row])
         for interval in np.flatnonzero((heights > 0).any(axis=0)):

@@ -17,7 +17,7 @@ from compartmental.engine.compiled.recalling import fitted
 from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import BRIEF, HELD, NEGLIGIBLE
 
-RUNNING, DONE, FAILED, STIFF, FULL = 0.0, 1.0, 2.0, 3.0, 4.0
+RUNNING, DONE, FAILED, STIFF, FULL, CROSSED = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 POWERS = 5
 """The coefficients of a step's polynomial."""
 _UNSEEN = 1e3 * HELD

@@ -10,9 +10,10 @@ import numpy as np
 
 from compartmental.engine.compiled import tsit_kernel as large
 from compartmental.engine.compiled.control import FULL, POWERS, RUNNING, Register
+from compartmental.engine.compiled.crossings import WATCHED
 from compartmental.engine.compiled.elementary import UNSUPPORTED
 from compartmental.engine.compiled.jit import Declined, lane_width
-from compartmental.engine.compiled.packing import Packing
+from compartmental.engine.compiled.packing import Outputs, Packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.fields import DelayedField, Field
@@ -63,20 +64,24 @@ class Machine:
         self._field = field.opened if isinstance(field, DelayedField) else field
         refuse_unsupported(self._field.outputs)
         self.size = len(field.states)
-        self.program = None if field.large else Program(field, ())
+        kinds = [WATCHED] * len(field.watched)
+        self.program = None if field.large else Program(field, field.watched)
         if self.program is not None and self.program.cost > LARGEST_UNROLLED:
             self.program = None
         if self.program is not None:
             self.method, self.length, self.state_row = "Rodas5P", self.size, len(Register)
             self._rows = rows_of(self.program)
             self._coefficients = point_function(self.program.inputs)
-            self._kernel = rodas_kernel(self.program, (), 1)
+            self._kernel = rodas_kernel(self.program, kinds, 1)
+            self.watch_row = self._rows.result
         else:
             self._packing = Packing(self._field.layers, lane_width())
             self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
-            self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0))
-            self._places = self._packing.places.ctypes.data
+            self._outputs = outputs = Outputs(field.watched, kinds, self._packing) if kinds else None
+            self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
+            self._places = (outputs or self._packing).places.ctypes.data
+            self.watch_row = large.memory_size(self._packing)
         self.recorded = POWERS + (self.program is not None)
         """Rows in the record of a step: its polynomial, and which are logarithms if any can be."""
         self.budget = max(
@@ -108,6 +113,8 @@ class Runner:
             memory[machine._rows.coefficient :] = machine._coefficients(0.0, (), inputs)
         else:
             self._weights = machine._packing.weights(machine._field.layer_coefficients(inputs))
+            if machine._outputs:
+                self._weights = np.append(self._weights, machine._outputs.weights(inputs))
             self._first = self._weights.ctypes.data, machine._places
         self.go_on(start, end)
 
@@ -161,7 +168,7 @@ class Runner:
         size = (
             machine._rows.end
             if machine.program is not None
-            else large.memory_size(machine._packing)
+            else large.memory_size(machine._packing, machine._outputs)
         )
         self._machine, self._kernel, self._first = machine, machine._kernel, (1, 1)
         self.memory = memory = _aligned_zeros(size) if machine.program is None else np.zeros(size)

@@ -6,13 +6,15 @@ by side in memory, or are the same for all of them. Only the rest need fetching 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.engine.layers import Layers, Map, Sums
-from compartmental.equations.evaluation import Array
+from compartmental.equations.evaluation import Array, point_function
+from compartmental.equations.tape import STATE, Node, ordered
 
 _COST_OF_SCATTERED = 4
 
@@ -59,10 +61,12 @@ class Packing:
             self.slots += width if is_output else self._padded(layer.size)  # a vector to spare
         self.places = np.concatenate(self._places).astype(np.int32)
         self._weight_order = np.concatenate(self._weights)
+        self.weight_count = len(self._weight_order)
 
     def weights(self, coefficients: Array) -> Array:
-        """In the order in which the loops read them."""
-        return np.append(coefficients, 0.0).take(self._weight_order)
+        """In the order in which the loops read them. With a column for each point, if given so."""
+        padded = np.concatenate([coefficients, np.zeros((1, *coefficients.shape[1:]))])
+        return padded.take(self._weight_order, axis=0)
 
     def _padded(self, size: int) -> int:
         return -(-size // self.width) * self.width
@@ -104,3 +108,25 @@ class Packing:
             self.loops.append(Loop("sums", is_output, (fetch,)))
             self._places += [len(chosen)], np.insert(places[mine].ravel(), starts, heads)
             self._weights.append(weights[mine].ravel())
+
+
+class Outputs:
+    """What a large kernel reduces or watches. Their places and weights follow the rates'."""
+
+    def __init__(self, nodes: Sequence[Node], kinds: Sequence[str], rates: Packing) -> None:
+        width = rates.width
+        self.kinds, self.layers = tuple(kinds), Layers(nodes, rates.length)
+        self.packing = Packing(self.layers, width)
+        used = [int(node.value) for node in ordered(nodes, mask=STATE) if node.op == "state"]
+        self.used = min(used, default=0) // width * width, max(used, default=-1) + 1
+        """The range of compartments that they need."""
+        self.length = -(-len(nodes) // width) * width
+        self.room = 2 * self.length + self.packing.slots
+        """For their rows, their values and their slots."""
+        self.first_place = 2 * -(-len(rates.places) // 2)
+        self.places = np.append(np.resize(rates.places, self.first_place), self.packing.places)
+        self.structure = self.kinds, self.packing.loops, self.used, self.first_place, self.room
+        self._inputs = point_function(self.layers.inputs)
+
+    def weights(self, given: Sequence[float]) -> Array:
+        return self.packing.weights(self.layers.coefficients(self._inputs(0.0, (), given)))

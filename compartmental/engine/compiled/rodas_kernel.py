@@ -8,25 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.engine.compiled import jit, recalling
-from compartmental.engine.compiled.control import (
-    DONE,
-    FAILED,
-    FULL,
-    POWERS,
-    RUNNING,
-    History,
-    Judge,
-    Register,
-    fitted_step,
-    is_too_short,
-    next_step,
-    shown,
-)
+from compartmental.engine.compiled.control import POWERS, History, Judge, Register, shown
+from compartmental.engine.compiled.crossings import WATCHED, Crossings
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.emitter import (
     Code,
@@ -35,29 +25,22 @@ from compartmental.engine.compiled.emitter import (
     Memory,
     Real,
     Variable,
-    dot,
     polynomial,
-    total,
 )
 from compartmental.engine.compiled.logarithms import Logarithms
+from compartmental.engine.compiled.pacing import Curve, Pace, is_running
 from compartmental.engine.compiled.program import Program
+from compartmental.engine.compiled.reductions import KINDS, Reductions
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
 from compartmental.engine.compiled.tableaus import RODAS_TIMES
-from compartmental.engine.history import LOBATTO, PROBE, TERMS, TO_POWERS
+from compartmental.engine.history import LOBATTO, PROBE, TERMS
 from compartmental.engine.solution import GONE
 from compartmental.equations.tape import STATE, Node, ordered
 
 SIGNATURE = "mcccmmcm"
 _STAGE_TIMES = sorted(set(RODAS_TIMES))
-_AREA = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
 _FAR = 1e-12
 """Above this share of its peak, logarithms cost a compartment more than they save."""
-_SIMPSON = (1 / 6, 0, 2 / 3, 0, 1 / 6)
-_TO_POWERS = TO_POWERS.round(13).tolist()
-
-
-Curve = Callable[[Real], list[Real]]
-"""Some nodes, as a function of the fraction of a step."""
 
 
 class Rows(NamedTuple):
@@ -80,8 +63,9 @@ def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any
     """`run(memory, stride, lanes, budget, record, times, count, output)`: the steps it recorded.
 
     Each block of lanes takes at most `budget` tries, and the next call carries on. `reductions`
-    says for each of the program's outputs whether its "peak" or its "integral" is kept. With one
-    lane and none of those, it writes the state at `times`; or, given no times, records each step.
+    says for each of the program's outputs whether its "peak" or its "integral" is kept, or whether
+    it is watched for a crossing. With one lane and nothing to keep, it writes the state at `times`;
+    or, given no times, records each step.
     With delays it takes a history too, and stops with the status `FULL` if that must grow.
     """
     structure = "small", program.structure, tuple(reductions), width
@@ -98,7 +82,7 @@ class _Writer:
     def __init__(
         self, module: Any, program: Program, reductions: Sequence[str], width: int
     ) -> None:
-        self._code = code = Code(module, jit.ENTRY, _signature(program), width)
+        self.code = code = Code(module, jit.ENTRY, _signature(program), width)
         self._program, self._reductions, self._rows = program, reductions, rows_of(program)
         memory, stride, lanes, budget, *self._outputs = code.arguments[: len(SIGNATURE)]
         count = len(program.signals)
@@ -106,14 +90,14 @@ class _Writer:
         self._recorded = Variable(code.count(0))
         # A block's rows are copied side by side, where they share the cache and cannot alias.
         self._local = code.scratch(self._rows.end)
-        self._formulas = Formulas(code, program, lambda at: self._get(self._rows.coefficient + at))
+        self._formulas = Formulas(code, program, lambda at: self.get(self._rows.coefficient + at))
         with code.each(0, lanes, width) as first:
             if self._history:
                 self._history.move_to(first)
             with code.each(0, self._rows.end) as row:
                 self._local[row * width] = memory[row * stride + first]
             tries = Variable(code.count(0))
-            with code.loop(lambda: self._running().any() & (tries.value < budget)):
+            with code.loop(lambda: is_running(self).any() & (tries.value < budget)):
                 self._try_step()
                 tries.value += 1
             self._find_faintest()
@@ -121,63 +105,53 @@ class _Writer:
                 memory[row * stride + first] = self._local[row * width]
         code.finish(self._recorded.value)
 
-    def _get(self, row: int | Count) -> Real:
-        return self._local[row * self._code.width]
+    def get(self, row: int | Count) -> Real:
+        return self._local[row * self.code.width]
 
-    def _set(self, row: int | Count, value: Real | float, where: Mask) -> None:
-        self._local[row * self._code.width] = where.select(value, self._get(row))
-
-    def _running(self) -> Mask:
-        return self._get(Register.STATUS).compare("==", RUNNING)
+    def put(self, row: int | Count, value: Real | float, where: Mask) -> None:
+        self._local[row * self.code.width] = where.select(value, self.get(row))
 
     def _try_step(self) -> None:
-        get, rows, running = self._get, self._rows, self._running()
-        states = range(len(self._program.states))
-        elapsed, span = get(Register.ELAPSED), get(Register.SPAN)
-        wanted = get(Register.STEP).at_most(get(Register.LONGEST))
-        t, y = get(Register.START) + elapsed, [get(rows.state + at) for at in states]
-        if self._history:
-            reach = self._history.reach(t, running)
-            self._set(Register.STATUS, FULL, running & (reach < 0))
-            running = self._running()
-            final, h = fitted_step(wanted, span - elapsed, reach)
-        else:
-            final, h = fitted_step(wanted, span - elapsed)
-        h = running.select(h, 1)
-
-        judge = Judge(get, h)
+        program, rows, kinds = self._program, self._rows, self._reductions
+        pace = Pace(self, self._history)
+        t, h, y = pace.t, pace.h, [self.get(row) for row in range(rows.state, rows.peak)]
+        judge = Judge(self.get, h)
         choose, past = partial(self._choose, judge), self._past_by_stage(t, h)
-        step = rodas_step(self._program, self._formulas, t, y, h, choose, past)
+        step = rodas_step(program, self._formulas, t, y, h, choose, past)
         error = step.sound.select(self._error(step, judge), math.inf)
         if self._history:
-            powers, roughness = self._signals(step, judge, t, h)
+            powers, roughness = self._signals(step, judge, pace)
             error += roughness
-        curves = [self._curve([node], step, t, h) for node in self._program.outputs]
-        samples = [[curve(self._code.real(x))[0] for x in LOBATTO] for curve in curves]
-        for at, (kind, values) in enumerate(zip(self._reductions, samples, strict=True)):
-            so_far = get(rows.result + at) / h if kind == "integral" else get(rows.result + at)
-            error += step.logarithms.any.select(self._coarseness(values, so_far), 0)
-        accepted = running & (error <= 1)
-        done = accepted & final
+        part, crossings = self.code.real(1), None
 
-        with self._code.when(accepted):
-            for at, kind in enumerate(self._reductions):
-                self._reduce(kind, curves[at], samples[at], rows.result + at, h, accepted)
-            if self._code.width == 1 and not self._reductions:
-                self._write(step, t, h, done)
+        def curve_of(chosen: Sequence[int]) -> Curve:
+            curve = self._curve([program.outputs[at] for at in chosen], step, pace)
+            return lambda fraction: curve(fraction * part)
+
+        if WATCHED in kinds:
+            sound = pace.running & (error <= 1)
+            crossings = Crossings(self, rows.result, kinds, curve_of, pace, sound)
+            part, error = crossings.fraction, error + crossings.error
+            [self._new] = self._tables(step.cut(part, crossings.crossed))
+        reductions = Reductions(self, rows.result, kinds, curve_of, pace.taken)
+        for coarseness in reductions.coarseness():
+            error += step.logarithms.any.select(coarseness, 0)
+
+        with self.code.when(accepted := pace.running & (error <= 1)):
+            reductions.keep(accepted)
+            if crossings:
+                crossings.keep(accepted)
+            if self.code.width == 1 and set(kinds).isdisjoint(KINDS):
+                self._write(step, pace, part)
             self._advance(judge, accepted)
             if self._history:
                 self._history.keep(h, accepted, powers)
-        self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
-        following = next_step(h, error, accepted)
-        self._set(Register.STEP, done.select(following.at_least(wanted), following), running)
-        self._set(Register.STATUS, FAILED, running & is_too_short(following, elapsed, span))
-        self._set(Register.STATUS, DONE, done)
+        pace.finish(error, accepted)
 
     def _recall(self, times: Sequence[Real]) -> Callable[[Count | int], list[Real]]:
         """The delayed values at each of some times, and after them those slopes at the first."""
-        count, width = len(self._program.signals), self._code.width
-        table = self._code.scratch(count * (len(times) + 1))
+        count, width = len(self._program.signals), self.code.width
+        table = self.code.scratch(count * (len(times) + 1))
         if self._history:
             self._history.recall(times, table, table + count * len(times) * width)
         return lambda row: [table[(row * count + at) * width] for at in range(count)]
@@ -186,14 +160,14 @@ class _Writer:
         if not self._history:
             return lambda _: []
         row = self._recall([t + fraction * h for fraction in _STAGE_TIMES])
-        rows = self._code.table(map(_STAGE_TIMES.index, RODAS_TIMES))
+        rows = self.code.table(map(_STAGE_TIMES.index, RODAS_TIMES))
         first = [*row(0), *row(len(_STAGE_TIMES))]
-        return lambda stage: first if stage is None else row(self._code.rounded(rows.one(stage)))
+        return lambda stage: first if stage is None else row(self.code.rounded(rows.one(stage)))
 
-    def _signals(self, step: TrialStep, judge: Judge, t: Real, h: Real) -> tuple[Memory, Real]:
+    def _signals(self, step: TrialStep, judge: Judge, pace: Pace) -> tuple[Memory, Real]:
         """The polynomials that a step leaves in the history, and their error."""
-        code, count = self._code, len(self._program.signals)
-        curve, table = self._curve(self._program.signals, step, t, h), code.scratch(6 * count)
+        code, count = self.code, len(self._program.signals)
+        curve, table = self._curve(self._program.signals, step, pace), code.scratch(6 * count)
         fractions, error = code.table([*LOBATTO, PROBE]), Variable(code.real(0))
         with code.each(0, TERMS + 1) as n:
             for at, value in enumerate(curve(fractions.one(n))):
@@ -209,21 +183,21 @@ class _Writer:
     # The rules for each compartment are loops over tables, which halves the time to compile.
 
     def _tables(self, *columns: Sequence[Real]) -> list[Memory]:
-        tables = [self._code.scratch(len(column)) for column in columns]
+        tables = [self.code.scratch(len(column)) for column in columns]
         for table, column in zip(tables, columns, strict=True):
             for at, value in enumerate(column):
-                table[at * self._code.width] = value
+                table[at * self.code.width] = value
         return tables
 
     def _compartments(self) -> Iterator[tuple[Count, Count, Real, History]]:
         """A loop, with each one's number, place in a table, value and past."""
-        get, rows = self._get, self._rows
-        with self._code.each(0, len(self._program.states)) as at:
+        get, rows = self.get, self._rows
+        with self.code.each(0, len(self._program.states)) as at:
             past = History(get(rows.peak + at), get(rows.side + at))
-            yield at, at * self._code.width, get(rows.state + at), past
+            yield at, at * self.code.width, get(rows.state + at), past
 
     def _choose(self, judge: Judge, rates: Sequence[Real], slopes: Sequence[Real]) -> Logarithms:
-        code = self._code
+        code = self.code
         tables = self._tables(rates, slopes)
         self._own_paced, deep = code.scratch(len(rates)), code.scratch(len(rates))
         any_far = Variable(code.real(0))
@@ -237,10 +211,10 @@ class _Writer:
 
     def _error(self, step: TrialStep, judge: Judge) -> Real:
         self._new, errors = self._tables(step.state, step.error)
-        error = Variable(self._code.real(0))
+        error = Variable(self.code.real(0))
         for _, place, y, past in self._compartments():
             new, own = self._new[place], errors[place]
-            with self._code.when(step.logarithms.any):
+            with self.code.when(step.logarithms.any):
                 # An error in a logarithm is in proportion to the start, not to the larger end.
                 has_grown = step.logarithms.holds(place) & (abs(new) > abs(y))
                 errors[place] = has_grown.select(own / y * new, own)
@@ -253,52 +227,42 @@ class _Writer:
         for at, place, y, past in self._compartments():
             new, past, returned = judge.landed(y, self._new[place], past)
             for row, entry in ((rows.state, new), (rows.peak, past.peak), (rows.side, past.side)):
-                self._set(row + at, entry, accepted)
-            self._set(Register.RETURNED, 1, accepted & returned)
-            self._set(Register.LEAST, new, accepted & (new < self._get(Register.LEAST)))
+                self.put(row + at, entry, accepted)
+            self.put(Register.RETURNED, 1, accepted & returned)
+            self.put(Register.LEAST, new, accepted & (new < self.get(Register.LEAST)))
 
     def _find_faintest(self) -> None:
-        faintest = self._code.real(math.inf)
-        for peak in map(self._get, range(self._rows.peak, self._rows.side)):
+        faintest = self.code.real(math.inf)
+        for peak in map(self.get, range(self._rows.peak, self._rows.side)):
             faintest = (peak > GONE).select(peak, math.inf).at_most(faintest)
-        self._local[Register.FAINTEST * self._code.width] = faintest
+        self._local[Register.FAINTEST * self.code.width] = faintest
 
-    def _write(self, step: TrialStep, t: Real, h: Real, done: Mask) -> None:
-        code, n = self._code, len(step.state)
+    def _write(self, step: TrialStep, pace: Pace, part: Real) -> None:
+        """Only a `part` of the step may have been taken."""
+        code, n = self.code, len(step.state)
         record, times, count, output = self._outputs
         with code.when(count < 0):
             entry = record + self._recorded.value * (1 + (POWERS + 1) * n)
-            entry[0] = t
+            entry[0], scales = pace.t, [code.real(1), *accumulate([part] * (POWERS - 1), mul)]
             for at in range(n):
                 for power, coefficient in enumerate(step.dense(at)):
-                    entry[1 + power * n + at] = coefficient
+                    entry[1 + power * n + at] = coefficient * scales[power]
                 entry[1 + POWERS * n + at] = step.logarithms.holds(at).select(1, 0)
             self._recorded.value += 1
-        written = Variable(code.rounded(self._get(Register.WRITTEN)))
-        end = done.select(math.inf, t + h)
 
-        def is_due() -> Mask:  # `times` has one entry more than `count`, so this read is safe
-            reached: Mask = times[written.value] < end
-            listed: Mask = written.value < count
-            return reached & listed
+        def write(polynomials: list[list[Real]], row: Count, fraction: Real) -> None:
+            stepped = {at: polynomial(each, fraction) for at, each in enumerate(polynomials)}
+            for at, amount in step.logarithms.amounts(stepped).items():
+                (output + row * n)[at] = shown(amount)
 
-        with code.when(is_due()):
-            polynomials = [step.dense(at) for at in range(n)]
-            per_h = 1 / h
-            with code.loop(is_due):
-                fraction = (times[written.value] - t) * per_h
-                stepped = {at: polynomial(each, fraction) for at, each in enumerate(polynomials)}
-                for at, amount in step.logarithms.amounts(stepped).items():
-                    (output + written.value * n)[at] = shown(amount)
-                written.value += 1
-            self._local[Register.WRITTEN] = code.widened(written.value)
+        pace.write_times(times, count, lambda: partial(write, list(map(step.dense, range(n)))))
 
-    def _curve(self, nodes: Sequence[Node], step: TrialStep, t: Real, h: Real) -> Curve:
+    def _curve(self, nodes: Sequence[Node], step: TrialStep, pace: Pace) -> Curve:
         used = {int(part.value) for part in ordered(nodes, mask=STATE) if part.op == "state"}
         polynomials = {at: step.dense(at) for at in sorted(used) if at < len(step.state)}
 
         def value_at(fraction: Real) -> list[Real]:
-            time = t + fraction * h
+            time = pace.time_at(fraction)
             past = self._recall([time])(0) if len(polynomials) < len(used) else ()
             stepped = {at: polynomial(each, fraction) for at, each in polynomials.items()}
             amounts = step.logarithms.amounts(stepped)
@@ -306,51 +270,3 @@ class _Writer:
             return self._formulas.at(time, y, nodes, past)
 
         return value_at
-
-    def _coarseness(self, samples: list[Real], so_far: Real) -> Real:
-        """Whether a step that is easy in logarithms is too long for five samples of an output.
-
-        Lobatto's rule errs by about the square of its gap to Simpson's, which is of half its order.
-        """
-        mean = abs(dot(_AREA, samples)) + GONE
-        gap = dot(_AREA, samples) - dot(_SIMPSON, samples)
-        allowed = 10 * self._get(Register.RTOL) * (mean + so_far.at_least(0))
-        ratio = gap / mean * (gap / allowed)
-        return ratio.at_least(0)
-
-    def _reduce(
-        self,
-        kind: str,
-        value_at: Curve,
-        samples: list[Real],
-        row: int,
-        h: Real,
-        accepted: Mask,
-    ) -> None:
-        so_far = self._get(row)
-        if kind == "integral":
-            self._set(row, so_far + h * dot(_AREA, samples), accepted)
-            return
-        best, place = Variable(samples[0]), self._code.real(0)
-        for fraction, sample in zip(LOBATTO[1:], samples[1:], strict=True):
-            place = (sample > best.value).select(fraction, place)
-            best.value = sample.at_least(best.value)
-        powers = [dot(weights, samples) for weights in _TO_POWERS]
-        slope = [power * c for power, c in enumerate(powers)][1:]
-        bend = [power * c for power, c in enumerate(slope)][1:]
-        rising_at_end, falling_at_start = (
-            (place >= 1) & (total(slope) >= 0),
-            (place <= 0) & (slope[0] <= 0),
-        )
-        with self._code.when(turning := accepted & ~(rising_at_end | falling_at_start)):
-            for _ in range(4):
-                turn = polynomial(bend, place)
-                place = (
-                    (turn < 0)
-                    .select(place - polynomial(slope, place) / turn, place)
-                    .at_least(0)
-                    .at_most(1)
-                )
-            best.value = turning.select(value_at(place)[0].at_least(best.value), best.value)
-        undefined = 0.0 * total(samples)
-        self._set(row, best.value.at_least(so_far) + undefined, accepted)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
-from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot
+from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot, polynomial
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Cell, Program
 from compartmental.engine.compiled.tableaus import (
@@ -68,6 +68,15 @@ class TrialStep(NamedTuple):
     dense: Callable[[int], list[Real]]
     """For one compartment, the stepped variable's polynomial in the fraction of the step."""
     logarithms: Logarithms
+
+    def cut(self, fraction: Real, where: Mask) -> list[Real]:
+        """The state, but at a fraction of the step in some lanes."""
+        state = [Variable(x) for x in self.state]
+        with fraction.code.when(where):
+            stepped = {at: polynomial(self.dense(at), fraction) for at in range(len(state))}
+            for at, amount in self.logarithms.amounts(stepped).items():
+                state[at].value = where.select(amount, state[at].value)
+        return [x.value for x in state]
 
 
 def rodas_step(

@@ -6,27 +6,15 @@ layers, so the code's length follows its structure and not its number of strata.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
+from operator import mul
 from typing import Any
 
 from compartmental.engine.compiled import jit, recalling
-from compartmental.engine.compiled.control import (
-    DONE,
-    FAILED,
-    FULL,
-    POWERS,
-    RUNNING,
-    STIFF,
-    History,
-    Judge,
-    Register,
-    fitted_step,
-    is_too_short,
-    next_step,
-    shown,
-)
+from compartmental.engine.compiled.control import POWERS, RUNNING, STIFF, History, Judge, Register, shown
+from compartmental.engine.compiled.crossings import WATCHED, Crossings
 from compartmental.engine.compiled.elementary import apply
 from compartmental.engine.compiled.emitter import (
     Code,
@@ -39,7 +27,9 @@ from compartmental.engine.compiled.emitter import (
     polynomial,
     total,
 )
-from compartmental.engine.compiled.packing import Fetch, Packing
+from compartmental.engine.compiled.pacing import Curve, Pace, is_running
+from compartmental.engine.compiled.packing import Fetch, Outputs, Packing
+from compartmental.engine.compiled.reductions import Reductions
 from compartmental.engine.compiled.tableaus import TSIT_A, TSIT_DENSE, TSIT_ERROR, TSIT_TIMES
 from compartmental.engine.history import LOBATTO, PROBE, TERMS
 from compartmental.engine.solution import GONE
@@ -54,29 +44,71 @@ _STIFF_STEPS = len(Register)
 _STABILITY_LIMIT, _PATIENCE, _WORTH_SWITCHING = 3.0, 5, 20_000
 
 
-def memory_size(packing: Packing) -> int:
-    return HEADER + (STAGE + STAGES) * packing.length + packing.slots
+def memory_size(packing: Packing, outputs: Outputs | None = None) -> int:
+    """A row for each of the outputs comes after the rest, and then the slots that they need."""
+    size = HEADER + (STAGE + STAGES) * packing.length + packing.slots
+    return size + (outputs.room if outputs else 0)
 
 
-def tsit_kernel(packing: Packing, stepped: int, signals: int) -> Any:
+def tsit_kernel(
+    packing: Packing, stepped: int, signals: int, outputs: Outputs | None = None
+) -> Any:
     """`run(memory, weights, places, budget, record, times, count, output)`, as for small models.
 
     With delays, only the first places are `stepped`, and the `signals` follow them.
     """
-    structure = "large", packing.loops, packing.length, packing.width, stepped, signals
     signature = SIGNATURE + (recalling.SIGNATURE if signals else "")
-    return jit.load(
-        structure, signature, lambda module: _Writer(module, signature, packing, stepped, signals)
-    )
+
+    def write(module: Any) -> None:
+        code = Code(module, jit.ENTRY, signature, packing.width)
+        _Writer(code, packing, stepped, signals, outputs)
+
+    return jit.load(("large", _structure(packing, outputs), stepped, signals), signature, write)
+
+
+def tsit_sweeper(packing: Packing, outputs: Outputs | None) -> Any:
+    """`run(table, stride, points, budget, memory, places)`, for one point after another.
+
+    `table` has a column for each point. Its rows are the header, the state, the peaks, the sides,
+    the results and the weights. Each column in turn is copied to `memory`, and worked on there.
+    """
+    front, results = HEADER + EARLIER * packing.length, len(outputs.kinds) if outputs else 0
+    first_weight, weights = memory_size(packing, outputs), packing.weight_count
+    weights += outputs.packing.weight_count if outputs else 0
+    parts = [(0, 0, front), (front, memory_size(packing), results)]
+
+    def write(module: Any) -> None:
+        one = Code(module, "one_point", SIGNATURE, packing.width)
+        _Writer(one, packing, packing.length, 0, outputs)
+        code = Code(module, jit.ENTRY, "mcccmm", 1)
+        table, stride, points, budget, memory, places = code.arguments
+        with code.each(0, points) as point:
+            column, nothing = table + point, (memory, memory, code.count(0), memory)
+            with code.when(column[Register.STATUS * stride].compare("==", RUNNING)):
+                for row, place, size in [*parts, (front + results, first_weight, weights)]:
+                    with code.each(0, size) as at:
+                        memory[at + place] = column[(at + row) * stride]
+                code.call(one, memory, memory + first_weight, places, budget, *nothing)
+                for row, place, size in parts:
+                    with code.each(0, size) as at:
+                        column[(at + row) * stride] = memory[at + place]
+        code.finish()
+
+    return jit.load(("points", _structure(packing, outputs), parts, weights), "mcccmm", write)
+
+
+def _structure(packing: Packing, outputs: Outputs | None) -> object:
+    more = outputs and (outputs.structure, packing.slots, packing.weight_count)
+    return packing.loops, packing.length, packing.width, more
 
 
 def memories(code: Code) -> list[Memory]:
     return code.arguments
 
 
-def _write_rates(module: Any, packing: Packing) -> Code:
+def _write_rates(module: Any, packing: Packing, name: str = "rates") -> Code:
     """`rates(slots, weights, places, output)`, with the state and time already in the slots."""
-    code = Code(module, "rates", "mmmm", packing.width)
+    code = Code(module, name, "mmmm", packing.width)
     slots, weights, places, output = memories(code)
     place, weight = Variable(code.count(0)), Variable(code.count(0))
 
@@ -110,9 +142,13 @@ def _write_rates(module: Any, packing: Packing) -> Code:
 
 
 class _Writer:
-    def __init__(self, module: Any, signature: str, packing: Packing, stepped: int, signals: int):
-        self._packing, self._rates = packing, _write_rates(module, packing)
-        self._code = code = Code(module, jit.ENTRY, signature, packing.width)
+    def __init__(
+        self, code: Code, packing: Packing, stepped: int, signals: int, outputs: Outputs | None
+    ) -> None:
+        self.code, self._packing, self._rates = code, packing, _write_rates(code.module, packing)
+        self._kept = outputs
+        if outputs:
+            self._of_outputs = _write_rates(code.module, outputs.packing, "outputs")
         self._memory: Memory
         self._memory, self._weights, self._places, budget, *others = code.arguments
         self._outputs, self._stepped, self._signals = others[:4], stepped, signals
@@ -126,32 +162,25 @@ class _Writer:
         self._recorded = Variable(code.count(0))
         with self._each() as at:
             self._slots[at] = self._y[at]
-        self._is_running()
-        self._evaluate(self._get(Register.START) + self._get(Register.ELAPSED), self._k[0])
+        Pace(self, self._history)  # which finds its place in the history
+        self._evaluate(self.get(Register.START) + self.get(Register.ELAPSED), self._k[0])
         tries = Variable(code.count(0))
-        with code.loop(lambda: self._is_running() & (tries.value < budget)):
-            self._try_step()
+        with code.loop(lambda: is_running(self).any() & (tries.value < budget)):
+            pace = Pace(self, self._history)
+            with code.when(pace.running):
+                self._try_step(pace)
             tries.value += 1
         code.finish(self._recorded.value)
 
-    def _is_running(self) -> Mask:
-        self._reach = None
-        if self._history:
-            running = self._get(Register.STATUS).compare("==", RUNNING)
-            t = self._get(Register.START) + self._get(Register.ELAPSED)
-            self._reach = self._history.reach(t, running)
-            self._set(Register.STATUS, FULL, running & (self._reach < 0))
-        return self._get(Register.STATUS).compare("==", RUNNING).any()
-
-    def _get(self, row: int) -> Real:
+    def get(self, row: int | Count) -> Real:
         return self._memory.one(row)
 
-    def _set(self, row: int, value: Real | float, where: Mask) -> None:
-        self._memory.put_one(row, where.select(value, self._get(row)))
+    def put(self, row: int | Count, value: Real | float, where: Mask) -> None:
+        self._memory.put_one(row, where.select(value, self.get(row)))
 
     @contextmanager
     def _each(self) -> Iterator[Count]:
-        with self._code.each(0, self._stepped, self._code.width) as at:
+        with self.code.each(0, self._stepped, self.code.width) as at:
             yield at
 
     def _evaluate(self, t: Real, output: Memory) -> None:
@@ -159,20 +188,11 @@ class _Writer:
             self._history.recall([t], self._slots + self._stepped, self._unused)
         self._slots.put_one(self._packing.length, t)
         self._slots.put_one(self._packing.length + 1, 1)
-        self._code.call(self._rates, self._slots, self._weights, self._places, output)
+        self.code.call(self._rates, self._slots, self._weights, self._places, output)
 
-    def _try_step(self) -> None:
-        code, get, y, k, new = self._code, self._get, self._y, self._k, self._slots
-        elapsed, span, wanted = (
-            get(Register.ELAPSED),
-            get(Register.SPAN),
-            get(Register.STEP).at_most(get(Register.LONGEST)),
-        )
-        t, (final, h) = (
-            get(Register.START) + elapsed,
-            fitted_step(wanted, span - elapsed, self._reach),
-        )
-
+    def _try_step(self, pace: Pace) -> None:
+        code, get, y, k, new = self.code, self.get, self._y, self._k, self._slots
+        t, h = pace.t, pace.h
         for i in range(1, STAGES):
             with self._each() as at:
                 if i == STAGES - 1:
@@ -195,34 +215,54 @@ class _Writer:
         if self._history:
             powers, roughness = self._sample_signals(judge, t, h)
             error += roughness
-        accepted = error <= 1
         held_back = h * rise.value.across(Real.at_least) > _STABILITY_LIMIT * run.value.across(
             Real.at_least
         )
 
-        with code.when(accepted):
-            self._write(t, h, final)
+        part, crossings, first = code.real(1), None, memory_size(self._packing)
+        kinds = self._kept.kinds if self._kept else ()
+
+        def curve_of(chosen: Sequence[int]) -> Curve:
+            return lambda fraction: self._outputs_at(pace, fraction * part, chosen)
+
+        if WATCHED in kinds:
+            crossings = Crossings(self, first, kinds, curve_of, pace, error <= 1)
+            part, error = crossings.fraction, error + crossings.error
+        with code.when(accepted := error <= 1):
+            Reductions(self, first, kinds, curve_of, pace.taken).keep(accepted)
+            if crossings:
+                crossings.keep(accepted)
+                with code.when(crossings.crossed):
+                    self._interpolate(h, part, new, lambda value: value)
+            self._write(pace, part)
             if self._history:
                 self._history.keep(h, accepted, powers)
-            self._advance(judge, t + h)
-        self._set(Register.ELAPSED, final.select(span, elapsed + h), accepted)
-        following = next_step(h, error, accepted)
-        self._memory.put_one(
-            Register.STEP, (accepted & final).select(following.at_least(wanted), following)
-        )
-        self._set(
+            self._advance(judge, t + pace.taken)
+        self.put(
             _STIFF_STEPS,
             held_back.select(get(_STIFF_STEPS) + 1, 0.9 * get(_STIFF_STEPS)),
             accepted | held_back,
         )
-        tedious = span - elapsed > _WORTH_SWITCHING * h
-        self._set(Register.STATUS, STIFF, (get(_STIFF_STEPS) > _PATIENCE) & tedious)
-        self._set(Register.STATUS, FAILED, is_too_short(following, elapsed, span))
-        self._set(Register.STATUS, DONE, accepted & final)
+        tedious = pace.left > _WORTH_SWITCHING * h
+        self.put(Register.STATUS, STIFF, (get(_STIFF_STEPS) > _PATIENCE) & tedious)
+        pace.finish(error, accepted)
+
+    def _outputs_at(self, pace: Pace, fraction: Real, chosen: Sequence[int]) -> list[Real]:
+        assert self._kept is not None
+        packing, kept = self._packing, self._kept
+        values = self._memory + (memory_size(packing) + kept.length)
+        slots = values + kept.length
+        self._interpolate(pace.h, fraction, slots, lambda value: value, kept.used)
+        slots.put_one(packing.length, pace.time_at(fraction))
+        slots.put_one(packing.length + 1, 1)
+        # Two places take the room of one double.
+        tables = self._weights + packing.weight_count, self._places + kept.first_place // 2
+        self.code.call(self._of_outputs, slots, *tables, values)
+        return [values.one(at) for at in chosen]
 
     def _sample_signals(self, judge: Judge, t: Real, h: Real) -> tuple[Memory, Real]:
         """The polynomials that a step leaves in the history, and their error."""
-        code, first, tail = self._code, self._stepped, self._tail
+        code, first, tail = self.code, self._stepped, self._tail
         table = code.scratch((TERMS + 1) * tail // code.width)
         rates = code.scratch(self._packing.length // code.width)
         fractions, error = code.table([*LOBATTO, PROBE]), Variable(code.real(0))
@@ -244,11 +284,16 @@ class _Writer:
         return table, error.value.across(Real.at_least)
 
     def _interpolate(
-        self, h: Real, fraction: Real, output: Memory, finish: Callable[[Real], Real]
+        self,
+        h: Real,
+        fraction: Real,
+        output: Memory,
+        finish: Callable[[Real], Real],
+        among: tuple[int, int] | None = None,
     ) -> None:
         columns = zip(*TSIT_DENSE, strict=True)
         weights = [h * fraction * polynomial(column, fraction) for column in columns]
-        with self._each() as at:
+        with self.code.each(*among or (0, self._stepped), self.code.width) as at:
             changes = [weight * stage[at] for weight, stage in zip(weights, self._k, strict=True)]
             output[at] = finish(self._y[at] + total(changes))
 
@@ -256,36 +301,35 @@ class _Writer:
         return History(self._peak[at], self._side[at])
 
     def _advance(self, judge: Judge, end: Real) -> None:
-        least, back = Variable(self._get(Register.LEAST)), Variable(self._get(Register.RETURNED))
-        stopped = Variable(self._code.real(0))
+        least, back = Variable(self.get(Register.LEAST)), Variable(self.get(Register.RETURNED))
+        stopped = Variable(self.code.real(0))
         with self._each() as at:
             value, past, returned = judge.landed(self._y[at], self._slots[at], self._past(at))
             stopped.value = (abs(value - self._slots[at]) > GONE).select(1, stopped.value)
             self._y[at] = self._slots[at] = value
             self._k[0][at], (self._peak[at], self._side[at]) = self._k[-1][at], past
             least.value, back.value = value.at_most(least.value), returned.select(1, back.value)
-        with self._code.when(stopped.value > 0):  # at zero, where the last stage was not taken
+        with self.code.when(stopped.value > 0):  # at zero, where the last stage was not taken
             self._evaluate(end, self._k[0])
         self._memory.put_one(Register.LEAST, least.value.across(Real.at_most))
         self._memory.put_one(Register.RETURNED, back.value.across(Real.at_least))
 
-    def _write(self, t: Real, h: Real, final: Mask) -> None:
-        code, length = self._code, self._packing.length
+    def _write(self, pace: Pace, part: Real) -> None:
+        """Only a `part` of the step may have been taken."""
+        code, length = self.code, self._packing.length
         record, times, count, output = self._outputs
         with code.when(count < 0):
             entry = record + self._recorded.value * (1 + POWERS * length)
-            entry.put_one(0, t)
+            entry.put_one(0, pace.t)
+            scales = list(accumulate([pace.taken, *[part] * (POWERS - 2)], mul))
             with self._each() as at:
                 stages = [stage[at] for stage in self._k]
-                for power, value in enumerate(
-                    [self._y[at], *[h * dot(row, stages) for row in TSIT_DENSE]]
-                ):
+                changes = [x * dot(row, stages) for x, row in zip(scales, TSIT_DENSE, strict=True)]
+                for power, value in enumerate([self._y[at], *changes]):
                     (entry + at)[1 + power * length] = value
             self._recorded.value += 1
-        written = Variable(code.rounded(self._get(Register.WRITTEN)))
-        end = final.select(math.inf, t + h)
-        with code.loop(lambda: (written.value < count) & (times.one(written.value) < end).any()):
-            fraction = (times.one(written.value) - t) / h
-            self._interpolate(h, fraction, output + written.value * length, shown)
-            written.value += 1
-        self._memory.put_one(Register.WRITTEN, code.widened(written.value))
+
+        def write(row: Count, fraction: Real) -> None:
+            self._interpolate(pace.h, fraction, output + row * length, shown)
+
+        pace.write_times(times, count, lambda: write)
