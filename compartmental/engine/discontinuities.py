@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
+from compartmental.engine.extrema import guides
 from compartmental.engine.fields import CORNERS, DelayedField, Field
 from compartmental.equations.delays import hidden_states, past_nodes
 from compartmental.equations.derivatives import derivative_along
@@ -77,6 +78,7 @@ class Discontinuities:
         self._sides: dict[tuple[Node, Node], Node] = {}
         self._frozen: dict[Node, Node] = {}
         self._regimes: dict[tuple[object, ...], Regime] = {}
+        self._functions: dict[tuple[Node, ...], PointFunction] = {}
         blueprint = system.blueprint
 
         self.turn = {name: at for at, name in enumerate(blueprint.events)}
@@ -138,6 +140,18 @@ class Discontinuities:
         if (sliding, ties) not in self._regimes:
             self._regimes[sliding, ties] = Regime(self, sliding, ties)
         return self._regimes[sliding, ties]
+
+    def function(self, *nodes: Node) -> PointFunction:
+        if nodes not in self._functions:
+            self._functions[nodes] = point_function(nodes)
+        return self._functions[nodes]
+
+    @cached_property
+    def is_watchable(self) -> bool:
+        """Whether a few samples of each step show every crossing, so that a kernel can find it."""
+        gaps = [surface.left - surface.right for surface in self.surfaces]
+        has_jumps = any(x.op in ("steps", "factorial") for x in ordered(gaps, mask=TIME | STATE))
+        return not (self.pasts or has_jumps or any(map(guides, gaps)))
 
     @cached_property
     def gaps(self) -> PointFunction:
@@ -282,6 +296,8 @@ class Regime:
             else Field(derivatives, dynamics.states)
         )
         self.field.echoes = bool(dynamics.system.pasts)
+        if dynamics.is_watchable and not ties:
+            self.field.watched = [node for _, *pair in self.margins for node in pair]
 
     def convert(self, nodes: Sequence[Node]) -> list[Node]:
         """Any of the system's nodes, as they stand in this regime."""
@@ -310,7 +326,8 @@ class Regime:
         for at, (left, right, side) in enumerate(self.dynamics.surfaces):
             if at in self.sliding:
                 below, above = self.pushes(at)
-                found += [(at, below, tape.zero), (at, -above, tape.zero)]
+                size = tape.apply("abs", below - above)
+                found += [(at, below, size), (at, -above, size)]
             elif leaders := [tie.leader for tie in self._ties if tie.follower == at]:
                 # Twins part when the slide no longer holds the follower's gap still.
                 (a, b), (c, d) = self.pushes(leaders[0]), self.pushes(leaders[0], at)

@@ -9,13 +9,13 @@ from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes
 from compartmental.engine.history import History
 from compartmental.engine.solution import Segment, Solution, standing
-from compartmental.engine.stepping import Stalled, Stepper, Stretch
+from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS, Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.errors import SolverError, listed
 
-_MOST_CROSSINGS, _MOST_FUTILE_CROSSINGS = 100_000, 200
+_MOST_FUTILE_CROSSINGS = 200
 _SIGNAL_RTOL = 1e-10
 
 
@@ -84,8 +84,8 @@ def solve(course: SingleCourse, stepper: Stepper) -> Solution:
         except Stalled as stall:
             raise explain(course.system, inputs, stall) from None
         switches.arrive(course.now, course.point, crossed)
-        futile = futile + 1 if crossed and course.now - began < 1e-9 * (end - start) else 0
-        if futile > _MOST_FUTILE_CROSSINGS or crossings > _MOST_CROSSINGS:
+        futile = futile + 1 if crossed and course.now - began < FUTILE * (end - start) else 0
+        if futile > _MOST_FUTILE_CROSSINGS or crossings > MOST_CROSSINGS:
             events = listed(event.name for event in dynamics.triggered)
             raise SolverError(
                 f"A condition switches back and forth without end near t = {course.now:.6g}. "

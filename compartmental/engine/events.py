@@ -89,7 +89,7 @@ class Course:
 
     def arrive(self, who: Lanes) -> None:
         """Apply what happens at this very moment."""
-        self._set(self.dynamics.epoch_slot, self.time, who)
+        self.set_input(self.dynamics.epoch_slot, self.time, who)
         if self.delays is not None:
             self.delays.arrive(who)
         self._respond(self._awaited(who, is_leaving=False), self._due(who), is_leaving=False)
@@ -252,14 +252,14 @@ class Course:
             valid = self.everyone
             for target, new in zip(event.set, values, strict=True):
                 if isinstance(target, Parameter):
-                    self._set(self.system.slot[target.name], new, who)
+                    self.set_input(self.system.slot[target.name], new, who)
                     valid = valid & (target.bounds[0] <= new) & (new <= target.bounds[1])
             if (invalid := who & ~(valid & is_valid(self.system, self.inputs, running=True))).any():
                 self.refuse(invalid, lambda lane: self._out_of_bounds(event, lane))
             if self.delays is not None:
                 self.delays.after(who)
 
-    def _set(self, slot: int, values: Array, who: Lanes) -> None:
+    def set_input(self, slot: int, values: Array, who: Lanes) -> None:
         """An input stays a plain number for as long as all runs share it."""
         new = np.where(who, values, self.inputs[slot])
         self.inputs[slot] = float(new[0]) if (new == new[0]).all() else new
@@ -314,7 +314,7 @@ class Course:
         if self.delays is not None:
             self.stop[who] = self.delays.next_stop(who, self.stop)[who]
         if is_leaving:
-            self._set(self.dynamics.epoch_slot, (self.time + self.stop) / 2, who)
+            self.set_input(self.dynamics.epoch_slot, (self.time + self.stop) / 2, who)
 
     def _by_plan(self, who: Lanes) -> Iterator[tuple[Schedule, Any]]:
         lanes = np.flatnonzero(who)

@@ -11,7 +11,9 @@ from compartmental.engine.discontinuities import Regime
 from compartmental.engine.solution import Steps
 from compartmental.equations.evaluation import Array
 
-MOST_STEPS = 1_000_000
+MOST_STEPS, MOST_CROSSINGS = 1_000_000, 100_000
+FUTILE = 1e-9
+"""A crossing that comes within this share of the run after the last has gained nothing."""
 HAIR = 1e-10
 """How far below zero a trial step may stray and still have its root taken as that of zero."""
 FALLEN = 1e-3

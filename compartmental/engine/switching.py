@@ -12,11 +12,11 @@ import numpy as np
 from compartmental.engine.discontinuities import PARALLEL, Discontinuities, Regime, Tie
 from compartmental.engine.extrema import first_time, resolve
 from compartmental.engine.solution import Segment
-from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import Node
 
 ROUNDING = 1e-14
-_COINCIDENT = 1e-9
+COINCIDENT = 1e-9
 """Two crossings that are closer than this share of the time may be one."""
 GRAZING = 1e-5
 """A slide ends on a tangent, and a solver's error can then seem to cross by this share."""
@@ -33,7 +33,7 @@ class Switches:
         self._sliding: set[int] = set()
         self._ties: list[Tie] = []
         self._leaving: set[int] = set()
-        self._limits = np.empty(0)
+        self._limits: list[float] = []
 
     @property
     def regime(self) -> Regime:
@@ -70,7 +70,7 @@ class Switches:
         for other in filter(partial(self._dynamics.share_states, surface), others):
             motion = [self.regime.pushes(surface, at)[0] for at in (surface, other)]
             own, theirs = self._evaluate(motion, time, state)
-            if abs(self._gaps[other]) < _COINCIDENT * abs(theirs) * (abs(time) or 1.0):
+            if abs(self._gaps[other]) < COINCIDENT * abs(theirs) * (abs(time) or 1.0):
                 found.append(Tie(other, surface, math.copysign(1.0, own * theirs)))
         while found:
             regime = self._dynamics.regime(self.regime.sliding, (*self._ties, *found))
@@ -124,8 +124,25 @@ class Switches:
                 self._ties = [tie for tie in self._ties if tie.leader != surface]
         # Rounding may leave a run a hair on the wrong side as it sets off.
         margins = self._evaluate([margin for _, margin, _ in self.regime.margins], time, state)
-        self._limits = np.fmin(margins, 0.0)[:, None]
+        self._limits = [margin if margin < 0 else 0.0 for margin in margins]
         return len(self._sliding) < before
+
+    def watch(self) -> list[float]:
+        """For a kernel that finds crossings itself: the limit and the slack of each margin."""
+        rows = []
+        for (surface, _, _), limit in zip(self.regime.margins, self._limits, strict=True):
+            rows += [limit, GRAZING if surface in self._leaving else ROUNDING]
+        return rows
+
+    def crossed(self, slacks: list[float]) -> list[int]:
+        """The surfaces that such a kernel has crossed, from the slacks that it hands back."""
+        found = set()
+        for (surface, _, _), slack in zip(self.regime.margins, slacks, strict=True):
+            if abs(slack) == ROUNDING:
+                self._leaving.discard(surface)
+            if slack < 0:
+                found.add(surface)
+        return sorted(found)
 
     def first_crossing(self, segment: Segment) -> tuple[float, list[int]] | None:
         if not self._gaps:
@@ -134,7 +151,7 @@ class Switches:
         margin, size = segment.function(margins), segment.function(sizes)
 
         def excess(times: Array) -> Array:
-            return self._limits - margin(times)
+            return np.array(self._limits)[:, None] - margin(times)
 
         samples = resolve(excess, segment.edges)
         times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()
@@ -159,7 +176,7 @@ class Switches:
         return self._dynamics.gaps(time, state.tolist(), self._inputs) if self._gaps else []
 
     def _evaluate(self, nodes: list[Node], time: float, state: Array) -> list[float]:
-        return [float(value) for value in evaluate_arrays(nodes, time, state, self._inputs)]
+        return self._dynamics.function(*nodes)(time, state.tolist(), self._inputs)
 
 
 def _any_positive(function: Callable[[Array], Array], rows: Any, times: Array) -> Any:

@@ -12,12 +12,14 @@ from compartmental.blocks.expressions import as_count, as_number
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.compiled.machines import Control, Runner
+from compartmental.engine.compiled.plain_driver import PlainDriver, can_drive
 from compartmental.engine.compiled.shortcut import Shortcut
 from compartmental.engine.compiled.stepper import CompiledStepper
 from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
+from compartmental.engine.plain_events import NotPlain
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import GONE, Solution
@@ -144,6 +146,8 @@ class Trajectory:
         self.scale = smallest_scale(self._initial)
         self._solution: Solution | None = None
         self._control: Control | None = None
+        self._course: SingleCourse | None = None
+        self._is_plain = False
         self.lost: list[Lost] = []
         self._has_returned = False
         try:
@@ -153,6 +157,7 @@ class Trajectory:
             if request.engine == "compiled":
                 raise
             self._control = self._solution = None
+            self._is_plain = False
         self.engine = "scipy" if self._control is None else "compiled"
         if self._control is None:
             self._read(self._solve())
@@ -167,13 +172,21 @@ class Trajectory:
 
     @property
     def solution(self) -> Solution:
+        if self._solution is None and self._is_plain:
+            with suppress(NotPlain):
+                self._solution = self._plain_driver().solution()
         if self._solution is None:
             self._solve()
         return cast(Solution, self._solution)
 
     def handover(self) -> Handover:
-        _ = self.solution
-        return Handover(self._course, self.given, self.earlier)
+        if self._course is None:
+            self._solve()
+        return Handover(cast(SingleCourse, self._course), self.given, self.earlier)
+
+    def _plain_driver(self) -> PlainDriver:
+        start, end, *_ = self.request
+        return PlainDriver(self.system, self.given, start, end, cast(Control, self._control))
 
     def _solve(self) -> SciPyStepper | CompiledStepper:
         start, end, _, tolerances, _ = self.request
@@ -204,11 +217,18 @@ class Trajectory:
         runner: Runner | None = None
         while True:
             self._control, self._solution, states = control, None, None
-            if shortcut.applies and self.earlier is None:
+            is_fresh = self.earlier is None
+            if is_fresh and shortcut.applies:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
+                self.methods = [shortcut.machine.method]
+            elif is_fresh and start < end and self.system.cached(can_drive):
+                with suppress(NotPlain):
+                    states = (driver := self._plain_driver()).states(times)
+                    runner, self.methods = driver.runner, list(driver.methods)
+            self._is_plain = states is not None and self.system.cached(can_drive)
             if runner is not None and states is not None:
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
-                self.states, self.methods = states, [shortcut.machine.method]
+                self.states = states
             else:
                 self._read(stepper := cast(CompiledStepper, self._solve()))
                 runner = stepper.runner

@@ -163,7 +163,7 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
         name: [system.slot[b.name] for b in system.blueprint.settable(name)] for name in columns
     }
     if request and not _divides(system, columns) and (batch := _batch(model, measures, request)):
-        for part in (slice(at, at + _LANES_AT_ONCE) for at in range(0, count, _LANES_AT_ONCE)):
+        for part in (slice(at, at + batch.most_points) for at in range(0, count, batch.most_points)):
             given: list[Any] = list(given_of(model))
             for name, group in slots.items():
                 for slot in group:

@@ -1,4 +1,4 @@
-"""Many runs of one small model at once, each in a vector lane, reduced to numbers as they go."""
+"""Many runs of one model at once, reduced to numbers as they go."""
 
 from __future__ import annotations
 
@@ -9,25 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.engine.compiled.control import DONE, FAILED, FULL, RUNNING, Register
-from compartmental.engine.compiled.machines import (
-    LARGEST_UNROLLED,
-    Control,
-    refuse_unsupported,
-)
-from compartmental.engine.compiled.program import Program
-from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
+from compartmental.engine.compiled.control import CROSSED, DONE, FAILED, FULL, RUNNING, Register
+from compartmental.engine.compiled.lane_kernels import LaneKernel, Table
+from compartmental.engine.compiled.machines import AMONG_STRATA, Control
 from compartmental.engine.delay_plan import DelayPlan
-from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.discontinuities import Discontinuities, Regime
 from compartmental.engine.events import Course, Lanes, is_valid
+from compartmental.engine.lane_switches import LaneSwitches
 from compartmental.engine.solution import shown
-from compartmental.engine.stepping import Tolerances, are_alike, sides_of
+from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS, Tolerances, are_alike, sides_of
 from compartmental.equations.delays import delayed_exits, pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 
-_TRIES_PER_CALL, _MOST_CALLS = 1000, 50
+_MOST_CALLS = 50
+_LARGEST_TABLE = 2**19
+"""The numbers that a batch works on at once, unless its model is very large."""
 _MOST_PIECES = 1024
 """In the history of each lane. A point that needs more is run alone."""
 
@@ -48,10 +46,10 @@ class BatchResult(NamedTuple):
 
 
 def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch | None:
-    """None where runs differ too much in their course to share lanes, or the model is large."""
+    """None where runs differ too much in their course to share lanes."""
     dynamics = system.cached(Discontinuities)
     regime = dynamics.regime()
-    if regime.field.large or dynamics.surfaces:
+    if dynamics.surfaces and not dynamics.is_watchable:
         return None
     reduced = regime.convert([node for kind, node, _ in outputs if kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
@@ -60,9 +58,7 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
         return None
     if dynamics.pasts and (_recalls_between_stretches(system, outputs) or delayed_exits(system)):
         return None
-    refuse_unsupported([*regime.field.outputs, *regime.field.signals, *reduced])
-    program = Program(regime.field, reduced)
-    return Batch(system, outputs, program, width) if program.cost <= LARGEST_UNROLLED else None
+    return Batch(system, outputs, width)
 
 
 def _recalls_between_stretches(system: System, outputs: Sequence[Output]) -> bool:
@@ -87,13 +83,13 @@ def _is_gentle(node: Node) -> bool:
 
 
 class Batch:
-    def __init__(
-        self, system: System, outputs: Sequence[Output], program: Program, width: int
-    ) -> None:
-        self._system, self._outputs, self._program, self._width = system, outputs, program, width
-        self._rows = rows_of(program)
+    def __init__(self, system: System, outputs: Sequence[Output], width: int) -> None:
+        self._system, self._outputs, self._width = system, outputs, width
         self._reduced = [output for output in outputs if output.kind != "final"]
-        self._kernel = rodas_kernel(program, [output.kind for output in self._reduced], width)
+        self._kernels: dict[Regime, LaneKernel] = {}
+        self._kernel = self._kernel_of(system.cached(Discontinuities).regime())
+        self.most_points = 4096 if self._kernel.program else _LARGEST_TABLE // self._kernel.rows.end
+        self.most_points = max(self.most_points, 16)
         self._hidden = system.cached(Discontinuities).hidden
         self._unsigned = [not block.signed for block in system.blueprint.compartments.values()]
 
@@ -131,6 +127,13 @@ class Batch:
                 outcome.negative[returned] |= ~agree
         return outcome
 
+    def _kernel_of(self, regime: Regime) -> LaneKernel:
+        if regime not in self._kernels:
+            nodes = regime.convert([output.node for output in self._reduced])
+            kinds = [output.kind for output in self._reduced]
+            self._kernels[regime] = LaneKernel(regime.field, nodes, kinds, self._width)
+        return self._kernels[regime]
+
     def _attempt(
         self,
         given: list[Any],
@@ -139,73 +142,93 @@ class Batch:
         control: Any,
         stop: threading.Event,
     ) -> tuple[BatchResult, Array]:
-        system, rows, count = self._system, self._rows, initial.shape[1]
-        start, end = span
-        whole = np.zeros((rows.end, -(-count // self._width) * self._width))
-        whole[Register.STATUS] = FAILED
-        memory = whole[:, :count]
-        state, status = memory[rows.state : rows.peak], memory[Register.STATUS]
-        peaks = memory[rows.peak : rows.side]
+        system, (start, end) = self._system, span
+        table = Table(self._kernel, initial.shape[1])
+        registers, state, peaks = table.registers, table.state, table.peaks
         state[:], peaks[:] = initial, np.abs(initial)
-        memory[Register.STEP] = 1e-4 * (end - start)
-        memory[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
+        registers[Register.STEP], registers[Register.FAINTEST] = 1e-4 * (end - start), math.inf
+        registers[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
         for register, setting in enumerate(control, Register.RTOL):
-            memory[register] = setting
-        course, results = (
-            _Lanes(system, given, state, start, end),
-            memory[rows.result : rows.coefficient],
-        )
+            registers[register] = setting
+        if control.floor and not self._kernel.program:
+            registers[Register.ATOL] *= AMONG_STRATA
+        course = _Lanes(system, given, state, start, end)
+        switches, futile, crossings = course.switches, np.zeros(course.count), 0
         course.arrive(course.everyone)
-        self._count(course, results, course.everyone, is_first=True)
+        self._count(course, table.results, course.everyone, is_first=True)
         while (moving := course.sound & (course.time < end)).any() and not stop.is_set():
             course.depart(moving)
+            while (left := switches.depart(moving)).any():
+                course.depart(left)  # the end of a slide may set off an event
             moving &= course.sound
             for _, _, after in self._reduced:
                 course.stop[(course.time < after) & (after < course.stop)] = after
-            for at, value in enumerate(
-                evaluate_arrays(self._program.inputs, 0.0, (), course.inputs)
-            ):
-                memory[rows.coefficient + at] = value
-            memory[Register.START], memory[Register.SPAN] = course.time, course.stop - course.time
-            memory[Register.ELAPSED], status[:] = 0.0, np.where(moving, RUNNING, DONE)
-            is_plain = state.min() >= 0
-            memory[rows.side : rows.result] = (
-                1.0 if is_plain else sides_of(state, peaks, control.atol)
-            )
-            for _ in range(_MOST_CALLS):
-                lanes, history = whole.shape[1], course.delays and course.delays.history
-                past = (history.address, history.capacity) if history else ()
-                self._kernel(whole.ctypes.data, lanes, lanes, _TRIES_PER_CALL, 0, 0, 0, 0, *past)
-                if history and (full := status == FULL).any() and history.capacity < _MOST_PIECES:
-                    history.grow()
-                    status[full] = RUNNING
-                if status.all() or stop.is_set():
-                    break
-            course.sound &= status == DONE
-            course.time[moving] = course.stop[moving]
+            registers[Register.START] = course.time
+            registers[Register.SPAN], registers[Register.ELAPSED] = course.stop - course.time, 0.0
+            table.sides[:] = 1.0 if state.min() >= 0 else sides_of(state, peaks, control.atol)
+            crossed = np.zeros((len(course.dynamics.surfaces), course.count), dtype=bool)
+            for regime, lanes in switches.regimes(moving):
+                crossed |= self._stretch(course, table, regime, lanes, stop)
+            cut = crossed.any(axis=0)
+            np.copyto(course.time, course.stop, where=moving & ~cut)
+            if cut.any():
+                elapsed, crossings = registers[Register.ELAPSED], crossings + 1
+                course.time[cut] = np.minimum(course.time + elapsed, course.stop)[cut]
+                futile = (futile + 1) * (cut & (elapsed < FUTILE * (end - start)))
+                course.sound &= (futile <= 1) & (crossings < MOST_CROSSINGS)
+            switches.arrive(crossed)
             course.arrive(moving & course.sound)
-            self._count(course, results, moving)
-        sound, inputs = course.sound & (course.time == end), course.inputs
+            self._count(course, table.results, moving)
+        values = self._read(course, table.results)
+        negative = (state < -1e-6 * peaks)[: len(self._unsigned)][self._unsigned].any(axis=0)
+        if all(self._unsigned):
+            negative |= registers[Register.LEAST] < -1e-6 * peaks.max(axis=0)
+        return BatchResult(values, negative & course.sound), registers
 
-        values, reduced = np.empty((len(self._outputs), count)), iter(results)
+    def _stretch(
+        self, course: _Lanes, home: Table, regime: Regime, who: Lanes, stop: threading.Event
+    ) -> Lanes:
+        """Take some runs to their next stop or crossing. Gives the surfaces that each crossed."""
+        kernel, history = self._kernel_of(regime), course.delays and course.delays.history
+        table = home if kernel is home.kernel else Table(kernel, course.count)
+        if table is not home:
+            table.take(home, who)
+        kernel.fill(table.coefficients, course.inputs)
+        course.switches.watch(regime, table.watch)
+        status = table.registers[Register.STATUS]
+        status[:] = np.where(who, RUNNING, FAILED)
+        for _ in range(_MOST_CALLS):
+            kernel.advance(table.whole, *((history.address, history.capacity) if history else ()))
+            if history and (full := status == FULL).any() and history.capacity < _MOST_PIECES:
+                history.grow()
+                status[full] = RUNNING
+            if status.all() or stop.is_set():
+                break
+        course.sound &= ~who | (status == DONE) | (status == CROSSED)
+        if table is not home:
+            home.take(table, who)
+        return course.switches.crossed(regime, table.watch, who)
+
+    def _read(self, course: _Lanes, results: Array) -> Array:
+        system, state, end, inputs = self._system, course.state, course.end, course.inputs
+        course.sound &= course.time == end
+        values, reduced = np.full((len(self._outputs), course.count), -math.inf), iter(results)
         amounts = shown(state)
         is_held = (amounts != state).any()
         members = [system.position[name] for p in system.passages for name in p.names]
         amounts[members] = amounts[members].clip(0)
         for row, (kind, node, _) in zip(values, self._outputs, strict=True):
-            row[:] = -math.inf
-            if not pasts_in([node]):
-                [last] = evaluate_arrays([node], end, amounts, inputs)
+            for regime, who in () if pasts_in([node]) else course.switches.regimes(course.sound):
+                nodes = regime.convert([node]) if course.dynamics.surfaces else [node]
+                [last] = evaluate_arrays(nodes, end, amounts, inputs)
                 if is_held:  # an output such as a share or a logarithm must not rest on the limit
-                    sound &= are_alike(evaluate_arrays([node], end, state, inputs)[0], last)
-                row[:] = -math.inf if kind == "integral" else last
+                    [held] = evaluate_arrays(nodes, end, state, inputs)
+                    course.sound &= ~who | are_alike(held, last)
+                np.copyto(row, last, where=who & (kind != "integral"))
             if kind != "final":
                 row[:] = np.maximum(row, next(reduced))
-        values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
-        negative = (state < -1e-6 * peaks)[: len(self._unsigned)][self._unsigned].any(axis=0)
-        if all(self._unsigned):
-            negative |= memory[Register.LEAST] < -1e-6 * peaks.max(axis=0)
-        return BatchResult(values, negative & sound), memory
+        values[:, ~(course.sound & np.isfinite(values).all(axis=0))] = np.nan
+        return values
 
     def _count(self, course: Course, results: Array, who: Lanes, *, is_first: bool = False) -> None:
         """Add the cohorts that have left a fixed stay, and start afresh as a burn-in ends."""
@@ -226,6 +249,11 @@ class _Lanes(Course):
     def __init__(self, system: System, given: list[Any], state: Array, *span: float) -> None:
         self.sound = np.ones(state.shape[1], dtype=bool) & is_valid(system, given, running=False)
         super().__init__(system, given, state, *span)
+        self.switches = LaneSwitches(self)
+
+    def conditions(self) -> Lanes:
+        self.switches.settle()
+        return super().conditions()
 
     def refuse(self, who: Lanes, error: object) -> None:
         self.sound &= ~who

@@ -27,6 +27,8 @@ LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
 _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
+AMONG_STRATA = 1e-6
+"""How much finer the absolute tolerance of a large model is, since it gets no second attempt."""
 
 
 class Control(NamedTuple):
@@ -159,7 +161,7 @@ class Runner:
     def _move_to(self, machine: Machine, state: Any, span: float) -> None:
         rtol, atol, floor, hold = self._control
         if machine.program is None and floor:
-            atol *= 1e-6
+            atol *= AMONG_STRATA
         carried = (
             None
             if self._machine is None
@@ -171,7 +173,7 @@ class Runner:
             else large.memory_size(machine._packing, machine._outputs)
         )
         self._machine, self._kernel, self._first = machine, machine._kernel, (1, 1)
-        self.memory = memory = _aligned_zeros(size) if machine.program is None else np.zeros(size)
+        self.memory = memory = (np.zeros if machine.program else large.aligned_zeros)(size)
         self._address = memory.ctypes.data
         if carried is None:
             settings = 1e-4 * span, self._longest, rtol, atol, floor, hold
@@ -193,9 +195,3 @@ def refuse_unsupported(nodes: Sequence[Node]) -> None:
     for node in ordered(nodes, mask=STATE | TIME):
         if node.op in UNSUPPORTED:
             raise Declined(f"The compiled engine has no {node.op} function. Use engine='scipy'.")
-
-
-def _aligned_zeros(size: int) -> Array:
-    """Starting on a cache line, so that no vector straddles two."""
-    block = np.zeros(size + 8)
-    return block[(-block.ctypes.data // 8) % 8 :][:size]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from compartmental.engine.compiled.control import DONE, POWERS, RUNNING, STIFF, Register
-from compartmental.engine.compiled.machines import Control, Runner, machine_for
+from compartmental.engine.compiled.machines import Control, Machine, Runner, machine_for
 from compartmental.engine.depths import Lost
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import Steps
@@ -16,6 +16,7 @@ from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Toleranc
 
 _LARGEST_RECORD = 2**21  # numbers per call
 _NO_TIMES = np.array([math.inf])
+_NO_TIMES_ADDRESS = _NO_TIMES.ctypes.data
 
 
 class CompiledStepper:
@@ -23,7 +24,6 @@ class CompiledStepper:
         self._control, self._scale = control, scale
         self.runner: Runner | None = None
         self.methods: dict[str, None] = {}
-        self._tries = 0
         self._sturdy: SciPyStepper | None = None
 
     @property
@@ -39,22 +39,9 @@ class CompiledStepper:
         runner = self.runner = self.runner or Runner(self._control, stretch.longest_step)
         runner.begin(machine, stretch.inputs, stretch.start, stretch.end, stretch.state)
         self.methods[machine.method] = None
-        entry = 1 + machine.recorded * machine.length
-        tries = max(4, min(stretch.batch, machine.budget, _LARGEST_RECORD // entry, 512))
-        status, time, most = RUNNING, stretch.start, self._tries + MOST_STEPS
-        while status == RUNNING and self._tries < most:
-            record = np.empty((tries, entry))
-            count = runner.advance(tries, record.ctypes.data, _NO_TIMES.ctypes.data, -1, 0)
-            self._tries += tries
-            status = runner.memory[Register.STATUS]
-            time = (
-                stretch.end if status == DONE else stretch.start + runner.memory[Register.ELAPSED]
-            )
-            if count:
-                rows = record[:count, 1:].reshape(count, machine.recorded, -1)[:, :, : machine.size]
-                logarithmic = rows[:, -1] != 0 if rows[:, POWERS:].any() else None
-                edges = np.minimum(np.append(record[:count, 0], time), stretch.end)
-                yield Steps(edges, rows[:, :POWERS].copy(), runner.part(0).copy(), logarithmic)
+        yield from recorded_steps(runner, machine, stretch.start, stretch.end, stretch.batch)
+        status = runner.memory[Register.STATUS]
+        time = stretch.start + runner.memory[Register.ELAPSED]
         if status == STIFF:
             self.methods["BDF"] = None
             rest = stretch._replace(start=float(time), state=runner.part(0).copy())
@@ -68,3 +55,25 @@ class CompiledStepper:
             yield from self._sturdy.steps(rest, runner.part(1))
         elif status != DONE:
             raise Stalled(float(time), runner.part(0).copy())
+
+
+def recorded_steps(
+    runner: Runner, machine: Machine, start: float, end: float, batch: int
+) -> Iterator[Steps]:
+    """The steps of a stretch that has been begun, until its status changes or it is too long."""
+    entry = 1 + machine.recorded * machine.length
+    tries = max(4, min(batch, machine.budget, _LARGEST_RECORD // entry, 512))
+    for _ in range(0, MOST_STEPS, tries):
+        record = np.empty((tries, entry))
+        count = runner.advance(tries, record.ctypes.data, _NO_TIMES_ADDRESS, -1, 0)
+        status = runner.memory[Register.STATUS]
+        if count:
+            rows = record[:count, 1:].reshape(count, machine.recorded, -1)[:, :, : machine.size]
+            logarithmic = rows[:, -1] != 0 if rows[:, POWERS:].any() else None
+            edges = np.empty(count + 1)
+            edges[:-1] = record[:count, 0]
+            edges[-1] = end if status == DONE else start + runner.memory[Register.ELAPSED]
+            coefficients, final = rows[:, :POWERS].copy(), runner.part(0).copy()
+            yield Steps(np.minimum(edges, end), coefficients, final, logarithmic)
+        if status != RUNNING:
+            return

@@ -12,6 +12,8 @@ from itertools import accumulate
 from operator import mul
 from typing import Any
 
+import numpy as np
+
 from compartmental.engine.compiled import jit, recalling
 from compartmental.engine.compiled.control import POWERS, RUNNING, STIFF, History, Judge, Register, shown
 from compartmental.engine.compiled.crossings import WATCHED, Crossings
@@ -34,6 +36,7 @@ from compartmental.engine.compiled.tableaus import TSIT_A, TSIT_DENSE, TSIT_ERRO
 from compartmental.engine.history import LOBATTO, PROBE, TERMS
 from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import HELD
+from compartmental.equations.evaluation import Array
 
 SIGNATURE = "mmmcmmcm"
 STAGES = len(TSIT_TIMES)
@@ -48,6 +51,12 @@ def memory_size(packing: Packing, outputs: Outputs | None = None) -> int:
     """A row for each of the outputs comes after the rest, and then the slots that they need."""
     size = HEADER + (STAGE + STAGES) * packing.length + packing.slots
     return size + (outputs.room if outputs else 0)
+
+
+def aligned_zeros(size: int) -> Array:
+    """Starting on a cache line, so that no vector straddles two."""
+    block = np.zeros(size + 8)
+    return block[(-block.ctypes.data // 8) % 8 :][:size]
 
 
 def tsit_kernel(

@@ -1,0 +1,87 @@
+"""Either kernel, as a batch uses it: on a table with a column for each run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from compartmental.engine.compiled import tsit_kernel as large
+from compartmental.engine.compiled.control import FAILED, Register
+from compartmental.engine.compiled.crossings import WATCHED
+from compartmental.engine.compiled.jit import Declined, lane_width
+from compartmental.engine.compiled.machines import LARGEST_UNROLLED, refuse_unsupported
+from compartmental.engine.compiled.packing import Outputs, Packing
+from compartmental.engine.compiled.program import Program
+from compartmental.engine.compiled.rodas_kernel import Rows, rodas_kernel, rows_of
+from compartmental.engine.fields import Field
+from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.tape import Node
+
+_TRIES_PER_CALL = 1000
+
+
+class LaneKernel:
+    """Rodas5P with a run in each lane, or Tsit5 with a large model's runs one after another."""
+
+    def __init__(
+        self, field: Field, nodes: Sequence[Node], kinds: Sequence[str], width: int
+    ) -> None:
+        self.size, self.reduced, self.width = len(field.states), len(nodes), width
+        nodes, kinds = [*nodes, *field.watched], [*kinds, *[WATCHED] * len(field.watched)]
+        refuse_unsupported([*field.outputs, *field.signals, *nodes])
+        program = None if field.large else Program(field, nodes)
+        self.program = program if program and program.cost <= LARGEST_UNROLLED else None
+        if self.program:
+            self.rows, self._kernel = rows_of(self.program), rodas_kernel(self.program, kinds, width)
+            return
+        if field.signals:
+            raise Declined("The runs of a large model with delays cannot share a batch.")
+        packing, self.width = Packing(field.layers, lane_width()), 1
+        outputs = Outputs(nodes, kinds, packing) if nodes else None
+        self._parts = [(field.layers, packing)]
+        self._parts += [(outputs.layers, outputs.packing)] if outputs else []
+        weights = sum(part.weight_count for _, part in self._parts)
+        sizes = [large.HEADER, *[packing.length] * 3, len(nodes), weights]
+        self.rows = Rows(*np.cumsum(sizes).tolist())
+        self._kernel = large.tsit_sweeper(packing, outputs)
+        self._places = (outputs or packing).places
+        self._room = large.memory_size(packing, outputs) + weights
+
+    def fill(self, coefficients: Array, inputs: Sequence[Any]) -> None:
+        if self.program:
+            for at, value in enumerate(evaluate_arrays(self.program.inputs, 0.0, (), inputs)):
+                coefficients[at] = value
+            return
+        for layers, packing in self._parts:
+            values = stacked(evaluate_arrays(layers.inputs, 0.0, (), inputs), coefficients.shape[1])
+            coefficients[: packing.weight_count] = packing.weights(layers.coefficient_table(values))
+            coefficients = coefficients[packing.weight_count :]
+
+    def advance(self, whole: Array, *past: int) -> None:
+        first = whole.ctypes.data, whole.shape[1], whole.shape[1], _TRIES_PER_CALL
+        if self.program:
+            self._kernel(*first, 0, 0, 0, 0, *past)
+        else:
+            memory = large.aligned_zeros(self._room)
+            self._kernel(*first, memory.ctypes.data, self._places.ctypes.data)
+
+
+class Table:
+    """A kernel's memory for some runs, and its groups of rows."""
+
+    def __init__(self, kernel: LaneKernel, count: int) -> None:
+        self.kernel, rows = kernel, kernel.rows
+        self.whole = np.zeros((rows.end, -(-count // kernel.width) * kernel.width))
+        self.whole[Register.STATUS] = FAILED
+        memory, watch = self.whole[:, :count], rows.result + kernel.reduced
+        self.registers = memory[: len(Register)]
+        self.state, self.peaks, self.sides = (memory[at : at + kernel.size] for at in rows[:3])
+        self.results, self.watch = memory[rows.result : watch], memory[watch : rows.coefficient]
+        self.coefficients = memory[rows.coefficient :]
+
+    def take(self, other: Table, who: Any) -> None:
+        """The place that some runs have reached there."""
+        for part in ("registers", "state", "peaks", "sides", "results"):
+            np.copyto(getattr(self, part), getattr(other, part), where=who)

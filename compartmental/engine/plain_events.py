@@ -1,0 +1,112 @@
+"""The case of `events.py` that needs no rules of order: one run, and one event at a time.
+
+Plain floats make it many times quicker. It never reports a fault, but leaves that to `Course`.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+
+import numpy as np
+
+from compartmental.blocks.events import Event
+from compartmental.blocks.quantities import Parameter
+from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.schedule import Scheduler
+from compartmental.engine.switching import Switches
+from compartmental.equations.evaluation import PointFunction, point_function
+from compartmental.equations.system import Given, System
+from compartmental.errors import ModelError
+
+_MOST_CASCADES = 20
+
+
+class NotPlain(Exception):
+    """The run needs the whole of `Course`."""
+
+
+def are_plain(system: System) -> bool:
+    return all(event.delay is None for event in system.blueprint.events.values())
+
+
+class PlainCourse:
+    """Its names mean what they do in `Course`."""
+
+    def __init__(self, system: System, given: Given, start: float, end: float) -> None:
+        self.system, self.dynamics = system, (dynamics := system.cached(Discontinuities))
+        self._scheduler = system.cached(Scheduler)
+        self.point = np.array([*system.initial_state(given), *dynamics.hidden], dtype=float)
+        self.inputs = [*given, start, *[0.0] * len(dynamics.surfaces)]
+        self.switches = Switches(dynamics, self.inputs)
+        self.time, self.stop, self.end, self.events_applied = start, start, end, 0
+        self._holding = [not event.at_start for event in dynamics.triggered]
+        self._acted_at: dict[str, float] = {}
+        self._replan()
+
+    def arrive(self) -> None:
+        self.inputs[self.dynamics.epoch_slot] = self.time
+        self._respond(self._due(), is_leaving=False)
+
+    def depart(self) -> None:
+        self._look_ahead(is_leaving=True)
+        self._respond([], is_leaving=True)
+
+    def _respond(self, due: list[Event], *, is_leaving: bool) -> None:
+        for _ in range(_MOST_CASCADES):
+            if not (acting := due + self._set_off()):
+                return
+            if len(acting) > 1:
+                break
+            self._apply(event := acting[0])
+            due = []
+            if any(target.name in self._scheduler.timing for target in event.set):
+                self._replan()
+                self._look_ahead(is_leaving=is_leaving)
+                due = self._due()
+        raise NotPlain
+
+    def _set_off(self) -> list[Event]:
+        self.switches.settle(self.time, self.point)
+        if not (held := self._holding):
+            return []
+        holding = self.dynamics.conditions(self.time, self.point.tolist(), self.inputs)
+        self._holding = list(map(bool, holding))
+        changes = zip(self.dynamics.triggered, self._holding, held, strict=True)
+        return [event for event, now, before in changes if now > before]
+
+    def _due(self) -> list[Event]:
+        listed = self._plan.events.get(self.time, ())
+        due = [event for event in listed if self._acted_at.get(event.name) != self.time]
+        self._acted_at |= {event.name: self.time for event in due}
+        return due
+
+    def _apply(self, event: Event) -> None:
+        system, self.events_applied = self.system, self.events_applied + 1
+        values = system.cached(_assigner, event.name)(self.time, self.point.tolist(), self.inputs)
+        for target, value in zip(event.set, values, strict=True):
+            if not math.isfinite(value):
+                raise NotPlain
+            if not isinstance(target, Parameter):
+                self.point[system.position[target.name]] = value
+            elif target.bounds[0] <= value <= target.bounds[1]:
+                self.inputs[system.slot[target.name]] = float(value)
+            else:
+                raise NotPlain
+        try:
+            system.validate(self.inputs, running=True)
+        except ModelError:
+            raise NotPlain from None
+
+    def _replan(self) -> None:
+        self._plan = self._scheduler.plan(self.inputs, self.time, self.end)
+
+    def _look_ahead(self, *, is_leaving: bool) -> None:
+        stops = self._plan.stops
+        self.stop = stops[min(bisect_right(stops, self.time), len(stops) - 1)]
+        if is_leaving:
+            self.inputs[self.dynamics.epoch_slot] = (self.time + self.stop) / 2
+
+
+def _assigner(system: System, event: str) -> PointFunction:
+    return point_function(system.lower(system.blueprint.events[event].set.values()))
