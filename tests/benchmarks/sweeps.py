@@ -30,7 +30,7 @@ def pairs(grid):
 
 def tuned(make, expected, floor=0.0):
     """The work that `make` sets up, at the loosest tolerance that passes."""
-    for tolerance in LADDER:
+    for tolerance in LADDER[:16]:
         errors = np.abs((work := make(tolerance))() - expected)
         if (errors <= ALLOWED * np.maximum(np.abs(expected), floor)).all():
             return work
@@ -56,8 +56,9 @@ def sweep_b():
     def on(tool):
         return lambda tolerance: (lambda f: lambda: f(xs, ys))(tool(contestants.B, tolerance)[1])
 
-    theirs, ours = tuned(on(contestants.heyoka), expected), on(contestants.ours)
-    row("Sweep B", tuned(ours, expected), "heyoka", theirs)
+    floor = 1e-3 * contestants.initial(contestants.B, 0)[2]  # no peak is lower than the start
+    theirs, ours = tuned(on(contestants.heyoka), expected, floor), on(contestants.ours)
+    row("Sweep B", tuned(ours, expected, floor), "heyoka", theirs)
     row("Sweep B, our default settings", ours(None), "heyoka", theirs)
 
 

@@ -7,6 +7,7 @@ an absolute tolerance count, since no step is short enough to get that right in 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -21,6 +22,7 @@ RUNNING, DONE, FAILED, STIFF, FULL, CROSSED = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 POWERS = 5
 """The coefficients of a step's polynomial."""
 _UNSEEN = 1e3 * HELD
+_AMPLE = 20
 
 
 class Register(IntEnum):
@@ -63,6 +65,26 @@ class Judge:
         self._floor, self._hold = get(Register.FLOOR), get(Register.HOLD)
         self._h, self._is_brief = h, h < BRIEF * get(Register.SPAN)
         self._can_shorten = h > 1e-12 * get(Register.ELAPSED)
+        self._ample = (self._floor > 0).select(_AMPLE * self._atol / self._rtol, math.inf)
+        self._is_ordinary = self._can_shorten & ~self._is_brief
+
+    # Most compartments, most of the time, need none of the finer rules. Kernels ask that first.
+
+    def is_ample(self, old: Real, past: History) -> Mask:
+        """Whether it has not fallen, and is so large that the absolute tolerance is beside the point."""
+        return old * past.side > (self._floor * past.peak).at_least(self._ample)
+
+    def stays_ample(self, old: Real, new: Real, past: History) -> Mask:
+        return self.is_ample(old, past) & (new * past.side > 0) & self._is_ordinary
+
+    def ample_error(self, old: Real, new: Real, error: Real) -> Real:
+        """What `error_ratio` comes to for one that stays ample."""
+        ratio = error / (self._rtol * abs(old).at_least(abs(new))) + 0.0 * new
+        return ratio * ratio
+
+    def is_aloft(self, old: Real, new: Real, past: History) -> Mask:
+        """Whether it is followed above zero, so that `landed` would change only its peak."""
+        return old.at_most(new) * past.side.at_least(0) > GONE
 
     def is_own_paced(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         """Whether it changes at a pace that its own size sets, as in decay, growth or balance."""

@@ -109,7 +109,8 @@ class _Writer:
         return self._local[row * self.code.width]
 
     def put(self, row: int | Count, value: Real | float, where: Mask) -> None:
-        self._local[row * self.code.width] = where.select(value, self.get(row))
+        # Adding 0 keeps LLVM from making this a masked store, which is slow on many processors.
+        self._local[row * self.code.width] = where.select(value, self.get(row) + 0.0)
 
     def _try_step(self) -> None:
         program, rows, kinds = self._program, self._rows, self._reductions
@@ -202,10 +203,13 @@ class _Writer:
         self._own_paced, deep = code.scratch(len(rates)), code.scratch(len(rates))
         any_far = Variable(code.real(0))
         for _, place, y, past in self._compartments():
-            rate, slope = (table[place] for table in tables)
-            self._own_paced[place] = judge.is_own_paced(y, rate, slope, past).select(1, 0)
-            deep[place] = (suits := judge.suits_logarithms(y, rate, slope, past)).select(y, 0)
-            any_far.value = (suits & (abs(y) < _FAR * past.peak)).select(1, any_far.value)
+            self._own_paced[place], deep[place] = 1, 0
+            with code.when(is_faint := ~judge.is_ample(y, past)):
+                rate, slope = (table[place] for table in tables)
+                is_strict = ~is_faint | judge.is_own_paced(y, rate, slope, past)
+                suits = is_faint & judge.suits_logarithms(y, rate, slope, past)
+                self._own_paced[place], deep[place] = is_strict.select(1, 0), suits.select(y, 0)
+                any_far.value = (suits & (abs(y) < _FAR * past.peak)).select(1, any_far.value)
         # They change over together, since a logarithm fed by a plain amount needs short steps.
         return Logarithms(deep, len(rates), any_far.value > 0)
 
@@ -214,22 +218,30 @@ class _Writer:
         error = Variable(self.code.real(0))
         for _, place, y, past in self._compartments():
             new, own = self._new[place], errors[place]
-            with self.code.when(step.logarithms.any):
+            ratio = Variable(judge.ample_error(y, new, own))
+            with self.code.when(needs_care := ~judge.stays_ample(y, new, past)):
                 # An error in a logarithm is in proportion to the start, not to the larger end.
-                has_grown = step.logarithms.holds(place) & (abs(new) > abs(y))
-                errors[place] = has_grown.select(own / y * new, own)
-            weight = judge.weight(y, new, past, self._own_paced[place] > 0)
-            error.value += judge.error_ratio(y, new, errors[place] * weight, past)
+                with self.code.when(step.logarithms.any):
+                    has_grown = step.logarithms.holds(place) & (abs(new) > abs(y))
+                    errors[place] = has_grown.select(own / y * new, own)
+                weight = judge.weight(y, new, past, self._own_paced[place] > 0)
+                careful = judge.error_ratio(y, new, errors[place] * weight, past)
+                ratio.value = needs_care.select(careful, ratio.value)
+            error.value += ratio.value
         return error.value
 
     def _advance(self, judge: Judge, accepted: Mask) -> None:
         rows = self._rows
         for at, place, y, past in self._compartments():
-            new, past, returned = judge.landed(y, self._new[place], past)
-            for row, entry in ((rows.state, new), (rows.peak, past.peak), (rows.side, past.side)):
-                self.put(row + at, entry, accepted)
-            self.put(Register.RETURNED, 1, accepted & returned)
-            self.put(Register.LEAST, new, accepted & (new < self.get(Register.LEAST)))
+            new = Variable(accepted.select(self._new[place], y))
+            with self.code.when(accepted & ~judge.is_aloft(y, new.value, past)):
+                kept, later, returned = judge.landed(y, new.value, past)
+                new.value = accepted.select(kept, y)
+                self.put(rows.side + at, later.side, accepted)
+                self.put(Register.RETURNED, 1, accepted & returned)
+                self.put(Register.LEAST, kept, accepted & (kept < self.get(Register.LEAST)))
+            self._local[(rows.state + at) * self.code.width] = new.value
+            self.put(rows.peak + at, abs(new.value).at_least(past.peak), accepted)
 
     def _find_faintest(self) -> None:
         faintest = self.code.real(math.inf)

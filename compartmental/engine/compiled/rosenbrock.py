@@ -110,34 +110,35 @@ def rodas_step(
     per_h = 1 / h
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
 
-    # The stages are a loop over a table, which makes the code an eighth as long to compile.
-    A, C = (
-        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
-        for rows in (RODAS_A, RODAS_C)
-    )
+    # The stages are a loop, which makes the code an eighth as long to compile.
     c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
     stride = n * code.width
-    k = code.scratch(STAGES * n)
-    argument, carried = [Variable(x) for x in y], [Variable(x) for x in y]
+    k, starts, arguments, carried = (code.scratch(rows * n) for rows in (STAGES, 1, 1, 1))
+    for at, value in enumerate(y):
+        starts[at * code.width] = value
     with code.each(0, STAGES) as i:
-        for at in range(n):
-            argument[at].value, carried[at].value = y[at], code.real(0)
-        with code.each(0, i) as j:
-            a_ij, c_ij = A.one(i * STAGES + j), C.one(i * STAGES + j)
-            for at in range(n):
-                k_j = (k + j * stride)[at * code.width]
-                argument[at].value += a_ij * k_j
-                carried[at].value += c_ij * k_j
-        amounts = list(logarithms.amounts({at: x.value for at, x in enumerate(argument)}).values())
+        for stage in code.cases(i, range(STAGES)):
+            with code.each(0, stride, code.width) as place:
+                earlier = [k[place + j * stride] for j in range(stage)]
+                if not stage:
+                    arguments[place], carried[place] = starts[place], 0
+                    continue
+                carried[place] = dot(RODAS_C[stage], earlier)
+                if RODAS_A[stage] == (*RODAS_A[stage - 1], 1.0):
+                    arguments[place] += earlier[-1]
+                else:
+                    arguments[place] = starts[place] + dot(RODAS_A[stage], earlier)
+        argument = [arguments[at * code.width] for at in range(n)]
+        amounts = list(logarithms.amounts(dict(enumerate(argument))).values())
         rates = logarithms.rates(formulas.at(t + c.one(i) * h, amounts, program.rates, past(i)))
-        right = [rate + per_h * earlier.value for rate, earlier in zip(rates, carried, strict=True)]
+        right = [rate + per_h * carried[at * code.width] for at, rate in enumerate(rates)]
         for at, slope in by_time.items():
             right[at] = right[at] + d.one(i) * slope
         for at, k_i in enumerate(factors.solve(right)):
             (k + i * stride)[at * code.width] = k_i
 
     last = [k[(STAGES - 1) * stride + at * code.width] for at in range(n)]
-    new = [x.value + k_last for x, k_last in zip(argument, last, strict=True)]
+    new = [arguments[at * code.width] + k_last for at, k_last in enumerate(last)]
 
     def dense(at: int) -> list[Real]:
         stages = [k[i * stride + at * code.width] for i in range(STAGES)]

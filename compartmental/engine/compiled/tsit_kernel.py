@@ -140,10 +140,8 @@ def _write_rates(module: Any, packing: Packing, name: str = "rates") -> Code:
             result = Variable(code.real(0))
             with code.each(0, read()):
                 # A lane with no weight may look at a slot that is undefined.
-                factor, so_far = weights[weight.value], result.value
-                result.value = factor.compare("==", 0).select(
-                    so_far, so_far + factor * fetch(*loop.operands)
-                )
+                factor, operand = weights[weight.value], fetch(*loop.operands)
+                result.value += factor * factor.compare("==", 0).select(0, operand)
                 weight.value += code.width
             target[0] = result.value
     code.finish()
