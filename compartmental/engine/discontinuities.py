@@ -307,6 +307,7 @@ class Regime:
     def __init__(self, dynamics: Discontinuities, sliding: tuple[int, ...], ties: tuple[Tie, ...]):
         self.dynamics = dynamics
         self.sliding, self._ties = sliding, ties
+        self._smooth: dict[Node, tuple[Node | None, list[int]]] = {}
         self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
         derivatives = self._blend([*dynamics.derivatives, *dynamics.lookouts])
         for surface in sliding:
@@ -328,6 +329,14 @@ class Regime:
     def convert(self, nodes: Sequence[Node]) -> list[Node]:
         """Any of the system's nodes, as they stand in this regime."""
         return self._blend(self.dynamics.freeze(nodes))
+
+    def smooth(self, node: Node) -> tuple[Node | None, list[int]]:
+        """A node converted, or None if it may have a brief feature; and the states that it uses."""
+        if node not in self._smooth:
+            [converted] = self.convert([node])
+            used = sorted(int(state.value) for state in _states_in([converted]))
+            self._smooth[node] = None if guides(converted) else converted, used
+        return self._smooth[node]
 
     def pushes(self, surface: int, of: int | None = None) -> tuple[Node, Node]:
         """How fast its gap, or that `of` another, grows just below a surface and just above it."""

@@ -18,12 +18,12 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 
 POINTS = 12
-_NODES = -np.cos(np.linspace(0, np.pi, POINTS))
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, POINTS - 1))
-_WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(POINTS)]) @ _TO_SERIES
-_FINE = np.linspace(-1, 1, 33)
-_TO_FINE = chebyshev.chebvander(_FINE, POINTS - 1)
-_RESOLVED = 1e-10
+NODES = -np.cos(np.linspace(0, np.pi, POINTS))
+TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, POINTS - 1))
+WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(POINTS)]) @ TO_SERIES
+FINE = np.linspace(-1, 1, 33)
+TO_FINE = chebyshev.chebvander(FINE, POINTS - 1)
+RESOLVED = 1e-10
 _MOST_HALVINGS, _MOST_INTERVALS = 45, 200_000
 _FARTHER = 4.0 ** np.arange(3, 10)
 _MOST_SUSPECTS = 8
@@ -62,16 +62,16 @@ class Samples(NamedTuple):
         return sorted(found)
 
     def integrals(self) -> Array:
-        result: Array = self.values @ _WEIGHTS * (self.highs - self.lows)
+        result: Array = self.values @ WEIGHTS * (self.highs - self.lows)
         return result
 
     def maxima(self) -> tuple[Array, Array]:
         """The time and the value of each function's highest point in each interval."""
         first = self.values[..., :1]
-        series = np.moveaxis((self.values - first) @ _TO_SERIES.T, -1, 0)
-        fine = np.tensordot(_TO_FINE, series, 1)
+        series = np.moveaxis((self.values - first) @ TO_SERIES.T, -1, 0)
+        fine = np.tensordot(TO_FINE, series, 1)
         best = fine.argmax(axis=0)
-        x, reach = _FINE[best], _FINE[1] - _FINE[0]
+        x, reach = FINE[best], FINE[1] - FINE[0]
         low, high = np.maximum(x - reach, -1), np.minimum(x + reach, 1)
         slope = chebyshev.chebder(series)
         bend = chebyshev.chebder(slope)
@@ -89,12 +89,12 @@ def resolve(function: Callable[[Array], Array], edges: Array) -> Samples:
     kept = []
     scale = 0.0
     for halvings in range(_MOST_HALVINGS + 1):
-        times = _stretch(lows[:, None], highs[:, None], _NODES)
+        times = _stretch(lows[:, None], highs[:, None], NODES)
         values = function(times.ravel()).reshape(-1, *times.shape)
         finite = np.where(np.isfinite(values), values, 0.0)
         scale = np.maximum(scale, np.abs(finite).max(axis=(1, 2)))
-        tail = np.abs(finite @ _TO_SERIES[-2:].T).max(axis=2)
-        rough = (tail > _RESOLVED * np.reshape(scale, (-1, 1))).any(axis=0)
+        tail = np.abs(finite @ TO_SERIES[-2:].T).max(axis=2)
+        rough = (tail > RESOLVED * np.reshape(scale, (-1, 1))).any(axis=0)
         was_rough = rough.copy()
         rough &= highs - lows > 1e3 * np.spacing(np.abs(highs))
         if halvings == _MOST_HALVINGS or rough.sum() > _MOST_INTERVALS:

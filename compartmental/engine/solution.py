@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.engine.delay_state import Exodus
 from compartmental.engine.discontinuities import Regime
-from compartmental.engine.extrema import Samples, guides, landmarks, resolve
+from compartmental.engine.extrema import WEIGHTS, Samples, guides, landmarks, resolve
+from compartmental.engine.glance import FRACTIONS, are_resolved, highest
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.tape import STATE, Node, ordered
 from compartmental.errors import SolverError
@@ -68,6 +70,11 @@ class Steps(NamedTuple):
         return values
 
 
+@cache
+def _powers(count: int) -> Array:
+    return np.vander(FRACTIONS, count, increasing=True)
+
+
 def shown(states: Array) -> Array:
     return np.where(np.abs(states) < GONE, 0.0, states)
 
@@ -100,6 +107,30 @@ class Segment(NamedTuple):
             for level in guides(node):
                 edges = landmarks(self.function(level), edges)
         return resolve(self.function([node]), edges)
+
+    def glance(self, node: Node, after: float) -> Array | None:
+        """One of the system's nodes by sample and step, unless it may need a closer look."""
+        edges, coefficients, _, logarithmic = self.steps
+        converted, used = self.regime.smooth(node)
+        if converted is None or after > edges[0] or self.end != edges[-1]:
+            return None
+        polynomials = coefficients.take(used, axis=2).T
+        amounts = _powers(polynomials.shape[1]) @ polynomials
+        if logarithmic is not None:
+            columns, steps = logarithmic.take(used, axis=1).T.nonzero()
+            origins = polynomials[columns, :1, steps]
+            amounts[columns, :, steps] = origins * np.exp(amounts[columns, :, steps] / origins - 1)
+        if np.abs(amounts).min(initial=GONE) < GONE:
+            amounts = shown(amounts)
+        if converted.op == "state":
+            [values] = amounts
+        else:
+            times = edges[:-1] + FRACTIONS[:, None] * (edges[1:] - edges[:-1])
+            states = dict(zip(used, amounts, strict=True))
+            values = np.empty_like(times)
+            [values[:]] = evaluate_arrays([converted], times, states, self.inputs)
+        is_polynomial = converted.op == "state" and logarithmic is None
+        return values if is_polynomial or are_resolved(values) else None
 
     def function(self, nodes: Sequence[Node], *, exact: bool = False) -> Callable[[Array], Array]:
         """The regime's nodes as a function of an array of times, with a row for each.
@@ -150,6 +181,9 @@ class Solution:
         for segment in self.segments:
             if segment.end < after or segment.steps.edges[0] < segment.end == after:
                 continue
+            if (values := segment.glance(node, after)) is not None:
+                best = max(best, highest(values, segment.steps.edges), key=lambda top: top[0])
+                continue
             [converted] = segment.regime.convert([node])
             function, samples = (
                 segment.function([converted]),
@@ -170,9 +204,13 @@ class Solution:
         """The integral from the start, or from `after`, to each time."""
         ends, areas = [np.maximum(self._starts[:1], after)], [np.zeros(1)]
         for segment in self.segments:
-            edges = segment.edges
-            if max(edges[0], after) < edges[-1]:
-                inside = times[slice(*np.searchsorted(times, edges[[0, -1]]))]
+            edges = segment.steps.edges
+            if max(edges[0], after) < segment.end:
+                inside = times[times.searchsorted(edges[0]) : times.searchsorted(segment.end)]
+                if not len(inside) and (values := segment.glance(node, after)) is not None:
+                    ends.append(edges[1:])
+                    areas.append(WEIGHTS @ values * (edges[1:] - edges[:-1]))
+                    continue
                 [converted] = segment.regime.convert([node])
                 samples = segment.samples(converted, inside, after)
                 for pole in samples.poles(segment.function([converted])):

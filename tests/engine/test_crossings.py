@@ -1,0 +1,135 @@
+"""Triggers and switches that compiled code finds, held to SciPy's engine and to closed forms."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from support import I, R, S, model_of
+
+import compartmental as cm
+from compartmental.analysis.sweeps import sweeping
+from compartmental.engine import trajectory
+
+b, g, on, off, cut, share, wait, since, turns = cm.parameters(
+    b=0.4, g=0.1, on=100, off=20, cut=0.5, share=0.1, wait=9, since=1e9, turns=0
+)
+held = cm.Parameter("held", 1)
+N = S + I + R
+LOCK = {held: cut, turns: turns + 1}
+POLICIES = {
+    "hysteresis": [
+        cm.Event("lock", when=on < I, set=LOCK),
+        cm.Event("lift", when=I / N < off / 1000, set={held: 1}),
+    ],
+    "timed": [
+        cm.Event("lock", when=on < I, set={**LOCK, since: cm.t}),
+        cm.Event("lift", at=since + wait, set={held: 1}),
+        cm.Event("jab", at=7, every=30, set={S: (1 - share) * S, R: R + share * S}),
+    ],
+    "delayed": [
+        cm.Event("cull", when=on * (1 + 0.3 * cm.sin(cm.t / 9)) < I, set={I: cut * I}, delay=wait),
+        cm.Event("count", when=off > I, set={turns: turns + 1}),
+    ],
+    "sliding": [cm.Event("end", when=on > I, set={turns: turns + 1})],
+}
+
+
+def sirs(policy, ages=0):
+    model = model_of(cm.Infection(S, I, b * I / N), cm.Transition(I, R, g), cm.Transition(R, S, 0.01))
+    if ages:
+        mixing = np.random.default_rng(0).uniform(0.5, 1.5, (ages, ages)) / ages
+        model = model.stratify(cm.Strata("age", [f"a{at}" for at in range(ages)], mixing=mixing))
+    factor = cm.where(on < I, cut, 1) if policy == "sliding" else held
+    return model.scale("S->I", factor) + POLICIES[policy]
+
+
+def random_points(seed, count):
+    random = np.random.default_rng(seed)
+    ranges = {"b": (0.2, 0.7), "on": (40, 200), "off": (12, 35), "cut": (0, 0.6), "wait": (2, 20)}
+    return [{k: random.uniform(*span) for k, span in ranges.items()} for _ in range(count)]
+
+
+def settable(model, point):
+    return {name: value for name, value in point.items() if name in model.parameters}
+
+
+@pytest.fixture
+def no_point_alone(monkeypatch):
+    monkeypatch.delattr(sweeping, "_measure_alone")
+
+
+@pytest.mark.usefixtures("no_point_alone")
+@pytest.mark.parametrize(("policy", "ages"), [*[(name, 0) for name in POLICIES], ("sliding", 20)])
+def test_runs_and_sweeps_agree_with_scipy(policy, ages, seed=1, count=2):
+    model = sirs(policy, ages)
+    points = [settable(model, point) for point in random_points(seed, 20)]
+    measures = [cm.Peak("I"), cm.Integral("S->I", after=20), cm.Final("R"), cm.Final("turns")]
+    swept = model.sweep(points, measures, until=150).values
+    for point, in_lanes in zip(points[:count], swept, strict=False):
+        varied = model.with_values(point)
+        run, reference = varied.simulate(150), varied.simulate(150, engine="scipy", rtol=1e-10)
+        expected = [measure.of_run(reference) for measure in measures]
+        assert in_lanes == pytest.approx(expected, rel=1e-6)
+        assert [measure.of_run(run) for measure in measures] == pytest.approx(expected, rel=1e-6)
+        assert run.states == pytest.approx(reference.states, rel=1e-5, abs=1e-6)
+    assert swept[:, -1].max() > 0
+    assert (model.sweep(points[5:6], measures, until=150).values == swept[5]).all()
+
+
+def test_a_plain_run_and_its_peak_need_no_solve_in_python(monkeypatch):
+    monkeypatch.delattr(trajectory, "solve")
+    run = sirs("hysteresis").with_values(cut=0).simulate(150)
+    assert run.peak("I").value == pytest.approx(100)
+    assert run.integral("I->R") - run.integral("R->S") == pytest.approx(run["R"][-1])
+
+
+@pytest.mark.usefixtures("no_point_alone")
+def test_a_level_just_under_the_peak_is_met_and_one_just_over_is_not():
+    """The first integral of SIR gives the peak, and S at any level."""
+    flows = [cm.Infection(S, I, 0.4 * I / 1000), cm.Transition(I, R, 0.1)]
+    model = model_of(flows, cm.Event("met", when=on < I, set={turns: S}))
+
+    def infected(s):
+        return 1000 - s + 250 * np.log(s / 990)
+
+    levels = infected(250) * (1 + np.array([-1e-2, -1e-4, -1e-6, 1e-6]))
+    expected = [brentq(lambda s, x=x: infected(s) - x, 250, 990) for x in levels[:-1]] + [0]
+    swept = model.sweep({"on": levels}, cm.Final("turns"), until=100, rtol=1e-9).values
+    alone = [model.with_values(on=x).simulate(100, rtol=1e-9)["turns"][-1] for x in levels]
+    assert swept == pytest.approx(expected, rel=1e-5)
+    assert alone == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.usefixtures("no_point_alone")
+def test_a_trigger_at_the_bottom_of_a_deep_trough():
+    """log X = t² - 20 t, which is least at t = 10."""
+    X = cm.Compartment("X", 1)
+    flows = [cm.Inflow(X, 2 * cm.t * X), cm.Outflow(X, 20)]
+    model = model_of(flows, cm.Event("low", when=cm.exp(-on) > X, set={turns: cm.t}))
+    depths = np.array([30, 99, 99.99, 100.01])
+    expected = np.where(depths < 100, 10 - np.sqrt(abs(100 - depths)), 0)
+    swept = model.sweep({"on": depths}, cm.Final("turns"), until=19).values
+    alone = [model.with_values(on=x).simulate(19)["turns"][-1] for x in depths]
+    assert swept == pytest.approx(expected, rel=1e-5)
+    assert alone == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_point_that_switches_without_end_fails_alone():
+    X, way = cm.Compartment("X", 0.5), cm.Parameter("way", 1, bounds=(0, 2))
+    events = [cm.Event("down", when=X > 1, set={way: 0}), cm.Event("up", when=off > X, set={way: 2})]
+    model = model_of(cm.Inflow(X, way), cm.Outflow(X, 0.5), events)
+    swept = model.sweep({"off": [0.5, 1.0]}, cm.Peak("X"), until=5)
+    assert swept.values[0] == pytest.approx(1)
+    assert list(swept.failures) == [(1,)]
+    assert "without end" in swept.failures[1,]
+
+
+def test_a_result_at_the_time_of_an_event_comes_after_it_but_before_a_strict_trigger(engine):
+    X = cm.Compartment("X")
+    events = [
+        cm.Event("first", when=cm.t > 0, set={X: X + 1}),
+        cm.Event("strict", when=cm.t > 1, set={X: X + 10}),
+        cm.Event("timed", at=[2, 3], set={X: X + 100}),
+    ]
+    model = model_of(cm.Outflow(X, 0), events, cm.Observable("seen", 1 * X + turns))
+    run = model.simulate(times=[0, 0, 1, 1.5, 2, 3, 3], engine=engine)
+    assert run["X"].tolist() == run["seen"].tolist() == [0, 0, 1, 11, 111, 211, 211]
