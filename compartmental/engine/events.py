@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import sys
 from bisect import bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -230,17 +230,20 @@ class Course:
         """Each event acts at a time as often as it lists that time, however often it is planned."""
         if not self._scheduler.has_events:
             return []
-        turns: dict[tuple[str, int], Lanes] = {}
-        for plan, lanes in self._by_plan(who):
-            times = self.time[lanes]
-            for time in plan.events.keys() & set(times.tolist()):
-                for name, repeats in Counter(event.name for event in plan.events[time]).items():
-                    acted = self.acted_at.setdefault(name, np.full(self.count, -math.inf))
-                    fresh = lanes[(times == time) & (acted[lanes] < time)]
-                    acted[fresh] = time
-                    for turn in range(repeats if len(fresh) else 0):
-                        turns.setdefault((name, turn), ~self.everyone)[fresh] = True
-        return [(self.system.blueprint.events[name], lanes) for (name, _), lanes in turns.items()]
+        turns: dict[tuple[str, int], list[int]] = defaultdict(list)
+        for plan, time, lanes in self._by_moment(who):
+            for name, repeats in Counter(x.name for x in plan.events[time]).items():
+                for turn in range(repeats):
+                    turns[name, turn] += lanes
+        due, fresh = [], dict[str, Lanes]()
+        for (name, _), lanes in turns.items():
+            acted = self.acted_at.setdefault(name, np.full(self.count, -math.inf))
+            acting = np.zeros(self.count, dtype=bool)
+            acting[lanes] = True
+            if (acting := acting & fresh.setdefault(name, acted < self.time)).any():
+                acted[acting] = self.time[acting]
+                due.append((self.system.blueprint.events[name], acting))
+        return due
 
     def _assigned(self, event: Event) -> Array:
         return self.values(self.system.cached(_assignments, event.name))
@@ -308,13 +311,16 @@ class Course:
             self._plans.append(plan)
 
     def _look_ahead(self, who: Lanes, *, is_leaving: bool) -> None:
-        for plan, lanes in self._by_plan(who):
+        lanes = np.flatnonzero(who)
+        times = self.time[lanes]
+        if len(self._plans) > 1:
+            pairs = zip(self._plan_of[lanes].tolist(), times.tolist(), strict=True)
+            self.stop[lanes] = [self._plans[at].stop_after(time) for at, time in pairs]
+        elif len(lanes):
             # Only the stops near these runs are made an array, since there may be a million.
-            times = self.time[lanes]
-            near = slice(
-                bisect_right(plan.stops, times.min()), bisect_right(plan.stops, times.max())
-            )
-            stops = np.array([*plan.stops[near.start : near.stop + 1], self.end])
+            every = self._plans[0].stops
+            first, last = bisect_right(every, times.min()), bisect_right(every, times.max())
+            stops = np.array([*every[first : last + 1], self.end])
             self.stop[lanes] = stops[np.searchsorted(stops[:-1], times, side="right")]
         for waiting in self.waiting.values():
             self.stop[who] = np.minimum(self.stop, waiting.soonest)[who]
@@ -323,14 +329,18 @@ class Course:
         if is_leaving:
             self.set_input(self.dynamics.epoch_slot, (self.time + self.stop) / 2, who)
 
-    def _by_plan(self, who: Lanes) -> Iterator[tuple[Schedule, Any]]:
+    def _by_moment(self, who: Lanes) -> Iterator[tuple[Schedule, float, list[int]]]:
+        """The runs that are at the time of a planned event, by plan and time."""
         lanes = np.flatnonzero(who)
+        times = self.time[lanes]
         if len(self._plans) == 1:
-            groups = [lanes]
-        else:
-            lanes = lanes[np.argsort(self._plan_of[lanes], kind="stable")]
-            groups = np.split(lanes, 1 + np.flatnonzero(np.diff(self._plan_of[lanes])))
-        return ((self._plans[self._plan_of[group[0]]], group) for group in groups if len(group))
+            for time in self._plans[0].events.keys() & set(times.tolist()):
+                yield self._plans[0], time, lanes[times == time].tolist()
+            return
+        plans = map(self._plans.__getitem__, self._plan_of[lanes].tolist())
+        for plan, time, lane in zip(plans, times.tolist(), lanes.tolist(), strict=True):
+            if time in plan.events:
+                yield plan, time, [lane]
 
 
 @cache

@@ -6,7 +6,6 @@ Plain floats make it many times quicker. It never reports a fault, but leaves th
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
 
 import numpy as np
 
@@ -102,8 +101,7 @@ class PlainCourse:
         self._plan = self._scheduler.plan(self.inputs, self.time, self.end)
 
     def _look_ahead(self, *, is_leaving: bool) -> None:
-        stops = self._plan.stops
-        self.stop = stops[min(bisect_right(stops, self.time), len(stops) - 1)]
+        self.stop = self._plan.stop_after(self.time)
         if is_leaving:
             self.inputs[self.dynamics.epoch_slot] = (self.time + self.stop) / 2
 

@@ -203,7 +203,7 @@ class Batch:
         table = home if kernel is home.kernel else Table(kernel, course.count)
         if table is not home:
             table.take(home, who)
-        kernel.fill(table.coefficients, course.inputs)
+        kernel.fill(table.coefficients, course.inputs, who)
         course.switches.watch(regime, table.watch)
         status = table.registers[Register.STATUS]
         status[:] = np.where(who, RUNNING, FAILED)

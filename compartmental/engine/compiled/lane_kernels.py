@@ -49,14 +49,17 @@ class LaneKernel:
         self._places = (outputs or packing).places
         self._room = large.memory_size(packing, outputs) + weights
 
-    def fill(self, coefficients: Array, inputs: Sequence[Any]) -> None:
+    def fill(self, coefficients: Array, inputs: Sequence[Any], who: Any) -> None:
         if self.program:
             for at, value in enumerate(evaluate_arrays(self.program.inputs, 0.0, (), inputs)):
                 coefficients[at] = value
             return
+        lanes = slice(None) if who.all() else who
+        inputs = [x[lanes] if isinstance(x, np.ndarray) else x for x in inputs]
         for layers, packing in self._parts:
-            values = stacked(evaluate_arrays(layers.inputs, 0.0, (), inputs), coefficients.shape[1])
-            coefficients[: packing.weight_count] = packing.weights(layers.coefficient_table(values))
+            values = stacked(evaluate_arrays(layers.inputs, 0.0, (), inputs), int(who.sum()))
+            weights = packing.weights(layers.coefficient_table(values))
+            coefficients[: packing.weight_count, lanes] = weights
             coefficients = coefficients[packing.weight_count :]
 
     def advance(self, whole: Array, *past: int) -> None:
