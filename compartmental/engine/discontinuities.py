@@ -156,6 +156,12 @@ class Discontinuities:
         return self._functions[nodes]
 
     @cached_property
+    def may_slide(self) -> bool:
+        """Not if the surfaces only set off events, and so push alike on both sides."""
+        parts = [*self.derivatives, *(x for surface in self.surfaces for x in surface[:2])]
+        return not {surface.side for surface in self.surfaces}.isdisjoint(ordered(parts))
+
+    @cached_property
     def is_watchable(self) -> bool:
         """Whether a few samples of each step show every crossing, so that a kernel can find it."""
         gaps = [surface.left - surface.right for surface in self.surfaces]

@@ -82,7 +82,7 @@ class LaneSwitches:
             if (pin := self._surfaces[at].pin()) is not None:
                 np.copyto(course.state[pin[0]], course.values([pin[1]])[0], where=fresh[at])
         self._gaps = course.values(self._nodes)
-        for at in met:
+        for at in met if self._dynamics.may_slide else ():
             for regime, lanes in self.regimes(fresh[at]):
                 self._refuse_twins(regime, at, lanes)
                 below, above = course.values(regime.pushes(at))

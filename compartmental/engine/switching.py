@@ -52,7 +52,7 @@ class Switches:
             if (pin := self._dynamics.surfaces[surface].pin()) is not None:
                 [state[pin[0]]] = self._evaluate([pin[1]], time, state)
         self._gaps = self._measure(time, state)
-        for surface in fresh:
+        for surface in fresh if self._dynamics.may_slide else ():
             if any(tie.follower == surface for tie in self._ties):
                 continue
             twins = [] if surface in followers else self._twins(surface, time, state)
