@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,7 +18,8 @@ class LaneSwitches:
     """Keeps the sides among a course's inputs. Each table has a row for each surface."""
 
     def __init__(self, course: Course) -> None:
-        self._course, self._dynamics = course, course.dynamics
+        self._course: Course = weakref.proxy(course)  # a cycle would keep its tables in memory
+        self._dynamics = course.dynamics
         self._surfaces = course.dynamics.surfaces
         self._nodes = [surface.left - surface.right for surface in self._surfaces]
         self._gaps = np.full((len(self._surfaces), course.count), np.nan)
