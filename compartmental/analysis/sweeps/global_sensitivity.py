@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.analysis.sweeps.indices import Sensitivity
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
-from compartmental.blocks.quantities import Parameter, Range, as_interval
+from compartmental.blocks.quantities import Parameter, as_interval
 from compartmental.core import AnyModel, Core, system_of
 from compartmental.equations.evaluation import Array
-from compartmental.errors import ModelError, RunWarning, SolverError, require, unknown_name, warn
+from compartmental.errors import (
+    ModelError,
+    ModelWarning,
+    RunWarning,
+    SolverError,
+    require,
+    unknown_name,
+    warn,
+)
 from compartmental.measures import Measure, as_measure
 
+_MOST_CUT_OFF = 0.01
 Evaluate = Callable[[Array], Array]
 Indices = dict[str, tuple[Array, Array, Array]]
 """For each kind of index: its values, and the low and high ends of their 95% intervals."""
@@ -36,13 +45,13 @@ def sensitivity(
     if method not in _METHODS:
         raise ModelError(unknown_name("method", method, _METHODS))
     ranges = _ranges(model, parameters)
-    low, high = np.transpose(list(ranges.values()))
     runs = []
 
     def evaluate(unit_points: Array) -> Array:
-        table = pd.DataFrame(
-            (low + unit_points * (high - low)).clip(low, high), columns=list(ranges)
-        )
+        if method == "morris":
+            unit_points = np.column_stack(list(map(_off_the_ends, ranges.values(), unit_points.T)))
+        columns = zip(ranges.items(), unit_points.T, strict=True)
+        table = pd.DataFrame({name: each.at(shares) for (name, each), shares in columns})
         runs.append(result := model.sweep(table, measure, **options))
         if result.failures:
             (row,), reason = next(iter(result.failures.items()))
@@ -70,7 +79,64 @@ def sensitivity(
     return Sensitivity(method, table, runs[0], measure.label)
 
 
-def _ranges(model: Core, chosen: Any) -> dict[str, Range]:
+class _Spread(NamedTuple):
+    """How one value is drawn: evenly between two ends, or from a distribution cut off at them."""
+
+    low: float
+    high: float
+    distribution: Any = None
+
+    def at(self, shares: Array) -> Array:
+        """Its quantiles."""
+        low, high, distribution = self
+        if distribution is None:
+            return np.asarray((low + shares * (high - low)).clip(low, high))
+        first, last = self.shares
+        inside = (first + shares * (last - first)).clip(first + 1e-15, last - 1e-15)
+        return np.asarray(distribution.ppf(inside).clip(low, high), dtype=float)
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """Of the distribution, below the low end and up to the high one."""
+        first, last = self.distribution.cdf([np.nextafter(self.low, -np.inf), self.high])
+        return float(first), float(last)
+
+
+def _off_the_ends(spread: _Spread, shares: Array) -> Array:
+    """Morris's four levels include 0 and 1. A distribution takes the middle of each quarter."""
+    return shares if spread.distribution is None else 0.125 + 0.75 * shares
+
+
+def _spread(model: Core, name: str, given: Any) -> _Spread:
+    if not hasattr(given, "ppf"):
+        return _Spread(*as_interval(given, f"The range of {name!r}"))
+    if not hasattr(given, "dist") and callable(given):
+        raise ModelError(
+            f"The distribution of {name!r} needs its parameters, as in scipy.stats.norm(0.3, 0.05)."
+        )
+    if np.ndim(median := given.ppf(0.5)) or not np.isfinite(median):
+        raise ModelError(f"The distribution of {name!r} must be of one number, and be valid.")
+    ends = [
+        (block.bounds or (-np.inf, np.inf))
+        if isinstance(block, Parameter)
+        else (-np.inf if getattr(block, "signed", False) else 0.0, np.inf)
+        for block in system_of(model).blueprint.settable(name)
+    ]
+    spread = _Spread(max(low for low, _ in ends), min(high for _, high in ends), given)
+    first, last = spread.shares
+    bounds = f"its bounds, {spread.low:g} to {spread.high:g}"
+    if last - first < 1e-9:
+        raise ModelError(f"The distribution of {name!r} lies outside {bounds}.")
+    if last - first < 1 - _MOST_CUT_OFF:
+        warn(
+            f"{1 - last + first:.0%} of the distribution of {name!r} lies outside {bounds}, and is "
+            "left out. Choose one that keeps within them, such as scipy.stats.truncnorm.",
+            ModelWarning,
+        )
+    return spread
+
+
+def _ranges(model: Core, chosen: Any) -> dict[str, _Spread]:
     blueprint = system_of(model).blueprint
     if isinstance(chosen, Mapping):
         ranges = {names_in(key)[0]: pair for key, pair in chosen.items()}
@@ -93,7 +159,7 @@ def _ranges(model: Core, chosen: Any) -> dict[str, Range]:
             f"There is no typical range for {lacking}. Give one with Parameter(..., typical=(low, "
             "high)), or pass parameters={name: (low, high)}."
         )
-    return {name: as_interval(pair, f"The range of {name!r}") for name, pair in ranges.items()}
+    return {name: _spread(model, name, given) for name, given in ranges.items()}
 
 
 def _problem(size: int) -> dict[str, Any]:
