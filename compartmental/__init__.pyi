@@ -15,6 +15,7 @@ from .analysis.summary import Analysis as Analysis
 from .analysis.sweeps.elasticities import Elasticities as Elasticities
 from .analysis.sweeps.indices import Sensitivity as Sensitivity
 from .analysis.sweeps.sweep import Sweep as Sweep
+from .analysis.sweeps.time_courses import TimeCourses as TimeCourses
 from .blocks.block import Block as Block
 from .blocks.block import Requirement as Requirement
 from .blocks.delays import delayed as delayed
@@ -87,6 +88,7 @@ from .measures import Incidence as Incidence
 from .measures import Integral as Integral
 from .measures import Measure as Measure
 from .measures import Peak as Peak
+from .measures import TimeCourse as TimeCourse
 from .model import Model as Model
 from .model import read_sbml as read_sbml
 from .registry import load as load

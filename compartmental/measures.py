@@ -10,6 +10,7 @@ import attrs
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import Value, as_number
 from compartmental.core import AnyModel
+from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError
 
 if TYPE_CHECKING:
@@ -125,6 +126,20 @@ class R0(Measure):
 
 
 @attrs.frozen
+class TimeCourse:
+    """For `Model.sweep`: a quantity, or a flow's flux, at each of the sweep's `times`."""
+
+    name: str = attrs.field(converter=name_of)
+
+    def of_run(self, run: Run) -> Array:
+        return run[self.name]
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+
+@attrs.frozen
 class Incidence:
     """For `Model.fit`: how much of a flow, a rate or a tally falls in each interval of the data.
 
@@ -141,6 +156,11 @@ class Incidence:
 
 
 def as_measure(measure: object) -> Measure:
+    if isinstance(measure, TimeCourse):
+        raise ModelError(
+            f"A TimeCourse is many numbers, which only sweep can take. Use one number, such as "
+            f"cm.Peak({measure.name!r}) or cm.Final({measure.name!r})."
+        )
     if not isinstance(measure, Measure):
         raise ModelError(
             f'Expected a measure, such as cm.Peak("I") or cm.R0(), but got {measure!r}.'

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from compartmental.analysis.sweeps.indices import Sensitivity
     from compartmental.analysis.sweeps.sweep import Sweep
     from compartmental.engine.workers import Progress
-    from compartmental.measures import Incidence, Measure
+    from compartmental.measures import Incidence, Measure, TimeCourse
     from compartmental.render.diagram import Diagram
 
 
@@ -327,9 +327,10 @@ class Model(Core):
     def sweep(
         self,
         points: Any,
-        measure: Measure | Sequence[Measure],
+        measure: Measure | Sequence[Measure] | TimeCourse | Sequence[TimeCourse],
         *,
         until: float | None = None,
+        times: Any = None,
         start: float = 0.0,
         rtol: float | None = None,
         atol: float | None = None,
@@ -345,6 +346,7 @@ class Model(Core):
         Args:
             points: `{name: values}` for every combination, or a table with a row for each point:
                 a DataFrame or a list of mappings.
+            times: Those of a `TimeCourse`, as for `simulate`. The result is then a `TimeCourses`.
             executor: Any `concurrent.futures` executor or a Dask client, in place of threads.
             threads: How many. By default, one for each core.
             progress: Whether to show a bar, or a function to call with (done, total). By default,
@@ -352,7 +354,7 @@ class Model(Core):
         """
         from compartmental.analysis.sweeps.sweeping import sweep
 
-        options = {"start": start, "rtol": rtol, "atol": atol, "engine": engine}
+        options = {"start": start, "rtol": rtol, "atol": atol, "engine": engine, "times": times}
         return sweep(self, points, measure, until, executor, threads, progress, options)
 
     def sensitivity(
@@ -365,13 +367,15 @@ class Model(Core):
         parameters: Any = None,
         **options: Any,
     ) -> Sensitivity:
-        """Which parameters drive a measure, when each is uniform over its typical range.
+        """Which parameters drive a measure, when each is drawn from a range or a distribution.
 
         Args:
             method: `"sobol"` or `"morris"`, which need the `sensitivity` extra, or `"prcc"`.
             samples: For Sobol, the base sample, rounded up to a power of two; for Morris, the
                 number of paths; for PRCC, the number of runs.
-            parameters: Names, or `{name: (low, high)}`. By default, all with a typical range.
+            parameters: Names, or `{name: (low, high)}`. By default, all with a typical range. In
+                place of a range, give a frozen distribution from `scipy.stats`. It is cut off at
+                the parameter's bounds.
             options: Passed to `sweep`, such as `until` and `executor`.
         """
         from compartmental.analysis.sweeps.global_sensitivity import sensitivity

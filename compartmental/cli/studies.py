@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -75,11 +75,15 @@ def sweep(
         list[str] | None,
         typer.Option(
             metavar="KIND:NAME",
-            help="peak:NAME, final:NAME, integral:NAME, r0 (at time 0) or r0:TIME.",
+            help="peak:NAME, final:NAME, integral:NAME, course:NAME, r0 (at time 0) or r0:TIME.",
         ),
     ] = None,
+    times: Annotated[
+        str | None, typer.Option(help="Those of course:NAME, written as the values of --vary.")
+    ] = None,
     level: Annotated[
-        float | None, typer.Option(help="A value of the measure to mark on a plot.")
+        float | None,
+        typer.Option(help="A value to mark on a plot; for a course, the share in its band."),
     ] = None,
     settings: Settings = None,
     options: Options = None,
@@ -98,14 +102,15 @@ def sweep(
     points = (
         cm.read_table(table)
         if table
-        else {key: _values(key, text) for key, text in pairs(vary, "--vary")}
+        else {key: _values(f"--vary {key}", text) for key, text in pairs(vary, "--vary")}
     )
-    measures = [_measure(text) for text in measure]
+    measures: list[Any] = [_measure(text) for text in measure]
     with executor_at(scheduler) as executor:
         result = model.sweep(
             points,
             measures if len(measures) > 1 else measures[0],
             until=until,
+            times=None if times is None else _values("--times", times),
             engine=engine,  # type: ignore[arg-type]
             executor=executor,
         )
@@ -120,6 +125,7 @@ def sweep(
                 "values": result.values,
                 "failures": failures,
             }
+            | ({"t": result.t} if isinstance(result, cm.TimeCourses) else {})
         )
     elif output is None:
         print(result.to_frame().to_string(index=False, max_rows=60))
@@ -131,8 +137,7 @@ def sweep(
         raise typer.Exit(FAILED)
 
 
-def _values(name: str, text: str) -> list[float]:
-    what = f"--vary {name}"
+def _values(what: str, text: str) -> list[float]:
     if ":" not in text:
         return [number(part, what) for part in text.split(",")]
     log = text.endswith(":log")
@@ -150,16 +155,17 @@ def _values(name: str, text: str) -> list[float]:
     return list((np.geomspace if log else np.linspace)(parts[0], parts[1], int(parts[2])))
 
 
-def _measure(text: str) -> cm.Measure:
+def _measure(text: str) -> cm.Measure | cm.TimeCourse:
     kind, _, name = text.partition(":")
-    kinds = {"peak": cm.Peak, "final": cm.Final, "integral": cm.Integral}
+    kinds = {"peak": cm.Peak, "final": cm.Final, "integral": cm.Integral, "course": cm.TimeCourse}
     if kind.lower() == "r0":
         return cm.R0(time=number(name, "--measure r0:TIME") if name else None)
     if kind.lower() not in kinds or not name:
         raise cm.ModelError(
-            f"--measure takes peak:NAME, final:NAME, integral:NAME or r0, but got {text!r}."
+            "--measure takes peak:NAME, final:NAME, integral:NAME, course:NAME or r0, but got "
+            f"{text!r}."
         )
-    measure: cm.Measure = kinds[kind.lower()](name)
+    measure: cm.Measure | cm.TimeCourse = kinds[kind.lower()](name)
     return measure
 
 

@@ -27,6 +27,29 @@ class Band(NamedTuple):
     """The strata of one name share a panel."""
 
 
+class Fan(NamedTuple):
+    name: str
+    median: Array
+    bands: dict[float, tuple[Array, Array]]
+    """The low and high edges, by the share that lies between them."""
+
+
+def plot_fans(
+    times: Array, fans: Sequence[Fan], time_label: str, log: bool, ax: Axes | None
+) -> Figure:
+    if ax is not None and len(fans) > 1:
+        raise ModelError("To draw on given axes, show one quantity.")
+    with panels(len(fans), ax) as (figure, axes):
+        for panel, fan in zip(axes, fans, strict=True):
+            [line] = panel.plot(times, fan.median, label="median")
+            for at, (share, edges) in enumerate(sorted(fan.bands.items())):
+                style: Any = {"color": line.get_color(), "alpha": 0.32 / (at + 1), "linewidth": 0}
+                panel.fill_between(times, *edges, label=f"{100 * share:g}% of points", **style)
+            panel.set(xlabel=plain(time_label), ylabel=fan.name, yscale="log" if log else "linear")
+        axes[0].legend()
+    return figure
+
+
 def plot_bands(
     times: Any, bands: Sequence[Band], time_label: str, label: str, ax: Axes | None
 ) -> Figure:

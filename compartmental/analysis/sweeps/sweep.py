@@ -12,7 +12,7 @@ import numpy as np
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, require, unknown_name
 from compartmental.files import PathLike
-from compartmental.measures import Measure
+from compartmental.measures import Measure, TimeCourse
 from compartmental.render.saving import save_result
 
 if TYPE_CHECKING:
@@ -40,11 +40,11 @@ class Sweep:
     failures: dict[tuple[int, ...], str]
     warnings: list[str]
     _labels: list[str]
-    _measures: tuple[Measure, ...]
+    _measures: tuple[Measure | TimeCourse, ...]
     _is_grid: bool
     _units: dict[str, str | None]
 
-    def __getitem__(self, measure: Measure | str) -> Array:
+    def __getitem__(self, measure: Measure | TimeCourse | str) -> Array:
         label = self._label_of(measure)
         if label not in self._labels:
             raise ModelError(unknown_name("measure in this sweep", label, self._labels))
@@ -52,13 +52,20 @@ class Sweep:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each point, with a column that says why if any failed."""
+        table = self._points()
+        for label, values in zip(self._labels, self._by_measure(), strict=True):
+            table[label] = values.ravel()
+        return self._with_failures(table)
+
+    def _points(self) -> pd.DataFrame:
         import pandas as pd
 
         axes = (
             np.meshgrid(*self.axes.values(), indexing="ij") if self._is_grid else self.axes.values()
         )
-        columns = [column.ravel() for column in (*axes, *self._by_measure())]
-        table = pd.DataFrame(np.transpose(columns), columns=[*self.axes, *self._labels])
+        return pd.DataFrame({name: x.ravel() for name, x in zip(self.axes, axes, strict=True)})
+
+    def _with_failures(self, table: pd.DataFrame) -> pd.DataFrame:
         if self.failures:
             reasons = np.full(self._shape, "", dtype=object)
             for place, reason in self.failures.items():
@@ -69,16 +76,14 @@ class Sweep:
     def to_xarray(self) -> Any:
         """A `DataArray`, or a `Dataset` for a list of measures. Needs the `xarray` extra."""
         xarray = require("xarray", "xarray")
-        dims = list(self.axes) if self._is_grid else ["point"]
+        dims = [*(self.axes if self._is_grid else ["point"]), *self._inner_axes]
         coords = {
             name: (name if self._is_grid else "point", axis) for name, axis in self.axes.items()
-        }
+        } | {name: (name, axis) for name, axis in self._inner_axes.items()}
         arrays = {
             label: xarray.DataArray(self[label], coords, dims, name=label) for label in self._labels
         }
-        return (
-            arrays[self._labels[0]] if self.values.shape == self._shape else xarray.Dataset(arrays)
-        )
+        return arrays[self._labels[0]] if self.values.ndim == len(dims) else xarray.Dataset(arrays)
 
     def plot(
         self,
@@ -130,13 +135,19 @@ class Sweep:
     def _shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))[: None if self._is_grid else 1]
 
-    def _label_of(self, measure: Measure | str) -> str:
+    @property
+    def _inner_axes(self) -> dict[str, Array]:
+        """Those of one measure at one point."""
+        return {}
+
+    def _label_of(self, measure: Measure | TimeCourse | str) -> str:
         if measure in self._measures:
             return self._labels[self._measures.index(measure)]
-        return measure.label if isinstance(measure, Measure) else measure
+        return measure.label if isinstance(measure, Measure | TimeCourse) else measure
 
     def _by_measure(self) -> Array:
-        return np.moveaxis(self.values.reshape(*self._shape, -1), -1, 0)
+        inner = map(len, self._inner_axes.values())
+        return np.moveaxis(self.values.reshape(*self._shape, -1, *inner), len(self._shape), 0)
 
     def __repr__(self) -> str:
         size = " × ".join(map(str, self._shape))

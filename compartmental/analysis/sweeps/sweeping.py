@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
+from functools import partial
 from itertools import count as counting
 from typing import Any, NamedTuple, cast
 
@@ -15,12 +16,14 @@ import numpy as np
 from compartmental.analysis.r0.next_generation import transmission_of
 from compartmental.analysis.sweeps.local_sensitivity import measured, with_settings
 from compartmental.analysis.sweeps.sweep import Sweep
+from compartmental.analysis.sweeps.time_courses import TimeCourses
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import Core, given_of, ready_at, run_of, settling_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
+from compartmental.engine.compiled.course_batch import CourseBatch, courses_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
 from compartmental.engine.trajectory import Request, burn_in, make_request
@@ -36,20 +39,21 @@ from compartmental.errors import (
     held_warnings,
     warn,
 )
-from compartmental.measures import R0, Final, Integral, Measure, Peak, as_measure
+from compartmental.measures import R0, Final, Integral, Measure, Peak, TimeCourse, as_measure
 
 MOST_POINTS = 200_000_000
-_KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final"}
+_KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final", TimeCourse: "course"}
 _LANES_AT_ONCE = 4096
 _SLOW_AT_ONCE = 32
 """Points in a cluster's task, where each is run alone. Small tasks keep every worker busy."""
+Measures = tuple[Measure | TimeCourse, ...]
 
 
 class Piece(NamedTuple):
     """Some consecutive points, with all that a worker needs to measure them."""
 
     model: Core
-    measures: tuple[Measure, ...]
+    measures: Measures
     request: Request | None
     first: int
     columns: dict[str, Array]
@@ -73,14 +77,23 @@ def sweep(
     options: dict[str, Any],
 ) -> Sweep:
     several = isinstance(measures, list | tuple)
-    chosen = tuple(map(as_measure, measures if several and measures else [measures]))
+    chosen = _read_measures(measures if several and measures else [measures], options)
     axes, is_grid = _read_points(system_of(model), points)
     shape = tuple(map(len, axes.values()))[: None if is_grid else 1]
     if (count := math.prod(shape)) > MOST_POINTS:
         raise ModelError(f"That is {count:,} points, and the limit is {MOST_POINTS:,}.")
     request = None
-    if any(type(measure).of_model is Measure.of_model for measure in chosen):
+    if isinstance(chosen[0], TimeCourse):
+        end = model.horizon if until is None and options["times"] is None else until
+        request = make_request(end, **options)
+    elif any(cast(Any, type(measure)).of_model is Measure.of_model for measure in chosen):
         request = make_request(model.horizon if until is None else until, points=2, **options)
+    inner = _inner_shape(chosen, request)
+    if inner and (numbers := count * len(chosen) * inner[0]) > MOST_POINTS:
+        raise ModelError(
+            f"That is {numbers:,} numbers to hold, and the limit is {MOST_POINTS:,}. Ask for fewer "
+            "points or times."
+        )
     for measure in chosen:
         _check(measure, model)
     quick = not _divides(system_of(model), axes) and _batch(model, chosen, request) is not None
@@ -102,7 +115,7 @@ def sweep(
             }
             yield Piece(model, chosen, request, first, columns)
 
-    values = np.empty((count, len(chosen)))
+    values = np.empty((count, len(chosen) * math.prod(inner)))
     failures: dict[int, str] = {}
     negative = doubted = 0
     first_doubt = count, ""
@@ -115,7 +128,7 @@ def sweep(
             doubted += len(done.doubts)
             first_doubt = min([first_doubt, *done.doubts.items()])
             advance(done.values.shape[1])
-    for measure, column in zip(chosen, values.T, strict=True):
+    for measure, column in zip(chosen, values.T, strict=not inner):
         if (
             isinstance(measure, R0)
             and (measure.period, measure.strain, measure.resident) != 3 * (None,)
@@ -141,10 +154,13 @@ def sweep(
         strict=True,
     )
     blueprint, labels = system_of(model).blueprint, _labels(chosen, axes)
-    return Sweep(
+    result: Callable[..., Sweep] = Sweep
+    if inner and request:
+        result = partial(TimeCourses, t=request.times, time_unit=model.time_unit)
+    return result(
         axes=axes,
-        values=values.reshape(*shape, -1) if several else values.reshape(shape),
-        failures=dict(zip(places, map(failures.get, sorted(failures)), strict=True)),  # type: ignore[arg-type]
+        values=values.reshape(*shape, *[len(chosen)] * several, *inner),
+        failures=dict(zip(places, map(failures.get, sorted(failures)), strict=True)),
         warnings=notes,
         labels=labels,
         measures=chosen,
@@ -157,7 +173,8 @@ def sweep(
 def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     model, measures, request, first, columns = piece
     count = len(next(iter(columns.values())))
-    values, negative = np.full((len(measures), count), np.nan), 0
+    rows = len(measures) * math.prod(_inner_shape(measures, request))
+    values, negative = np.full((rows, count), np.nan), 0
     system = system_of(model)
     slots = {
         name: [system.slot[b.name] for b in system.blueprint.settable(name)] for name in columns
@@ -188,6 +205,22 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     return Done(values, failures, negative, doubts)
 
 
+def _read_measures(measures: Any, options: dict[str, Any]) -> Measures:
+    courses = [isinstance(measure, TimeCourse) for measure in measures]
+    if all(courses):
+        return tuple(measures)
+    if any(courses):
+        raise ModelError("A TimeCourse cannot share a sweep with single numbers. Make two sweeps.")
+    if options["times"] is not None:
+        raise ModelError("times= is for a cm.TimeCourse. To say when a run ends, use until=.")
+    return tuple(map(as_measure, measures))
+
+
+def _inner_shape(measures: Measures, request: Request | None) -> tuple[int, ...]:
+    """That of one measure at one point."""
+    return request.times.shape if request and isinstance(measures[0], TimeCourse) else ()
+
+
 def _divides(system: System, names: Iterable[str]) -> bool:
     """Whether a swept initial value is shared among strata, which is done point by point."""
     groups = map(system.blueprint.settable, names)
@@ -205,37 +238,38 @@ def _skipped(model: Core, axes: Mapping[str, Array], request: Request | None) ->
 
 
 def _measure_alone(
-    model: Core, setting: dict[str, float], measures: tuple[Measure, ...], request: Request | None
-) -> tuple[list[float], str, bool]:
+    model: Core, setting: dict[str, float], measures: Measures, request: Request | None
+) -> tuple[Array, str, bool]:
     """A measure that fails leaves the others at that point standing."""
-    values, reasons = [], []
+    inner = _inner_shape(measures, request)
+    values, reasons = np.full((len(measures), *inner), np.nan), []
     run = None
-    for measure in measures:
+    for at, measure in enumerate(cast(Any, measures)):
         try:
             varied = with_settings(model, setting)
-            if request is None or not reads_a_run(measure):
+            if request is None or not (inner or reads_a_run(measure)):
                 span = (None, 0.0) if request is None else (request.end, request.start)
                 value = measured(measure, varied, *span)
             else:
                 if run is None:
-                    start, end, _, tolerances, engine = request
+                    start, end, times, tolerances, engine = request
                     ready_at(varied, start)  # for its doubts
-                    run = run_of(varied, make_request(end, None, start, *tolerances, engine))
-                value = as_number(measure.of_run(run), f"The measure {measure.label}")
-            values.append(value)
+                    wanted = times if inner else None
+                    run = run_of(varied, make_request(end, wanted, start, *tolerances, engine))
+                value = measure.of_run(run)
+            values[at] = value if inner else as_number(value, f"The measure {measure.label}")
         except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:
             if isinstance(error, Declined):
                 raise
-            values.append(math.nan)
             reasons.append(str(error) if isinstance(error, CompartmentalError) else repr(error))
-    return values, " ".join(dict.fromkeys(reasons)), run is not None and bool(run._findings)
+    return values.ravel(), " ".join(dict.fromkeys(reasons)), run is not None and bool(run._findings)
 
 
 def reads_a_run(measure: Measure) -> bool:
     return type(measure).of_model is Measure.of_model and type(measure).__call__ is Measure.__call__
 
 
-def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) -> Batch | None:
+def _batch(model: Core, measures: Measures, request: Request | None) -> Batch | CourseBatch | None:
     if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
         return None
     if settling_of(model) is not None:  # each point has a start of its own to be found
@@ -248,14 +282,16 @@ def _batch(model: Core, measures: tuple[Measure, ...], request: Request | None) 
         for m in cast(Any, measures)
     ]
     try:
+        if _inner_shape(measures, request):
+            return courses_for(system, [output.node for output in outputs], request.times)
         return system.cached(batch_for, tuple(outputs), batch_width())
     except Declined:
         return None
 
 
-def _check(measure: Measure, model: Core) -> None:
+def _check(measure: Measure | TimeCourse, model: Core) -> None:
     """A mistake that would fail at every point is reported once, and at once."""
-    if isinstance(measure, Peak | Integral):
+    if isinstance(measure, Peak | Integral | TimeCourse):
         system_of(model).observed(measure.name)
     elif isinstance(measure, Final):
         system_of(model).output(measure.name)
@@ -265,7 +301,7 @@ def _check(measure: Measure, model: Core) -> None:
         measure.of_run(None)  # type: ignore[arg-type]
 
 
-def _labels(measures: tuple[Measure, ...], axes: Mapping[str, Array]) -> list[str]:
+def _labels(measures: Measures, axes: Mapping[str, Array]) -> list[str]:
     """Each names a column, so a repeat is numbered."""
     labels = list(axes)
     for measure in measures:
@@ -274,8 +310,8 @@ def _labels(measures: tuple[Measure, ...], axes: Mapping[str, Array]) -> list[st
     return labels[len(axes) :]
 
 
-def _unit(measure: Measure, model: Core) -> str | None:
-    if not isinstance(measure, Peak | Final):
+def _unit(measure: Measure | TimeCourse, model: Core) -> str | None:
+    if not isinstance(measure, Peak | Final | TimeCourse):
         return None
     return getattr(system_of(model).blueprint.select(measure.name)[0], "unit", None)
 

@@ -17,6 +17,7 @@ from compartmental.engine.compiled.machines import (
 )
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
+from compartmental.engine.compiled.time_courses import Records
 from compartmental.engine.delay_plan import DelayPlan
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes, is_valid
@@ -33,11 +34,15 @@ _MOST_PIECES = 1024
 
 
 class Output(NamedTuple):
-    """What to keep of a node: its "peak" or its "integral" from a time on, or its "final" value."""
+    """What to keep of a node: its "peak" or its "integral" from a time on, or its "final" value.
+
+    Or else every output is a "course", with the same distinct `times`, and has a row for each.
+    """
 
     kind: str
     node: Node
     after: float = -math.inf
+    times: tuple[float, ...] = ()
 
 
 class BatchResult(NamedTuple):
@@ -53,7 +58,7 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
     regime = dynamics.regime()
     if regime.field.large or dynamics.surfaces:
         return None
-    reduced = regime.convert([node for kind, node, _ in outputs if kind != "final"])
+    reduced = regime.convert([output.node for output in outputs if output.kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
     followed = set(ordered(regime.field.outputs))
     if not all(map(_is_gentle, ordered(reduced, mask=STATE | TIME, stop=followed))):
@@ -68,7 +73,7 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
 def _recalls_between_stretches(system: System, outputs: Sequence[Output]) -> bool:
     """Only the kernel can read the histories of many lanes."""
     held = [x for event in system.blueprint.events.values() for x in event.expressions()]
-    finals = [node for kind, node, _ in outputs if kind == "final"]
+    finals = [output.node for output in outputs if output.kind == "final"]
     effects = [x for window in system.cached(DelayPlan).windows for x in window.effects.values()]
     used = ordered([*system.lower(held), *finals, *effects], mask=TIME)
     return any(node.op in ("past", "recall") for node in used)
@@ -155,12 +160,15 @@ class Batch:
             _Lanes(system, given, state, start, end),
             memory[rows.result : rows.coefficient],
         )
+        recorded = [output.node for output in self._outputs if output.times]
+        records = Records(recorded, self._outputs[0].times, whole.shape[1])
         course.arrive(course.everyone)
+        records.note(course, course.everyone)
         self._count(course, results, course.everyone, is_first=True)
         while (moving := course.sound & (course.time < end)).any() and not stop.is_set():
             course.depart(moving)
             moving &= course.sound
-            for _, _, after in self._reduced:
+            for _, _, after, _ in self._reduced:
                 course.stop[(course.time < after) & (after < course.stop)] = after
             for at, value in enumerate(
                 evaluate_arrays(self._program.inputs, 0.0, (), course.inputs)
@@ -175,7 +183,9 @@ class Batch:
             for _ in range(_MOST_CALLS):
                 lanes, history = whole.shape[1], course.delays and course.delays.history
                 past = (history.address, history.capacity) if history else ()
-                self._kernel(whole.ctypes.data, lanes, lanes, _TRIES_PER_CALL, 0, 0, 0, 0, *past)
+                self._kernel(
+                    whole.ctypes.data, lanes, lanes, _TRIES_PER_CALL, 0, *records.arguments, *past
+                )
                 if history and (full := status == FULL).any() and history.capacity < _MOST_PIECES:
                     history.grow()
                     status[full] = RUNNING
@@ -184,6 +194,7 @@ class Batch:
             course.sound &= status == DONE
             course.time[moving] = course.stop[moving]
             course.arrive(moving & course.sound)
+            records.note(course, moving)
             self._count(course, results, moving)
         sound, inputs = course.sound & (course.time == end), course.inputs
 
@@ -192,7 +203,7 @@ class Batch:
         is_held = (amounts != state).any()
         members = [system.position[name] for p in system.passages for name in p.names]
         amounts[members] = amounts[members].clip(0)
-        for row, (kind, node, _) in zip(values, self._outputs, strict=True):
+        for row, (kind, node, *_) in zip(values, self._outputs, strict=True):
             row[:] = -math.inf
             if not pasts_in([node]):
                 [last] = evaluate_arrays([node], end, amounts, inputs)
@@ -201,6 +212,7 @@ class Batch:
                 row[:] = -math.inf if kind == "integral" else last
             if kind != "final":
                 row[:] = np.maximum(row, next(reduced))
+        values = records.rows(count) if recorded else values
         values[:, ~(sound & np.isfinite(values).all(axis=0))] = np.nan
         negative = (state < -1e-6 * peaks)[: len(self._unsigned)][self._unsigned].any(axis=0)
         if all(self._unsigned):
@@ -210,7 +222,7 @@ class Batch:
     def _count(self, course: Course, results: Array, who: Lanes, *, is_first: bool = False) -> None:
         """Add the cohorts that have left a fixed stay, and start afresh as a burn-in ends."""
         departed = course.delays.departed if course.delays else []
-        for row, (kind, node, after) in zip(results, self._reduced, strict=True):
+        for row, (kind, node, after, _) in zip(results, self._reduced, strict=True):
             for exodus in departed if kind == "integral" else ():
                 row += exodus.added_to(course.dynamics.freeze([node])[0])
             if is_first or after > -math.inf:

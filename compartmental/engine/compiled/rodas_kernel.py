@@ -43,6 +43,7 @@ from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
 from compartmental.engine.compiled.tableaus import RODAS_TIMES
+from compartmental.engine.compiled.time_courses import Recorder
 from compartmental.engine.history import LOBATTO, PROBE, TERMS, TO_POWERS
 from compartmental.engine.solution import GONE
 from compartmental.equations.tape import STATE, Node, ordered
@@ -82,6 +83,7 @@ def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any
     Each block of lanes takes at most `budget` tries, and the next call carries on. `reductions`
     says for each of the program's outputs whether its "peak" or its "integral" is kept. With one
     lane and none of those, it writes the state at `times`; or, given no times, records each step.
+    A "course" is written to `output` at `times`, in every lane: see `time_courses.py`.
     With delays it takes a history too, and stops with the status `FULL` if that must grow.
     """
     structure = "small", program.structure, tuple(reductions), width
@@ -112,6 +114,7 @@ class _Writer:
                 self._history.move_to(first)
             with code.each(0, self._rows.end) as row:
                 self._local[row * width] = memory[row * stride + first]
+            self._recorder = Recorder(self._outputs[1:], stride, first)
             tries = Variable(code.count(0))
             with code.loop(lambda: self._running().any() & (tries.value < budget)):
                 self._try_step()
@@ -155,6 +158,8 @@ class _Writer:
         curves = [self._curve([node], step, t, h) for node in self._program.outputs]
         samples = [[curve(self._code.real(x))[0] for x in LOBATTO] for curve in curves]
         for at, (kind, values) in enumerate(zip(self._reductions, samples, strict=True)):
+            if kind == "course":
+                continue
             so_far = get(rows.result + at) / h if kind == "integral" else get(rows.result + at)
             error += step.logarithms.any.select(self._coarseness(values, so_far), 0)
         accepted = running & (error <= 1)
@@ -162,7 +167,12 @@ class _Writer:
 
         with self._code.when(accepted):
             for at, kind in enumerate(self._reductions):
-                self._reduce(kind, curves[at], samples[at], rows.result + at, h, accepted)
+                if kind != "course":
+                    self._reduce(kind, curves[at], samples[at], rows.result + at, h, accepted)
+            if "course" in self._reductions:
+                start = get(Register.START)
+                end = start + final.select(span, elapsed + h)
+                self._recorder.record(curves, start, (t, h, end), running, accepted)
             if self._code.width == 1 and not self._reductions:
                 self._write(step, t, h, done)
             self._advance(judge, accepted)
