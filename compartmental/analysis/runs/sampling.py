@@ -15,7 +15,7 @@ from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.events import skipped_events
-from compartmental.engine.stochastic.gillespie import ExactMover, Kernel
+from compartmental.engine.stochastic.gillespie import CompiledMover, Kernel
 from compartmental.engine.stochastic.jumps import Jumps
 from compartmental.engine.stochastic.replicates import Mover, Replicates
 from compartmental.engine.trajectory import Request
@@ -91,7 +91,7 @@ def sample(
         for at in range(0, count, BLOCK)
     ]
     # NumPy's steps hold the interpreter's lock, so threads would only take turns.
-    workers = thread_count(threads) if threads or (method == "exact" and not system.passages) else 1
+    workers = thread_count(threads) if threads or _kernel(system, method) else 1
     results = share_out(run_block, blocks, executor, min(workers, len(blocks)))
     with tracking(progress, count, "Sampling") as advance, closing(results):  # type: ignore[type-var]
         for block, tables in results:
@@ -152,6 +152,19 @@ def _seeds(system: System, given: Given, state: list[float]) -> list[tuple[str, 
     return [(name, float(x)) for (name, _), x in zip(pairs, values, strict=True) if np.isfinite(x)]
 
 
+def _kernel(system: System, method: str) -> Kernel | None:
+    if system.passages:
+        return None
+    kernel: Kernel | None
+    if method == "exact" or system.cached(Jumps).has_timed_yields:  # a leap has one yield
+        kernel = system.cached(Kernel, batch_width())
+    else:
+        from compartmental.engine.stochastic.leap_kernel import leap_kernel
+
+        kernel = system.cached(leap_kernel, batch_width())
+    return kernel if kernel and kernel.run else None
+
+
 def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
     random = np.random.default_rng(
         np.random.SeedSequence(block.seed, spawn_key=(block.first // BLOCK,))
@@ -169,8 +182,8 @@ def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
         from compartmental.engine.stochastic.fixed_stays import StayingMover
 
         mover = StayingMover(replicates, block.given)
-    elif block.method == "exact" and (kernel := block.system.cached(Kernel, batch_width())).run:
-        mover = ExactMover(replicates, kernel, batch_width())
+    elif kernel := _kernel(block.system, block.method):
+        mover = CompiledMover(replicates, kernel, batch_width())
     else:
         from compartmental.engine.stochastic.tau_leap import Leaper
 

@@ -33,10 +33,10 @@ class Stream:
         return self._code.from_bits(do.or_(do.lshr(result, whole(12)), whole(_ONE))) - 1
 
     def exponential(self) -> Real:
-        return -_log(1 - self.uniform())
+        return -log(1 - self.uniform())
 
 
-def _log(x: Real) -> Real:
+def log(x: Real) -> Real:
     """Of a positive number: its exponent, and a series for a mantissa between √½ and √2."""
     code = x.code
     do = code.builder

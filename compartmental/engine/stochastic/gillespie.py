@@ -26,21 +26,33 @@ from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node
 
-TIME, END, STATUS, WINDOW, SEED = range(5)
+TIME, END, STATUS, WINDOW, LEAP, SEED = range(6)
 STATE = SEED + STATE_WORDS
 _SIGNATURE, _LARGEST = "mcc", 5000
 
 
 class Kernel:
-    def __init__(self, system: System, width: int) -> None:
-        jumps = system.cached(Jumps)
+    """`run` is None if the model cannot be compiled.
+
+    `writer` is the class that writes the code. `also` is whatever else that code depends on, with
+    the nodes that it needs first.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        width: int,
+        writer: type[Writer] | None = None,
+        also: tuple[Sequence[Node], object] = ((), None),
+    ) -> None:
+        jumps, write = system.cached(Jumps), writer or Writer
         system = jumps.system
-        roots = [*jumps.propensities, *jumps.highs, *jumps.yields, *jumps.triggers]
+        roots = [*jumps.propensities, *jumps.highs, *jumps.yields, *jumps.triggers, *also[0]]
         self.listing = listing = Listing(system.tape, [*system.state_nodes, jumps.until], roots)
         self.holding = STATE + len(system.states)
         self.coefficients = self.holding + len(jumps.triggers)
         self.rows = self.coefficients + len(listing.inputs)
-        self.budget = max(64, 200_000 // (listing.cost + 1))
+        self.budget = max(64, 200_000 // (listing.cost + 1)) // write.JUMPS_A_STEP
         self.run = None
         if (
             jumps.channels
@@ -57,21 +69,28 @@ class Kernel:
                 )
                 for c in jumps.channels
             ]
-            structure = "exact", listing.structure, effects, len(jumps.triggers), width
+            structure = (
+                write.__name__,
+                listing.structure,
+                effects,
+                len(jumps.triggers),
+                width,
+                also[1],
+            )
             with suppress(jit.Declined):  # NumPy then takes the same exact steps
                 self.run = jit.load(
-                    structure, _SIGNATURE, lambda module: _Writer(module, jumps, self, width)
+                    structure, _SIGNATURE, lambda module: write(module, jumps, self, width)
                 )
 
 
-class ExactMover:
+class CompiledMover:
     def __init__(self, replicates: Replicates, kernel: Kernel, width: int) -> None:
         self._replicates, self._kernel = replicates, kernel
         self._whole = np.zeros((kernel.rows, -(-replicates.count // width) * width))
         self._whole[STATUS] = DONE
         self._address = self._whole.ctypes.data
         self._memory = memory = self._whole[:, : replicates.count]
-        memory[WINDOW] = np.inf
+        memory[WINDOW] = memory[LEAP] = np.inf
         memory[SEED:STATE].view(np.uint64)[:] = replicates.random.bit_generator.random_raw(
             (STATE_WORDS, replicates.count)
         )
@@ -94,7 +113,9 @@ class ExactMover:
         return kernel.budget if (memory[STATUS] == RUNNING).any() else 100
 
 
-class _Writer:
+class Writer:
+    JUMPS_A_STEP = 1
+
     def __init__(self, module: Any, jumps: Jumps, kernel: Kernel, width: int) -> None:
         self._code = code = Code(module, jit.ENTRY, _SIGNATURE, width)
         self._jumps, self._kernel = jumps, kernel
@@ -108,7 +129,7 @@ class _Writer:
             )
             tries = Variable(code.count(0))
             with code.loop(lambda: self._running().any() & (tries.value < budget)):
-                self._try_jump()
+                self._try_step()
                 tries.value += 1
             for row in range(kernel.holding):
                 memory[row * lanes + first] = rows[row].value
@@ -125,9 +146,12 @@ class _Writer:
         state = [row.value for row in self._rows[STATE : self._kernel.holding]]
         return self._formulas.at(t, [*state, until], nodes)
 
-    def _try_jump(self) -> None:
-        jumps, rows, running = self._jumps, self._rows, self._running()
-        random = Stream([row.value for row in rows[SEED:STATE]])
+    def _try_step(self) -> None:
+        self._try_jump(self._running())
+
+    def _try_jump(self, running: Mask) -> None:
+        jumps, rows = self._jumps, self._rows
+        random = self._stream()
         t, end = rows[TIME].value, rows[END].value
         until = (t + rows[WINDOW].value).at_most(end) if jumps.is_timed else end
         highs = self._at(t, until, jumps.highs)
@@ -163,12 +187,23 @@ class _Writer:
             window = (until - t) * wasted.select(0.5, arrives.select(1.05, 2))
             self._set(WINDOW, window, running & (wasted | (until < end)))
             valid &= t + rows[WINDOW].value > t
-        done = moment >= end
-        for at, holds in enumerate(self._at(moment, until, jumps.triggers)):
-            done |= holds.compare("!=", rows[self._kernel.holding + at].value)
-        self._set(STATUS, valid.select(done.select(DONE, RUNNING), FAILED), running)
+        self._judge(moment, valid, running)
+        self._keep(random, running)
+
+    def _judge(self, moment: Real, valid: Mask, moved: Mask) -> None:
+        """A replicate is done at its end, or as a trigger changes."""
+        done = moment >= self._rows[END].value
+        for at, holds in enumerate(self._at(moment, moment, self._jumps.triggers)):
+            done |= holds.compare("!=", self._rows[self._kernel.holding + at].value)
+        self._set(STATUS, valid.select(done.select(DONE, RUNNING), FAILED), moved)
+
+    def _stream(self) -> Stream:
+        return Stream([row.value for row in self._rows[SEED:STATE]])
+
+    def _keep(self, random: Stream, where: Mask) -> None:
+        """Only a lane that used its numbers moves on, so that none depends on its neighbours."""
         for row, word in enumerate(random.words(), SEED):
-            self._set(row, word, running)
+            self._set(row, word, where)
 
     def _fire(self, reached: list[Mask], yields: list[Real], random: Stream) -> None:
         """The first channel whose running sum passes the mark is the one that fires."""

@@ -17,7 +17,7 @@ from compartmental.equations.tape import STATE, Node, ordered
 
 _OF_A_GAP = 0.25
 """The share of the way to a threshold that is one standard deviation of a leap, at most."""
-_OF_RELAXATION = 0.2
+OF_RELAXATION = 0.2
 
 
 class Guards:
@@ -32,25 +32,25 @@ class Guards:
         ]
         values = [*[jumps.propensities[at] for at in steep], *dict.fromkeys(gaps)]
         rows = gradients(values, jumps.system.state_nodes) if values else []
-        cells = [(guard, state) for guard, row in enumerate(rows) for state in row]
+        self.cells = cells = [(guard, state) for guard, row in enumerate(rows) for state in row]
         self.nodes = [*values, *[slope for row in rows for slope in row.values()]] if cells else []
-        self._shares = np.array([of_a_rate] * len(steep) + [_OF_A_GAP] * (len(values) - len(steep)))
+        self.shares = np.array([of_a_rate] * len(steep) + [_OF_A_GAP] * (len(values) - len(steep)))
         owners, self._states = np.reshape(cells, (-1, 2)).T.astype(int)
         places = np.arange(len(cells))
         self._sums = sparse.csr_array(
             (np.ones(len(cells)), (owners, places)), (len(values), len(cells))
         )
-        self._own = np.array([changes[s, steep[g]] if g < len(steep) else 0.0 for g, s in cells])
+        self.own = np.array([changes[s, steep[g]] if g < len(steep) else 0.0 for g, s in cells])
         """How a steep channel changes each count that its rate depends on."""
 
     def longest_leap(self, table: Array, drift: Array, variance: Array) -> Array:
         """By replicate, from the values of `nodes` and the counts' changes per unit time."""
-        values, slopes = np.split(np.nan_to_num(table), [len(self._shares)])
-        room = self._shares[:, None] * np.abs(values)
+        values, slopes = np.split(np.nan_to_num(table), [len(self.shares)])
+        room = self.shares[:, None] * np.abs(values)
         pace = np.abs(self._sums @ (slopes * drift[self._states]))
         spread = self._sums @ (np.abs(slopes) * np.sqrt(variance[self._states]))
-        relaxation = np.abs(self._sums @ (slopes * self._own[:, None]))
-        limits = np.fmin(np.fmin(room / pace, (room / spread) ** 2), _OF_RELAXATION / relaxation)
+        relaxation = np.abs(self._sums @ (slopes * self.own[:, None]))
+        limits = np.fmin(np.fmin(room / pace, (room / spread) ** 2), OF_RELAXATION / relaxation)
         return np.asarray(limits.min(axis=0))
 
 

@@ -15,7 +15,13 @@ from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
 from compartmental.errors import SolverError
 
-MOST_JUMPS = 1e10
+MOST_JUMPS, LARGEST_COUNT = 1e10, 2.0**53
+
+
+def blown_up(time: float) -> SolverError:
+    return SolverError(
+        f"Near t = {time:.6g}, a count passes {LARGEST_COUNT:.0e}: the model blows up."
+    )
 
 
 class Mover(Protocol):
@@ -65,6 +71,8 @@ class Replicates(Course):
             afterwards()
 
     def failure(self, lane: int) -> Exception:
+        if self.state[:, lane].max() >= LARGEST_COUNT:
+            return blown_up(self.time[lane])
         return self.jumps.explain(self.inputs_of(lane), float(self.time[lane]), self.state[:, lane])
 
     def run(self, mover: Mover, kept: list[int], stop: threading.Event) -> tuple[Array, Array]:

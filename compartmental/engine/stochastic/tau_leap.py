@@ -1,4 +1,4 @@
-"""Adaptive tau-leaping in NumPy, and exact steps for models too large to compile.
+"""Adaptive tau-leaping and exact steps in NumPy, for models too large to compile.
 
 The step is chosen as by Cao, Gillespie and Petzold, J. Chem. Phys. 124, 044109 (2006). A channel
 that would change a small count, up or down, is critical, and fires one at a time, exactly. The
@@ -19,15 +19,14 @@ from scipy import sparse
 from compartmental.engine.fields import Field
 from compartmental.engine.stochastic.guards import Guards
 from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
-from compartmental.engine.stochastic.replicates import Replicates
+from compartmental.engine.stochastic.replicates import LARGEST_COUNT, Replicates, blown_up
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node
-from compartmental.errors import SolverError
 
-_CHANGE = 0.03
+CHANGE = 0.03
 """The share by which a propensity may change in one leap."""
-_CRITICAL, _WORTH_LEAPING, _LARGEST_COUNT = 10, 3.0, 2.0**53
+CRITICAL, _WORTH_LEAPING, OF_A_STAY = 10, 3.0, 0.2
 
 
 class Tables:
@@ -51,7 +50,7 @@ class Tables:
         self.drivers = jumps.drivers
         net = self.changes.tocoo()
         matters = (net.data < 0) | np.isin(net.row, self.drivers)
-        self.changed, self.reserves = net.row[matters], _CRITICAL * np.abs(net.data[matters, None])
+        self.changed, self.reserves = net.row[matters], CRITICAL * np.abs(net.data[matters, None])
         self.changers = sparse.csr_array(
             (np.ones(len(self.changed)), (net.col[matters], np.arange(len(self.changed)))),
             (shape[1], len(self.changed)),
@@ -67,7 +66,7 @@ class Tables:
 
     @cached_property
     def guards(self) -> tuple[Guards, _Table]:
-        guards = Guards(self._jumps, self.changes, _CHANGE)
+        guards = Guards(self._jumps, self.changes, CHANGE)
         return guards, _Table(guards.nodes, self._places)
 
 
@@ -134,7 +133,7 @@ class Leaper:
                 slack = ((ceiling - at(tables.lows, t, x, t + window)) * window).clip(0)
                 allowed = (
                     np.where(critical, 1.0, 0.001)
-                    + np.where(critical, 0.5, 3 * _CHANGE) * rates * window
+                    + np.where(critical, 0.5, 3 * CHANGE) * rates * window
                 )
                 vague = ~(slack <= allowed).all(axis=0)
                 window, ceiling = np.where(vague, window / 4, window), np.where(vague, 0.0, ceiling)
@@ -180,10 +179,8 @@ class Leaper:
         runs.state[:] = self._fired(runs.state, firings, runs.values(runs.jumps.yields).clip(0))
 
     def _leapt(self, x: Array, means: Array, yields: Array, t: Array) -> Array:
-        if not (means.max() < _LARGEST_COUNT and x.max() < _LARGEST_COUNT):
-            raise SolverError(
-                f"Near t = {t.min():.6g}, a count passes {_LARGEST_COUNT:.0e}: the model blows up."
-            )
+        if not (means.max() < LARGEST_COUNT and x.max() < LARGEST_COUNT):
+            raise blown_up(t.min())
         return self._fired(x, self._replicates.random.poisson(means), yields)
 
     def _fired(self, x: Array, firings: Any, yields: Array) -> Array:
@@ -211,14 +208,14 @@ class Leaper:
         critical = tables.changers @ (x[tables.changed] < tables.reserves).astype(float) > 0
         for row, column, source in tables.random:
             if row in tables.drivers:
-                critical[column] |= x[row] < _CRITICAL * np.ceil(yields[source])
+                critical[column] |= x[row] < CRITICAL * np.ceil(yields[source])
         leaping = np.where(critical, 0.0, rates)
-        room = np.maximum(_CHANGE / 2 * x, 1.0)
+        room = np.maximum(CHANGE / 2 * x, 1.0)
         drift, variance = self._moved(leaping, yields), self._moved(leaping, yields, squared=True)
         limits = np.minimum(room / np.abs(drift), room**2 / variance)
         # Where gains and losses balance, a leap must still be short beside the time that one stays.
         turnover = np.maximum(x, 1.0) / -(tables.losses @ leaping).clip(max=-1e-300)
-        leap = np.minimum(limits, 0.2 * turnover)[tables.drivers].min(axis=0, initial=np.inf)
+        leap = np.minimum(limits, OF_A_STAY * turnover)[tables.drivers].min(axis=0, initial=np.inf)
         guards, table = tables.guards
         if guards.nodes:
             leap = np.minimum(leap, guards.longest_leap(now(table), drift, variance))
