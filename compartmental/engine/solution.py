@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from compartmental.equations.tape import STATE, Node, ordered
 
 GONE = 1e-280
 """A smaller amount is shown as 0, since floats give out soon after."""
+_MOST_JOINED = 100_000
 
 
 class Steps(NamedTuple):
@@ -71,6 +74,8 @@ class Segment(NamedTuple):
     inputs: list[float]
     owns_its_time: bool = False
     """For one of no length: a result at its time comes from it, and not from what follows."""
+    joined: tuple[Array, Array] | None = None
+    """For several in one: when each begins, and the epoch that its conditions on time read."""
 
     @property
     def edges(self) -> Array:
@@ -82,6 +87,9 @@ class Segment(NamedTuple):
         edges = self.edges if times is None else np.union1d(self.edges, times)
         if after > edges[0]:
             edges = np.append(after, edges[edges > after])
+        if self.joined:  # each part is sampled up to its own end, where the next may jump away
+            ends = np.nextafter(self.joined[0], -np.inf)
+            edges = np.union1d(edges, ends[ends > edges[0]])
         if edges[0] < edges[-1]:
             for level in guides(node):
                 edges = landmarks(self.function(level), edges)
@@ -100,6 +108,12 @@ class Segment(NamedTuple):
             if exact:
                 inputs = inputs.copy()
                 inputs[self.regime.dynamics.epoch_slot] = times
+            elif self.joined:
+                starts, epochs = self.joined
+                inputs = inputs.copy()
+                inputs[self.regime.dynamics.epoch_slot] = epochs[
+                    starts.searchsorted(times, "right") - 1
+                ]
             values = np.empty((len(nodes), len(times)))
             for row, value in enumerate(evaluate_arrays(nodes, times, states, inputs)):
                 values[row] = value
@@ -108,12 +122,56 @@ class Segment(NamedTuple):
         return evaluate
 
 
+def _follows_on(last: Segment, following: Segment) -> bool:
+    """Whether only a breakpoint parts two segments."""
+    slot, before, after = last.regime.dynamics.epoch_slot, last.steps, following.steps
+    return (
+        last.regime is following.regime
+        and before.edges[0] < last.end == before.edges[-1] == after.edges[0] < following.end
+        and before.coefficients.shape[1] == after.coefficients.shape[1]
+        and last.inputs[:slot] == following.inputs[:slot]
+        and last.inputs[slot + 1 :] == following.inputs[slot + 1 :]
+    )
+
+
+def _as_one(segments: list[Segment]) -> Segment:
+    if len(segments) == 1:
+        return segments[0]
+    each, last = [segment.steps for segment in segments], segments[-1]
+    logarithmic = [
+        np.zeros(x.coefficients.shape[::2], dtype=bool) if x.logarithmic is None else x.logarithmic
+        for x in each
+    ]
+    steps = Steps(
+        np.concatenate([*(x.edges[:-1] for x in each), last.steps.edges[-1:]]),
+        np.concatenate([x.coefficients for x in each]),
+        last.steps.final,
+        np.concatenate(logarithmic),
+    )
+    epochs = [segment.inputs[last.regime.dynamics.epoch_slot] for segment in segments]
+    starts = [x.edges[0] for x in each]
+    return last._replace(steps=steps, joined=(np.array(starts), np.array(epochs)))
+
+
 class Solution:
     """The segments of a run. The last has no length, and holds the state after any last event."""
 
     def __init__(self, segments: list[Segment], departed: Sequence[Exodus]) -> None:
         self.segments, self.departed = segments, departed
         self._starts = np.array([segment.steps.edges[0] for segment in segments])
+
+    @cached_property
+    def _spans(self) -> list[Segment]:
+        """The segments, joined where possible, since daily data make one for each day."""
+        groups, steps = [self.segments[:1]], 0
+        for last, segment in pairwise(self.segments):
+            steps += segment.steps.coefficients.size
+            if steps < _MOST_JOINED and _follows_on(last, segment):
+                groups[-1].append(segment)
+            else:
+                groups.append([segment])
+                steps = 0
+        return list(map(_as_one, groups))
 
     def states(self, times: Array) -> Array:
         values = np.empty((len(times), len(self.segments[0].steps.final)))
@@ -133,7 +191,7 @@ class Solution:
     def peak(self, node: Node, after: float = -np.inf) -> tuple[float, float]:
         """The greatest value and its first time, or NaN and a time at which it is undefined."""
         best = -np.inf, float(self._starts[0])
-        for segment in self.segments:
+        for segment in self._spans:
             if segment.end < after or segment.steps.edges[0] < segment.end == after:
                 continue
             [converted] = segment.regime.convert([node])
@@ -144,15 +202,18 @@ class Solution:
             if not (defined := np.isfinite(samples.values[0]).all(axis=1)).all():
                 return np.nan, float(samples.lows[np.argmin(defined)])
             [times], [heights] = samples.maxima()
+            starts = segment.joined[0] if segment.joined else np.empty(0)
+            heights[np.isin(samples.highs, starts)] = -np.inf  # no polynomial fits across a join
             time = times[[np.argmax(heights)]]
             if (value := float(function(time)[0, 0])) > best[0]:
-                best = value, float(time[0])
+                next_time = np.nextafter(time[0], np.inf)
+                best = value, float(next_time if next_time in starts else time[0])
         return best
 
     def integrals(self, node: Node, times: Array, after: float = -np.inf) -> Array:
         """The integral from the start, or from `after`, to each time."""
         ends, areas = [np.maximum(self._starts[:1], after)], [np.zeros(1)]
-        for segment in self.segments:
+        for segment in self._spans:
             edges = segment.edges
             if max(edges[0], after) < edges[-1]:
                 inside = times[slice(*np.searchsorted(times, edges[[0, -1]]))]
