@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartmental.analysis.r0.perron import perron_root
 from compartmental.engine.fields import dense
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, SolverError, listed
@@ -13,15 +14,23 @@ from compartmental.errors import ModelError, SolverError, listed
 _LARGEST_DENSE = 400
 
 
-def generation_matrix(names: tuple[str, ...], F: Any, V: Any) -> tuple[Any, Array]:
+class Factored(NamedTuple):
+    """F V⁻¹ as its two sparse factors, where the product would be too large to hold."""
+
+    F: Any
+    V: Any
+
+
+def generation_matrix(names: tuple[str, ...], F: Any, V: Any) -> tuple[Any, Any]:
     """F V⁻¹ on the compartments that receive new infections, once its assumptions are checked."""
     if not isinstance(F, np.ndarray) and len(names) <= _LARGEST_DENSE:
         F, V = dense(F), dense(V)
     check_signs(names, F, V, largest := max(abs(F).max(), abs(V).max()))
     rounding = 1e-12 * largest
     rows = np.flatnonzero(abs(F).sum(axis=1))
-    right = np.zeros((len(names), len(rows) + 1))
-    right[rows, np.arange(len(rows))], right[:, -1] = 1.0, 1.0
+    sources = rows if len(rows) <= _LARGEST_DENSE or isinstance(F, np.ndarray) else rows[:0]
+    right = np.zeros((len(names), len(sources) + 1))
+    right[sources, np.arange(len(sources))], right[:, -1] = 1.0, 1.0
     # A Z-matrix is a non-singular M-matrix exactly when V x = 1 has a positive solution.
     solution = _solve(V, right)
     stay = solution[:, -1]
@@ -34,7 +43,7 @@ def generation_matrix(names: tuple[str, ...], F: Any, V: Any) -> tuple[Any, Arra
             f"without new infections, the infected ({listed(stuck)}) would never all be gone. Give "
             "them a way out, or name the flows by which they multiply with new=[...]."
         )
-    return rows, F[rows] @ solution[:, :-1]
+    return rows, F[rows] @ solution[:, :-1] if sources is rows else Factored(F, V)
 
 
 def check_signs(names: tuple[str, ...], F: Any, V: Any, largest: float) -> None:
@@ -64,7 +73,9 @@ def _solve(V: Any, right: Array) -> Array:
         return np.zeros_like(right)
 
 
-def spectral_radius(K: Array) -> float:
+def spectral_radius(K: Array | Factored) -> float:
+    if isinstance(K, Factored):
+        return perron_root(*K)
     if not np.isfinite(K).all():
         raise SolverError("R0 is too large for a floating-point number. Check the rates.")
     return float(np.abs(np.linalg.eigvals(K)).max()) if K.size else 0.0

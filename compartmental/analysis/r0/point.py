@@ -38,7 +38,7 @@ class Point:
     V: Any
 
     @cached_property
-    def generation(self) -> tuple[Any, Array]:
+    def generation(self) -> tuple[Any, Any]:
         with np.errstate(all="ignore"):
             return generation_matrix(self.transmission.counted, self.F, self.V)
 
