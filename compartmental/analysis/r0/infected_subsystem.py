@@ -161,7 +161,7 @@ class Transmission:
 
     def imports(self, given: Given, time: float, state: Array) -> list[str]:
         """The flows that would bring infection in even if nobody were infected."""
-        names, field = self._arrivals
+        names, field = self.arrivals
         rates = field.bind(given)(time, self._clean(state)) if names else np.empty(0)
         return list(
             dict.fromkeys(name for name, rate in zip(names, rates, strict=True) if rate > 0)
@@ -172,7 +172,7 @@ class Transmission:
 
         An import is not that: it acts on those who could also catch the infection.
         """
-        names, field = self._arrivals
+        names, field = self.arrivals
         if not any(node.depends & STATE for node in field.outputs):
             return []
         system, flows, clean = self.system, self.system.blueprint.flows, self._clean(state)
@@ -204,7 +204,7 @@ class Transmission:
         return clean
 
     @cached_property
-    def _arrivals(self) -> tuple[list[str], Field]:
+    def arrivals(self) -> tuple[list[str], Field]:
         """The flows that may change the infected when there are none, with their rates."""
         system = self.system
         pairs = [pair for changes in (*self.gains, *self.others) for pair in changes]

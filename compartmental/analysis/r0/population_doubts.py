@@ -7,6 +7,7 @@ there are, or in their ages, is in doubt if it matters and an outbreak would not
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, ordered
 from compartmental.errors import listed
 
-_FAR, _FEW = 0.2, 1e-6
-_MATTERS = 0.05
-_GENERATIONS_TO_WAIT = 30
+FAR, _FEW = 0.2, 1e-6
+MATTERS = 0.05
+GENERATIONS_TO_WAIT = 30
 _FASTEST_GROWTH, _FASTEST_DRIFT = 0.02, 0.01
 _FIX = "Say which state you mean with at={compartment: value}, or at=model.initial for the present."
 
@@ -84,10 +85,10 @@ def _maybe_shed(point: Point, rest: Rest) -> str | None:
     initial = system.initial_state(point.given)
     for name in movements.dead_ends:
         amount, origins = initial[system.position[name]], movements.origins[name]
-        if amount > _FAR * rest.start[[system.position[each] for each in origins]].sum():
+        if amount > FAR * rest.start[[system.position[each] for each in origins]].sum():
             without = list(point.given)
             without[system.slot[name]] = 0.0
-            if point.differs(other := point.r0_with(without, point.time), _MATTERS):
+            if point.differs(other := point.r0_with(without, point.time), MATTERS):
                 return (
                     f"R0 = {point.r0:.4g} counts the {amount:.4g} in {name!r} as hosts, and hands "
                     f"them back to {listed(origins)}. If they are a pathogen, R0 is {other:.4g}: "
@@ -102,12 +103,12 @@ def _half_chosen(point: Point, rest: Rest) -> str | None:
         return None
     demography, state = demography_of(point.transmission), point.state.copy()
     for rows in map(demography.rows_of, point.transmission.movements.populations):
-        counted = point.state[rows].sum() / (1 + _MATTERS)
+        counted = point.state[rows].sum() / (1 + MATTERS)
         if counted > max(rest.state[rows].sum(), rest.start[rows].sum()):
             others = [row for row in rows if row not in point.chosen]
             state[others] = np.minimum(state[others], rest.start[others])
     moved = np.flatnonzero(state != point.state)
-    if not len(moved) or not point.differs(other := point.r0_in(state), _MATTERS):
+    if not len(moved) or not point.differs(other := point.r0_in(state), MATTERS):
         return None
     names = listed(point.transmission.system.states[row] for row in moved)
     return (
@@ -124,7 +125,7 @@ def _emptied(point: Point, rest: Rest) -> str | None:
     if not drained:
         return None
     present = point.r0_in(rest.start)
-    if not point.differs(present, _MATTERS):
+    if not point.differs(present, MATTERS):
         return None
     # While births go on, it is a fair result that control leaves nobody to infect.
     barren = demography.barren(point.given, point.time, rest.state)
@@ -138,7 +139,7 @@ def _emptied(point: Point, rest: Rest) -> str | None:
 
 def _far_off(point: Point, rest: Rest) -> str | None:
     system = point.transmission.system
-    groups, cohorts = (system.cached(_Groups, point.transmission, finer) for finer in (False, True))
+    groups, cohorts = (system.cached(Groups, point.transmission, finer) for finer in (False, True))
     doubt = _far_off_in(groups, point, rest)
     # An empty one may be the vaccinated, who are meant to settle.
     if doubt or cohorts.names == groups.names or not cohorts.are_filled(rest.start):
@@ -146,7 +147,7 @@ def _far_off(point: Point, rest: Rest) -> str | None:
     return _far_off_in(cohorts, point, rest)
 
 
-def _far_off_in(groups: _Groups, point: Point, rest: Rest) -> str | None:
+def _far_off_in(groups: Groups, point: Point, rest: Rest) -> str | None:
     now, then = groups.totals(rest.start), groups.totals(rest.state)
     met = np.array([groups.totals(state) for state in point.course])
     near = now.clip(met.min(axis=0), met.max(axis=0))
@@ -156,12 +157,12 @@ def _far_off_in(groups: _Groups, point: Point, rest: Rest) -> str | None:
         rest.hold.piled & demography_of(transmission).filling - transmission.movements.graves
     ) | point.renewed
     gaps *= [uncounted.isdisjoint(names) for names in groups.names]
-    if gaps.max(initial=0.0) < _FAR:
+    if gaps.max(initial=0.0) < FAR:
         return None
     present = point.r0_in(groups.resized(rest.state, rest.start))
-    if not point.differs(present, _MATTERS):
+    if not point.differs(present, MATTERS):
         return None
-    wait = _GENERATIONS_TO_WAIT * point.generation_time
+    wait = GENERATIONS_TO_WAIT * point.generation_time
     try:
         with np.errstate(all="ignore"):
             slopes = rest.field.jacobian(point.time, rest.unrounded)
@@ -169,7 +170,7 @@ def _far_off_in(groups: _Groups, point: Point, rest: Rest) -> str | None:
     except (np.linalg.LinAlgError, RuntimeError):
         later = rest.start
     left = point.r0_in(groups.resized(rest.state, later)) - point.r0
-    if abs(left) <= _MATTERS * max(point.r0, _MATTERS * present):
+    if abs(left) <= MATTERS * max(point.r0, MATTERS * present):
         return None
     undone = np.abs(groups.totals(later) - then) / np.maximum(np.abs(now - then), 1e-300)
     at = int(np.argmax(gaps * undone))
@@ -195,7 +196,7 @@ def _drifting(point: Point, rest: Rest) -> str | None:
 def _held_back(point: Point, rest: Rest) -> str | None:
     """One-way moves are held as ageing is. Into an empty stratum, they may be vaccination."""
     transmission, stopped = point.transmission, rest.hold.stopped
-    groups = transmission.system.cached(_Groups, transmission, False)
+    groups = transmission.system.cached(Groups, transmission, False)
     sizes = zip(groups.names, groups.totals(rest.start), strict=True)
     empty = {name for names, size in sizes if not size for name in names}
     movements = transmission.movements
@@ -205,7 +206,7 @@ def _held_back(point: Point, rest: Rest) -> str | None:
         return None
     hold = rest.hold._replace(stopped=stopped - held)
     end = demography_of(transmission).settled(hold, point.given, point.time, rest.start)
-    if end is None or not point.differs(other := point.r0_in(end.state), _MATTERS):
+    if end is None or not point.differs(other := point.r0_in(end.state), MATTERS):
         return None
     return (
         f"R0 = {point.r0:.4g} is for the population before anyone has moved by {listed(opening, 3)}"
@@ -218,7 +219,7 @@ def _change_in_a_generation(point: Point, rest: Rest) -> Array:
     return point.generation_time * point.drift(rest)
 
 
-class _Groups:
+class Groups:
     """The age groups, patches and species, without what the infection itself builds up.
 
     Acquired immunity is one such thing: it is meant to fade before R0 is taken.
@@ -245,10 +246,13 @@ class _Groups:
         self._rows, self._group = np.array(members, dtype=int).reshape(-1, 2).T
 
     def totals(self, state: Array) -> Array:
-        return np.asarray(np.bincount(self._group, state[self._rows], len(self.names)), dtype=float)
+        """Here and below, `state` may have a column for each of many points."""
+        totals = np.zeros((len(self.names), *state.shape[1:]))
+        np.add.at(totals, self._group, state[self._rows])
+        return totals
 
-    def are_filled(self, state: Array) -> bool:
-        return bool(self.totals(state)[self._hosts].all())
+    def are_filled(self, state: Array) -> Any:
+        return self.totals(state)[self._hosts].all(axis=0)
 
     def resized(self, state: Array, like: Array) -> Array:
         """With the make-up that each group has in `state`, and the size that it has in `like`."""

@@ -11,7 +11,7 @@ from compartmental.engine.scipy_solvers import lsoda_to
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given
 
-_AT_REST, _NEARLY_AT_REST, _NEGLIGIBLE = 1e-14, 1e-7, 1e-15
+AT_REST, _NEARLY_AT_REST, NEGLIGIBLE = 1e-14, 1e-7, 1e-15
 _MOST_EVALUATIONS, _MOST_DAMPED_STEPS = 40_000, 3000
 _ROUNDING, _TRACE = 2e-15, 1e-13
 
@@ -47,7 +47,7 @@ def settle_damped(field: BoundField, time: float, state: Array, rows: list[int])
     with np.errstate(all="ignore"):
         for _ in range(_MOST_DAMPED_STEPS):
             rates, matrix = field(time, state), field.jacobian(time, state)
-            if _is_at_rest(rates, matrix, state, sizes, 10 * _AT_REST):
+            if _is_at_rest(rates, matrix, state, sizes, 10 * AT_REST):
                 return state if (state[rows] > 10 * trace).any() else None
             if not 0 < (fastest := float(abs(matrix).max())) < np.inf or traces > 200:
                 return None
@@ -57,7 +57,7 @@ def settle_damped(field: BoundField, time: float, state: Array, rows: list[int])
                     following = state + _implicit_step(matrix, rates, step)
                 except (np.linalg.LinAlgError, RuntimeError):
                     return None
-                if (signed | (following >= -_NEGLIGIBLE * sizes)).all():
+                if (signed | (following >= -NEGLIGIBLE * sizes)).all():
                     break
                 step /= 3
             else:
@@ -96,7 +96,7 @@ class _Balanced:
 
 def with_zeros(field: BoundField, time: float, state: Array, origin: Array) -> Array:
     """With exact zeros for what has decayed to nothing beside its own start, and has no supply."""
-    gone = (np.abs(state) <= 1e3 * _NEGLIGIBLE * _sizes(origin)) & (state != 0)
+    gone = (np.abs(state) <= 1e3 * NEGLIGIBLE * _sizes(origin)) & (state != 0)
     while gone.any():
         cleared = np.where(gone, 0.0, state)
         supplied = gone & (field(time, cleared) > 0)
@@ -146,7 +146,7 @@ def _sizes(start: Array) -> Array:
 
 
 def _is_at_rest(rates: Array, matrix: Any, state: Array, sizes: Array, tolerance: float) -> bool:
-    amounts, nothing = np.abs(state), _NEGLIGIBLE * sizes
+    amounts, nothing = np.abs(state), NEGLIGIBLE * sizes
     gross = abs(matrix) @ (tolerance * (amounts + 1e-3 * nothing))
     gone = (amounts <= nothing) & (rates * state < 0)
     return bool(((np.abs(rates) <= gross) | gone).all())
@@ -159,9 +159,9 @@ def _relax(
     for _ in range(200):
         rates = field(time, state)
         matrix = field.jacobian(time, state) if fixed is None else fixed
-        if is_soaring and _is_at_rest(rates, matrix, state, sizes, 100 * _AT_REST):
+        if is_soaring and _is_at_rest(rates, matrix, state, sizes, 100 * AT_REST):
             return None  # a steady gain has been lost in the rounding of its sum
-        if _is_at_rest(rates, matrix, state, sizes, _AT_REST):
+        if _is_at_rest(rates, matrix, state, sizes, AT_REST):
             return state
         fastest = float(abs(matrix).max())
         if not 0 < fastest < np.inf:
@@ -182,7 +182,7 @@ def _relax(
                     return None
             if scale > 1e30 * sizes.max():
                 return None
-        stalled = step * fastest > 1e6 and _is_at_rest(rates, matrix, state, sizes, 100 * _AT_REST)
+        stalled = step * fastest > 1e6 and _is_at_rest(rates, matrix, state, sizes, 100 * AT_REST)
         if stalled:  # what is left is rounding, which longer steps would only magnify
             return state
         is_soaring = _scale(following) > max(2 * _scale(state), 1e6 * sizes.max())

@@ -17,6 +17,7 @@ from compartmental.analysis.r0.next_generation import transmission_of
 from compartmental.analysis.sweeps.local_sensitivity import measured, with_settings
 from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.analysis.sweeps.time_courses import TimeCourses
+from compartmental.analysis.sweeps.together import Together, together
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
@@ -175,22 +176,23 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     count = len(next(iter(columns.values())))
     rows = len(measures) * math.prod(_inner_shape(measures, request))
     values, negative = np.full((rows, count), np.nan), 0
-    system = system_of(model)
+    system, failures, doubts = system_of(model), dict[int, str](), dict[int, str]()
     slots = {
         name: [system.slot[b.name] for b in system.blueprint.settable(name)] for name in columns
     }
-    if request and not _divides(system, columns) and (batch := _batch(model, measures, request)):
+    if not _divides(system, columns) and (batch := _batch(model, measures, request)):
+        asked = request or make_request(1.0, points=2)  # R0 needs no run
         for part in (slice(at, at + _LANES_AT_ONCE) for at in range(0, count, _LANES_AT_ONCE)):
             given: list[Any] = list(given_of(model))
             for name, group in slots.items():
                 for slot in group:
                     given[slot] = columns[name][part]
             outcome = batch.run(
-                given, len(values[0, part]), (request.start, request.end), request.tolerances, stop
+                given, len(values[0, part]), (asked.start, asked.end), asked.tolerances, stop
             )
             values[:, part] = outcome.values
             negative += int((outcome.negative & ~np.isnan(outcome.values[0])).sum())
-    failures, doubts = {}, {}
+            doubts |= {first + part.start + at: "" for at in getattr(outcome, "doubted", ())}
     for at in np.flatnonzero(np.isnan(values[0])).tolist():
         if stop.is_set():
             break
@@ -269,7 +271,12 @@ def reads_a_run(measure: Measure) -> bool:
     return type(measure).of_model is Measure.of_model and type(measure).__call__ is Measure.__call__
 
 
-def _batch(model: Core, measures: Measures, request: Request | None) -> Batch | CourseBatch | None:
+def _batch(
+    model: Core, measures: Measures, request: Request | None
+) -> Batch | CourseBatch | Together | None:
+    if len(others := tuple(m for m in measures if type(m) is not R0)) < len(measures):
+        runs = _batch(model, others, request) if others else None
+        return together(system_of(model), measures, runs) if runs or not others else None
     if request is None or request.engine == "scipy" or any(type(m) not in _KINDS for m in measures):
         return None
     if settling_of(model) is not None:  # each point has a start of its own to be found
