@@ -13,10 +13,12 @@ from compartmental.equations.delays import has_delays
 from compartmental.equations.values import structure_at
 from compartmental.errors import CompartmentalError, ModelError, held_warnings
 from compartmental.measures import R0
+from compartmental.memory import collector_paused
 
 _MOST_PARAMETERS = 120
 
 
+@collector_paused()
 def analyse(model: Core, time: float | None) -> Analysis:
     generation = formula = elasticities = equilibria = cooperative = None
     notes = []

@@ -32,7 +32,6 @@ from compartmental.render.balances import balance_row, sum_row
 from compartmental.render.curves import plot_curves
 from compartmental.render.diagram import draw
 from compartmental.render.equations import mathml_rows
-from compartmental.render.formulas import abbreviated, formula_mathml
 from compartmental.render.page import MOST_ROWS, Page, math
 from compartmental.render.printers import MathML
 
@@ -145,6 +144,8 @@ def _add_r0(page: Page, analysis: Analysis) -> None:
         symbol = "<msub><mi>R</mi><mn>0</mn></msub>"
         rows = [(symbol, [f"<mn>{analysis.next_generation.r0:.7g}</mn>"])]
         if analysis.formula is not None:
+            from compartmental.render.formulas import abbreviated, formula_mathml
+
             short, meanings = abbreviated(analysis.formula)
             rows.append((symbol, [formula_mathml(short)]))
             rows += [(formula_mathml(name), [formula_mathml(sum_)]) for name, sum_ in meanings]

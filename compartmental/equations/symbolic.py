@@ -47,15 +47,32 @@ _OPERATIONS: dict[str, Callable[..., Symbolic]] = {
 }
 
 
+_TESTS, _PER_CASE = ("lt", "le", "gt", "ge", "eq", "min", "max"), 100
+
+
+class OverBudget(Exception):
+    """The algebra would be too much work."""
+
+
 class Translator:
-    """Writes out the names in `definitions`, and keeps any other as a symbol of that name."""
+    """Writes out the names in `definitions`, and keeps any other as a symbol of that name.
+
+    Args:
+        time: Its name, or the moment at which it stands still.
+        budget: How many operations it may write, and a case of a table counts as several. SymPy's
+            work grows much faster than that. Past it, it raises `OverBudget`.
+    """
 
     def __init__(
-        self, definitions: Mapping[str, Value], *, time: str = "t", exact: bool = False
+        self,
+        definitions: Mapping[str, Value],
+        *,
+        time: str | float = "t",
+        exact: bool = False,
+        budget: float = math.inf,
     ) -> None:
-        self._definitions = definitions
-        self._time = sympy.Symbol(time)
-        self._exact = exact
+        self._definitions, self._exact, self._budget = definitions, exact, budget
+        self._time = sympy.Symbol(time) if isinstance(time, str) else self._number(time)
         self._once = Memo(self._translate)
 
     def __call__(self, value: Value) -> Symbolic:
@@ -79,10 +96,30 @@ class Translator:
                 "exponential, which has no plain formula. For one, use with_stages."
             )
         if expression.op in _OPERATIONS:
-            return _OPERATIONS[expression.op](*map(self, expression.args))
+            parts = list(map(self, expression.args))
+            # Within a condition, SymPy turns every choice inside out.
+            nests = expression.op in _TESTS and any(x.has(sympy.Piecewise) for x in parts)
+            self._spend(
+                _PER_CASE * sum(len(x.atoms(sympy.Rel)) for x in parts) ** 2 if nests else 1
+            )
+            return _OPERATIONS[expression.op](*parts)
         branches, otherwise = as_cases(expression)
-        pieces = [(self(value), self(condition)) for condition, value in branches]
+        pieces = []
+        for condition, value in branches:
+            if (holds := self(condition)) is sympy.true:
+                otherwise = value
+                break
+            if holds is sympy.false:
+                self._budget += 1  # passing over the rows of a table is no work
+            else:
+                self._spend(_PER_CASE)
+                pieces.append((self(value), holds))
         return sympy.Piecewise(*pieces, (self(otherwise), True), evaluate=len(pieces) < 10)
+
+    def _spend(self, work: int) -> None:
+        self._budget -= work
+        if self._budget < 0:
+            raise OverBudget
 
     def _number(self, value: float) -> Symbolic:
         if not math.isfinite(value):

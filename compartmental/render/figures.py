@@ -100,6 +100,9 @@ def to_bytes(figure: Figure, kind: str) -> bytes:
     picture = io.BytesIO()
     anonymous = {"Date": None, "Creator": None, "Format": None, "Type": None}
     with plt.rc_context({"svg.hashsalt": "compartmental"}):
+        if (layout := figure.get_layout_engine()) is not None:
+            layout.execute(figure)
+            figure.set_layout_engine(None)  # or saving would draw everything twice
         figure.savefig(picture, format=kind, dpi=150, metadata=anonymous if kind == "svg" else None)
     plt.close(figure)
     return picture.getvalue()

@@ -139,9 +139,12 @@ def _simplifies_to_zero(system: System, expression: Expression) -> bool:
     """For identities between functions, such as sin² + cos² = 1, which the normal form misses."""
     import sympy
 
-    from compartmental.equations.symbolic import Translator
+    from compartmental.equations.symbolic import OverBudget, Translator
 
     blueprint = system.blueprint
     followed = {n: d for n, d in blueprint.definitions.items() if n not in blueprint.reassigned}
-    form = Translator(followed, time=blueprint.time_name, exact=True)(expression)
+    try:
+        form = Translator(followed, time=blueprint.time_name, exact=True, budget=600)(expression)
+    except OverBudget:
+        return False
     return bool(sympy.count_ops(form) < 200 and sympy.simplify(form) == 0)

@@ -16,27 +16,27 @@ from compartmental.analysis.r0.infected_subsystem import Changes, Transmission
 from compartmental.analysis.r0.point import Point
 from compartmental.analysis.r0.result import equal_cycles
 from compartmental.blocks.traversal import written_size
-from compartmental.equations.symbolic import Symbolic, Translator
+from compartmental.equations.symbolic import OverBudget, Symbolic, Translator
 from compartmental.equations.system import Given
 from compartmental.equations.values import Written
 from compartmental.errors import ModelError
 
-_MOST_STATES, _LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO = (
-    60,
-    4,
-    250,
-    4000,
-    60,
-)
+_LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO = 4, 250, 4000, 60
+_BUDGET = 3000
 Sparse = dict[tuple[int, int], Symbolic]
 
 
 def closed_form(point: Point) -> Symbolic:
     """In the parameters, and in any compartment whose disease-free level has no formula itself."""
+    try:
+        return _closed_form(point)
+    except OverBudget:
+        raise _no_formula("its rates are too long, or have too many cases") from None
+
+
+def _closed_form(point: Point) -> Symbolic:
     transmission, given, state, r0 = point.transmission, point.given, point.state, point.r0
     system = transmission.system
-    if len(system.states) > _MOST_STATES:
-        raise _no_formula(f"it has more than {_MOST_STATES} compartments")
     algebra = _Algebra(transmission, given, point.time)
     F, V = algebra.slopes(transmission.gains, 1), algebra.slopes(transmission.others, -1)
     numbers = {sympy.Symbol(name): value for name, value in system.parameter_values(given).items()}
@@ -50,7 +50,9 @@ def closed_form(point: Point) -> Symbolic:
         except (ValueError, TypeError):  # SymPy cannot order the 0/0 of an empty population
             continue
         if value.is_real and math.isclose(float(value), r0, rel_tol=1e-7, abs_tol=1e-10):
-            return formula
+            # A measurement with many digits reads better as a decimal than as a fraction.
+            long = [x for x in formula.atoms(sympy.Rational) if x.q > 1e9]
+            return formula.xreplace({x: sympy.Float(x) for x in long})
     raise _no_formula("its rates are singular at the disease-free state")
 
 
@@ -67,14 +69,13 @@ class _Algebra:
             for name, definition in blueprint.definitions.items()
             if name not in blueprint.parameters or blueprint.varies(definition)
         }
-        self._translate = Translator(inner, time=blueprint.time_name, exact=True)
+        self._translate = Translator(inner, time=float(time), exact=True, budget=_BUDGET)
         self._infected = [sympy.Symbol(name) for name in transmission.counted]
         self._nobody = dict.fromkeys(map(sympy.Symbol, transmission.infected), sympy.Integer(0))
-        self._moment = {sympy.Symbol(blueprint.time_name): self._translate(time)}
 
     def _rate(self, changes: Changes) -> Symbolic:
         terms = [self._translate(n * self._blueprint.flows[flow].formula) for flow, n in changes]
-        return sympy.Add(*terms).xreplace(self._moment)
+        return sympy.Add(*terms)
 
     def slopes(self, rows: list[Changes], sign: int) -> Sparse:
         entries = {}
@@ -127,7 +128,7 @@ class _Algebra:
             for origin in origins:
                 share = initial[origin] / whole if whole != 0 else sympy.Rational(1, len(origins))
                 start[origin] += share * initial[name]
-        return {sympy.Symbol(name): level.xreplace(self._moment) for name, level in start.items()}
+        return {sympy.Symbol(name): level for name, level in start.items()}
 
 
 def _at(matrix: Sparse, levels: dict[Symbolic, Symbolic]) -> Sparse:

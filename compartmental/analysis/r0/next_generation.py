@@ -41,7 +41,10 @@ from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME
 from compartmental.equations.values import slots_of
 from compartmental.errors import ModelError, ModelWarning, listed, warn
+from compartmental.memory import collector_paused
 from compartmental.network.tallies import idle_tallies, without_counting
+
+_MOST_IN_A_FORMULA = 60
 
 
 def transmission_of(
@@ -130,6 +133,7 @@ def marked_infected(system: System) -> tuple[str, ...]:
     return tuple(name for name, block in system.blueprint.compartments.items() if block.infected)
 
 
+@collector_paused()
 def next_generation(
     system: System,
     given: Given,
@@ -290,6 +294,11 @@ def _formula(point: Point, period: object, is_growing: bool) -> Any:
         )
     if period is not None:
         raise ModelError("There is no closed formula for R0 with period=. Use .r0.")
+    if len(point.state) > _MOST_IN_A_FORMULA:
+        raise ModelError(
+            f"There is no closed formula for this model's R0: it has more than {_MOST_IN_A_FORMULA} "
+            "compartments. Use .r0."
+        )
     from compartmental.analysis.r0.formula import closed_form
 
     return closed_form(point)
