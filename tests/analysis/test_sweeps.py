@@ -272,7 +272,7 @@ def test_events_of_one_moment_act_in_the_models_order_in_a_sweep():
     assert grid.values == pytest.approx([3, 5])
 
 
-@pytest.mark.parametrize("measure", [cm.R0(), cm.Peak("I")], ids=["R0", "switched"])
+@pytest.mark.parametrize("measure", [cm.R0(period=9), cm.Peak("I")], ids=["R0", "switched"])
 def test_slow_points_go_to_a_cluster_in_small_tasks(measure):
     sizes = []
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.analysis.r0 import population_doubts as doubts
-from compartmental.analysis.r0.disease_free import Hold, demography_of
+from compartmental.analysis.r0.disease_free import Hold, Rest, demography_of
 from compartmental.analysis.r0.infected_subsystem import Transmission
 from compartmental.analysis.r0.linearising import NEGLIGIBLE, NUDGE
 from compartmental.analysis.r0.next_generation import transmission_of, without_tallies
@@ -27,10 +27,11 @@ from compartmental.analysis.r0.stacks import (
 )
 from compartmental.blocks.expressions import as_number
 from compartmental.engine.events import is_valid
+from compartmental.engine.fields import Field
 from compartmental.equations.delays import has_delays
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
-from compartmental.equations.tape import STATE, Node
+from compartmental.equations.tape import STATE, Node, static_inputs
 
 _MOST_STATES, _MOST_NUMBERS = 150, 2**20
 _SURE = 0.999
@@ -102,6 +103,11 @@ class _Points:
             if linear:
                 slopes = slopes_of(field, self._time, start, self._given)
                 state = settle_linear(lambda x: self._values(field.outputs, x), slopes, start)
+            elif rest := self._shared_rest(field, start):
+                state = stacked(rest.state.tolist(), self._count)
+                slopes = slopes_of(
+                    field, self._time, stacked(rest.unrounded.tolist(), self._count), self._given
+                )
             else:
                 plain &= ~moving
         rows = demography.rows_of(list(self._transmission.movements.susceptible))
@@ -117,6 +123,17 @@ class _Points:
 
     def _values(self, nodes: Sequence[Node], state: Any = ()) -> Array:
         return stacked(evaluate_arrays(nodes, self._time, state, self._given), self._count)
+
+    def _shared_rest(self, field: Field, start: Array) -> Rest | None:
+        """Equations that are not linear are followed once, if no point differs in them."""
+        inputs = np.vstack([self._values(static_inputs(field.outputs)), start])
+        if (inputs != inputs[:, :1]).any():
+            return None
+        given = [float(x[0]) if isinstance(x, np.ndarray) else x for x in self._given]
+        hold = Hold(piled=self._transmission.movements.graves)
+        return demography_of(self._transmission).settled(
+            hold, given, self._time, start[:, 0].copy()
+        )
 
     def _handed_back(self, initial: Array) -> Array:
         state, position = initial.copy(), self._system.position
