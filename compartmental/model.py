@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from compartmental.analysis.sweeps.elasticities import Elasticities
     from compartmental.analysis.sweeps.indices import Sensitivity
     from compartmental.analysis.sweeps.sweep import Sweep
-    from compartmental.engine.workers import Progress
+    from compartmental.engine.progress import Progress
     from compartmental.measures import Incidence, Measure, TimeCourse
     from compartmental.render.diagram import Diagram
 

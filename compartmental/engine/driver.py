@@ -8,6 +8,7 @@ from compartmental.engine.diagnosis import explain
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.events import Course, Lanes
 from compartmental.engine.history import History
+from compartmental.engine.progress import run_reached
 from compartmental.engine.solution import Segment, Solution, standing
 from compartmental.engine.stepping import Stalled, Stepper, Stretch
 from compartmental.engine.switching import Switches
@@ -78,6 +79,7 @@ def solve(course: SingleCourse, stepper: Stepper) -> Solution:
                 if delays is not None:
                     _remember(delays.history, segment)
                 course.time[0], course.point[:] = segment.end, state
+                run_reached(segment.end, start, end)
                 if crossing:
                     crossings += 1
                     break

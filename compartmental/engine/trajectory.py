@@ -18,6 +18,7 @@ from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
+from compartmental.engine.progress import run_ended
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import GONE, Solution
@@ -153,6 +154,8 @@ class Trajectory:
             if request.engine == "compiled":
                 raise
             self._control = self._solution = None
+        finally:
+            run_ended()
         self.engine = "scipy" if self._control is None else "compiled"
         if self._control is None:
             self._read(self._solve())
@@ -185,7 +188,10 @@ class Trajectory:
         self._course = SingleCourse(self.system, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        self._solution = solve(self._course, stepper)
+        try:
+            self._solution = solve(self._course, stepper)
+        finally:
+            run_ended()
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:

@@ -8,20 +8,20 @@ import re
 import sys
 import textwrap
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
 from compartmental.blocks.expressions import as_count
+from compartmental.engine.progress import as_part
 from compartmental.errors import CompartmentalError, ModelError, SolverError, require
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
-Progress = bool | Callable[[int, int], object] | None
-_MOST_IN_FLIGHT, _QUIET_FOR = 128, 0.5
+_MOST_IN_FLIGHT = 128
 _OF_THE_WORK = "_raised_by_the_work"
 _STOPPED = "The executor's workers stopped before the work was done"
 
@@ -37,17 +37,26 @@ def share_out(
     pieces: Iterable[Piece],
     executor: Any,
     threads: int,
+    partly: Callable[[Piece, float], object] | None = None,
 ) -> Iterator[tuple[Piece, Result]]:
-    """Each piece with its result, as they finish. `work` should give up once its event is set."""
+    """Each piece with its result, as they finish. `work` should give up once its event is set.
+
+    `partly` hears what `work` tells `piece_reached`, unless an executor does the work.
+    """
     stop = threading.Event()
+
+    def here(piece: Piece) -> Result:
+        with as_part(stop, partly and partial(partly, piece)):
+            return work(piece, stop)
+
     if executor is None and threads == 1:
-        yield from ((piece, work(piece, stop)) for piece in pieces)
+        yield from ((piece, here(piece)) for piece in pieces)
         return
     submit: Callable[[Piece], Future[Result]]
     with ExitStack() as stack:
         if executor is None:
             pool = stack.enter_context(ThreadPoolExecutor(threads))
-            limit, submit = 2 * threads, lambda piece: pool.submit(work, piece, stop)
+            limit, submit = 2 * threads, lambda piece: pool.submit(here, piece)
         else:
             limit, submit = _MOST_IN_FLIGHT, _submitter(executor, work, stop)
         explained = nullcontext if executor is None else _explained
@@ -113,7 +122,8 @@ def _as_task(
     """Runs on the executor's worker, and marks the work's own errors as such."""
     stop = stop or _DaskCancellation()
     try:
-        result = work(piece, stop)
+        with as_part(stop, None):
+            result = work(piece, stop)
     except Exception as error:
         vars(error)[_OF_THE_WORK] = True
         raise
@@ -156,32 +166,3 @@ def _explained() -> Iterator[None]:
                 "locks in them, or leave out executor= to use threads."
             ) from error
         raise SolverError(f"{_STOPPED} ({said}).") from error
-
-
-@contextmanager
-def tracking(progress: Progress, total: int, label: str) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with each amount done. Slow work on a terminal has a bar."""
-    began, done = time.monotonic(), 0
-    shown = progress is True or (
-        progress is None and sys.stderr is not None and sys.stderr.isatty()
-    )
-    bars: list[Any] = []
-
-    def advance(amount: int) -> None:
-        nonlocal done
-        done += amount
-        if callable(progress):
-            progress(done, total)
-        elif shown and not bars and (progress or time.monotonic() - began > _QUIET_FOR):
-            from rich.console import Console
-            from rich.progress import Progress as Bar
-
-            bars.append(
-                stack.enter_context(Bar(console=Console(stderr=True), transient=not progress))
-            )
-            bars[0].add_task(label, total=total)
-        for bar in bars:
-            bar.update(bar.task_ids[0], completed=done)
-
-    with ExitStack() as stack:
-        yield advance

@@ -18,7 +18,7 @@ from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.core import Core, run_of
-from compartmental.engine.workers import Progress, tracking
+from compartmental.engine.progress import Progress, tracking
 from compartmental.errors import (
     CompartmentalError,
     DataError,

@@ -15,11 +15,12 @@ from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.events import skipped_events
+from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.stochastic.gillespie import CompiledMover, Kernel
 from compartmental.engine.stochastic.jumps import Jumps
 from compartmental.engine.stochastic.replicates import Mover, Replicates
 from compartmental.engine.trajectory import Request
-from compartmental.engine.workers import Progress, share_out, thread_count, tracking
+from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.delays import check_delays
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
@@ -92,12 +93,18 @@ def sample(
     ]
     # NumPy's steps hold the interpreter's lock, so threads would only take turns.
     workers = thread_count(threads) if threads or _kernel(system, method) else 1
-    results = share_out(run_block, blocks, executor, min(workers, len(blocks)))
+    results = share_out(
+        run_block,
+        blocks,
+        executor,
+        min(workers, len(blocks)),
+        lambda x, n: advance.partly(x.first, n),
+    )
     with tracking(progress, count, "Sampling") as advance, closing(results):  # type: ignore[type-var]
         for block, tables in results:
             for whole, part in zip((states, settings), tables, strict=True):
                 whole[:, block.first : block.first + block.size] = part.transpose(1, 2, 0)
-            advance(block.size)
+            advance(block.size, block.first)
     inputs: list[Any] = list(given)
     for slot, values in zip(
         sorted(system.slot[n] for n in system.blueprint.reassigned), settings, strict=True

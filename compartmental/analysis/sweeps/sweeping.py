@@ -27,8 +27,9 @@ from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.course_batch import CourseBatch, courses_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
+from compartmental.engine.progress import Progress, piece_reached, tracking
 from compartmental.engine.trajectory import Request, burn_in, make_request
-from compartmental.engine.workers import Progress, share_out, thread_count, tracking
+from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System, check_value
 from compartmental.errors import (
@@ -120,7 +121,10 @@ def sweep(
     failures: dict[int, str] = {}
     negative = doubted = 0
     first_doubt = count, ""
-    results = share_out(measure_piece, pieces(), executor, 1 if count <= size else workers)
+    workers = 1 if count <= size else workers
+    results = share_out(
+        measure_piece, pieces(), executor, workers, lambda x, n: advance.partly(x.first, n)
+    )
     with tracking(progress, count, "Sweeping") as advance, closing(results):  # type: ignore[type-var]
         for piece, done in results:
             values[piece.first : piece.first + done.values.shape[1]] = done.values.T
@@ -128,7 +132,7 @@ def sweep(
             negative += done.negative
             doubted += len(done.doubts)
             first_doubt = min([first_doubt, *done.doubts.items()])
-            advance(done.values.shape[1])
+            advance(done.values.shape[1], piece.first)
     for measure, column in zip(chosen, values.T, strict=not inner):
         if (
             isinstance(measure, R0)
@@ -196,6 +200,7 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     for at in np.flatnonzero(np.isnan(values[0])).tolist():
         if stop.is_set():
             break
+        piece_reached(at)
         setting = {name: float(column[at]) for name, column in columns.items()}
         with held_warnings(ModelWarning) as held:
             values[:, at], reason, warned = _measure_alone(model, setting, measures, request)

@@ -22,6 +22,7 @@ from compartmental.engine.delay_plan import (
     longest_stride,
 )
 from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.progress import run_reached
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.solution import shown
 from compartmental.engine.stepping import MOST_STEPS
@@ -86,7 +87,11 @@ class Shortcut:
                 while status == RUNNING and tries < MOST_STEPS:
                     runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
                     status = runner.memory[Register.STATUS]
-                    tries += machine.budget * (status == RUNNING)
+                    if status == RUNNING:
+                        tries += machine.budget
+                        run_reached(
+                            runner.memory[[Register.START, Register.ELAPSED]].sum(), start, end
+                        )
                 if status != DONE:
                     return runner, None
                 inputs[dynamics.epoch_slot] = high

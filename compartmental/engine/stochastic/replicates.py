@@ -10,6 +10,7 @@ import numpy as np
 
 from compartmental.blocks.events import Event
 from compartmental.engine.events import LOTS, Course, Lanes
+from compartmental.engine.progress import piece_reached
 from compartmental.engine.stochastic.jumps import Jumps, refusal
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
@@ -46,7 +47,7 @@ class Replicates(Course):
         start: float,
         random: np.random.Generator,
     ):
-        self.jumps, self.random, self._times = jumps, random, times
+        self.jumps, self.random, self._times, self._began = jumps, random, times, start
         initial = np.array(jumps.system.initial_state(given))
         state = rounded(np.repeat(initial[:, None], count, axis=1), random)
         super().__init__(jumps.system, given, state, start, float(times[-1]))
@@ -91,6 +92,7 @@ class Replicates(Course):
                 if (arrived := behind & (self.time >= self.stop)).any():
                     self.arrive(arrived)
                     resting |= arrived
+            piece_reached(self.count * (moment - self._began) / (self.end - self._began or 1.0))
             states[row] = self.state[kept]
             for at, slot in enumerate(slots):
                 settings[row, at] = self.inputs[slot]
@@ -107,6 +109,7 @@ class Replicates(Course):
                 until = np.minimum(self.stop, moment)
             if (self.time >= until).all():
                 return
+            piece_reached(float((self.time - self._began).sum()) / (end - self._began))
             if steps > 2_000_000:
                 ahead = np.where(
                     self.time < until, (end - self.time) / (self.time - before + 1e-300), 0.0
