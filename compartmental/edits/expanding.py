@@ -11,7 +11,7 @@ from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewr
 from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import ONE, Expression, Operation, Value, as_value, product
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
-from compartmental.blocks.marks import FlowReference, Place, Within, whole_of
+from compartmental.blocks.marks import FlowReference, Place, RateOf, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
@@ -23,6 +23,7 @@ from compartmental.blocks.quantities import (
 )
 from compartmental.blocks.strains import Strains
 from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.edits.births import with_births
 from compartmental.edits.breakthrough import uncopied_infections
 from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
@@ -69,10 +70,16 @@ class Expansion(NamedTuple):
 @collector_paused()
 def expand(recipe: Recipe, *, carrying: bool = True) -> Expansion:
     """Without `carrying`, which is only for showing, people do not take their levels along."""
+    base, doubts = with_births(recipe.base)
+    found = _expanded(attrs.evolve(recipe, base=base), carrying)
+    return found._replace(doubts=[*found.doubts, *doubts])
+
+
+def _expanded(recipe: Recipe, carrying: bool) -> Expansion:
     base = recipe.base
     if base.stays:
         rest = Blueprint(block for name, block in base.blocks.items() if name not in base.stays)
-        plain = expand(attrs.evolve(recipe, base=rest), carrying=carrying)
+        plain = _expanded(attrs.evolve(recipe, base=rest), carrying)
         blueprint, unended = with_stays(plain.blueprint, plain.places, base.stays.values())
         return plain._replace(blueprint=blueprint, doubts=[*plain.doubts, *unended])
     if base.levels:
@@ -92,8 +99,10 @@ def expand(recipe: Recipe, *, carrying: bool = True) -> Expansion:
 
 def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
     base, splits = recipe.base, recipe.splits
+    held = operations(x for block in base.blocks.values() for x in block.expressions())
+    follows_flows = base.follows_flows or RateOf in map(type, held)
     if not splits:
-        return Expansion(with_fluxes(base, {}) if base.follows_flows else base)
+        return Expansion(with_fluxes(base, {}) if follows_flows else base)
     contacts = Contacts(base := with_shared_pasts(base))
     doubts = Doubts(base, contacts)
     mixing = any(split.mixing for split in splits)
@@ -128,7 +137,7 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
     blueprint = with_mean_forces(Blueprint(blocks, complete=True), places, forces, stratified)
     if recipe.removed or _has_own_formulae(base):
         blueprint = without_members(blueprint, places, recipe)
-    if base.follows_flows:
+    if follows_flows:
         blueprint = with_fluxes(blueprint, places)
     return Expansion(blueprint, places, doubts.messages, idle)
 
