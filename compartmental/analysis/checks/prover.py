@@ -28,7 +28,7 @@ from compartmental.blocks.traversal import Substitution, with_args, written_size
 from compartmental.network.blueprint import Blueprint
 
 _RATIONAL = ("add", "mul", "neg", "div", "ratio")
-_LARGEST_EXPRESSION, _MOST_CASES, _MOST_BOUNDED = 150, 64, 8
+_LARGEST_EXPRESSION, _MOST_CASES, _MOST_BOUNDED, _BUDGET = 150, 64, 8, 5000
 _NONE: frozenset[str] = frozenset()
 
 
@@ -39,6 +39,8 @@ class Prover:
         self._zeros: dict[int, tuple[Expression, frozenset[str]]] = {}
         self._poles: dict[int, tuple[Expression, frozenset[str]]] = {}
         self._cases_left = 0
+        self._budget = _BUDGET + _LARGEST_EXPRESSION * len(blueprint.flows)
+        """How many parts of expressions may still go to SymPy. Intervals cost nothing."""
 
     def non_negative(
         self, expression: Expression, *, empty: str | None = None, given: Condition | None = None
@@ -129,11 +131,13 @@ class Prover:
             within = empty if expression.op == "add" else None
             if all(self._by_cases(arg, facts, within) for arg in expression.args):
                 return True
-        if written_size(expression, _LARGEST_EXPRESSION) > _LARGEST_EXPRESSION:
+        size = written_size(expression, _LARGEST_EXPRESSION)
+        if size > min(_LARGEST_EXPRESSION, self._budget):
             return False
         singular = empty is not None and empty in self.poles(expression)
         at_edge = Intervals(self._blueprint, {empty: (0.0, 0.0)} if empty and not singular else {})
         if (choice := _first_choice(expression)) is None:
+            self._budget -= size
             return _RationalForm(at_edge, empty, singular).is_non_negative(expression, facts)
         condition, then, otherwise = _as_choice(choice)
         may_fail, may_hold = at_edge(condition)[0] == 0, at_edge(condition)[1] == 1

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import sympy
 
 from compartmental.analysis.r0.disease_free import Hold
@@ -16,6 +17,7 @@ from compartmental.analysis.r0.infected_subsystem import Changes, Transmission
 from compartmental.analysis.r0.point import Point
 from compartmental.analysis.r0.result import equal_cycles
 from compartmental.blocks.traversal import written_size
+from compartmental.equations.evaluation import Array
 from compartmental.equations.symbolic import OverBudget, Symbolic, Translator
 from compartmental.equations.system import Given
 from compartmental.equations.values import Written
@@ -23,11 +25,13 @@ from compartmental.errors import ModelError
 
 _LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO = 4, 250, 4000, 60
 _BUDGET = 3000
+_INTERLOCKING = "its cycles of infection interlock, so R0 is the root of a polynomial"
 Sparse = dict[tuple[int, int], Symbolic]
 
 
 def closed_form(point: Point) -> Symbolic:
     """In the parameters, and in any compartment whose disease-free level has no formula itself."""
+    _refuse_interlocking(point.generation[1])
     try:
         return _closed_form(point)
     except OverBudget:
@@ -54,6 +58,15 @@ def _closed_form(point: Point) -> Symbolic:
             long = [x for x in formula.atoms(sympy.Rational) if x.q > 1e9]
             return formula.xreplace({x: sympy.Float(x) for x in long})
     raise _no_formula("its rates are singular at the disease-free state")
+
+
+def _refuse_interlocking(K: Array) -> None:
+    """Cycles that interlock at these values do so in general, which saves all the algebra."""
+    graph = nx.DiGraph(list(zip(*K.nonzero(), strict=True)))
+    for group in map(sorted, nx.strongly_connected_components(graph)):
+        rank = np.linalg.matrix_rank(part := K[np.ix_(group, group)], 1e-9 * part.max())
+        if len(group) > 2 and rank > 1 and not equal_cycles(graph.subgraph(group)):
+            raise _no_formula(_INTERLOCKING)
 
 
 def _no_formula(reason: str) -> ModelError:
@@ -178,7 +191,7 @@ def _of_one_group(K: Sparse, graph: Any) -> Symbolic:
     if _has_rank_one(K, nodes):
         return sympy.Add(*[K[node, node] for node in nodes])
     if len(nodes) > 2:
-        raise _no_formula("its cycles of infection interlock, so R0 is the root of a polynomial")
+        raise _no_formula(_INTERLOCKING)
     a, b, c, d = (K.get((row, column), 0) for row in nodes for column in nodes)
     return (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
 

@@ -66,7 +66,7 @@ class ManyPoints:
         self._transmission, self._levels, self._time = transmission, levels, time
 
     def __call__(self, given: Sequence[Any], count: int) -> tuple[Array, Any]:
-        """R0, and whether it is in doubt. Each of `given` is a number, or has one for each point."""
+        """R0, and whether it is in doubt. Each of `given` is a number, or an array by point."""
         doubted = np.empty(count, dtype=bool)
         values, size = np.empty(count), _MOST_NUMBERS // len(self._transmission.system.states) ** 2
         for first in range(0, count, size):

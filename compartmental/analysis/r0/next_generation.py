@@ -296,8 +296,8 @@ def _formula(point: Point, period: object, is_growing: bool) -> Any:
         raise ModelError("There is no closed formula for R0 with period=. Use .r0.")
     if len(point.state) > _MOST_IN_A_FORMULA:
         raise ModelError(
-            f"There is no closed formula for this model's R0: it has more than {_MOST_IN_A_FORMULA} "
-            "compartments. Use .r0."
+            f"There is no closed formula for this model's R0: it has more than "
+            f"{_MOST_IN_A_FORMULA} compartments. Use .r0."
         )
     from compartmental.analysis.r0.formula import closed_form
 

@@ -38,7 +38,7 @@ def perron_root(F: Any, V: Any) -> float:
 
 
 def _factors(matrix: Any) -> Any:
-    """None unless it is a non-singular M-matrix, whose pivots are positive with no row exchanged."""
+    """None unless it is a non-singular M-matrix, whose pivots are all positive."""
     from scipy.sparse.linalg import splu
 
     try:
