@@ -55,9 +55,9 @@ def many_points(
         and set(system.states) - set(transmission.infected) <= at.keys() <= set(system.states)
     ):
         return None
-    levels = at and [
-        as_number(at.get(name, 0.0), f"The level of {name!r}") for name in system.states
-    ]
+    levels = (
+        [as_number(at.get(x, 0.0), f"The level of {x!r}") for x in system.states] if at else None
+    )
     return ManyPoints(transmission, levels, 0.0 if time is None else as_number(time, "The time"))
 
 

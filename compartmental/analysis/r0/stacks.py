@@ -67,7 +67,9 @@ def settle_linear(rates_at: Callable[[Array], Array], slopes: Stack, start: Arra
     state, step = start.copy(), 30 / gross.max(axis=(0, 1))
     for _ in range(_MOST_STEPS):
         rates, nothing = rates_at(state), NEGLIGIBLE * sizes
-        resting = np.abs(rates) <= by_columns(gross, AT_REST * (np.abs(state) + 1e-3 * nothing))
+        resting: Any = np.abs(rates) <= by_columns(
+            gross, AT_REST * (np.abs(state) + 1e-3 * nothing)
+        )
         resting = (resting | ((np.abs(state) <= nothing) & (rates * state < 0))).all(axis=0)
         if resting.all():
             break

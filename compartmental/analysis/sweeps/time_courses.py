@@ -43,7 +43,7 @@ class TimeCourses(Sweep):
         if measure is None and len(self._labels) > 1:
             raise ModelError(f"Say which time course you mean, such as {self._labels[0]!r}.")
         courses = self[self._labels[0] if measure is None else measure].reshape(-1, len(self.t))
-        failed = np.isnan(courses).any(axis=1)
+        failed: Any = np.isnan(courses).any(axis=1)
         if failed.any():
             reason = next(iter(self.failures.values()))
             if failed.all():

@@ -53,7 +53,7 @@ class Together:
         doubts = np.zeros(values.shape, dtype=bool)
         for row, number in self._numbers.items():
             values[row], doubts[row] = number(given, count)
-        alone = np.isnan(values).any(axis=0)
+        alone: Any = np.isnan(values).any(axis=0)
         doubted = np.flatnonzero(doubts.any(axis=0) & ~alone).tolist()
         alone[doubted[:1]] = True  # for the words of its doubt
         values[:, alone] = np.nan

@@ -33,7 +33,7 @@ def courses_for(system: System, nodes: Sequence[Node], times: Array) -> CourseBa
     distinct = tuple(np.unique(times).tolist())
     outputs = tuple(Output("course", node, times=distinct) for node in recorded)
     batch = system.cached(batch_for, outputs, batch_width())
-    return batch and CourseBatch(batch, len(recorded), rest, times)
+    return None if batch is None else CourseBatch(batch, len(recorded), rest, times)
 
 
 class CourseBatch:

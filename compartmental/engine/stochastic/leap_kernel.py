@@ -72,7 +72,8 @@ class LeapWriter(Writer):
 
     def _least(self, values: Iterable[Real]) -> Real:
         """NaN is passed over."""
-        return reduce(lambda low, x: x.at_most(low), values, self._code.real(math.inf))
+        least: Real = reduce(lambda low, x: x.at_most(low), values, self._code.real(math.inf))
+        return least
 
     def _change(self, channel: Channel, yields: Sequence[Real]) -> Change:
         """That of one firing, on average."""
