@@ -22,6 +22,7 @@ import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
 from compartmental.engine.fields import CORNERS, DelayedField, Field
+from compartmental.engine.windows import lookout_rates
 from compartmental.equations.delays import hidden_states, past_nodes
 from compartmental.equations.derivatives import derivative_along
 from compartmental.equations.evaluation import PointFunction, evaluate_arrays, point_function
@@ -33,6 +34,8 @@ _STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
 PARALLEL = 1e-6
 """How nearly two gaps must grow in proportion, on both sides, to be those of one surface."""
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
+_RESTATING = ("refined", "expm1", "log1p")
+"""These only give more digits of a formula that stands beside them."""
 
 
 class TimedSwitch(NamedTuple):
@@ -68,8 +71,9 @@ class Surface(NamedTuple):
 
 class Discontinuities:
     @collector_paused()
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, stops_at_floors: bool = False) -> None:
+        """A floor of the state may jump very often, so it is a surface only if that is asked."""
+        self.system, self._stops_at_floors = system, stops_at_floors
         self.epoch_slot = len(system.settable)
         self.epoch = system.tape.given(self.epoch_slot, REGIME)
         self.clocks: list[TimedSwitch] = []
@@ -103,13 +107,18 @@ class Discontinuities:
         self.derivatives = self.freeze([*system.derivatives, *hidden.rates])
         self.states = [system.tape.state(at) for at in range(len(self.derivatives))]
         """The compartments, and then the states that fixed stays need."""
-        self.hidden = hidden.initial
+        self.hidden = list(hidden.initial)
         self.triggered = [event for event in blueprint.events.values() if event.when is not None]
         self.triggers = self.freeze(
             system.lower(e.when for e in self.triggered if e.when is not None)
         )
+        sides = [x for surface in self.surfaces for x in surface[:2]]
+        self.lookouts = lookout_rates([*self.derivatives, *signals, *sides])
+        """The rate of one more hidden state, if the model may have a window."""
+        self.states += [system.tape.state(len(self.states)) for _ in self.lookouts]
+        self.hidden += [0.0] * len(self.lookouts)
         # An output's condition need not stop the solver, unless the run may slide along it.
-        self._watched = _states_in([x for surface in self.surfaces for x in surface[:2]])
+        self._watched = _states_in(sides)
         self.freeze(system.lower([*blueprint.forcings.values(), *blueprint.observables.values()]))
         self._watched = set()
         if self._may_hide_features:
@@ -185,7 +194,7 @@ class Discontinuities:
                 return self._is_linear(node.args[0])
             if node.op in ("div", "ratio"):
                 return not any(map(could_bump, ordered(node.args[1:], mask=TIME)))
-            return node.op in LINEAR_OPS
+            return node.op in LINEAR_OPS or node.op in _RESTATING
 
         # A history limits the steps by itself, so what is recalled counts as a compartment.
         rates = [*self.derivatives, *self.taps.values()]
@@ -200,7 +209,7 @@ class Discontinuities:
         tape = self.system.tape
         nodes = [n for n in ordered(self.derivatives, mask=TIME) if not n.depends & STATE]
         for node in nodes:
-            is_curved = node.op not in (*LINEAR_OPS, "sin", "cos", "floor", "recall")
+            is_curved = node.op not in (*LINEAR_OPS, *_RESTATING, "sin", "cos", "floor", "recall")
             if is_curved or (node.op == "mul" and sum(x.depends >= TIME for x in node.args) > 1):
                 for line in filter(self._is_linear, node.args):
                     if any(part.op == "add" for part in ordered([line], mask=TIME)):
@@ -214,12 +223,26 @@ class Discontinuities:
             args[0], None if op == "floor" else args[1 : len(args) // 2]
         ):
             return tape.apply(op, *self._at_epoch(args[:1]), *args[1:])
+        if op == "floor" and node.depends & STATE and self._stops_at_floors:
+            return self._floor(args[0])
         if op in ("min", "max", "abs") and not node.depends & STATE:
             a, b = args if op != "abs" else (args[0], -args[0])
             if self._add_clock(a - b, (tape.zero,)):
                 first = tape.apply("le" if op == "min" else "ge", *self._at_epoch([a, b]))
                 return tape.apply("where", first, a, b)
         return None
+
+    def _floor(self, x: Node) -> Node | None:
+        """One surface lies at every whole number, and its side says if the floor is even."""
+        call, zero = x.tape.apply, x.tape.zero
+        nearest = call("floor", x + 0.5)
+        is_odd = nearest - 2 * call("floor", 0.5 * nearest)
+        wave = (1 - 2 * is_odd) * call("sin", math.pi * (x - nearest))  # exactly 0 at each
+        falls, rises = (self._comparison(op, wave, zero) for op in ("lt", "gt"))
+        if falls is None or rises is None:
+            return None
+        below_even, below_odd = (call("where", test, x.tape.one, zero) for test in (falls, rises))
+        return nearest - (below_even + is_odd * (below_odd - below_even))
 
     def _comparison(self, op: str, left: Node, right: Node) -> Node | None:
         tape = left.tape
@@ -271,10 +294,13 @@ class Regime:
         self.dynamics = dynamics
         self.sliding, self._ties = sliding, ties
         self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
-        derivatives = self._blend(dynamics.derivatives)
+        derivatives = self._blend([*dynamics.derivatives, *dynamics.lookouts])
         for surface in sliding:
-            if (pin := dynamics.surfaces[surface].pin()) is not None:
-                derivatives[pin[0]] = dynamics.system.tape.zero  # exactly, not by cancellation
+            left, right, _ = dynamics.surfaces[surface]
+            held = _states_in([left, right])
+            if len(held) == 1 and not (left.depends | right.depends) & TIME:
+                # It stands still exactly, and not by cancellation.
+                derivatives[int(held.pop().value)] = dynamics.system.tape.zero
         taps = dict(zip(dynamics.taps, self._blend(list(dynamics.taps.values())), strict=True))
         self.field = (
             DelayedField(derivatives, dynamics.states, taps)
