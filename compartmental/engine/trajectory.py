@@ -20,6 +20,7 @@ from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
 from compartmental.engine.plain_events import NotPlain
+from compartmental.engine.progress import run_ended
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import GONE, Solution
@@ -151,7 +152,10 @@ class Trajectory:
         self.lost: list[Lost] = []
         self._has_returned = False
         self._stops_at_floors = False
-        self._run(request.engine)
+        try:
+            self._run(request.engine)
+        finally:
+            run_ended()
         self.engine = "scipy" if self._control is None else "compiled"
         if system.passages:
             self._clear_dust()
@@ -165,8 +169,12 @@ class Trajectory:
     @property
     def solution(self) -> Solution:
         if self._solution is None and self._is_plain:
-            with suppress(NotPlain):
+            try:
                 self._solution = self._plain_driver().solution()
+            except NotPlain:
+                pass
+            finally:
+                run_ended()
         if self._solution is None:
             self._solve()
         return cast(Solution, self._solution)
@@ -216,7 +224,10 @@ class Trajectory:
         self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        self._solution = solve(self._course, stepper)
+        try:
+            self._solution = solve(self._course, stepper)
+        finally:
+            run_ended()
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:

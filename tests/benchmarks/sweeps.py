@@ -146,7 +146,9 @@ def strata(path):
 
     def rates(_, y, values):
         new = values[0] * y[0] * (contacts @ (y[2] / y.sum(axis=0)))
-        return jnp.stack([-new, new - sigma * y[1], sigma * y[1] - values[1] * y[2], values[1] * y[2]])
+        return jnp.stack(
+            [-new, new - sigma * y[1], sigma * y[1] - values[1] * y[2], values[1] * y[2]]
+        )
 
     def theirs(tolerance):
         def peak(*values):

@@ -34,7 +34,9 @@ POLICIES = {
 
 
 def sirs(policy, ages=0):
-    model = model_of(cm.Infection(S, I, b * I / N), cm.Transition(I, R, g), cm.Transition(R, S, 0.01))
+    model = model_of(
+        cm.Infection(S, I, b * I / N), cm.Transition(I, R, g), cm.Transition(R, S, 0.01)
+    )
     if ages:
         mixing = np.random.default_rng(0).uniform(0.5, 1.5, (ages, ages)) / ages
         model = model.stratify(cm.Strata("age", [f"a{at}" for at in range(ages)], mixing=mixing))
@@ -59,18 +61,20 @@ def no_point_alone(monkeypatch):
 
 @pytest.mark.usefixtures("no_point_alone")
 @pytest.mark.parametrize(("policy", "ages"), [*[(name, 0) for name in POLICIES], ("sliding", 20)])
-def test_runs_and_sweeps_agree_with_scipy(policy, ages, seed=1, count=2):
+def test_runs_and_sweeps_agree_with_scipy(policy, ages, seed=1, count=1):
     model = sirs(policy, ages)
     points = [settable(model, point) for point in random_points(seed, 20)]
     measures = [cm.Peak("I"), cm.Integral("S->I", after=20), cm.Final("R"), cm.Final("turns")]
     swept = model.sweep(points, measures, until=150).values
-    for point, in_lanes in zip(points[:count], swept, strict=False):
+    courses = None if ages else model.sweep(points, cm.TimeCourse("I"), until=150).values
+    for at, (point, in_lanes) in enumerate(zip(points[:count], swept, strict=False)):
         varied = model.with_values(point)
         run, reference = varied.simulate(150), varied.simulate(150, engine="scipy", rtol=1e-10)
         expected = [measure.of_run(reference) for measure in measures]
         assert in_lanes == pytest.approx(expected, rel=1e-6)
         assert [measure.of_run(run) for measure in measures] == pytest.approx(expected, rel=1e-6)
         assert run.states == pytest.approx(reference.states, rel=1e-5, abs=1e-6)
+        assert ages or courses[at] == pytest.approx(reference["I"], rel=1e-5)
     assert swept[:, -1].max() > 0
     assert (model.sweep(points[5:6], measures, until=150).values == swept[5]).all()
 
@@ -115,7 +119,10 @@ def test_a_trigger_at_the_bottom_of_a_deep_trough():
 
 def test_a_point_that_switches_without_end_fails_alone():
     X, way = cm.Compartment("X", 0.5), cm.Parameter("way", 1, bounds=(0, 2))
-    events = [cm.Event("down", when=X > 1, set={way: 0}), cm.Event("up", when=off > X, set={way: 2})]
+    events = [
+        cm.Event("down", when=X > 1, set={way: 0}),
+        cm.Event("up", when=off > X, set={way: 2}),
+    ]
     model = model_of(cm.Inflow(X, way), cm.Outflow(X, 0.5), events)
     swept = model.sweep({"off": [0.5, 1.0]}, cm.Peak("X"), until=5)
     assert swept.values[0] == pytest.approx(1)

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import sympy
 
 from compartmental.analysis.r0.disease_free import Hold
@@ -16,27 +17,30 @@ from compartmental.analysis.r0.infected_subsystem import Changes, Transmission
 from compartmental.analysis.r0.point import Point
 from compartmental.analysis.r0.result import equal_cycles
 from compartmental.blocks.traversal import written_size
-from compartmental.equations.symbolic import Symbolic, Translator
+from compartmental.equations.evaluation import Array
+from compartmental.equations.symbolic import OverBudget, Symbolic, Translator
 from compartmental.equations.system import Given
 from compartmental.equations.values import Written
 from compartmental.errors import ModelError
 
-_MOST_STATES, _LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO = (
-    60,
-    4,
-    250,
-    4000,
-    60,
-)
+_LARGEST_LOOP, _LONGEST_ENTRY, _LONGEST_FORMULA, _SIMPLIFIED_UP_TO = 4, 250, 4000, 60
+_BUDGET = 3000
+_INTERLOCKING = "its cycles of infection interlock, so R0 is the root of a polynomial"
 Sparse = dict[tuple[int, int], Symbolic]
 
 
 def closed_form(point: Point) -> Symbolic:
     """In the parameters, and in any compartment whose disease-free level has no formula itself."""
+    _refuse_interlocking(point.generation[1])
+    try:
+        return _closed_form(point)
+    except OverBudget:
+        raise _no_formula("its rates are too long, or have too many cases") from None
+
+
+def _closed_form(point: Point) -> Symbolic:
     transmission, given, state, r0 = point.transmission, point.given, point.state, point.r0
     system = transmission.system
-    if len(system.states) > _MOST_STATES:
-        raise _no_formula(f"it has more than {_MOST_STATES} compartments")
     algebra = _Algebra(transmission, given, point.time)
     F, V = algebra.slopes(transmission.gains, 1), algebra.slopes(transmission.others, -1)
     numbers = {sympy.Symbol(name): value for name, value in system.parameter_values(given).items()}
@@ -50,8 +54,19 @@ def closed_form(point: Point) -> Symbolic:
         except (ValueError, TypeError):  # SymPy cannot order the 0/0 of an empty population
             continue
         if value.is_real and math.isclose(float(value), r0, rel_tol=1e-7, abs_tol=1e-10):
-            return formula
+            # A measurement with many digits reads better as a decimal than as a fraction.
+            long = [x for x in formula.atoms(sympy.Rational) if x.q > 1e9]
+            return formula.xreplace({x: sympy.Float(x) for x in long})
     raise _no_formula("its rates are singular at the disease-free state")
+
+
+def _refuse_interlocking(K: Array) -> None:
+    """Cycles that interlock at these values do so in general, which saves all the algebra."""
+    graph = nx.DiGraph(list(zip(*K.nonzero(), strict=True)))
+    for group in map(sorted, nx.strongly_connected_components(graph)):
+        rank = np.linalg.matrix_rank(part := K[np.ix_(group, group)], 1e-9 * part.max())
+        if len(group) > 2 and rank > 1 and not equal_cycles(graph.subgraph(group)):
+            raise _no_formula(_INTERLOCKING)
 
 
 def _no_formula(reason: str) -> ModelError:
@@ -67,14 +82,13 @@ class _Algebra:
             for name, definition in blueprint.definitions.items()
             if name not in blueprint.parameters or blueprint.varies(definition)
         }
-        self._translate = Translator(inner, time=blueprint.time_name, exact=True)
+        self._translate = Translator(inner, time=float(time), exact=True, budget=_BUDGET)
         self._infected = [sympy.Symbol(name) for name in transmission.counted]
         self._nobody = dict.fromkeys(map(sympy.Symbol, transmission.infected), sympy.Integer(0))
-        self._moment = {sympy.Symbol(blueprint.time_name): self._translate(time)}
 
     def _rate(self, changes: Changes) -> Symbolic:
         terms = [self._translate(n * self._blueprint.flows[flow].formula) for flow, n in changes]
-        return sympy.Add(*terms).xreplace(self._moment)
+        return sympy.Add(*terms)
 
     def slopes(self, rows: list[Changes], sign: int) -> Sparse:
         entries = {}
@@ -127,7 +141,7 @@ class _Algebra:
             for origin in origins:
                 share = initial[origin] / whole if whole != 0 else sympy.Rational(1, len(origins))
                 start[origin] += share * initial[name]
-        return {sympy.Symbol(name): level.xreplace(self._moment) for name, level in start.items()}
+        return {sympy.Symbol(name): level for name, level in start.items()}
 
 
 def _at(matrix: Sparse, levels: dict[Symbolic, Symbolic]) -> Sparse:
@@ -177,7 +191,7 @@ def _of_one_group(K: Sparse, graph: Any) -> Symbolic:
     if _has_rank_one(K, nodes):
         return sympy.Add(*[K[node, node] for node in nodes])
     if len(nodes) > 2:
-        raise _no_formula("its cycles of infection interlock, so R0 is the root of a polynomial")
+        raise _no_formula(_INTERLOCKING)
     a, b, c, d = (K.get((row, column), 0) for row in nodes for column in nodes)
     return (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
 

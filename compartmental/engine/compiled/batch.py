@@ -11,8 +11,10 @@ import numpy as np
 
 from compartmental.blocks.quantities import bounds_of
 from compartmental.engine.compiled.control import CROSSED, DONE, FAILED, FULL, RUNNING, Register
+from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.compiled.lane_kernels import LaneKernel, Table
 from compartmental.engine.compiled.machines import AMONG_STRATA, Control
+from compartmental.engine.compiled.time_courses import Records
 from compartmental.engine.delay_plan import DelayPlan
 from compartmental.engine.discontinuities import Discontinuities, Regime
 from compartmental.engine.events import Course, Lanes, is_valid
@@ -25,18 +27,22 @@ from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 
 _MOST_CALLS = 50
-_LARGEST_TABLE = 2**19
+_LARGEST_TABLE = 2**20
 """The numbers that a batch works on at once, unless its model is very large."""
 _MOST_PIECES = 1024
 """In the history of each lane. A point that needs more is run alone."""
 
 
 class Output(NamedTuple):
-    """What to keep of a node: its "peak" or its "integral" from a time on, or its "final" value."""
+    """What to keep of a node: its "peak" or its "integral" from a time on, or its "final" value.
+
+    Or else every output is a "course", with the same distinct `times`, and has a row for each.
+    """
 
     kind: str
     node: Node
     after: float = -math.inf
+    times: tuple[float, ...] = ()
 
 
 class BatchResult(NamedTuple):
@@ -52,7 +58,7 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
     regime = dynamics.regime()
     if dynamics.surfaces and not dynamics.is_watchable:
         return None
-    reduced = regime.convert([node for kind, node, _ in outputs if kind != "final"])
+    reduced = regime.convert([output.node for output in outputs if output.kind != "final"])
     # The steps follow the equations, and may be too long for what only an output holds.
     followed = set(ordered(regime.field.outputs))
     own = ordered(reduced, mask=STATE | TIME, stop=followed)
@@ -66,7 +72,7 @@ def batch_for(system: System, outputs: tuple[Output, ...], width: int) -> Batch 
 def _recalls_between_stretches(system: System, outputs: Sequence[Output]) -> bool:
     """Only the kernel can read the histories of many lanes."""
     held = [x for event in system.blueprint.events.values() for x in event.expressions()]
-    finals = [node for kind, node, _ in outputs if kind == "final"]
+    finals = [output.node for output in outputs if output.kind == "final"]
     effects = [x for window in system.cached(DelayPlan).windows for x in window.effects.values()]
     used = ordered([*system.lower(held), *finals, *effects], mask=TIME)
     return any(node.op in ("past", "recall") for node in used)
@@ -97,8 +103,7 @@ class Batch:
         self._reduced = [output for output in outputs if output.kind != "final"]
         self._kernels: dict[Regime, LaneKernel] = {}
         self._kernel = self._kernel_of(system.cached(Discontinuities).regime())
-        self.most_points = 4096 if self._kernel.program else _LARGEST_TABLE // self._kernel.rows.end
-        self.most_points = max(self.most_points, 16)
+        self._at_once = max(_LARGEST_TABLE // self._kernel.rows.end, 16)
         self._hidden = system.cached(Discontinuities).hidden
         self._unsigned = [not block.signed for block in system.blueprint.compartments.values()]
 
@@ -111,6 +116,13 @@ class Batch:
         stop: threading.Event,
     ) -> BatchResult:
         """Each of `given` is a number, or an array with an entry for each point."""
+        if count > self._at_once:
+            parts = []
+            for first in range(0, count, self._at_once):
+                last = min(first + self._at_once, count)
+                some = [x[first:last] if isinstance(x, np.ndarray) else x for x in given]
+                parts.append(self.run(some, last - first, span, asked, stop))
+            return BatchResult(*map(np.hstack, zip(*parts, strict=True)))
         with np.errstate(all="ignore"):
             initial = stacked(evaluate_arrays(self._system.initial_nodes, 0.0, (), given), count)
             scale = np.where(initial != 0, np.abs(initial), 1.0).min(axis=0).clip(max=1.0)
@@ -163,21 +175,27 @@ class Batch:
             registers[Register.ATOL] *= AMONG_STRATA
         course = _Lanes(system, given, state, start, end)
         switches, futile, crossings = course.switches, np.zeros(course.count), 0
+        recorded = [output.node for output in self._outputs if output.times]
+        records = Records(recorded, self._outputs[0].times, table.whole.shape[1])
         course.arrive(course.everyone)
+        records.note(course, course.everyone)
         self._count(course, table.results, course.everyone, is_first=True)
         while (moving := course.sound & (course.time < end)).any() and not stop.is_set():
             course.depart(moving)
             while (left := switches.depart(moving)).any():
                 course.depart(left)  # the end of a slide may set off an event
             moving &= course.sound
-            for _, _, after in self._reduced:
+            for _, _, after, _ in self._reduced:
                 course.stop[(course.time < after) & (after < course.stop)] = after
             registers[Register.START] = course.time
             registers[Register.SPAN], registers[Register.ELAPSED] = course.stop - course.time, 0.0
             table.sides[:] = 1.0 if state.min() >= 0 else sides_of(state, peaks, control.atol)
             crossed = np.zeros((len(course.dynamics.surfaces), course.count), dtype=bool)
             for regime, lanes in switches.regimes(moving):
-                crossed |= self._stretch(course, table, regime, lanes, stop)
+                try:
+                    crossed |= self._stretch(course, table, records, regime, lanes, stop)
+                except Declined:
+                    course.sound &= ~lanes
             cut = crossed.any(axis=0)
             np.copyto(course.time, course.stop, where=moving & ~cut)
             if cut.any():
@@ -187,8 +205,11 @@ class Batch:
                 course.sound &= (futile <= 1) & (crossings < MOST_CROSSINGS)
             switches.arrive(crossed)
             course.arrive(moving & course.sound)
+            records.note(course, moving)
             self._count(course, table.results, moving)
         values = self._read(course, table.results)
+        values = records.rows(course.count) if recorded else values
+        values[:, ~(course.sound & np.isfinite(values).all(axis=0))] = np.nan
         negative = (state < -1e-6 * peaks)[: len(self._unsigned)][self._unsigned].any(axis=0)
         if all(self._unsigned):
             highest = peaks[: len(self._unsigned)].max(axis=0)
@@ -196,7 +217,13 @@ class Batch:
         return BatchResult(values, negative & course.sound), registers
 
     def _stretch(
-        self, course: _Lanes, home: Table, regime: Regime, who: Lanes, stop: threading.Event
+        self,
+        course: _Lanes,
+        home: Table,
+        records: Records,
+        regime: Regime,
+        who: Lanes,
+        stop: threading.Event,
     ) -> Lanes:
         """Take some runs to their next stop or crossing. Gives the surfaces that each crossed."""
         kernel, history = self._kernel_of(regime), course.delays and course.delays.history
@@ -208,7 +235,8 @@ class Batch:
         status = table.registers[Register.STATUS]
         status[:] = np.where(who, RUNNING, FAILED)
         for _ in range(_MOST_CALLS):
-            kernel.advance(table.whole, *((history.address, history.capacity) if history else ()))
+            past = (history.address, history.capacity) if history else ()
+            kernel.advance(table.whole, records.arguments, past)
             if history and (full := status == FULL).any() and history.capacity < _MOST_PIECES:
                 history.grow()
                 status[full] = RUNNING
@@ -227,7 +255,7 @@ class Batch:
         is_held = (amounts != state).any()
         members = [system.position[name] for p in system.passages for name in p.names]
         amounts[members] = amounts[members].clip(0)
-        for row, (kind, node, _) in zip(values, self._outputs, strict=True):
+        for row, (kind, node, *_) in zip(values, self._outputs, strict=True):
             for regime, who in () if pasts_in([node]) else course.switches.regimes(course.sound):
                 nodes = regime.convert([node]) if course.dynamics.surfaces else [node]
                 [last] = evaluate_arrays(nodes, end, amounts, inputs)
@@ -237,13 +265,12 @@ class Batch:
                 np.copyto(row, last, where=who & (kind != "integral"))
             if kind != "final":
                 row[:] = np.maximum(row, next(reduced))
-        values[:, ~(course.sound & np.isfinite(values).all(axis=0))] = np.nan
         return values
 
     def _count(self, course: Course, results: Array, who: Lanes, *, is_first: bool = False) -> None:
         """Add the cohorts that have left a fixed stay, and start afresh as a burn-in ends."""
         departed = course.delays.departed if course.delays else []
-        for row, (kind, node, after) in zip(results, self._reduced, strict=True):
+        for row, (kind, node, after, _) in zip(results, self._reduced, strict=True):
             for exodus in departed if kind == "integral" else ():
                 row += exodus.added_to(course.dynamics.freeze([node])[0])
             if is_first or after > -math.inf:

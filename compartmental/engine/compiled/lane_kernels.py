@@ -34,10 +34,13 @@ class LaneKernel:
         program = None if field.large else Program(field, nodes)
         self.program = program if program and program.cost <= LARGEST_UNROLLED else None
         if self.program:
-            self.rows, self._kernel = rows_of(self.program), rodas_kernel(self.program, kinds, width)
+            self.rows, self._kernel = (
+                rows_of(self.program),
+                rodas_kernel(self.program, kinds, width),
+            )
             return
-        if field.signals:
-            raise Declined("The runs of a large model with delays cannot share a batch.")
+        if field.signals or "course" in kinds:
+            raise Declined("A large model's batch can keep no history and no time course.")
         packing, self.width = Packing(field.layers, lane_width()), 1
         outputs = Outputs(nodes, kinds, packing) if nodes else None
         self._parts = [(field.layers, packing)]
@@ -62,10 +65,10 @@ class LaneKernel:
             coefficients[: packing.weight_count, lanes] = weights
             coefficients = coefficients[packing.weight_count :]
 
-    def advance(self, whole: Array, *past: int) -> None:
+    def advance(self, whole: Array, records: Sequence[int], past: Sequence[int]) -> None:
         first = whole.ctypes.data, whole.shape[1], whole.shape[1], _TRIES_PER_CALL
         if self.program:
-            self._kernel(*first, 0, 0, 0, 0, *past)
+            self._kernel(*first, 0, *records, *past)
         else:
             memory = large.aligned_zeros(self._room)
             self._kernel(*first, memory.ctypes.data, self._places.ctypes.data)

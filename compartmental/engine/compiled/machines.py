@@ -80,7 +80,9 @@ class Machine:
             self._packing = Packing(self._field.layers, lane_width())
             self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
-            self._outputs = outputs = Outputs(field.watched, kinds, self._packing) if kinds else None
+            self._outputs = outputs = (
+                Outputs(field.watched, kinds, self._packing) if kinds else None
+            )
             self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
             self._places = (outputs or self._packing).places.ctypes.data
             self.watch_row = large.memory_size(self._packing)

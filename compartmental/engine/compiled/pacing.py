@@ -43,10 +43,10 @@ class Pace:
 
     def __init__(self, registers: Registers, history: Recalling | None) -> None:
         self._registers, get = registers, registers.get
-        self._start, self._elapsed = get(Register.START), get(Register.ELAPSED)
+        self.start, self._elapsed = get(Register.START), get(Register.ELAPSED)
         self._span, self._wanted = get(Register.SPAN), get(Register.STEP)
         self._wanted = self._wanted.at_most(get(Register.LONGEST))
-        self.t, self.left = self._start + self._elapsed, self._span - self._elapsed
+        self.t, self.left = self.start + self._elapsed, self._span - self._elapsed
         self.running, reach = is_running(registers), None
         if history:
             reach = history.reach(self.t, self.running)
@@ -58,19 +58,26 @@ class Pace:
 
     def time_at(self, fraction: Real) -> Real:
         """Rounded as the time of a crossing will be."""
-        return self._start + (self._elapsed + fraction * self.h)
+        return self.start + (self._elapsed + fraction * self.h)
 
     def cut(self, fraction: Real, crossed: Mask) -> None:
         """End the step early, at a crossing. `taken` is the length that is left of it."""
         self.taken, self._crossed = fraction * self.h, crossed
         self._is_final &= ~crossed
 
+    @property
+    def end(self) -> Real:
+        return self.start + self._reached
+
+    @property
+    def _reached(self) -> Real:
+        return self._is_final.select(self._span, self._elapsed + self.taken)
+
     def finish(self, error: Real, accepted: Mask) -> None:
         """Move on, choose the next step and set the status. `error` is squared and weighted."""
         put, done = self._registers.put, accepted & self._is_final
         following = next_step(self.h, error, accepted)
-        elapsed = self._is_final.select(self._span, self._elapsed + self.taken)
-        put(Register.ELAPSED, elapsed, accepted)
+        put(Register.ELAPSED, self._reached, accepted)
         put(Register.STEP, done.select(following.at_least(self._wanted), following), self.running)
         is_stuck = self.running & is_too_short(following, self._elapsed, self._span)
         put(Register.STATUS, FAILED, is_stuck)

@@ -15,6 +15,7 @@ from compartmental.engine.compiled.machines import Control, Runner, machine_for
 from compartmental.engine.compiled.stepper import recorded_steps
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.plain_events import NotPlain, PlainCourse, are_plain
+from compartmental.engine.progress import run_reached
 from compartmental.engine.solution import Segment, Solution, shown, standing
 from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS, MOST_STEPS
 from compartmental.equations.evaluation import Array
@@ -37,7 +38,7 @@ class PlainDriver:
         self.runner = Runner(control, course.dynamics.longest_step(given, start, end))
         self.methods: dict[str, None] = {}
         self._segments: list[Segment] | None = None
-        self._span = end - start
+        self._start, self._span = start, end - start
 
     def states(self, times: Array) -> Array:
         self._length = machine_for(self._course.dynamics.regime().field).length
@@ -107,10 +108,12 @@ class PlainDriver:
             inputs = course.inputs.copy()
             for steps in recorded_steps(runner, machine, began, stop, 4096):
                 self._segments.append(Segment(steps, float(steps.edges[-1]), regime, inputs))
+                run_reached(self._segments[-1].end, self._start, course.end)
         elif machine.length == self._length:
             due, output = bisect_left(self._times, stop), self._listed + 8 * (len(self._times) + 1)
             for _ in range(0, MOST_STEPS, machine.budget):
                 runner.advance(machine.budget, 0, self._listed, due, output)
+                run_reached(began + memory[Register.ELAPSED], self._start, course.end)
                 if memory[Register.STATUS] != RUNNING:
                     break
         course.point = runner.part(0).copy()

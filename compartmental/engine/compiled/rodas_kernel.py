@@ -30,9 +30,10 @@ from compartmental.engine.compiled.emitter import (
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.pacing import Curve, Pace, is_running
 from compartmental.engine.compiled.program import Program
-from compartmental.engine.compiled.reductions import KINDS, Reductions
+from compartmental.engine.compiled.reductions import Reductions
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
 from compartmental.engine.compiled.tableaus import RODAS_TIMES
+from compartmental.engine.compiled.time_courses import Recorder
 from compartmental.engine.history import LOBATTO, PROBE, TERMS
 from compartmental.engine.solution import GONE
 from compartmental.equations.tape import STATE, Node, ordered
@@ -66,6 +67,7 @@ def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any
     says for each of the program's outputs whether its "peak" or its "integral" is kept, or whether
     it is watched for a crossing. With one lane and nothing to keep, it writes the state at `times`;
     or, given no times, records each step.
+    A "course" is written to `output` at `times`, in every lane: see `time_courses.py`.
     With delays it takes a history too, and stops with the status `FULL` if that must grow.
     """
     structure = "small", program.structure, tuple(reductions), width
@@ -96,6 +98,7 @@ class _Writer:
                 self._history.move_to(first)
             with code.each(0, self._rows.end) as row:
                 self._local[row * width] = memory[row * stride + first]
+            self._recorder = Recorder(self._outputs[1:], stride, first)
             tries = Variable(code.count(0))
             with code.loop(lambda: is_running(self).any() & (tries.value < budget)):
                 self._try_step()
@@ -142,7 +145,10 @@ class _Writer:
             reductions.keep(accepted)
             if crossings:
                 crossings.keep(accepted)
-            if self.code.width == 1 and set(kinds).isdisjoint(KINDS):
+            if courses := [curve_of([at]) for at, kind in enumerate(kinds) if kind == "course"]:
+                taken = t, pace.taken, pace.end
+                self._recorder.record(courses, pace.start, taken, pace.running, accepted)
+            if self.code.width == 1 and set(kinds) <= {WATCHED}:
                 self._write(step, pace, part)
             self._advance(judge, accepted)
             if self._history:

@@ -15,7 +15,15 @@ from typing import Any
 import numpy as np
 
 from compartmental.engine.compiled import jit, recalling
-from compartmental.engine.compiled.control import POWERS, RUNNING, STIFF, History, Judge, Register, shown
+from compartmental.engine.compiled.control import (
+    POWERS,
+    RUNNING,
+    STIFF,
+    History,
+    Judge,
+    Register,
+    shown,
+)
 from compartmental.engine.compiled.crossings import WATCHED, Crossings
 from compartmental.engine.compiled.elementary import apply
 from compartmental.engine.compiled.emitter import (
