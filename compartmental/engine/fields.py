@@ -50,9 +50,11 @@ class Field:
         """The margins in which a kernel can look for crossings, each followed by its size."""
         self.machine: Any = None
         """Its compiled code, once there is any."""
-        self.large = (
-            len(states) > LARGE_STATES or len(ordered(outputs, mask=TIME | STATE)) > LARGE_NODES
-        )
+        self.large = len(states) > LARGE_STATES or self.operations > LARGE_NODES
+
+    @cached_property
+    def operations(self) -> int:
+        return len(ordered(self.outputs, mask=TIME | STATE))
 
     def bind(self, given: Given) -> BoundField:
         return _Layered(self, given) if self.large else _Unrolled(self, given)

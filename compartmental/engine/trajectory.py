@@ -208,7 +208,7 @@ class Trajectory:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
             if runner is not None and states is not None:
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
-                self.states, self.methods = states, [shortcut.machine.method]
+                self.states, self.methods = states, list(runner.methods)
             else:
                 self._read(stepper := cast(CompiledStepper, self._solve()))
                 runner = stepper.runner

@@ -29,20 +29,25 @@ def gradients(outputs: Sequence[Node], variables: Sequence[Node]) -> list[dict[i
     tape = variables[0].tape
     found: dict[Node, dict[int, Node]] = {v: {at: tape.one} for at, v in enumerate(variables)}
     for node in ordered(outputs, mask=_mask(variables), stop=found):
-        parts = [found.get(arg, {}) for arg in node.args]
-        if node.op == "add":
-            terms: dict[int, list[Node]] = {}
-            for part in parts:
-                for at, rate in part.items():
-                    terms.setdefault(at, []).append(rate)
-            row = {at: tape.sum(rates) for at, rates in terms.items()}
-        else:
-            row = {
-                at: chain_rule(node, [part.get(at, tape.zero) for part in parts])
-                for at in sorted({at for part in parts for at in part})
-            }
-        found[node] = {at: rate for at, rate in row.items() if rate is not tape.zero}
+        found[node] = gradient_of(node, found)
     return [found.get(node, {}) for node in outputs]
+
+
+def gradient_of(node: Node, found: Mapping[Node, dict[int, Node]]) -> dict[int, Node]:
+    """A node's derivatives, from those that have been found for its operands."""
+    tape, parts = node.tape, [found.get(arg, {}) for arg in node.args]
+    if node.op == "add":
+        terms: dict[int, list[Node]] = {}
+        for part in parts:
+            for at, rate in part.items():
+                terms.setdefault(at, []).append(rate)
+        row = {at: tape.sum(rates) for at, rates in terms.items()}
+    else:
+        row = {
+            at: chain_rule(node, [part.get(at, tape.zero) for part in parts])
+            for at in sorted({at for part in parts for at in part})
+        }
+    return {at: rate for at, rate in row.items() if rate is not tape.zero}
 
 
 def chain_rule(node: Node, rates: Sequence[Node]) -> Node:

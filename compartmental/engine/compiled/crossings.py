@@ -37,7 +37,7 @@ class Crossings:
     def __init__(
         self,
         registers: Registers,
-        first: int,
+        first: int | Count,
         kinds: Sequence[str],
         curve_of: Callable[[Sequence[int]], Curve],
         pace: Pace,

@@ -6,7 +6,7 @@ they disagree, both outcomes are worked out and `select` picks one for each.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any, Generic, TypeVar
@@ -167,6 +167,10 @@ class Memory(Value):
         entry = builder.load(self._address(offset, small), typ=small)
         return Count(self.code, builder.sext(entry, INTEGER))
 
+    def counts(self, offset: Count | int) -> Memory:
+        """The rest of an array of 32-bit integers."""
+        return Memory(self.code, self._address(offset, ir.IntType(32)))
+
     def gather(self, places: Memory, first: Count | int) -> Real:
         """A number for each lane, from the places that an array of integers lists."""
         code = self.code
@@ -181,6 +185,7 @@ class Memory(Value):
         return Real(code, vector)
 
 
+T = TypeVar("T")
 V = TypeVar("V", bound=Value)
 
 
@@ -294,6 +299,17 @@ class Code:
         """Run the body if the condition holds in any lane."""
         with self.builder.if_then(condition.any().ref):
             yield
+
+    def cases(self, number: Count, choices: Sequence[T]) -> Iterator[T]:
+        """The body is written for each choice, and is run for the one with that number."""
+        after = self.function.append_basic_block()
+        switch = self.builder.switch(number.ref, after)
+        for at, choice in enumerate(choices):
+            switch.add_case(INTEGER(at), block := self.function.append_basic_block())
+            self.builder.position_at_end(block)
+            yield choice
+            self.builder.branch(after)
+        self.builder.position_at_end(after)
 
     @contextmanager
     def loop(self, condition: Callable[[], Mask]) -> Iterator[None]:

@@ -13,6 +13,9 @@ from collections.abc import Mapping, Sequence
 from compartmental.engine.compiled.elementary import exp_and_inverse
 from compartmental.engine.compiled.emitter import Code, Count, Mask, Memory, Real, Variable
 
+FAR = 1e-12
+"""Above this share of its peak, logarithms cost a compartment more than they save."""
+
 
 class Logarithms:
     """Which compartments one trial step takes in logarithms, and the way back to their amounts."""
@@ -27,7 +30,7 @@ class Logarithms:
             self._per_origin[place], self._shrunk[place] = 0, 1
             with code.when(used := abs(origins[place]) > 0):
                 self._per_origin[place] = used.select(1 / origins[place], 0)
-        self._convert = _write_conversion(code)
+        self._convert = write_conversion(code)
 
     def holds(self, place: Count | int) -> Mask:
         return self.any & (abs(self._origins[place]) > 0)
@@ -48,7 +51,7 @@ class Logarithms:
                 self._values[at * code.width] = value
             arrays = self._values, self._origins, self._per_origin, self._shrunk
             if len(stepped) == self._size:
-                code.call(self._convert, *arrays, code.count(len(stepped)))
+                code.call(self._convert, *arrays, code.count(len(stepped) * code.width))
             else:
                 for at in stepped:
                     code.call(self._convert, *[x + at * code.width for x in arrays], code.count(1))
@@ -65,11 +68,11 @@ class Logarithms:
         return [result.value for result in results]
 
 
-def _write_conversion(caller: Code) -> Code:
+def write_conversion(caller: Code) -> Code:
     """A loop in a function of its own, so that a kernel holds one copy of the exponential."""
     code = Code(caller.module, "amounts", "mmmmc", caller.width)
     values, origins, per_origin, shrunk, size = code.arguments
-    with code.each(0, size * code.width, code.width) as at:
+    with code.each(0, size, code.width) as at:
         origin = origins[at]
         with code.when(used := abs(origin) > 0):
             change = used.select((values[at] - origin) * per_origin[at], 0)

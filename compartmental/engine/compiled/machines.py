@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from compartmental.engine.compiled import sparse_kernel as sparse
 from compartmental.engine.compiled import tsit_kernel as large
-from compartmental.engine.compiled.control import FULL, POWERS, RUNNING, Register
+from compartmental.engine.compiled.control import FULL, POWERS, RUNNING, STIFF, Register
 from compartmental.engine.compiled.crossings import WATCHED
 from compartmental.engine.compiled.elementary import UNSUPPORTED
 from compartmental.engine.compiled.jit import Declined, lane_width
 from compartmental.engine.compiled.packing import Outputs, Packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
+from compartmental.engine.compiled.sparse_tables import Linearised, SparseTables
 from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.history import History
+from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import FALLEN, HELD, Tolerances, sides_of
 from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -25,6 +29,12 @@ from compartmental.memory import collector_paused
 
 LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
+_LARGEST_SMALL = 150
+"""The operations in the rates of a model that is written out for single runs."""
+_LARGEST_MIDDLING, _MOST_FACTORING = 6000, 3e7
+"""The work in a factoring, for Rodas5P to take a run from its start, and to take one at all."""
+_FIRST_TEDIOUS, _STIFF_STEPS = 1000, 100
+"""The steps of Tsit5 that are worth making tables for, and those that Rodas5P is hoped to need."""
 _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
 
@@ -58,36 +68,61 @@ class Control(NamedTuple):
 
 
 class Machine:
-    """Rodas5P written out for a small model, or Tsit5 over the layers of a large one."""
+    """Rodas5P written out for a small model, or over tables for a middling one.
+
+    A large one takes Tsit5 over its layers, and Rodas5P over tables once it proves stiff.
+    """
+
+    recorded = POWERS + 1
+    """Rows in the record of a step: its polynomial, and which are logarithms."""
 
     def __init__(self, field: Field) -> None:
+        self._is_delayed = isinstance(field, DelayedField)
         self._field = field.opened if isinstance(field, DelayedField) else field
         refuse_unsupported(self._field.outputs)
-        self.size = len(field.states)
-        kinds = [WATCHED] * len(field.watched)
-        self.program = None if field.large else Program(field, field.watched)
+        self.size, self._watched = len(field.states), field.watched
+        kinds, width = [WATCHED] * len(field.watched), lane_width()
+        self._width = width
+        is_small = not field.large and (self._is_delayed or field.operations <= _LARGEST_SMALL)
+        self.program = Program(field, field.watched) if is_small else None
         if self.program is not None and self.program.cost > LARGEST_UNROLLED:
             self.program = None
+        self.method, self.state_row, self.is_tabled = "Rodas5P", large.HEADER, False
         if self.program is not None:
-            self.method, self.length, self.state_row = "Rodas5P", self.size, len(Register)
+            self.length, self.state_row, self.cost = self.size, len(Register), self.program.cost
             self._rows = rows_of(self.program)
             self._coefficients = point_function(self.program.inputs)
             self._kernel = rodas_kernel(self.program, kinds, 1)
-            self.watch_row = self._rows.result
+            self.watch_row, self._room = self._rows.result, self._rows.end
+        elif not (field.large or self._is_delayed) and self._linearised.work <= _LARGEST_MIDDLING:
+            self.length, self.is_tabled = -(-self.size // width) * width, True
+            self.watch_row = large.HEADER + 3 * self.length
+            self._room, self.cost = self.watch_row + len(kinds), cast(SparseTables, self.tables).cost
         else:
-            self._packing = Packing(self._field.layers, lane_width())
-            self.method, self.length, self.state_row = "Tsit5", self._packing.length, large.HEADER
+            self._packing = Packing(self._field.layers, width)
+            self.method, self.length = "Tsit5", self._packing.length
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
             self._outputs = outputs = Outputs(field.watched, kinds, self._packing) if kinds else None
             self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
             self._places = (outputs or self._packing).places.ctypes.data
             self.watch_row = large.memory_size(self._packing)
-        self.recorded = POWERS + (self.program is not None)
-        """Rows in the record of a step: its polynomial, and which are logarithms if any can be."""
-        self.budget = max(
-            16, 2_000_000 // (self.program.cost if self.program else 3 * self._packing.slots)
-        )
+            self._room, self.cost = large.memory_size(self._packing, outputs), 3 * self._packing.slots
+        self.budget = max(16, 2_000_000 // self.cost)
         """Tries per call, few enough that an interrupt is soon heard."""
+
+    @cached_property
+    def _linearised(self) -> Linearised:
+        return Linearised(self._field, _MOST_FACTORING)
+
+    @cached_property
+    @collector_paused()
+    def tables(self) -> SparseTables | None:
+        """None for a model with delays, or one whose factors would be too dense."""
+        if self._is_delayed or self._linearised.work > _MOST_FACTORING:
+            return None
+        tables = SparseTables(self._linearised, self._width, self.watch_row)
+        self._sparse_kernel = sparse.sparse_kernel(self._width, len(self._watched))
+        return tables
 
 
 class Runner:
@@ -97,7 +132,10 @@ class Runner:
         self._control, self._longest = control, longest
         self._machine: Machine | None = None
         self._history: History | None = None
+        self._tables: SparseTables | None = None
+        self._is_stiff = False
         self.memory: Array = np.empty(0)
+        self.methods: dict[str, None] = {}
 
     def begin(
         self, machine: Machine, inputs: Sequence[Any], start: float, end: float, state: Any = None
@@ -105,13 +143,16 @@ class Runner:
         """Start a stretch, from `state` or from where the last one ended."""
         if machine is not self._machine:
             self._move_to(machine, state, end - start)
-        memory = self.memory
+        memory, self._inputs = self.memory, inputs
         self._history = inputs[-1] if isinstance(inputs[-1], History) else None
         if state is not None:
             self.place(state)
         if machine.program is not None:
             memory[machine._rows.coefficient :] = machine._coefficients(0.0, (), inputs)
+        elif self._tables is not None:
+            self._weigh(self._tables)
         else:
+            self._inputs = list(inputs)  # in case Rodas5P takes over
             self._weights = machine._packing.weights(machine._field.layer_coefficients(inputs))
             if machine._outputs:
                 self._weights = np.append(self._weights, machine._outputs.weights(inputs))
@@ -131,14 +172,39 @@ class Runner:
     def advance(self, tries: int, record: int, times: int, count: int, output: int) -> int:
         """The other arguments are addresses, and are those of the kernels."""
         history = self._history
-        past = () if history is None else (history.address, history.capacity)
+        last = self._last if history is None else (history.address, history.capacity)
         recorded: int = self._kernel(
-            self._address, *self._first, tries, record, times, count, output, *past
+            self._address, *self._first, tries, record, times, count, output, *last
         )
         if history is not None and self.memory[Register.STATUS] == FULL:
             history.grow()
             self.memory[Register.STATUS] = RUNNING
+        if self.memory[Register.STATUS] == STIFF:
+            self._stiffen()
         return recorded
+
+    def _stiffen(self) -> None:
+        """Rodas5P takes over if Tsit5 has enough left to do. Without tables, SciPy must."""
+        machine, memory = cast(Machine, self._machine), self.memory
+        if (tables := machine.tables) is None:
+            if memory[large.TEDIOUS]:
+                memory[large.TEDIOUS], memory[Register.STATUS] = 0, RUNNING
+            return
+        memory[Register.STATUS], worthwhile = RUNNING, _STIFF_STEPS * tables.cost / machine.cost
+        if memory[large.TEDIOUS] < worthwhile:
+            memory[large.TEDIOUS] = worthwhile
+        else:
+            self._take_up(machine, tables)
+            self._weigh(tables)
+
+    def _take_up(self, machine: Machine, tables: SparseTables) -> None:
+        self._tables, self._kernel, self._is_stiff = tables, machine._sparse_kernel, True
+        self._work, self.methods["Rodas5P"] = _aligned_zeros(sparse.work_size(tables)), None
+        self._last: tuple[int, ...] = (self._work.ctypes.data,)
+
+    def _weigh(self, tables: SparseTables) -> None:
+        self._weights = tables.weights(self._inputs)
+        self._first = self._weights.ctypes.data, tables.places.ctypes.data
 
     def part(self, which: int) -> Array:
         """The state (0), the peaks (1) or the sides (2)."""
@@ -149,8 +215,11 @@ class Runner:
     @property
     def faintest(self) -> float:
         """The lowest peak. Among the many strata of a large model, a faint one is no surprise."""
-        is_small = self._machine is not None and self._machine.program is not None
-        return float(self.memory[Register.FAINTEST]) if is_small else math.inf
+        if self._machine is None or self._machine.method == "Tsit5":
+            return math.inf
+        if self._machine.is_tabled:
+            return float(self.part(1).min(where=self.part(1) > GONE, initial=math.inf))
+        return float(self.memory[Register.FAINTEST])
 
     @property
     def has_returned(self) -> bool:
@@ -165,13 +234,14 @@ class Runner:
             if self._machine is None
             else (self.memory[: len(Register)], self.part(1), self.part(2))
         )
-        size = (
-            machine._rows.end
-            if machine.program is not None
-            else large.memory_size(machine._packing, machine._outputs)
-        )
-        self._machine, self._kernel, self._first = machine, machine._kernel, (1, 1)
-        self.memory = memory = _aligned_zeros(size) if machine.program is None else np.zeros(size)
+        self._machine, self._first, self._last, self._tables = machine, (1, 1), (), None
+        self.memory = memory = (np.zeros if machine.program else _aligned_zeros)(machine._room)
+        if machine.program is None and (machine.is_tabled or self._is_stiff) and machine.tables:
+            self._take_up(machine, machine.tables)
+        else:
+            self._kernel, self.methods[machine.method] = machine._kernel, None
+            if machine.program is None:
+                memory[large.TEDIOUS] = _FIRST_TEDIOUS
         self._address = memory.ctypes.data
         if carried is None:
             settings = 1e-4 * span, self._longest, rtol, atol, floor, hold

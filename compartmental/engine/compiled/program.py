@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from compartmental.engine.compiled.elimination import eliminate
 from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.layers import Terms
 from compartmental.equations.derivatives import derivative_along, gradients
 from compartmental.equations.tape import TIME, Node, Tape
 
-Cell = tuple[int, int]
 _LARGEST_POWER = 6
 
 
@@ -64,7 +64,7 @@ class Program(Listing):
         roots = [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs, *self.signals]
         super().__init__(tape, states, roots)
         self.recalled = [*list(in_time)[1:], *list(in_time.values())[1:]]
-        self.pivots, factoring = elimination_order(len(states), cells)
+        self.pivots, _, _, factoring = eliminate(len(states), cells)
         self.cost += factoring
         self.structure = self.structure, cells, len(signals)
 
@@ -128,24 +128,3 @@ class _Tidier:
             return -base
         # A weight of zero must not hide that its term is undefined.
         return self._tape.apply("mul", weight, base) if weight is self._tape.zero else weight * base
-
-
-def elimination_order(size: int, cells: Iterable[Cell]) -> tuple[list[int], int]:
-    """Diagonal pivots in Markowitz's order, which keeps the factors sparse; and their cost."""
-    right: dict[int, set[int]] = {at: set() for at in range(size)}
-    below: dict[int, set[int]] = {at: set() for at in range(size)}
-    for row, column in cells:
-        if row != column:
-            right[row].add(column)
-            below[column].add(row)
-    order, work = [], 0
-    while right:
-        pivot = min(right, key=lambda at: len(right[at]) * len(below[at]))
-        rows, columns = below.pop(pivot), right.pop(pivot)
-        order.append(pivot)
-        work += (len(rows) + 1) * (len(columns) + 1) + len(rows) + len(columns)
-        for row in rows:
-            right[row] = (right[row] | columns) - {row, pivot}
-        for column in columns:
-            below[column] = (below[column] | rows) - {column, pivot}
-    return order, work

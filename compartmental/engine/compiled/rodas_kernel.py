@@ -27,7 +27,7 @@ from compartmental.engine.compiled.emitter import (
     Variable,
     polynomial,
 )
-from compartmental.engine.compiled.logarithms import Logarithms
+from compartmental.engine.compiled.logarithms import FAR, Logarithms
 from compartmental.engine.compiled.pacing import Curve, Pace, is_running
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.reductions import KINDS, Reductions
@@ -39,8 +39,6 @@ from compartmental.equations.tape import STATE, Node, ordered
 
 SIGNATURE = "mcccmmcm"
 _STAGE_TIMES = sorted(set(RODAS_TIMES))
-_FAR = 1e-12
-"""Above this share of its peak, logarithms cost a compartment more than they save."""
 
 
 class Rows(NamedTuple):
@@ -205,7 +203,7 @@ class _Writer:
             rate, slope = (table[place] for table in tables)
             self._own_paced[place] = judge.is_own_paced(y, rate, slope, past).select(1, 0)
             deep[place] = (suits := judge.suits_logarithms(y, rate, slope, past)).select(y, 0)
-            any_far.value = (suits & (abs(y) < _FAR * past.peak)).select(1, any_far.value)
+            any_far.value = (suits & (abs(y) < FAR * past.peak)).select(1, any_far.value)
         # They change over together, since a logarithm fed by a plain amount needs short steps.
         return Logarithms(deep, len(rates), any_far.value > 0)
 

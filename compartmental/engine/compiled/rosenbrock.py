@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
-from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot, polynomial
+from compartmental.engine.compiled.elimination import Cell
+from compartmental.engine.compiled.emitter import Code, Count, Mask, Memory, Real, Variable, dot, polynomial
 from compartmental.engine.compiled.logarithms import Logarithms
-from compartmental.engine.compiled.program import Cell, Program
+from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.tableaus import (
     RODAS_A,
     RODAS_C,
@@ -20,7 +21,7 @@ from compartmental.engine.compiled.tableaus import (
 )
 
 STAGES = len(RODAS_TIMES)
-_SMALLEST_PIVOT = 0.05
+SMALLEST_PIVOT = 0.05
 
 
 class Factors:
@@ -37,7 +38,7 @@ class Factors:
             rows[row][column] = shift - slope if row == column else -slope
         self.sound: Mask = shift > 0
         for rank, pivot in enumerate(order):
-            self.sound &= rows[pivot][pivot] > _SMALLEST_PIVOT * shift
+            self.sound &= rows[pivot][pivot] > SMALLEST_PIVOT * shift
             rows[pivot][pivot] = 1 / rows[pivot][pivot]
             for below in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
                 below[pivot] = below[pivot] * rows[pivot][pivot]
@@ -79,6 +80,15 @@ class TrialStep(NamedTuple):
         return [x.value for x in state]
 
 
+def stage_tables(code: Code) -> list[Memory]:
+    """The square tables A and C, and the lists c and d."""
+    squares = [
+        [x for row in rows for x in (*row, *[0.0] * (STAGES - len(row)))]
+        for rows in (RODAS_A, RODAS_C)
+    ]
+    return [code.table(numbers) for numbers in (*squares, RODAS_TIMES, RODAS_D)]
+
+
 def rodas_step(
     program: Program,
     formulas: Formulas,
@@ -111,11 +121,7 @@ def rodas_step(
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
 
     # The stages are a loop over a table, which makes the code an eighth as long to compile.
-    A, C = (
-        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
-        for rows in (RODAS_A, RODAS_C)
-    )
-    c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
+    A, C, c, d = stage_tables(code)
     stride = n * code.width
     k = code.scratch(STAGES * n)
     argument, carried = [Variable(x) for x in y], [Variable(x) for x in y]

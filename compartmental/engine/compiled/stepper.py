@@ -22,9 +22,12 @@ class CompiledStepper:
     def __init__(self, control: Control, scale: float) -> None:
         self._control, self._scale = control, scale
         self.runner: Runner | None = None
-        self.methods: dict[str, None] = {}
         self._tries = 0
         self._sturdy: SciPyStepper | None = None
+
+    @property
+    def methods(self) -> dict[str, None]:
+        return self.runner.methods if self.runner else {}
 
     @property
     def has_returned(self) -> bool:
@@ -38,7 +41,6 @@ class CompiledStepper:
         machine = machine_for(stretch.regime.field)
         runner = self.runner = self.runner or Runner(self._control, stretch.longest_step)
         runner.begin(machine, stretch.inputs, stretch.start, stretch.end, stretch.state)
-        self.methods[machine.method] = None
         entry = 1 + machine.recorded * machine.length
         tries = max(4, min(stretch.batch, machine.budget, _LARGEST_RECORD // entry, 512))
         status, time, most = RUNNING, stretch.start, self._tries + MOST_STEPS
@@ -56,7 +58,7 @@ class CompiledStepper:
                 edges = np.minimum(np.append(record[:count, 0], time), stretch.end)
                 yield Steps(edges, rows[:, :POWERS].copy(), runner.part(0).copy(), logarithmic)
         if status == STIFF:
-            self.methods["BDF"] = None
+            runner.methods["BDF"] = None
             rest = stretch._replace(start=float(time), state=runner.part(0).copy())
             tolerances = Tolerances(
                 max(self._control.rtol / 30, 1e-13),

@@ -38,10 +38,12 @@ from compartmental.engine.stepping import HELD
 SIGNATURE = "mmmcmmcm"
 STAGES = len(TSIT_TIMES)
 HEADER = 16
-"""Room for each `Register` and a count of stiff steps. Arrays as long as the state follow."""
+"""Room for each `Register` and two more. Arrays as long as the state follow."""
 STATE, PEAK, SIDE, EARLIER, STAGE = range(5)
 _STIFF_STEPS = len(Register)
-_STABILITY_LIMIT, _PATIENCE, _WORTH_SWITCHING = 3.0, 5, 20_000
+TEDIOUS = _STIFF_STEPS + 1
+"""How many more steps are too many for a stiff model, if not the usual number."""
+_STABILITY_LIMIT, _PATIENCE, _USUALLY_TEDIOUS = 3.0, 5, 20_000
 
 
 def memory_size(packing: Packing, outputs: Outputs | None = None) -> int:
@@ -243,7 +245,7 @@ class _Writer:
             held_back.select(get(_STIFF_STEPS) + 1, 0.9 * get(_STIFF_STEPS)),
             accepted | held_back,
         )
-        tedious = pace.left > _WORTH_SWITCHING * h
+        tedious = pace.left > (get(TEDIOUS) > 0).select(get(TEDIOUS), _USUALLY_TEDIOUS) * h
         self.put(Register.STATUS, STIFF, (get(_STIFF_STEPS) > _PATIENCE) & tedious)
         pace.finish(error, accepted)
 
@@ -319,13 +321,13 @@ class _Writer:
         code, length = self.code, self._packing.length
         record, times, count, output = self._outputs
         with code.when(count < 0):
-            entry = record + self._recorded.value * (1 + POWERS * length)
+            entry = record + self._recorded.value * (1 + (POWERS + 1) * length)
             entry.put_one(0, pace.t)
             scales = list(accumulate([pace.taken, *[part] * (POWERS - 2)], mul))
             with self._each() as at:
                 stages = [stage[at] for stage in self._k]
                 changes = [x * dot(row, stages) for x, row in zip(scales, TSIT_DENSE, strict=True)]
-                for power, value in enumerate([self._y[at], *changes]):
+                for power, value in enumerate([self._y[at], *changes, code.real(0)]):
                     (entry + at)[1 + power * length] = value
             self._recorded.value += 1
 

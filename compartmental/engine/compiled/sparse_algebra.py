@@ -1,0 +1,113 @@
+"""Machine code that reads `SparseTables`: to evaluate layers, to factor a matrix and to solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from compartmental.engine.compiled.elementary import apply
+from compartmental.engine.compiled.emitter import Code, Count, Memory, Real, Variable
+from compartmental.engine.compiled.rosenbrock import SMALLEST_PIVOT
+from compartmental.engine.compiled.sparse_tables import OPERATIONS, Size, Table
+
+
+def finite(slope: Real) -> Real:
+    """A root is infinitely steep at zero."""
+    return (abs(slope) < math.inf).select(slope, 0)
+
+
+def write_layers(module: Any) -> Code:
+    """`layers(slots, weights, tables, first, output)`, with the state and time in the slots."""
+    code = Code(module, "layers", "mmmcm", 1)
+    slots, weights, tables, first, output = code.arguments
+    place, weight = Variable[Count](first + 1), Variable[Count](tables.count(first))
+
+    def read() -> Count:
+        entry: Count = tables.count(place.value)
+        place.value += 1
+        return entry
+
+    with code.each(0, read()):
+        kind, slot, rows = read(), read(), read()
+        target = Variable[Memory](slots + slot)
+        with code.when(slot < 0):
+            target.value = output
+        for op, count in code.cases(kind, OPERATIONS):
+            with code.each(0, rows) as row:
+                if op != "sums":
+                    target.value[row] = apply(code, op, [slots[read()] for _ in range(count)])
+                    continue
+                terms = read()
+                result = Variable(weights[weight.value] * slots[read()])  # no sum is empty
+                weight.value += 1
+                with code.each(1, terms):
+                    result.value += weights[weight.value] * slots[read()]
+                    weight.value += 1
+                target.value[row] = result.value
+    code.finish()
+    return code
+
+
+class _Rows:
+    """One of the sparse matrices in the tables."""
+
+    def __init__(self, tables: Memory, starts: Table) -> None:
+        self._starts, self._columns = (tables.counts(tables.count(starts + at)) for at in (0, 1))
+
+    @contextmanager
+    def entries(self, row: Count) -> Iterator[tuple[Count, Count]]:
+        """A loop, with the number and the column of each."""
+        with row.code.each(self._starts.count(row), self._starts.count(row + 1)) as entry:
+            yield entry, self._columns.count(entry)
+
+
+def write_factoring(module: Any) -> Code:
+    """LU without pivoting, a row at a time, as `rosenbrock.Factors` does it.
+
+    `shift` holds 1/(γh), and is set to 0 if a pivot is not sound. `work` starts and ends as zeros.
+    """
+    code = Code(module, "factor", "mmmmmmm", 1)
+    tables, L, inverses, work, diagonal, slopes, shift = code.arguments
+    U, unknowns = L + tables.count(Size.LOWER), tables.counts(tables.count(Table.UNKNOWN))
+    given, lower, upper = (
+        _Rows(tables, at) for at in (Table.GIVEN_STARTS, Table.LOWER_STARTS, Table.UPPER_STARTS)
+    )
+    with code.each(0, tables.count(Size.UNKNOWNS)) as row:
+        is_state = unknowns.count(row) < tables.count(Size.LENGTH)
+        work[row] = is_state.select(diagonal[unknowns.count(row)], 1)
+        with given.entries(row) as (entry, column):
+            work[column] = -finite(slopes[entry])
+        with lower.entries(row) as (entry, earlier):
+            factor = L[entry] = work[earlier] * inverses[earlier]
+            work[earlier] = 0
+            with upper.entries(earlier) as (other, column):
+                work[column] -= factor * U[other]
+        pivot, work[row] = work[row], 0
+        shift[0] = (pivot > SMALLEST_PIVOT * is_state.select(shift[0], 1)).select(shift[0], 0)
+        inverses[row] = 1 / pivot
+        with upper.entries(row) as (entry, column):
+            U[entry], work[column] = work[column], 0
+    code.finish()
+    return code
+
+
+def write_solving(module: Any) -> Code:
+    """`solve(tables, factors, inverses, work, right, result)`. At each hub, `right` must be 0."""
+    code = Code(module, "solve", "mmmmmm", 1)
+    tables, L, inverses, x, right, result = code.arguments
+    U, unknowns = L + tables.count(Size.LOWER), tables.counts(tables.count(Table.UNKNOWN))
+    lower, upper = _Rows(tables, Table.LOWER_STARTS), _Rows(tables, Table.UPPER_STARTS)
+    with code.each(0, size := tables.count(Size.UNKNOWNS)) as row:
+        value = Variable[Real](right[unknowns.count(row)])
+        with lower.entries(row) as (entry, column):
+            value.value -= L[entry] * x[column]
+        x[row] = value.value
+    with code.each(1, size + 1) as from_end:
+        value = Variable[Real](x[row := size + -1 * from_end])
+        with upper.entries(row) as (entry, column):
+            value.value -= U[entry] * x[column]
+        x[row] = result[unknowns.count(row)] = value.value * inverses[row]
+    code.finish()
+    return code
