@@ -37,6 +37,8 @@ _FIRST_TEDIOUS, _STIFF_STEPS = 1000, 100
 """The steps of Tsit5 that are worth making tables for, and those that Rodas5P is hoped to need."""
 _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
+AMONG_STRATA = 1e-6
+"""How much finer the absolute tolerance of a large model is, since it gets no second attempt."""
 
 
 class Control(NamedTuple):
@@ -199,7 +201,7 @@ class Runner:
 
     def _take_up(self, machine: Machine, tables: SparseTables) -> None:
         self._tables, self._kernel, self._is_stiff = tables, machine._sparse_kernel, True
-        self._work, self.methods["Rodas5P"] = _aligned_zeros(sparse.work_size(tables)), None
+        self._work, self.methods["Rodas5P"] = large.aligned_zeros(sparse.work_size(tables)), None
         self._last: tuple[int, ...] = (self._work.ctypes.data,)
 
     def _weigh(self, tables: SparseTables) -> None:
@@ -228,14 +230,14 @@ class Runner:
     def _move_to(self, machine: Machine, state: Any, span: float) -> None:
         rtol, atol, floor, hold = self._control
         if machine.program is None and floor:
-            atol *= 1e-6
+            atol *= AMONG_STRATA
         carried = (
             None
             if self._machine is None
             else (self.memory[: len(Register)], self.part(1), self.part(2))
         )
         self._machine, self._first, self._last, self._tables = machine, (1, 1), (), None
-        self.memory = memory = (np.zeros if machine.program else _aligned_zeros)(machine._room)
+        self.memory = memory = (np.zeros if machine.program else large.aligned_zeros)(machine._room)
         if machine.program is None and (machine.is_tabled or self._is_stiff) and machine.tables:
             self._take_up(machine, machine.tables)
         else:
@@ -263,9 +265,3 @@ def refuse_unsupported(nodes: Sequence[Node]) -> None:
     for node in ordered(nodes, mask=STATE | TIME):
         if node.op in UNSUPPORTED:
             raise Declined(f"The compiled engine has no {node.op} function. Use engine='scipy'.")
-
-
-def _aligned_zeros(size: int) -> Array:
-    """Starting on a cache line, so that no vector straddles two."""
-    block = np.zeros(size + 8)
-    return block[(-block.ctypes.data // 8) % 8 :][:size]
