@@ -83,7 +83,7 @@ def tuned(solve, expected):
 
 
 def peer_of(path, names):
-    """libroadrunner, with an absolute tolerance to suit the faintest compartment."""
+    """libroadrunner, with an absolute tolerance in proportion to some small amount."""
     runner = roadrunner.RoadRunner(path)
     runner.timeCourseSelections = names
     runner.integrator.maximum_num_steps = 10**6
@@ -109,7 +109,9 @@ def compare(path):
     else:
         raise SystemExit(f"libroadrunner gives no reference for {path}")
     ours = tuned(lambda rtol: model.simulate(times=TIMES, rtol=rtol).states, expected)
-    theirs = tuned(lambda rtol: peer(rtol, faintest), expected)
+    scales = {1e-3, *([faintest**0.5, faintest] if faintest < 1e-3 else [])}
+    tries = [tuned(lambda rtol, x=x: peer(rtol, x), expected) for x in scales]
+    theirs = min(tries, key=lambda found: np.nan_to_num(found[0], nan=np.inf))
     return len(peaks), error(run.states, expected), ours, theirs
 
 

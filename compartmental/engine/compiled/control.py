@@ -45,6 +45,10 @@ class Register(IntEnum):
     FAINTEST = 12
     """The lowest peak of any compartment that has left zero."""
     WRITTEN = 13
+    NOISE = 14
+    """The rounding in the rates of tiny amounts, relative to them, as failed steps reveal it."""
+    EXCUSED = 15
+    """The absolute error that noise may excuse, where ATOL has been made finer than was asked."""
 
 
 class History(NamedTuple):
@@ -60,6 +64,7 @@ class Judge:
 
     def __init__(self, get: Callable[[int], Real], h: Real) -> None:
         self._rtol, self._atol = get(Register.RTOL), get(Register.ATOL)
+        self._noise, self._excused = get(Register.NOISE), get(Register.EXCUSED)
         self._floor, self._hold = get(Register.FLOOR), get(Register.HOLD)
         self._h, self._is_brief = h, h < BRIEF * get(Register.SPAN)
         self._can_shorten = h > 1e-12 * get(Register.ELAPSED)
@@ -75,9 +80,10 @@ class Judge:
     def suits_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         height = old * past.side
         has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak) & self._is_seen(past)
-        # Steps may be brief just because a plain decay is fast.
-        is_plain = (self._h * slope < -0.01) & (abs(rate - slope * old) < 0.01 * abs(rate))
-        return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_plain)
+        # Steps may be brief just because a decay is fast: its own, or that of what feeds it.
+        is_decay = (self._h * slope < -0.01) & (rate * past.side < 0)
+        is_decay &= abs(rate) < 1.01 * abs(slope * old)
+        return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_decay)
 
     def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
         """One over the error that is allowed."""
@@ -88,9 +94,9 @@ class Judge:
             is_strict |= is_own_paced
         # Nor can any step follow a rise from nothing, or a root's fall to nothing, in proportion.
         is_strict &= self._can_shorten & ~(self._is_brief & (size > 2 * abs(old)))
-        return 1 / is_strict.select(
-            _UNSEEN + self._rtol * size, self._atol + self._rtol * size.at_least(low)
-        )
+        loose = self._atol + self._rtol * size.at_least(low)
+        noise = (self._noise * size).at_most(loose + self._excused)
+        return 1 / (is_strict.select(_UNSEEN + self._rtol * size, loose) + noise)
 
     def error_ratio(self, old: Real, new: Real, weighted: Real, past: History) -> Real:
         """The square of the weighted error, or NaN."""
@@ -110,7 +116,9 @@ class Judge:
         is_held = (before > 0) & (after < HELD) & ((before > GONE) | (after > -GONE))
         kept = is_held.select(self._hold * past.side, (abs(new) < HELD).select(0, new))
         has_crossed = kept * past.side < -10 * self._negligible(past)
-        returned = (before <= GONE) & (after > GONE) & (after < 1e30 * GONE) & (past.peak > GONE)
+        returned = (before <= GONE) & (after > GONE) & (after < 1e30 * GONE)
+        # A rise from nothing may waver around zero, far below what any tolerance sees.
+        returned &= past.peak > (1e-60 * self._atol).at_least(GONE)
         later = History(abs(kept).at_least(past.peak), has_crossed.select(0, past.side))
         return kept, later, returned
 
@@ -138,6 +146,19 @@ def fitted_step(wanted: Real, left: Real, reach: Real | None = None) -> tuple[Ma
 def next_step(h: Real, squared_error: Real, accepted: Mask) -> Real:
     change = 0.85 * rough_power(squared_error.at_most(1e20).at_least(1e-20), -0.1)
     return h * change.at_least(0.2).at_most(accepted.select(6, 0.7))
+
+
+def next_noise(get: Callable[[int], Real], h: Real, squared_error: Real) -> Real:
+    """A gain such as 1 + sin(t) can be mostly rounding, which no step follows in proportion.
+
+    Short steps of Rodas5P then keep failing by a little, as they seldom do otherwise. The noise
+    builds up only while more than one in thirteen does so.
+    """
+    noise, rtol = get(Register.NOISE), get(Register.RTOL)
+    is_sign = (squared_error > 1) & (squared_error < 100) & (h < 1e-4 * get(Register.SPAN))
+    is_sign &= get(Register.FLOOR) > 0
+    calmer = (noise > 1e-6 * rtol).select(0.89 * noise, 0)
+    return is_sign.select((4 * noise).at_least(1e-4 * rtol).at_most(100), calmer)
 
 
 def is_too_short(h: Real, elapsed: Real, span: Real) -> Mask:

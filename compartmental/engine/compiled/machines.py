@@ -39,6 +39,8 @@ _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
 AMONG_STRATA = 1e-6
 """How much finer the absolute tolerance of a large model is, since it gets no second attempt."""
+_AHEAD_OF_TIME = 1e-10
+"""The same for a middling model. A few more steps spare it a second attempt, as a rule."""
 
 
 class Control(NamedTuple):
@@ -90,6 +92,8 @@ class Machine:
         if self.program is not None and self.program.cost > LARGEST_UNROLLED:
             self.program = None
         self.method, self.state_row, self.is_tabled = "Rodas5P", large.HEADER, False
+        self.fineness = 1.0
+        """Its factor on the default absolute tolerance."""
         if self.program is not None:
             self.length, self.state_row, self.cost = self.size, len(Register), self.program.cost
             self._rows = rows_of(self.program)
@@ -99,10 +103,11 @@ class Machine:
         elif not (field.large or self._is_delayed) and self._linearised.work <= _LARGEST_MIDDLING:
             self.length, self.is_tabled = -(-self.size // width) * width, True
             self.watch_row = large.HEADER + 3 * self.length
+            self.fineness = _AHEAD_OF_TIME
             self._room, self.cost = self.watch_row + len(kinds), cast(SparseTables, self.tables).cost
         else:
             self._packing = Packing(self._field.layers, width)
-            self.method, self.length = "Tsit5", self._packing.length
+            self.method, self.length, self.fineness = "Tsit5", self._packing.length, AMONG_STRATA
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
             self._outputs = outputs = Outputs(field.watched, kinds, self._packing) if kinds else None
             self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
@@ -216,11 +221,12 @@ class Runner:
 
     @property
     def faintest(self) -> float:
-        """The lowest peak. Among the many strata of a large model, a faint one is no surprise."""
+        """The lowest peak, as `Control` should judge it. Among strata, a faint one is no surprise."""
         if self._machine is None or self._machine.method == "Tsit5":
             return math.inf
         if self._machine.is_tabled:
-            return float(self.part(1).min(where=self.part(1) > GONE, initial=math.inf))
+            lowest = self.part(1).min(where=self.part(1) > GONE, initial=math.inf)
+            return float(lowest) / self._machine.fineness
         return float(self.memory[Register.FAINTEST])
 
     @property
@@ -229,8 +235,8 @@ class Runner:
 
     def _move_to(self, machine: Machine, state: Any, span: float) -> None:
         rtol, atol, floor, hold = self._control
-        if machine.program is None and floor:
-            atol *= AMONG_STRATA
+        if floor:
+            atol *= machine.fineness
         carried = (
             None
             if self._machine is None
@@ -248,6 +254,7 @@ class Runner:
         if carried is None:
             settings = 1e-4 * span, self._longest, rtol, atol, floor, hold
             memory[Register.STEP : Register.RETURNED] = settings
+            memory[Register.EXCUSED] = self._control.atol
             self.part(1)[:] = np.abs(state)
         else:
             memory[: len(Register)], self.part(1)[:], self.part(2)[:] = carried

@@ -15,6 +15,7 @@ from compartmental.engine.compiled.control import (
     Register,
     fitted_step,
     is_too_short,
+    next_noise,
     next_step,
 )
 from compartmental.engine.compiled.emitter import Code, Count, Mask, Memory, Real, Variable
@@ -77,6 +78,11 @@ class Pace:
         put(Register.STATUS, DONE, done)
         if self._crossed is not None:
             put(Register.STATUS, CROSSED, accepted & self._crossed)
+
+    def listen(self, error: Real) -> None:
+        """For a stiff method alone. An explicit one fails often at the limit of its stability."""
+        noise = next_noise(self._registers.get, self.h, error)
+        self._registers.put(Register.NOISE, noise, self.running)
 
     def write_times(
         self, times: Memory, count: Count, writer: Callable[[], Callable[[Count, Real], None]]

@@ -144,6 +144,7 @@ class _Writer:
             self._advance(judge, accepted)
             if self._history:
                 self._history.keep(h, accepted, powers)
+        pace.listen(error)
         pace.finish(error, accepted)
 
     def _recall(self, times: Sequence[Real]) -> Callable[[Count | int], list[Real]]:

@@ -136,6 +136,7 @@ class _Writer:
                     self._interpolate(part, self._new)
             self._write(pace, part)
             self._advance(judge)
+        pace.listen(error)
         pace.finish(error, accepted)
 
     def _choose(self, judge: Judge) -> None:

@@ -40,7 +40,7 @@ from compartmental.equations.evaluation import Array
 
 SIGNATURE = "mmmcmmcm"
 STAGES = len(TSIT_TIMES)
-HEADER = 16
+HEADER = 24
 """Room for each `Register` and two more. Arrays as long as the state follow."""
 STATE, PEAK, SIDE, EARLIER, STAGE = range(5)
 _STIFF_STEPS = len(Register)
