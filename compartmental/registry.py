@@ -102,7 +102,7 @@ def _is_file(name: object) -> bool:
         return isinstance(name, os.PathLike)
     ending = os.path.splitext(name)[1].lower()
     return (ending in _SBML_ENDINGS or bool(ending and os.path.isfile(name))) and all(
-        point.name != name for point in _points(_MODELS)
+        point.name != name for point in metadata.entry_points(group=_MODELS)
     )
 
 

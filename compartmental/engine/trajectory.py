@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple, cast
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.engine.compiled.control import Register
-from compartmental.engine.compiled.jit import Declined
+from compartmental.engine.compiled.jit import Declined, hurried
 from compartmental.engine.compiled.machines import Control, Runner
 from compartmental.engine.compiled.plain_driver import PlainDriver, can_drive
 from compartmental.engine.compiled.shortcut import Shortcut
@@ -32,6 +34,8 @@ from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
 DEFAULT_POINTS = 501
+_HURRIED_RUNS = 2
+"""A model that is run more often than this is worth optimising."""
 DUST = 1e-6
 """The share of its peak by which a fixed stay may seem to go below zero."""
 
@@ -150,9 +154,11 @@ class Trajectory:
         self._is_plain = False
         self.lost: list[Lost] = []
         self._has_returned = False
+        self._is_early = next(system.cached(_runs)) < _HURRIED_RUNS
         try:
             if request.engine != "scipy":
-                self._run_compiled()
+                with hurried(self._is_early):
+                    self._run_compiled()
         except (Declined, Inconclusive):
             if request.engine == "compiled":
                 raise
@@ -173,7 +179,7 @@ class Trajectory:
     @property
     def solution(self) -> Solution:
         if self._solution is None and self._is_plain:
-            with suppress(NotPlain):
+            with suppress(NotPlain), hurried(self._is_early):
                 self._solution = self._plain_driver().solution()
         if self._solution is None:
             self._solve()
@@ -198,7 +204,8 @@ class Trajectory:
         self._course = SingleCourse(self.system, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        self._solution = solve(self._course, stepper)
+        with hurried(self._is_early):
+            self._solution = solve(self._course, stepper)
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
@@ -289,6 +296,10 @@ class Trajectory:
             [values] = evaluate_arrays([node], times, self.states.T, self.given)
             return np.broadcast_to(values, times.shape).astype(float)
         return self.solution.values(node, times)
+
+
+def _runs(_: System) -> Iterator[int]:
+    return itertools.count()
 
 
 def _keeps_its_inputs(system: System) -> bool:

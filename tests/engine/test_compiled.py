@@ -12,12 +12,12 @@ from unittest import mock
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from llvmlite import ir
 from support import PAPERS, error, flow_graphs, model_of, sir
 
 import compartmental as cm
 from compartmental.blocks.expressions import apply
 from compartmental.engine.compiled import jit
+from compartmental.engine.compiled.assembly import Module
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
 from compartmental.engine.discontinuities import Discontinuities
@@ -193,7 +193,7 @@ def test_kernels_that_share_a_key_have_the_same_code(model):
     load, calls = jit.load, []
 
     def checked(structure, signature, write):
-        write(module := ir.Module())
+        write(module := Module())
         calls.append(CODE_BY_KEY.setdefault(repr(structure), str(module)) == str(module))
         return load(structure, signature, write)
 

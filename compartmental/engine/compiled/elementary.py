@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
 
@@ -31,7 +32,7 @@ class Formulas:
         """`past` has a value for as many of the program's recalled leaves as the nodes use."""
         code, program, tape = self.code, self.program, self.program.tape
         steps = steps_for(nodes)
-        used = {*nodes, *(arg for node in steps for arg in node.args)}
+        used = Counter([*nodes, *(arg for node in steps for arg in node.args)])
         known = {tape.zero: code.real(0), tape.one: code.real(1), tape.time: t}
         known |= {
             node: self._coefficient(at) for at, node in enumerate(program.inputs) if node in used
@@ -39,7 +40,8 @@ class Formulas:
         known |= zip(program.states, y, strict=True)
         known |= zip(program.recalled, past, strict=False)
         for node in steps:
-            known[node] = apply(code, node.op, [known[arg] for arg in node.args])
+            value = apply(code, node.op, [known[arg] for arg in node.args])
+            known[node] = value.shared() if used[node] > 1 else value
         return [known[node] for node in nodes]
 
 

@@ -2,6 +2,9 @@
 
 A `Real` is one number in each lane of a vector register. A function's lanes are independent: where
 they disagree, both outcomes are worked out and `select` picks one for each.
+
+Every rounding is fixed here, and LLVM may change none. So a kernel gives the same numbers, to the
+last bit, whether or not it has been optimised.
 """
 
 from __future__ import annotations
@@ -11,14 +14,25 @@ from contextlib import contextmanager
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
-from llvmlite import ir
+from compartmental.engine.compiled.assembly import (
+    DOUBLE,
+    INTEGER,
+    POINTER,
+    SMALL,
+    TRUTH,
+    Builder,
+    Module,
+    Ref,
+    constant,
+    exactly,
+    vector,
+)
 
-DOUBLE, INTEGER, POINTER = ir.DoubleType(), ir.IntType(64), ir.PointerType()
-_FUSED = ("contract",)  # a * b + c may round once; nothing else is relaxed
+_TESTS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "one"}
 
 
 class Value:
-    def __init__(self, code: Code, ref: Any) -> None:
+    def __init__(self, code: Code, ref: Ref) -> None:
         self.code, self.ref = code, ref
 
 
@@ -32,56 +46,78 @@ class Mask(Value):
         return Mask(self.code, self.code.builder.or_(self.ref, other.ref))
 
     def __invert__(self) -> Mask:
-        return Mask(self.code, self.code.builder.not_(self.ref))
+        true = constant(TRUTH, "true", 1 if self.ref.kind == TRUTH else self.code.width)
+        return Mask(self.code, self.code.builder.xor(self.ref, true))
 
     def any(self) -> Mask:
         """One truth for all lanes, on which the code can branch."""
-        if not isinstance(self.ref.type, ir.VectorType):
+        if self.ref.kind == TRUTH:
             return self
-        bits = self.code.builder.bitcast(self.ref, ir.IntType(self.ref.type.count))
-        return Mask(self.code, self.code.builder.icmp_unsigned("!=", bits, bits.type(0)))
+        bits = self.code.builder.bitcast(self.ref, f"i{self.code.width}")
+        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp ne {bits}, 0"))
 
     def select(self, then: Real | float, otherwise: Real | float) -> Real:
-        a, b = self.code.real(then), self.code.real(otherwise)
-        return Real(self.code, self.code.builder.select(self.ref, a.ref, b.ref))
+        code = self.code
+        a, b = code.real(then).ref, code.real(otherwise).ref
+        return Real(code, code.builder.value(code.kind, f"select {self.ref}, {a}, {b}"))
 
 
 class Real(Value):
-    def _apply(self, name: str, other: Real | float, *, flip: bool = False) -> Real:
-        a, b = self.ref, self.code.real(other).ref
-        operation = getattr(self.code.builder, name)
-        return Real(self.code, operation(*((b, a) if flip else (a, b)), flags=_FUSED))
+    _factors: tuple[Real, Real, bool] | None = None
+    """Those of a product, and whether it is negated. A sum that takes it then rounds only once."""
+
+    def shared(self) -> Real:
+        """As one rounded number for all its uses, so that they can cancel exactly."""
+        return Real(self.code, self.ref)
+
+    def _plus(self, other: Real, *, subtract: bool = False) -> Real:
+        if other._factors:
+            a, b, is_negated = other._factors
+            return self.code.intrinsic("fmuladd", -a if is_negated != subtract else a, b, self)
+        if self._factors:
+            return (-other if subtract else other)._plus(self)
+        builder = self.code.builder
+        return Real(self.code, (builder.fsub if subtract else builder.fadd)(self.ref, other.ref))
 
     def __add__(self, other: Real | float) -> Real:
-        return self._apply("fadd", other)
+        return self._plus(self.code.real(other))
 
     def __sub__(self, other: Real | float) -> Real:
-        return self._apply("fsub", other)
+        return self._plus(self.code.real(other), subtract=True)
 
     def __rsub__(self, other: float) -> Real:
-        return self._apply("fsub", other, flip=True)
+        return self.code.real(other) - self
 
     def __mul__(self, other: Real | float) -> Real:
-        return self if other == 1.0 else self._apply("fmul", other)
+        if other == 1.0:
+            return self
+        factor = self.code.real(other)
+        product = Real(self.code, self.code.builder.fmul(self.ref, factor.ref))
+        product._factors = self, factor, False
+        return product
 
     def __truediv__(self, other: Real | float) -> Real:
-        return self._apply("fdiv", other)
+        return Real(self.code, self.code.builder.fdiv(self.ref, self.code.real(other).ref))
 
     def __rtruediv__(self, other: float) -> Real:
-        return self._apply("fdiv", other, flip=True)
+        return self.code.real(other) / self
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Real:
-        return Real(self.code, self.code.builder.fneg(self.ref))
+        negated = Real(self.code, self.code.builder.value(self.ref.kind, f"fneg {self.ref}"))
+        if self._factors:
+            negated._factors = *self._factors[:2], not self._factors[2]
+        return negated
 
     def __abs__(self) -> Real:
         return self.code.intrinsic("fabs", self)
 
     def compare(self, sign: str, other: Real | float) -> Mask:
         """False where either is NaN."""
-        builder = self.code.builder
-        return Mask(self.code, builder.fcmp_ordered(sign, self.ref, self.code.real(other).ref))
+        code = self.code
+        test = f"fcmp {_TESTS[sign]} {self.ref}, {code.real(other).ref.name}"
+        return Mask(code, code.builder.value(vector(TRUTH, code.width), test))
 
     def __lt__(self, other: Real | float) -> Mask:
         return self.compare("<", other)
@@ -102,14 +138,14 @@ class Real(Value):
     def at_most(self, other: Real | float) -> Real:
         return (self < other).select(self, other)
 
-    def bits(self) -> Any:
+    def bits(self) -> Ref:
         return self.code.builder.bitcast(self.ref, self.code.whole)
 
-    def lanes(self) -> list[Any]:
-        if self.code.width == 1:
-            return [self.ref]
-        extract = self.code.builder.extract_element
-        return [extract(self.ref, INTEGER(lane)) for lane in range(self.code.width)]
+    def lane(self, at: int) -> Ref:
+        return self.ref if self.code.width == 1 else self.code.builder.lane(self.ref, at)
+
+    def lanes(self) -> list[Ref]:
+        return [self.lane(at) for at in range(self.code.width)]
 
     def across(self, combine: Callable[[Real, Real], Real]) -> Real:
         """Combine the lanes, and put the result in every one."""
@@ -119,22 +155,23 @@ class Real(Value):
 class Count(Value):
     """A whole number, the same for all lanes."""
 
-    def _other(self, other: Count | int) -> Any:
-        return other.ref if isinstance(other, Count) else INTEGER(other)
-
     def __add__(self, other: Count | int) -> Count:
-        return Count(self.code, self.code.builder.add(self.ref, self._other(other)))
+        return Count(self.code, self.code.builder.add(self.ref, _whole(other)))
 
     def __mul__(self, other: Count | int) -> Count:
-        return Count(self.code, self.code.builder.mul(self.ref, self._other(other)))
+        return Count(self.code, self.code.builder.mul(self.ref, _whole(other)))
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __lt__(self, other: Count | int) -> Mask:
-        return Mask(self.code, self.code.builder.icmp_signed("<", self.ref, self._other(other)))
+        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp slt {self.ref}, {_whole(other).name}"))
 
     def __gt__(self, other: Count | int) -> Mask:
-        return Mask(self.code, self.code.builder.icmp_signed(">", self.ref, self._other(other)))
+        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp sgt {self.ref}, {_whole(other).name}"))
+
+
+def _whole(number: Count | int) -> Ref:
+    return number.ref if isinstance(number, Count) else constant(INTEGER, str(int(number)))
 
 
 class Memory(Value):
@@ -143,46 +180,38 @@ class Memory(Value):
     def __add__(self, offset: Count | int) -> Memory:
         return Memory(self.code, self._address(offset, DOUBLE))
 
-    def _address(self, offset: Count | int, kind: Any) -> Any:
-        place = offset.ref if isinstance(offset, Count) else INTEGER(offset)
-        return self.code.builder.gep(self.ref, [place], source_etype=kind)
+    def _address(self, offset: Count | int, kind: str) -> Ref:
+        return self.code.builder.value(POINTER, f"getelementptr {kind}, {self.ref}, {_whole(offset)}")
 
     def __getitem__(self, offset: Count | int) -> Real:
         code = self.code
-        return Real(code, code.builder.load(self._address(offset, DOUBLE), typ=code.kind, align=8))
+        return Real(code, code.builder.load(code.kind, self._address(offset, DOUBLE), align=8))
 
     def __setitem__(self, offset: Count | int, value: Real | float) -> None:
         self.code.builder.store(self.code.real(value).ref, self._address(offset, DOUBLE), align=8)
 
     def one(self, offset: Count | int) -> Real:
         """One number, in every lane."""
-        return self.code.spread(self.code.builder.load(self._address(offset, DOUBLE), typ=DOUBLE))
+        return self.code.spread(self.code.builder.load(DOUBLE, self._address(offset, DOUBLE)))
 
     def put_one(self, offset: Count | int, value: Real | float) -> None:
-        self.code.builder.store(self.code.real(value).lanes()[0], self._address(offset, DOUBLE))
+        self.code.builder.store(self.code.real(value).lane(0), self._address(offset, DOUBLE))
 
     def count(self, offset: Count | int) -> Count:
         """An entry of an array of 32-bit integers."""
-        builder, small = self.code.builder, ir.IntType(32)
-        entry = builder.load(self._address(offset, small), typ=small)
+        builder = self.code.builder
+        entry = builder.load(SMALL, self._address(offset, SMALL))
         return Count(self.code, builder.sext(entry, INTEGER))
 
     def counts(self, offset: Count | int) -> Memory:
         """The rest of an array of 32-bit integers."""
-        return Memory(self.code, self._address(offset, ir.IntType(32)))
+        return Memory(self.code, self._address(offset, SMALL))
 
     def gather(self, places: Memory, first: Count | int) -> Real:
         """A number for each lane, from the places that an array of integers lists."""
         code = self.code
-        if code.width == 1:
-            return self[places.count(first)]
-        vector = code.kind(None)
-        for lane in range(code.width):
-            address = self._address(places.count(first + lane), DOUBLE)
-            vector = code.builder.insert_element(
-                vector, code.builder.load(address, typ=DOUBLE), INTEGER(lane)
-            )
-        return Real(code, vector)
+        addresses = [self._address(places.count(first + at), DOUBLE) for at in range(code.width)]
+        return code.joined([code.builder.load(DOUBLE, address) for address in addresses])
 
 
 T = TypeVar("T")
@@ -193,13 +222,13 @@ class Variable(Generic[V]):
     """Something that changes in a loop."""
 
     def __init__(self, initial: V) -> None:
-        self._code, self._class, self._type = initial.code, type(initial), initial.ref.type
-        self._slot = self._code.allocate(self._type)
+        self._code, self._class, self._type = initial.code, type(initial), initial.ref.kind
+        self._slot = self._code.builder.allocate(self._type)
         self.value = initial
 
     @property
     def value(self) -> V:
-        return self._class(self._code, self._code.builder.load(self._slot, typ=self._type))
+        return self._class(self._code, self._code.builder.load(self._type, self._slot))
 
     @value.setter
     def value(self, new: V) -> None:
@@ -209,118 +238,89 @@ class Variable(Generic[V]):
 class Code:
     """One function. Each letter of `signature` is an argument: m for memory, c for a count."""
 
-    def __init__(self, module: Any, name: str, signature: str, width: int) -> None:
+    def __init__(self, module: Module, name: str, signature: str, width: int) -> None:
         self.module, self.width = module, width
-        self.kind = DOUBLE if width == 1 else ir.VectorType(DOUBLE, width)
-        self.whole = INTEGER if width == 1 else ir.VectorType(INTEGER, width)
-        types = [POINTER if letter == "m" else INTEGER for letter in signature]
-        self.function = ir.Function(module, ir.FunctionType(INTEGER, types), name)
-        self._entry = ir.IRBuilder(self.function.append_basic_block())
-        self.builder = ir.IRBuilder(self.function.append_basic_block())
-        self._entry.position_before(self._entry.branch(self.builder.block))
-        pairs = zip(signature, self.function.args, strict=True)
+        self.kind, self.whole = vector(DOUBLE, width), vector(INTEGER, width)
+        self.builder = Builder(module, name, [POINTER if k == "m" else INTEGER for k in signature])
+        pairs = zip(signature, self.builder.arguments, strict=True)
         self.arguments: list[Any] = [(Memory if k == "m" else Count)(self, arg) for k, arg in pairs]
 
     def real(self, value: Real | float) -> Real:
         if isinstance(value, Real):
             return value
-        return Real(
-            self, self.kind(float(value) if self.width == 1 else [float(value)] * self.width)
-        )
+        return Real(self, constant(DOUBLE, exactly(value), self.width))
 
     def count(self, value: int) -> Count:
-        return Count(self, INTEGER(value))
+        return Count(self, _whole(value))
 
-    def integer(self, value: int) -> Any:
+    def integer(self, value: int) -> Ref:
         """The same 64 bits in every lane."""
-        return self.whole(value if self.width == 1 else [value] * self.width)
+        return constant(INTEGER, str(value), self.width)
 
-    def from_bits(self, bits: Any) -> Real:
+    def from_bits(self, bits: Ref) -> Real:
         return Real(self, self.builder.bitcast(bits, self.kind))
 
     def rounded(self, value: Real) -> Count:
-        return Count(self, self.builder.fptosi(value.lanes()[0], INTEGER))
+        return Count(self, self.builder.fptosi(value.lane(0), INTEGER))
 
     def widened(self, value: Count) -> Real:
         return self.spread(self.builder.sitofp(value.ref, DOUBLE))
 
-    def spread(self, scalar: Any) -> Real:
+    def joined(self, lanes: Sequence[Ref]) -> Real:
+        return Real(self, lanes[0] if self.width == 1 else self.builder.joined(self.kind, lanes))
+
+    def spread(self, scalar: Ref) -> Real:
         if self.width == 1:
             return Real(self, scalar)
-        first = self.builder.insert_element(self.kind(None), scalar, INTEGER(0))
-        lanes = ir.VectorType(ir.IntType(32), self.width)(None)
-        return Real(self, self.builder.shuffle_vector(first, first, lanes))
-
-    def allocate(self, kind: Any, size: int | None = None) -> Any:
-        slot = self._entry.alloca(kind, size)
-        slot.type = POINTER
-        return slot
+        first, lanes = self.joined([scalar]).ref, f"{vector(SMALL, self.width)} zeroinitializer"
+        return Real(self, self.builder.value(self.kind, f"shufflevector {first}, {first}, {lanes}"))
 
     def scratch(self, vectors: int) -> Memory:
-        return Memory(self, self.allocate(self.kind, vectors))
+        return Memory(self, self.builder.allocate(self.kind, vectors))
 
     def table(self, numbers: Iterable[float]) -> Memory:
-        values = list(numbers)
-        kind = ir.ArrayType(DOUBLE, len(values))
-        table = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
-        table.initializer, table.global_constant, table.linkage = kind(values), True, "internal"
-        table.type = POINTER
-        return Memory(self, table)
+        return Memory(self, self.module.table(list(numbers)))
 
     def intrinsic(self, name: str, *args: Real) -> Real:
         full = f"llvm.{name}." + ("f64" if self.width == 1 else f"v{self.width}f64")
-        function = self.module.globals.get(full) or ir.Function(
-            self.module, ir.FunctionType(self.kind, [self.kind] * len(args)), full
-        )
-        return Real(self, self.builder.call(function, [arg.ref for arg in args]))
+        self.module.declare(full, self.kind, len(args))
+        return Real(self, self.builder.call(self.kind, full, [arg.ref for arg in args]))
 
     def from_c_library(self, name: str, x: Real) -> Real:
         """A function that takes one number at a time, applied to each lane."""
-        double, builder = ir.DoubleType(), self.builder
-        function = self.module.globals.get(name) or ir.Function(
-            self.module, ir.FunctionType(double, [double]), name
-        )
-        if self.width == 1:
-            return Real(self, builder.call(function, [x.ref]))
-        lanes = x.ref
-        for lane in map(INTEGER, range(self.width)):
-            value = builder.call(function, [builder.extract_element(lanes, lane)])
-            lanes = builder.insert_element(lanes, value, lane)
-        return Real(self, lanes)
+        self.module.declare(name, DOUBLE, 1)
+        return self.joined([self.builder.call(DOUBLE, name, [lane]) for lane in x.lanes()])
 
     def call(self, other: Code, *args: Value) -> None:
-        self.builder.call(other.function, [arg.ref for arg in args])
+        self.builder.call(INTEGER, other.builder.name, [arg.ref for arg in args])
 
     def finish(self, result: Count | int = 0) -> None:
-        self.builder.ret(result.ref if isinstance(result, Count) else INTEGER(result))
+        self.builder.write(f"ret {_whole(result)}")
 
     @contextmanager
     def when(self, condition: Mask) -> Iterator[None]:
         """Run the body if the condition holds in any lane."""
-        with self.builder.if_then(condition.any().ref):
-            yield
+        body, after = self.builder.labels(2)
+        self.builder.branch(condition.any().ref, body, after)
+        yield
+        self.builder.jump(after, after)
 
     def cases(self, number: Count, choices: Sequence[T]) -> Iterator[T]:
         """The body is written for each choice, and is run for the one with that number."""
-        after = self.function.append_basic_block()
-        switch = self.builder.switch(number.ref, after)
-        for at, choice in enumerate(choices):
-            switch.add_case(INTEGER(at), block := self.function.append_basic_block())
-            self.builder.position_at_end(block)
+        *labels, after = self.builder.labels(len(choices) + 1)
+        targets = " ".join(f"{INTEGER} {at}, label %{label}" for at, label in enumerate(labels))
+        self.builder.write(f"switch {number.ref}, label %{after} [{targets}]\n{labels[0]}:")
+        for choice, following in zip(choices, [*labels[1:], after], strict=True):
             yield choice
-            self.builder.branch(after)
-        self.builder.position_at_end(after)
+            self.builder.jump(after, following)
 
     @contextmanager
     def loop(self, condition: Callable[[], Mask]) -> Iterator[None]:
-        test, body, after = (self.function.append_basic_block() for _ in range(3))
-        self.builder.branch(test)
-        self.builder.position_at_end(test)
-        self.builder.cbranch(condition().any().ref, body, after)
-        self.builder.position_at_end(body)
+        test, body, after = self.builder.labels(3)
+        self.builder.jump(test, test)
+        self.builder.branch(condition().any().ref, body, after)
         yield
-        self.builder.branch(test)
-        self.builder.position_at_end(after)
+        self.builder.jump(test, after)
 
     @contextmanager
     def each(self, start: Count | int, stop: Count | int, step: int = 1) -> Iterator[Count]:

@@ -1,4 +1,8 @@
-"""Turning LLVM code into callable machine code for this processor, through two caches."""
+"""Turning LLVM code into callable machine code for this processor, through two caches.
+
+Optimising a kernel takes far longer than a run or two of it. Within `hurried`, a kernel is compiled
+without that, and is optimised once it has used enough time. Its numbers are the same either way.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,11 @@ import hashlib
 import os
 import re
 import threading
+import time
 from collections import OrderedDict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,6 +24,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from compartmental.engine.compiled.assembly import Module
 from compartmental.errors import DataError, ModelError
 from compartmental.files import write_file
 from compartmental.forks import hold_across_forks, in_each_child
@@ -27,6 +34,9 @@ _MOST_IN_MEMORY, _MOST_ON_DISK = 128, 1000
 _KEY = re.compile("[0-9a-f]{64}")
 _lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
+_is_hurried = ContextVar("is_hurried", default=False)
+_PATIENCE = 5e-6
+"""How long plain code may run, in seconds for each of its bytes. Optimising takes about as long."""
 
 
 class Declined(ModelError):
@@ -70,6 +80,16 @@ def cache_folder() -> Path | None:
     return folder / "code" if folder.is_absolute() else None  # older platformdirs leave the "~"
 
 
+@contextmanager
+def hurried(is_hurried: bool = True) -> Iterator[None]:
+    """For work that may never be done again."""
+    token = _is_hurried.set(is_hurried)
+    try:
+        yield
+    finally:
+        _is_hurried.reset(token)
+
+
 def load(structure: object, signature: str, write: Callable[[Any], object]) -> Callable[..., int]:
     """The function that `write` puts in a module. `structure` must determine it completely.
 
@@ -77,19 +97,40 @@ def load(structure: object, signature: str, write: Callable[[Any], object]) -> C
     """
     facts = structure, signature, _processor(), _generator()
     key = hashlib.sha256(repr(facts).encode()).hexdigest()
+    function = _fetch(key, signature, write, optimised=not _is_hurried.get())
+
+    def run(*args: int) -> int:
+        nonlocal function
+        plain = function
+        if plain.patience is not None:
+            if plain.patience > 0 and _is_hurried.get():
+                began = time.perf_counter()
+                result: int = plain(*args)
+                plain.patience -= time.perf_counter() - began
+                return result
+            function = _fetch(key, signature, write, optimised=True)
+        result = function(*args)
+        return result
+
+    return function if function.patience is None else run  # type: ignore[no-any-return]
+
+
+def _fetch(key: str, signature: str, write: Callable[[Any], object], *, optimised: bool) -> Any:
+    """The best that is at hand, if it will do. Only optimised code has no `patience`."""
     with _lock:
-        if key not in _loaded:
+        if key not in _loaded or (optimised and _loaded[key].patience is not None):
             _check_execution()
             folder = cache_folder()
-            if folder is None or (code := _read(folder / key)) is None:
-                code = _compile(write)
+            stored = _read(folder / key) if folder else None
+            if stored is None or stored[0] < optimised:
+                stored = bytes([optimised]) + _compile(write, optimised)
                 if folder is not None:
-                    _store(folder / key, code)
-            _loaded[key] = _link(code, signature)
+                    _store(folder / key, stored)
+            _loaded[key] = function = _link(stored[1:], signature)
+            function.patience = None if stored[0] else _PATIENCE * len(stored)
             while len(_loaded) > _MOST_IN_MEMORY:
                 _loaded.popitem(last=False)
-        function: Callable[..., int] = _loaded[key]
-        return function
+        return _loaded[key]
 
 
 def forget() -> None:
@@ -130,27 +171,25 @@ def _check_execution() -> None:
         ) from error
 
 
-def _machine() -> Any:
+def _machine(level: int = 0) -> Any:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+    return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def _compile(write: Callable[[Any], object]) -> bytes:
-    from llvmlite import ir
-
-    source = ir.Module()
-    source.triple = llvm.get_process_triple()
-    write(source)
-    machine = _machine()
+def _compile(write: Callable[[Any], object], optimised: bool) -> bytes:
+    write(source := Module())
+    machine = _machine(2 if optimised else 0)
     module = llvm.parse_assembly(str(source))
-    module.data_layout = str(machine.target_data)
+    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
     module.verify()
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.add_simplify_cfg_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)))
+    if optimised:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        options = llvm.create_pipeline_tuning_options(1)
+        passes.run(module, llvm.create_pass_builder(machine, options))
     return bytes(machine.emit_object(module))
 
 

@@ -29,7 +29,7 @@ from compartmental.memory import collector_paused
 
 LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
-_LARGEST_SMALL = 150
+_LARGEST_SMALL = 100
 """The operations in the rates of a model that is written out for single runs."""
 _LARGEST_MIDDLING, _MOST_FACTORING = 6000, 3e7
 """The work in a factoring, for Rodas5P to take a run from its start, and to take one at all."""

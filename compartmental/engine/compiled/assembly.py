@@ -1,0 +1,132 @@
+"""LLVM's assembly language, as text.
+
+llvmlite's own builder takes three times as long to write a kernel as LLVM takes to compile it.
+"""
+
+from __future__ import annotations
+
+import itertools
+import struct
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+DOUBLE, INTEGER, SMALL, TRUTH, POINTER = "double", "i64", "i32", "i1", "ptr"
+
+
+class Ref(NamedTuple):
+    """A value, with its type."""
+
+    kind: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+
+def vector(kind: str, width: int) -> str:
+    return kind if width == 1 else f"<{width} x {kind}>"
+
+
+@lru_cache(4096)
+def constant(kind: str, text: str, width: int = 1) -> Ref:
+    """The same in every lane."""
+    if width == 1:
+        return Ref(kind, text)
+    return Ref(vector(kind, width), f"<{', '.join([f'{kind} {text}'] * width)}>")
+
+
+def exactly(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex()
+
+
+class Module:
+    def __init__(self) -> None:
+        self.functions: list[Builder] = []
+        self._globals: dict[str, str] = {}
+
+    def table(self, numbers: Sequence[float]) -> Ref:
+        name = f"@table{len(self._globals)}"
+        entries = ", ".join(f"{DOUBLE} {exactly(number)}" for number in numbers)
+        self._globals[name] = f"{name} = internal constant [{len(numbers)} x {DOUBLE}] [{entries}]"
+        return Ref(POINTER, name)
+
+    def declare(self, name: str, kind: str, operands: int) -> None:
+        if name not in self._globals:
+            self._globals[name] = f"declare {kind} @{name}({', '.join([kind] * operands)})"
+
+    def __str__(self) -> str:
+        return "\n".join([*self._globals.values(), *map(str, self.functions)])
+
+
+def _binary(op: str) -> Callable[[Builder, Ref, Ref], Ref]:
+    return lambda builder, a, b: builder.value(a.kind, f"{op} {a.kind} {a.name}, {b.name}")
+
+
+def _conversion(op: str) -> Callable[[Builder, Ref, str], Ref]:
+    return lambda builder, a, kind: builder.value(kind, f"{op} {a.kind} {a.name} to {kind}")
+
+
+class Builder:
+    """One function, which returns an integer. It is written from top to bottom."""
+
+    add, sub, mul, shl, lshr, ashr = map(_binary, ("add", "sub", "mul", "shl", "lshr", "ashr"))
+    and_, or_, xor = map(_binary, ("and", "or", "xor"))
+    fadd, fsub, fmul, fdiv = map(_binary, ("fadd", "fsub", "fmul", "fdiv"))
+    bitcast, sext, sitofp, fptosi = map(_conversion, ("bitcast", "sext", "sitofp", "fptosi"))
+
+    def __init__(self, module: Module, name: str, kinds: Sequence[str]) -> None:
+        module.functions.append(self)
+        self.name, self.arguments = name, [Ref(kind, f"%a{at}") for at, kind in enumerate(kinds)]
+        self._numbers = itertools.count()
+        self._stack: list[str] = []
+        self._lines: list[str] = []
+        self.write = self._lines.append
+
+    def value(self, kind: str, instruction: str) -> Ref:
+        name = f"%v{next(self._numbers)}"
+        self.write(f"{name} = {instruction}")
+        return Ref(kind, name)
+
+    def allocate(self, kind: str, count: int = 1) -> Ref:
+        name = f"%v{next(self._numbers)}"
+        self._stack.append(f"{name} = alloca {kind}, {SMALL} {count}")
+        return Ref(POINTER, name)
+
+    def load(self, kind: str, address: Ref, align: int | None = None) -> Ref:
+        return self.value(kind, f"load {kind}, ptr {address.name}{_aligned(align)}")
+
+    def store(self, value: Ref, address: Ref, align: int | None = None) -> None:
+        self.write(f"store {value.kind} {value.name}, ptr {address.name}{_aligned(align)}")
+
+    def call(self, kind: str, name: str, args: Sequence[Ref]) -> Ref:
+        return self.value(kind, f"call {kind} @{name}({', '.join(map(str, args))})")
+
+    def lane(self, lanes: Ref, at: int) -> Ref:
+        return self.value(DOUBLE, f"extractelement {lanes}, {INTEGER} {at}")
+
+    def joined(self, kind: str, lanes: Sequence[Ref]) -> Ref:
+        """A vector that starts with these lanes."""
+        whole = Ref(kind, "zeroinitializer")
+        for at, lane in enumerate(lanes):
+            whole = self.value(kind, f"insertelement {whole}, {lane}, {INTEGER} {at}")
+        return whole
+
+    def labels(self, count: int) -> list[str]:
+        return [f"b{next(self._numbers)}" for _ in range(count)]
+
+    def jump(self, target: str, following: str) -> None:
+        """End a block, and start the one that has the label `following`."""
+        self.write(f"br label %{target}\n{following}:")
+
+    def branch(self, condition: Ref, then: str, otherwise: str) -> None:
+        """End a block, and start the one that has the label `then`."""
+        self.write(f"br {condition}, label %{then}, label %{otherwise}\n{then}:")
+
+    def __str__(self) -> str:
+        head = f"define {INTEGER} @{self.name}({', '.join(map(str, self.arguments))}) nounwind {{"
+        return "\n".join([head, *self._stack, *self._lines, "}"])
+
+
+def _aligned(align: int | None) -> str:
+    return f", align {align}" if align else ""
