@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+from collections import Counter
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -109,7 +110,12 @@ def _is_file(name: object) -> bool:
 def _points(group: str) -> list[metadata.EntryPoint]:
     # The framework's own come first, so that another package cannot take over their names.
     found = metadata.entry_points(group=group)
-    return sorted(found, key=lambda point: (point.name, _package(point) != _OWN_DISTRIBUTION))
+    counts = Counter(point.name for point in found)
+
+    def rank(point: metadata.EntryPoint) -> tuple[str, bool]:  # a package's name is slow to read
+        return point.name, counts[point.name] > 1 and _package(point) != _OWN_DISTRIBUTION
+
+    return sorted(found, key=rank)
 
 
 def _package(point: metadata.EntryPoint) -> str:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Terms:
 
     def __init__(self, roots: Sequence[Node]) -> None:
         self._tape = roots[0].tape
-        self._uses = Counter(arg for node in ordered(roots, mask=TIME | STATE) for arg in node.args)
+        self._uses = Counter(chain.from_iterable(x.args for x in ordered(roots, mask=TIME | STATE)))
         self._peeled: dict[Node, Term] = {}
 
     def of(self, node: Node) -> list[Term]:
@@ -59,7 +60,7 @@ class Terms:
             return [self.peel(node)]
         terms = []
         for arg in node.args:
-            term = self.peel(arg)
+            term = self._peeled.get(arg) or self.peel(arg)
             if term.base.op == "add" and self._uses[term.base] == self._uses[arg] == 1:
                 terms += [
                     Term(inner.base, inner.sign * term.sign, inner.weight * term.weight)
@@ -79,6 +80,9 @@ class Terms:
         elif node.op == "neg":
             base, sign, weight = self.peel(node.args[0])
             term = Term(base, -sign, weight)
+        elif node.op == "mul" and len(node.args) == 2 and node.args[0].depends < TIME:
+            base, sign, weight = self.peel(node.args[1])  # most of a large model
+            term = Term(base, sign, node.args[0] if weight is tape.one else node.args[0] * weight)
         elif node.op == "mul":
             bases, signs, weights = zip(*map(self.peel, node.args), strict=True)
             term = Term(tape.product(bases), math.prod(signs), tape.product(weights))
@@ -105,9 +109,8 @@ class Layers:
         self._rows: dict[Node, list[Term]] = {}
         self._groups: dict[tuple[int, str, int], list[Node]] = {}
         final = [self._terms.of(node) for node in outputs]
-        for row in final:
-            for term in row:
-                self._place(term.base)
+        self._operands: dict[Node, Sequence[Node]] = {}
+        self._place([term.base for row in final for term in row])
 
         self.states = states
         self.layers: list[Sums | Map] = []
@@ -117,7 +120,7 @@ class Layers:
         for (_, op, _), nodes in sorted(self._groups.items()):
             first = len(slot)
             # In the order of their operands, so that neighbours read neighbouring slots.
-            nodes.sort(key=lambda node: min(slot[operand] for operand in self._operands(node)))
+            nodes.sort(key=lambda node: min(map(slot.__getitem__, self._operands[node])))
             if op == "sums":
                 self._add_sums(first, [self._rows[node] for node in nodes], slot)
             else:
@@ -129,7 +132,7 @@ class Layers:
         self.inputs = list(self._inputs)
         """The static nodes from whose values `coefficients` works."""
         self._entry, self._input, self._sign = map(np.concatenate, zip(*self._entries, strict=True))
-        del self._terms, self._depth, self._rows, self._groups, self._entries
+        del self._terms, self._depth, self._rows, self._groups, self._entries, self._operands
 
     def coefficients(self, inputs: Sequence[float]) -> NDArray[np.float64]:
         weights = self._sign * np.asarray(inputs, dtype=float)[self._input]
@@ -157,15 +160,15 @@ class Layers:
         self._entries.append((entry + span.start, np.array(sources, dtype=np.int64), signs))
         self.coefficient_count = span.stop
 
-    def _place(self, node: Node) -> int:
-        if (depth := self._depth.get(node)) is not None:
-            return depth
-        kind = node.op, len(node.args)
-        if node.op == "add" or self._terms.peel(node).base is not node:
-            self._rows[node], kind = self._terms.of(node), ("sums", 0)
-        depth = self._depth[node] = 1 + max(map(self._place, self._operands(node)))
-        self._groups.setdefault((depth, *kind), []).append(node)
-        return depth
-
-    def _operands(self, node: Node) -> Sequence[Node]:
-        return [term.base for term in self._rows[node]] if node in self._rows else node.args
+    def _place(self, nodes: Sequence[Node]) -> int:
+        """Put each in its group, and give the depth of the deepest."""
+        depths = self._depth
+        for node in nodes:
+            if node not in depths:
+                kind, operands = (node.op, len(node.args)), list(node.args)
+                if node.op == "add" or self._terms.peel(node).base is not node:
+                    row = self._rows[node] = self._terms.of(node)
+                    kind, operands = ("sums", 0), [term.base for term in row]
+                self._operands[node], depths[node] = operands, 1 + self._place(operands)
+                self._groups.setdefault((depths[node], *kind), []).append(node)
+        return max(map(depths.__getitem__, nodes))

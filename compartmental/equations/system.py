@@ -79,7 +79,7 @@ class System:
     @cached_property
     def stoichiometry(self) -> dict[str, dict[str, Value]]:
         """The net change of each compartment by each flow."""
-        return stoichiometry(self.graph)
+        return stoichiometry(self.blueprint)
 
     @cached_property
     def state_nodes(self) -> list[Node]:
@@ -224,17 +224,21 @@ class System:
             if self._exits and type(value) is FollowedFlux and value.tag in self._exits:
                 return self._exit(value.tag)
             if (node := done.get(id(value))) is None:
-                args = [done.get(id(arg)) or self._lower(arg, done) for arg in value.args]
-                is_past = value.op == "delayed"
-                node = (
-                    self._past(value, *args) if is_past else _operation(self.tape, value.op, args)
-                )
+                args = [done.get(id(arg)) or self._lower(arg, done) for arg in value._args]
+                if (op := value._op) == "mul" and len(args) > 1 and self.tape.one not in args:
+                    node = self.tape.apply(op, *args)  # most of a large model
+                elif op == "delayed":
+                    node = self._past(value, *args)
+                else:
+                    node = _operation(self.tape, op, args)
                 done[id(value)] = node
             return node
+        if type(value) is Constant:
+            return self.tape.constant(value.value)
         if isinstance(value, Quantity):
             node = self._named.get(value.name) or self._quantity(value.name, done)
         elif isinstance(value, Expression):
-            node = self.tape.constant(value.value) if type(value) is Constant else self.tape.time
+            node = self.tape.time
         else:
             return self.tape.constant(value)
         done[id(value)] = node

@@ -90,7 +90,7 @@ class Tape:
             return args[1] if args[0].value else args[2]
         if depends >= TIME:
             self.varying_ops.add(op)
-        return self._store(key, op, args, 0, depends)
+        return self._nodes.setdefault(key, Node(self, op, args, 0, depends))
 
     def sum(self, terms: Iterable[Node]) -> Node:
         kept = [term for term in terms if term is not self.zero]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -54,25 +53,21 @@ def network(blueprint: Blueprint) -> Graph:
     return nx.freeze(graph)
 
 
-def stoichiometry(graph: Graph) -> dict[str, dict[str, Value]]:
-    """The net change of each compartment by each flow, without the zeros."""
-    rows: dict[str, dict[str, Value]] = {
-        name: {} for name, kind in graph.nodes(data="kind") if kind == "compartment"
-    }
-    losses: dict[str, list[tuple[str, Value]]] = defaultdict(list)
-    for tail, edges in graph.adjacency():  # the compartments, and then the flows in their order
-        if tail in rows:
-            for flow, edge in edges.items():
-                if edge["kind"] == "consumes" and edge["amount"] != 0.0:
-                    losses[flow].append((tail, -edge["amount"]))
-            continue
-        for source, loss in losses[tail]:
-            rows[source][tail] = loss
-        for target, edge in edges.items():
-            if edge["kind"] == "produces":
-                lost = rows[target].pop(tail, None)
-                if (change := edge["amount"] if lost is None else edge["amount"] + lost) != 0.0:
-                    rows[target][tail] = change
+def stoichiometry(blueprint: Blueprint) -> dict[str, dict[str, Value]]:
+    """The net change of each compartment by each flow, without the zeros.
+
+    It is read from the flows themselves, so that a run need not wait for the graph.
+    """
+    rows: dict[str, dict[str, Value]] = {name: {} for name in blueprint.compartments}
+    for name, flow in blueprint.flows.items():
+        for source, amount in flow.consumes.items():
+            if amount != 0.0:
+                rows[whole_of(source).name][name] = -amount
+        for target, amount in flow.produces.items():
+            row = rows[whole_of(target).name]
+            lost = row.pop(name, None)
+            if (change := amount if lost is None else amount + lost) != 0.0:
+                row[name] = change
     return rows
 
 
@@ -106,7 +101,7 @@ def carries(flow: Flow) -> bool:
 def compartment_graph(blueprint: Blueprint) -> Graph:
     """`Model.graph`: a node for each compartment, and an edge, keyed by flow, for each arrow."""
     graph, source = nx.MultiDiGraph(), transfers(blueprint)
-    for name, changes in stoichiometry(source).items():
+    for name, changes in stoichiometry(blueprint).items():
         block = blueprint.compartments[name]
         graph.add_node(
             name,

@@ -154,8 +154,11 @@ def _processor() -> tuple[str, str]:
 def _generator() -> str:
     """Changes with any source of the package, since a constant anywhere may reach a kernel."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
-        digest.update(path.read_bytes())
+    for folder, inner, names in os.walk(Path(__file__).parents[2]):
+        inner[:] = sorted(set(inner) - {"__pycache__"})
+        for name in sorted(name for name in names if name.endswith(".py")):
+            with open(os.path.join(folder, name), "rb", buffering=0) as file:
+                digest.update(file.read())
     versions = llvmlite.__version__, llvm.llvm_version_info
     return repr((digest.digest(), versions, llvm.get_process_triple()))
 

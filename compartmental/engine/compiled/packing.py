@@ -93,7 +93,7 @@ class Packing:
         terms = [np.unique(block * span + key, return_inverse=True) for key in keys]
         counts = np.array([np.bincount(found // span, minlength=blocks) for found, _ in terms])
         choice = (counts * [[1], [1], [_COST_OF_SCATTERED]]).argmin(axis=0)
-        for fetch in map(Fetch, np.unique(choice)):
+        for fetch in map(Fetch, sorted(set(choice.tolist()))):
             found, term_of = terms[fetch]
             weights = np.full((len(found), width), self._no_weight)
             weights[term_of, lane] = layer.weights.start + np.arange(len(row))
