@@ -92,7 +92,7 @@ def test_a_large_stiff_model_hands_over_and_says_so():
     run = assert_engines_agree(
         model_of(cm.Transition(X, Y, 1e6), cm.Transition(Y, X, 1), PADDING), 50
     )
-    assert run.methods == ["Tsit5", "BDF"]
+    assert run.methods == ["Tsit5", "Rodas5P"]
 
 
 def test_events_act_on_a_large_model_too():

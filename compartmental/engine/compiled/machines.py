@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from compartmental.engine.compiled import jit
 from compartmental.engine.compiled import sparse_kernel as sparse
 from compartmental.engine.compiled import tsit_kernel as large
 from compartmental.engine.compiled.control import FULL, POWERS, RUNNING, STIFF, Register
@@ -31,10 +33,14 @@ LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
 _LARGEST_SMALL = 100
 """The operations in the rates of a model that is written out for single runs."""
-_LARGEST_MIDDLING, _MOST_FACTORING = 6000, 3e7
+_LARGEST_HURRIED = 4000
+"""With more slots than this, even one run of Tsit5 repays the optimiser."""
+_LARGEST_MIDDLING, _MOST_FACTORING = 6000, 1e7
 """The work in a factoring, for Rodas5P to take a run from its start, and to take one at all."""
 _FIRST_TEDIOUS, _STIFF_STEPS = 1000, 100
 """The steps of Tsit5 that are worth making tables for, and those that Rodas5P is hoped to need."""
+_VERY_TEDIOUS = 200_000
+"""The steps of Tsit5 that are still quicker than SciPy's BDF, where the factors are dense."""
 _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
 AMONG_STRATA = 1e-6
@@ -110,7 +116,8 @@ class Machine:
             self.method, self.length, self.fineness = "Tsit5", self._packing.length, AMONG_STRATA
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
             self._outputs = outputs = Outputs(field.watched, kinds, self._packing) if kinds else None
-            self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
+            with jit.hurried(False) if self._packing.slots > _LARGEST_HURRIED else nullcontext():
+                self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
             self._places = (outputs or self._packing).places.ctypes.data
             self.watch_row = large.memory_size(self._packing)
             self._room, self.cost = large.memory_size(self._packing, outputs), 3 * self._packing.slots
@@ -130,6 +137,13 @@ class Machine:
         tables = SparseTables(self._linearised, self._width, self.watch_row)
         self._sparse_kernel = sparse.sparse_kernel(self._width, len(self._watched))
         return tables
+
+    @property
+    def tedious(self) -> float:
+        """How many more steps of Tsit5 make it worth changing to a stiff method."""
+        if self.tables is None:
+            return large.USUALLY_TEDIOUS if self._is_delayed else _VERY_TEDIOUS
+        return _STIFF_STEPS * self.tables.cost / self.cost
 
 
 class Runner:
@@ -193,16 +207,12 @@ class Runner:
     def _stiffen(self) -> None:
         """Rodas5P takes over if Tsit5 has enough left to do. Without tables, SciPy must."""
         machine, memory = cast(Machine, self._machine), self.memory
-        if (tables := machine.tables) is None:
-            if memory[large.TEDIOUS]:
-                memory[large.TEDIOUS], memory[Register.STATUS] = 0, RUNNING
-            return
-        memory[Register.STATUS], worthwhile = RUNNING, _STIFF_STEPS * tables.cost / machine.cost
-        if memory[large.TEDIOUS] < worthwhile:
-            memory[large.TEDIOUS] = worthwhile
-        else:
-            self._take_up(machine, tables)
-            self._weigh(tables)
+        if memory[large.TEDIOUS] < machine.tedious:
+            memory[large.TEDIOUS], memory[Register.STATUS] = machine.tedious, RUNNING
+        elif machine.tables is not None:
+            self._take_up(machine, machine.tables)
+            self._weigh(machine.tables)
+            memory[Register.STATUS] = RUNNING
 
     def _take_up(self, machine: Machine, tables: SparseTables) -> None:
         self._tables, self._kernel, self._is_stiff = tables, machine._sparse_kernel, True

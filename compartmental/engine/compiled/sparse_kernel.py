@@ -29,9 +29,9 @@ from compartmental.engine.compiled.emitter import (
 )
 from compartmental.engine.compiled.logarithms import FAR, write_conversion
 from compartmental.engine.compiled.pacing import Pace, is_running
-from compartmental.engine.compiled.rosenbrock import STAGES, stage_tables
+from compartmental.engine.compiled.rosenbrock import STAGES
 from compartmental.engine.compiled.sparse_tables import Size, SparseTables, Table
-from compartmental.engine.compiled.tableaus import RODAS_DENSE, RODAS_GAMMA
+from compartmental.engine.compiled.tableaus import RODAS_A, RODAS_C, RODAS_D, RODAS_DENSE, RODAS_GAMMA, RODAS_TIMES
 from compartmental.engine.compiled.tsit_kernel import HEADER
 
 SIGNATURE = "mmmcmmcmm"
@@ -167,7 +167,11 @@ class _Writer:
     def _take_stages(self, t: Real, h: Real) -> None:
         """Leaves the amounts at the end of the step, and the stepped variables' polynomials."""
         code, per_h = self.code, 1 / h
-        A, C, c, d = stage_tables(code)
+        A, C = (
+            code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
+            for rows in (RODAS_A, RODAS_C)
+        )
+        c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
         with code.each(0, STAGES) as i:
             with self._each() as at:
                 argument, carried = Variable(self._y[at]), Variable(code.real(0))

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
-from compartmental.blocks.function_table import FUNCTIONS
+from compartmental.blocks.function_table import ON_TAPE
 from compartmental.engine.compiled.elimination import eliminate
 from compartmental.engine.fields import Field
 from compartmental.engine.layers import Layers, Sums
@@ -31,8 +31,9 @@ OPERATIONS = [
     ("mul", 2),
     ("mul", 3),
     ("where", 3),
+    ("refined", 3),
     *[(op, 2) for op in ("div", "ratio", "pow", "min", "max", "and", "or", *sorted(COMPARISONS))],
-    *[(op, 1) for op in ("abs", "not", *FUNCTIONS)],
+    *[(op, 1) for op in ("abs", "not", "magnitude", *ON_TAPE)],
 ]
 """All that a kernel can do to a layer, each with its number of operands."""
 _SMALLEST_HUB = 64
@@ -176,10 +177,11 @@ def _encoded(layers: Layers, first_weight: int) -> Any:
             rows = np.insert(layer.columns, layer.starts[:-1], np.diff(layer.starts))
             passes.append(np.append([0, first, layer.size], rows))
             continue
-        # A long product, minimum or conjunction is taken a few operands at a time.
+        # What has many operands takes a few at a time.
         most = max(count for op, count in OPERATIONS if op == layer.op)
         add(layer.op, layer.first, layer.operands[:most])
         so_far = layer.first + np.arange(layer.size)
         for operand in layer.operands[most:]:
-            add(layer.op, layer.first, [so_far, operand])
+            plain = layer.operands[:1] if layer.op == "refined" else ()
+            add(layer.op, layer.first, [*plain, so_far, operand])
     return np.concatenate([[first_weight, len(passes)], *passes])

@@ -46,7 +46,7 @@ STATE, PEAK, SIDE, EARLIER, STAGE = range(5)
 _STIFF_STEPS = len(Register)
 TEDIOUS = _STIFF_STEPS + 1
 """How many more steps are too many for a stiff model, if not the usual number."""
-_STABILITY_LIMIT, _PATIENCE, _USUALLY_TEDIOUS = 3.0, 5, 20_000
+_STABILITY_LIMIT, _PATIENCE, USUALLY_TEDIOUS = 3.0, 5, 20_000
 
 
 def memory_size(packing: Packing, outputs: Outputs | None = None) -> int:
@@ -142,10 +142,8 @@ def _write_rates(module: Any, packing: Packing, name: str = "rates") -> Code:
             result = Variable(code.real(0))
             with code.each(0, read()):
                 # A lane with no weight may look at a slot that is undefined.
-                factor, so_far = weights[weight.value], result.value
-                result.value = factor.compare("==", 0).select(
-                    so_far, so_far + factor * fetch(*loop.operands)
-                )
+                factor, operand = weights[weight.value], fetch(*loop.operands)
+                result.value += factor * factor.compare("==", 0).select(0, operand)
                 weight.value += code.width
             target[0] = result.value
     code.finish()
@@ -254,7 +252,7 @@ class _Writer:
             held_back.select(get(_STIFF_STEPS) + 1, 0.9 * get(_STIFF_STEPS)),
             accepted | held_back,
         )
-        tedious = pace.left > (get(TEDIOUS) > 0).select(get(TEDIOUS), _USUALLY_TEDIOUS) * h
+        tedious = pace.left > (get(TEDIOUS) > 0).select(get(TEDIOUS), USUALLY_TEDIOUS) * h
         self.put(Register.STATUS, STIFF, (get(_STIFF_STEPS) > _PATIENCE) & tedious)
         pace.finish(error, accepted)
 
