@@ -314,17 +314,6 @@ class Code:
             yield choice
             self.builder.jump(after, following)
 
-    def cases(self, number: Count, choices: Sequence[T]) -> Iterator[T]:
-        """The body is written for each choice, and is run for the one with that number."""
-        after = self.function.append_basic_block()
-        switch = self.builder.switch(number.ref, after)
-        for at, choice in enumerate(choices):
-            switch.add_case(INTEGER(at), block := self.function.append_basic_block())
-            self.builder.position_at_end(block)
-            yield choice
-            self.builder.branch(after)
-        self.builder.position_at_end(after)
-
     @contextmanager
     def loop(self, condition: Callable[[], Mask]) -> Iterator[None]:
         test, body, after = self.builder.labels(3)
