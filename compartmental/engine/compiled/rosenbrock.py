@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
@@ -22,6 +23,20 @@ from compartmental.engine.compiled.tableaus import (
 
 STAGES = len(RODAS_TIMES)
 SMALLEST_PIVOT = 0.05
+_BALANCED, _BETWEEN_ENDS = 100, 0.005
+
+
+def is_balanced(h: Real, slope: Real) -> Mask:
+    """Whether a compartment forgets its past within a small part of a step."""
+    return h * slope < -_BALANCED
+
+
+def with_dense_error(estimate: Real, highest_power: Real, balanced: Mask) -> Real:
+    """A compartment in balance is right at the end of any step, but not on the way there.
+
+    Its polynomial errs by about a fiftieth of the last coefficient, unseen by the usual estimate.
+    """
+    return balanced.select(_BETWEEN_ENDS * abs(highest_power), 0).at_least(abs(estimate))
 
 
 class Factors:
@@ -146,5 +161,11 @@ def rodas_step(
         q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
         return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
 
+    errors = [Variable(estimate) for estimate in last]
+    steepest = reduce(Real.at_most, diagonal.values(), code.real(0))
+    with code.when(is_balanced(h, steepest)):
+        for at, slope in diagonal.items():
+            highest = dot(RODAS_DENSE[-1], [k[i * stride + at * code.width] for i in range(STAGES)])
+            errors[at].value = with_dense_error(last[at], highest, is_balanced(h, slope))
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
-    return TrialStep(amounts, last, factors.sound, dense, logarithms)
+    return TrialStep(amounts, [error.value for error in errors], factors.sound, dense, logarithms)
