@@ -121,7 +121,9 @@ def workload_h(moves):
     ring = {(p, places[(at + way) % 25]): moves for at, p in enumerate(places) for way in (1, -1)}
     model = cm.load("transmission_blocking").with_values(nu_v=50, vartheta=100)
     model = model.stratify(cm.Strata("age", [f"a{at}" for at in range(AGES)], mixing=CONTACTS))
-    return model.stratify(cm.Strata("patch", places, mixing=np.eye(25), moves=ring if moves else {}))
+    return model.stratify(
+        cm.Strata("patch", places, mixing=np.eye(25), moves=ring if moves else {})
+    )
 
 
 def main(paths):

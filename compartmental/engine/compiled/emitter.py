@@ -164,10 +164,14 @@ class Count(Value):
     __radd__, __rmul__ = __add__, __mul__
 
     def __lt__(self, other: Count | int) -> Mask:
-        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp slt {self.ref}, {_whole(other).name}"))
+        return Mask(
+            self.code, self.code.builder.value(TRUTH, f"icmp slt {self.ref}, {_whole(other).name}")
+        )
 
     def __gt__(self, other: Count | int) -> Mask:
-        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp sgt {self.ref}, {_whole(other).name}"))
+        return Mask(
+            self.code, self.code.builder.value(TRUTH, f"icmp sgt {self.ref}, {_whole(other).name}")
+        )
 
 
 def _whole(number: Count | int) -> Ref:
@@ -181,7 +185,9 @@ class Memory(Value):
         return Memory(self.code, self._address(offset, DOUBLE))
 
     def _address(self, offset: Count | int, kind: str) -> Ref:
-        return self.code.builder.value(POINTER, f"getelementptr {kind}, {self.ref}, {_whole(offset)}")
+        return self.code.builder.value(
+            POINTER, f"getelementptr {kind}, {self.ref}, {_whole(offset)}"
+        )
 
     def __getitem__(self, offset: Count | int) -> Real:
         code = self.code

@@ -110,17 +110,27 @@ class Machine:
             self.length, self.is_tabled = -(-self.size // width) * width, True
             self.watch_row = large.HEADER + 3 * self.length
             self.fineness = _AHEAD_OF_TIME
-            self._room, self.cost = self.watch_row + len(kinds), cast(SparseTables, self.tables).cost
+            self._room, self.cost = (
+                self.watch_row + len(kinds),
+                cast(SparseTables, self.tables).cost,
+            )
         else:
             self._packing = Packing(self._field.layers, width)
             self.method, self.length, self.fineness = "Tsit5", self._packing.length, AMONG_STRATA
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
-            self._outputs = outputs = Outputs(field.watched, kinds, self._packing) if kinds else None
+            self._outputs = outputs = (
+                Outputs(field.watched, kinds, self._packing) if kinds else None
+            )
             with jit.hurried(False) if self._packing.slots > _LARGEST_HURRIED else nullcontext():
-                self._kernel = large.tsit_kernel(self._packing, *places or (self.length, 0), outputs)
+                self._kernel = large.tsit_kernel(
+                    self._packing, *places or (self.length, 0), outputs
+                )
             self._places = (outputs or self._packing).places.ctypes.data
             self.watch_row = large.memory_size(self._packing)
-            self._room, self.cost = large.memory_size(self._packing, outputs), 3 * self._packing.slots
+            self._room, self.cost = (
+                large.memory_size(self._packing, outputs),
+                3 * self._packing.slots,
+            )
         self.budget = max(16, 2_000_000 // self.cost)
         """Tries per call, few enough that an interrupt is soon heard."""
 
@@ -231,7 +241,7 @@ class Runner:
 
     @property
     def faintest(self) -> float:
-        """The lowest peak, as `Control` should judge it. Among strata, a faint one is no surprise."""
+        """The lowest peak, for `Control` to judge. Among strata, a faint one is no surprise."""
         if self._machine is None or self._machine.method == "Tsit5":
             return math.inf
         if self._machine.is_tabled:

@@ -31,7 +31,14 @@ from compartmental.engine.compiled.logarithms import FAR, write_conversion
 from compartmental.engine.compiled.pacing import Pace, is_running
 from compartmental.engine.compiled.rosenbrock import STAGES, is_balanced, with_dense_error
 from compartmental.engine.compiled.sparse_tables import Size, SparseTables, Table
-from compartmental.engine.compiled.tableaus import RODAS_A, RODAS_C, RODAS_D, RODAS_DENSE, RODAS_GAMMA, RODAS_TIMES
+from compartmental.engine.compiled.tableaus import (
+    RODAS_A,
+    RODAS_C,
+    RODAS_D,
+    RODAS_DENSE,
+    RODAS_GAMMA,
+    RODAS_TIMES,
+)
 from compartmental.engine.compiled.tsit_kernel import HEADER
 
 SIGNATURE = "mmmcmmcmm"
