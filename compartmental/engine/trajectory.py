@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.engine.compiled.control import Register
-from compartmental.engine.compiled.jit import Declined
+from compartmental.engine.compiled.jit import Declined, hurried
 from compartmental.engine.compiled.machines import Control, Runner
 from compartmental.engine.compiled.plain_driver import PlainDriver, can_drive
 from compartmental.engine.compiled.shortcut import Shortcut
@@ -33,6 +35,8 @@ from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
 DEFAULT_POINTS = 501
+_HURRIED_RUNS = 2
+"""A model that is run more often than this is worth optimising."""
 DUST = 1e-6
 """The share of its peak by which a fixed stay may seem to go below zero."""
 
@@ -152,10 +156,9 @@ class Trajectory:
         self.lost: list[Lost] = []
         self._has_returned = False
         self._stops_at_floors = False
-        try:
+        self._is_early = next(system.cached(_runs)) < _HURRIED_RUNS
+        with self._solving():
             self._run(request.engine)
-        finally:
-            run_ended()
         self.engine = "scipy" if self._control is None else "compiled"
         if system.passages:
             self._clear_dust()
@@ -169,12 +172,8 @@ class Trajectory:
     @property
     def solution(self) -> Solution:
         if self._solution is None and self._is_plain:
-            try:
+            with suppress(NotPlain), self._solving():
                 self._solution = self._plain_driver().solution()
-            except NotPlain:
-                pass
-            finally:
-                run_ended()
         if self._solution is None:
             self._solve()
         return cast(Solution, self._solution)
@@ -183,6 +182,14 @@ class Trajectory:
         if self._course is None:
             self._solve()
         return Handover(cast(SingleCourse, self._course), self.given, self.earlier)
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        try:
+            with hurried(self._is_early):
+                yield
+        finally:
+            run_ended()
 
     def _plain_driver(self) -> PlainDriver:
         start, end, *_ = self.request
@@ -224,10 +231,8 @@ class Trajectory:
         self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        try:
+        with self._solving():
             self._solution = solve(self._course, stepper)
-        finally:
-            run_ended()
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
@@ -249,15 +254,14 @@ class Trajectory:
             is_fresh = self.earlier is None and not self._stops_at_floors
             if is_fresh and shortcut.applies:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
-                self.methods = [shortcut.machine.method]
             elif is_fresh and start < end and self.system.cached(can_drive):
                 with suppress(NotPlain):
                     states = (driver := self._plain_driver()).states(times)
-                    runner, self.methods = driver.runner, list(driver.methods)
+                    runner = driver.runner
             self._is_plain = states is not None and self.system.cached(can_drive)
             if runner is not None and states is not None:
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
-                self.states = states
+                self.states, self.methods = states, list(runner.methods)
             else:
                 self._read(stepper := cast(CompiledStepper, self._solve()))
                 runner = stepper.runner
@@ -321,3 +325,7 @@ class Trajectory:
             [values] = evaluate_arrays([node], times, self.states.T, self.given)
             return np.broadcast_to(values, times.shape).astype(float)
         return self.solution.values(node, times)
+
+
+def _runs(_: System) -> Iterator[int]:
+    return itertools.count()

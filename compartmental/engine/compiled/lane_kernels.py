@@ -20,6 +20,8 @@ from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.tape import Node
 
 _TRIES_PER_CALL = 1000
+_TEDIOUS = 1000
+"""A stiff point with more steps of Tsit5 to go is run alone, where a stiff method may take over."""
 
 
 class LaneKernel:
@@ -86,6 +88,8 @@ class Table:
         self.state, self.peaks, self.sides = (memory[at : at + kernel.size] for at in rows[:3])
         self.results, self.watch = memory[rows.result : watch], memory[watch : rows.coefficient]
         self.coefficients = memory[rows.coefficient :]
+        if not kernel.program:
+            memory[large.TEDIOUS] = _TEDIOUS
 
     def take(self, other: Table, who: Any) -> None:
         """The place that some runs have reached there."""

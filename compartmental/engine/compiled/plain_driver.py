@@ -5,7 +5,6 @@ Whatever is not plain goes to `driver.py`, which starts the run again: any error
 
 from __future__ import annotations
 
-
 from bisect import bisect_left, bisect_right
 
 import numpy as np
@@ -36,7 +35,6 @@ class PlainDriver:
     ) -> None:
         self._course = course = PlainCourse(system, given, start, end)
         self.runner = Runner(control, course.dynamics.longest_step(given, start, end))
-        self.methods: dict[str, None] = {}
         self._segments: list[Segment] | None = None
         self._start, self._span = start, end - start
 
@@ -97,7 +95,6 @@ class PlainDriver:
         if course.dynamics.surfaces and not regime.field.watched:
             raise NotPlain
         machine = machine_for(regime.field)
-        self.methods[machine.method] = None
         runner.begin(machine, course.inputs, began, stop, course.point)
         memory = runner.memory
         watch = memory[machine.watch_row : machine.watch_row + len(regime.field.watched)]

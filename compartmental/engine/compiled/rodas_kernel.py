@@ -27,7 +27,7 @@ from compartmental.engine.compiled.emitter import (
     Variable,
     polynomial,
 )
-from compartmental.engine.compiled.logarithms import Logarithms
+from compartmental.engine.compiled.logarithms import FAR, Logarithms
 from compartmental.engine.compiled.pacing import Curve, Pace, is_running
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.reductions import Reductions
@@ -40,8 +40,6 @@ from compartmental.equations.tape import STATE, Node, ordered
 
 SIGNATURE = "mcccmmcm"
 _STAGE_TIMES = sorted(set(RODAS_TIMES))
-_FAR = 1e-12
-"""Above this share of its peak, logarithms cost a compartment more than they save."""
 
 
 class Rows(NamedTuple):
@@ -153,6 +151,7 @@ class _Writer:
             self._advance(judge, accepted)
             if self._history:
                 self._history.keep(h, accepted, powers)
+        pace.listen(error)
         pace.finish(error, accepted)
 
     def _recall(self, times: Sequence[Real]) -> Callable[[Count | int], list[Real]]:
@@ -215,7 +214,7 @@ class _Writer:
                 is_strict = ~is_faint | judge.is_own_paced(y, rate, slope, past)
                 suits = is_faint & judge.suits_logarithms(y, rate, slope, past)
                 self._own_paced[place], deep[place] = is_strict.select(1, 0), suits.select(y, 0)
-                any_far.value = (suits & (abs(y) < _FAR * past.peak)).select(1, any_far.value)
+                any_far.value = (suits & (abs(y) < FAR * past.peak)).select(1, any_far.value)
         # They change over together, since a logarithm fed by a plain amount needs short steps.
         return Logarithms(deep, len(rates), any_far.value > 0)
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
+from compartmental.engine.compiled.elimination import Cell
 from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot, polynomial
 from compartmental.engine.compiled.logarithms import Logarithms
-from compartmental.engine.compiled.program import Cell, Program
+from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.tableaus import (
     RODAS_A,
     RODAS_C,
@@ -20,7 +22,21 @@ from compartmental.engine.compiled.tableaus import (
 )
 
 STAGES = len(RODAS_TIMES)
-_SMALLEST_PIVOT = 0.05
+SMALLEST_PIVOT = 0.05
+_BALANCED, _BETWEEN_ENDS = 100, 0.005
+
+
+def is_balanced(h: Real, slope: Real) -> Mask:
+    """Whether a compartment forgets its past within a small part of a step."""
+    return h * slope < -_BALANCED
+
+
+def with_dense_error(estimate: Real, highest_power: Real, balanced: Mask) -> Real:
+    """A compartment in balance is right at the end of any step, but not on the way there.
+
+    Its polynomial errs by about a fiftieth of the last coefficient, unseen by the usual estimate.
+    """
+    return balanced.select(_BETWEEN_ENDS * abs(highest_power), 0).at_least(abs(estimate))
 
 
 class Factors:
@@ -37,7 +53,7 @@ class Factors:
             rows[row][column] = shift - slope if row == column else -slope
         self.sound: Mask = shift > 0
         for rank, pivot in enumerate(order):
-            self.sound &= rows[pivot][pivot] > _SMALLEST_PIVOT * shift
+            self.sound &= rows[pivot][pivot] > SMALLEST_PIVOT * shift
             rows[pivot][pivot] = 1 / rows[pivot][pivot]
             for below in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
                 below[pivot] = below[pivot] * rows[pivot][pivot]
@@ -145,5 +161,11 @@ def rodas_step(
         q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
         return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
 
+    errors = [Variable(estimate) for estimate in last]
+    steepest = reduce(Real.at_most, diagonal.values(), code.real(0))
+    with code.when(is_balanced(h, steepest)):
+        for at, slope in diagonal.items():
+            highest = dot(RODAS_DENSE[-1], [k[i * stride + at * code.width] for i in range(STAGES)])
+            errors[at].value = with_dense_error(last[at], highest, is_balanced(h, slope))
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
-    return TrialStep(amounts, last, factors.sound, dense, logarithms)
+    return TrialStep(amounts, [error.value for error in errors], factors.sound, dense, logarithms)

@@ -23,8 +23,11 @@ class CompiledStepper:
     def __init__(self, control: Control, scale: float) -> None:
         self._control, self._scale = control, scale
         self.runner: Runner | None = None
-        self.methods: dict[str, None] = {}
         self._sturdy: SciPyStepper | None = None
+
+    @property
+    def methods(self) -> dict[str, None]:
+        return self.runner.methods if self.runner else {}
 
     @property
     def has_returned(self) -> bool:
@@ -38,12 +41,11 @@ class CompiledStepper:
         machine = machine_for(stretch.regime.field)
         runner = self.runner = self.runner or Runner(self._control, stretch.longest_step)
         runner.begin(machine, stretch.inputs, stretch.start, stretch.end, stretch.state)
-        self.methods[machine.method] = None
         yield from recorded_steps(runner, machine, stretch.start, stretch.end, stretch.batch)
         status = runner.memory[Register.STATUS]
         time = stretch.start + runner.memory[Register.ELAPSED]
         if status == STIFF:
-            self.methods["BDF"] = None
+            runner.methods["BDF"] = None
             rest = stretch._replace(start=float(time), state=runner.part(0).copy())
             tolerances = Tolerances(
                 max(self._control.rtol / 30, 1e-13),
