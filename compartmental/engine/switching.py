@@ -12,13 +12,13 @@ import numpy as np
 from compartmental.engine.discontinuities import PARALLEL, Discontinuities, Regime, Tie
 from compartmental.engine.extrema import first_time, resolve
 from compartmental.engine.solution import Segment
-from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import Node
 
-_ROUNDING = 1e-14
-_COINCIDENT = 1e-9
+ROUNDING = 1e-14
+COINCIDENT = 1e-9
 """Two crossings that are closer than this share of the time may be one."""
-_GRAZING = 1e-5
+GRAZING = 1e-5
 """A slide ends on a tangent, and a solver's error can then seem to cross by this share."""
 
 
@@ -34,7 +34,7 @@ class Switches:
         self._ties: list[Tie] = []
         self._leaving: dict[int, tuple[float, float]] = {}
         """The surfaces left on a tangent: when, and by how much their two sides' pushes differ."""
-        self._limits = np.empty(0)
+        self._limits: list[float] = []
 
     @property
     def regime(self) -> Regime:
@@ -52,7 +52,7 @@ class Switches:
             if (pin := self._dynamics.surfaces[surface].pin()) is not None:
                 [state[pin[0]]] = self._evaluate([pin[1]], time, state)
         self._gaps = self._measure(time, state)
-        for surface in fresh:
+        for surface in fresh if self._dynamics.may_slide else ():
             if any(tie.follower == surface for tie in self._ties):
                 continue
             twins = [] if surface in followers else self._twins(surface, time, state)
@@ -62,7 +62,7 @@ class Switches:
                 self._sliding.add(surface)
                 self._ties += twins
                 self._take_side(surface, self._inputs[self._first + surface])
-            elif min(abs(below), abs(above)) < _GRAZING * abs(below - above):
+            elif min(abs(below), abs(above)) < GRAZING * abs(below - above):
                 self._leaving[surface] = time, abs(below - above)
 
     def _twins(self, surface: int, time: float, state: Array) -> list[Tie]:
@@ -73,7 +73,7 @@ class Switches:
         for other in filter(partial(self._dynamics.share_states, surface), others):
             motion = [self.regime.pushes(surface, at)[0] for at in (surface, other)]
             own, theirs = self._evaluate(motion, time, state)
-            if abs(self._gaps[other]) < _COINCIDENT * abs(theirs) * (abs(time) or 1.0):
+            if abs(self._gaps[other]) < COINCIDENT * abs(theirs) * (abs(time) or 1.0):
                 found.append(Tie(other, surface, math.copysign(1.0, own * theirs)))
         while found:
             regime = self._dynamics.regime(self.regime.sliding, (*self._ties, *found))
@@ -129,8 +129,25 @@ class Switches:
                 self._ties = [tie for tie in self._ties if tie.leader != surface]
         # Rounding may leave a run a hair on the wrong side as it sets off.
         margins = self._evaluate([margin for _, margin, _ in self.regime.margins], time, state)
-        self._limits = np.fmin(margins, 0.0)[:, None]
+        self._limits = [margin if margin < 0 else 0.0 for margin in margins]
         return len(self._sliding) < before
+
+    def watch(self) -> list[float]:
+        """For a kernel that finds crossings itself: the limit and the slack of each margin."""
+        rows = []
+        for (surface, _, _), limit in zip(self.regime.margins, self._limits, strict=True):
+            rows += [limit, GRAZING if surface in self._leaving else ROUNDING]
+        return rows
+
+    def crossed(self, slacks: list[float]) -> list[int]:
+        """The surfaces that such a kernel has crossed, from the slacks that it hands back."""
+        found = set()
+        for (surface, _, _), slack in zip(self.regime.margins, slacks, strict=True):
+            if abs(slack) == ROUNDING:
+                self._leaving.pop(surface, None)
+            if slack < 0:
+                found.add(surface)
+        return sorted(found)
 
     def first_crossing(self, segment: Segment) -> tuple[float, list[int]] | None:
         if not self._gaps:
@@ -145,14 +162,14 @@ class Switches:
             return sizes
 
         def excess(times: Array) -> Array:
-            return self._limits - margin(times)
+            return np.array(self._limits)[:, None] - margin(times)
 
         samples = resolve(excess, segment.edges)
         times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()
-        slack = np.full(heights.shape, _ROUNDING)
+        slack = np.full(heights.shape, ROUNDING)
         for row in [row for row, surface in enumerate(surfaces) if surface in self._leaving]:
-            is_clear = samples.values[row, :, 0] < -_GRAZING * size(samples.lows)[row]
-            slack[row, ~np.logical_or.accumulate(is_clear)] = _GRAZING
+            is_clear = samples.values[row, :, 0] < -GRAZING * size(samples.lows)[row]
+            slack[row, ~np.logical_or.accumulate(is_clear)] = GRAZING
             if is_clear.any():
                 del self._leaving[surfaces[row]]
         for interval in np.flatnonzero((heights > 0).any(axis=0)):
@@ -170,7 +187,7 @@ class Switches:
         return self._dynamics.gaps(time, state.tolist(), self._inputs) if self._gaps else []
 
     def _evaluate(self, nodes: list[Node], time: float, state: Array) -> list[float]:
-        return [float(value) for value in evaluate_arrays(nodes, time, state, self._inputs)]
+        return self._dynamics.function(*nodes)(time, state.tolist(), self._inputs)
 
 
 def _any_positive(function: Callable[[Array], Array], rows: Any, times: Array) -> Any:

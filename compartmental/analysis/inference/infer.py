@@ -27,7 +27,8 @@ from compartmental.analysis.inference.target import Target
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
 from compartmental.core import run_of
-from compartmental.engine.workers import Progress, share_out, thread_count, tracking
+from compartmental.engine.progress import Progress, tracking
+from compartmental.engine.workers import share_out, thread_count
 from compartmental.errors import FitWarning, ModelError, listed, require, warn
 
 _PATIENCE = 200

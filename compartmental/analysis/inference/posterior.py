@@ -17,7 +17,7 @@ from compartmental.analysis.sweeps.sweeping import sweep
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.core import AnyModel
-from compartmental.engine.workers import Progress
+from compartmental.engine.progress import Progress
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, RunWarning, require, unknown_name, warn
 from compartmental.files import PathLike

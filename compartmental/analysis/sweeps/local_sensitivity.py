@@ -12,6 +12,7 @@ from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment, as_interval
 from compartmental.core import Core, initial_of, system_of
+from compartmental.equations.system import System
 from compartmental.errors import (
     CompartmentalError,
     ModelError,
@@ -34,11 +35,14 @@ _ROUGHER = {-2: {-1: -1 / 2, 1: 1 / 2}, 0: {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 
 
 def with_settings(model: Core, values: Mapping[str, float]) -> Core:
     """Set parameters and initial values alike."""
-    blueprint = system_of(model).blueprint
-    initial = {n: x for n, x in values.items() if isinstance(blueprint.settable(n)[0], Compartment)}
+    initial = {n: x for n, x in values.items() if system_of(model).cached(_is_initial, n)}
     if others := {name: value for name, value in values.items() if name not in initial}:
         model = model.with_values(others)
     return model.with_initial(initial) if initial else model
+
+
+def _is_initial(system: System, name: str) -> bool:
+    return isinstance(system.blueprint.settable(name)[0], Compartment)
 
 
 def measured(
