@@ -55,6 +55,7 @@ nav:
       - guides/sweeps.md
       - guides/dates.md
       - guides/fitting.md
+      - guides/posteriors.md
       - guides/surveillance.md
       - guides/stochastic.md
       - guides/sbml.md

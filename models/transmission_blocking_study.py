@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,17 @@ _NO_DATA = (
     "compartmental reproduce transmission_blocking --data FILE"
 )
 _UNPINNED = "The data do not pin the projection down: an equally good fit gives a fifth of it."
+_OWN_FORMULAE = (
+    "The paper's own formulae, its equations 13 to 15, give our value at its stated parameters, and "
+    "not its printed one."
+)
+_UNSTATED = (
+    "The paper's closed forms for R0 give our values at its stated parameters, not its printed "
+    "ones. Its constants C1 and C2 are printed as −8.33e-5 and −7.42e-5, but its equation 17 gives "
+    "−7.47e-5 and −7.45e-5. So its figure used values that it does not state."
+)
+_OPEN_RATES = {"gamma_h": 0.2, "alpha_h": 1.0, "r_h": 0.4}
+"""What the deaths leave open, each with the upper end of its flat prior, per year."""
 
 
 def study(data: str | os.PathLike[str] | None = None) -> cm.Study:
@@ -66,15 +78,17 @@ def study(data: str | os.PathLike[str] | None = None) -> cm.Study:
 def _reproduction_number(page: cm.Study, high: cm.Model) -> None:
     for name, value in high.elasticities(cm.R0(), list(_PRINTED_ELASTICITIES)).items():
         page.number(f"Elasticity of R0 to {name}", _PRINTED_ELASTICITIES[name], value)
-    page.number("R0 with no treatment", "5.01", high.with_values(alpha_h=0).r0())
+    page.number("R0 with no treatment", "5.01", high.with_values(alpha_h=0).r0(), _OWN_FORMULAE)
     page.number("R0 as treated", None, high.r0())
-    page.number("Limit of R0 as alpha_h grows", "0.598", high.with_values(alpha_h=1e9).r0())
+    page.number(
+        "Limit of R0 as alpha_h grows", "0.598", high.with_values(alpha_h=1e9).r0(), _OWN_FORMULAE
+    )
     page.number(
         "alpha_h at which R0 = 1",
         None,
         high.threshold("alpha_h", cm.R0(), equals=1, between=(0, 1)),
     )
-    page.note("R0, its elasticities and their figures are at high transmission.")
+    page.note(f"R0, its elasticities and their figures are at high transmission. {_UNSTATED}")
     rates = np.linspace(0, 1, 36) ** 2
     with page.panels(
         "R0 against the treatment rate, and over that and the efficacy, with 1 marked.",
@@ -91,7 +105,10 @@ def _bifurcation(page: cm.Study) -> None:
     for setting in ("baseline", "high"):
         example = build(setting).with_values(p_e=0.75, zeta_e=0.01, b=2)
         page.number(
-            f"R0 of the bifurcation example, from the {setting} values", "0.971", example.r0()
+            f"R0 of the bifurcation example, from the {setting} values",
+            "0.971",
+            example.r0(),
+            _OWN_FORMULAE,
         )
         diagram = example.bifurcation("b", between=(1, 100))
         folds = [point.r0 for point in diagram.points if point.kind == "fold"]
@@ -120,7 +137,7 @@ def _critical_treatment(page: cm.Study, model: cm.Model) -> None:
         return model.with_values(p_e=p_e).threshold("alpha_h", cm.R0(), equals=1, between=(0, 5))
 
     for p_e, printed in ((0.95, "0.39"), (0.55, "0.43")):
-        page.number(f"Critical alpha_h at p_e = {p_e}", printed, critical(p_e))
+        page.number(f"Critical alpha_h at p_e = {p_e}", printed, critical(p_e), _OWN_FORMULAE)
     with page.panels("The treatment rate at which R0 = 1, at b = 4.48 and mu_h = 4.5e-4.") as [ax]:
         efficacies = np.linspace(0.1, 1, 31)
         ax.plot(efficacies, [critical(p_e) for p_e in efficacies])
@@ -152,12 +169,16 @@ def _projections(page: cm.Study, printed: cm.Model, table: Any) -> None:
         "progress": False,
     }
     model = printed.with_values(p_e=0.55)
-    refit = model.fit(table, free=["delta_h", "nu_h", "gamma_h"], **options)
-    rival = model.fit(table, free=["delta_h", "nu_h", "alpha_h", "r_h"], **options)
+    refit = model.fit(table, free=["delta_h", "nu_h", "gamma_h"], starts=2, **options)
+    rival = model.fit(table, free=["delta_h", "nu_h", "alpha_h", "r_h"], starts=2, **options)
     drug = cm.Step("efficacy", refit.model_time(2021), 0.55, 0.95)
+
+    def improved(model: cm.Model) -> cm.Model:
+        return model.replace("p_e", drug)
+
     same, better, other = (
-        fit.project(2035, scenario=(lambda m: m.replace("p_e", drug)) if improved else None)
-        for fit, improved in ((refit, False), (refit, True), (rival, True))
+        fit.project(2035, scenario=scenario)
+        for fit, scenario in ((refit, None), (refit, improved), (rival, improved))
     )
     run = printed.simulate(times=table["year"] - 1998)
     page.number(
@@ -187,3 +208,49 @@ def _projections(page: cm.Study, printed: cm.Model, table: Any) -> None:
         better.plot(ax=ax, label="p_e is 0.95 from 2021")
         same.plot(ax=ax, label="p_e stays 0.55")
         ax.set(ylabel="deaths (people per year)", ylim=(0, None))
+    try:
+        _posterior(page, refit.model, table, options, improved, [better, other])
+    except ImportError as error:
+        page.note(f"The posterior projection is missing. {error}")
+
+
+def _posterior(
+    page: cm.Study,
+    refitted: cm.Model,
+    table: Any,
+    options: dict[str, Any],
+    improved: Callable[[cm.Model], cm.Model],
+    fits: list[cm.Projection],
+) -> None:
+    from scipy import stats
+
+    priors = {name: stats.uniform(0, most) for name, most in _OPEN_RATES.items()}
+    noise = {"deaths": stats.expon(scale=0.03)}
+    posterior = refitted.infer(
+        table, priors=priors, noise_priors=noise, chains=1, draws=1500, **options
+    )
+    projection = posterior.project(2035, scenario=improved)
+    low, high = (edge[-1] for edge in projection.band("deaths"))
+    ends = {"median": projection["deaths"][-1], "2.5% quantile": low, "97.5% quantile": high}
+    for title, value in ends.items():
+        page.number(f"Posterior {title} of deaths in 2035 if p_e is 0.95 from 2021", None, value)
+    flat = ", ".join(f"{name} up to {most:g}" for name, most in _OPEN_RATES.items())
+    page.note(
+        f"The posterior has flat priors from 0 on the rates that the deaths leave open: {flat} per "
+        "year. It holds delta_h and nu_h at their refitted values. The deaths cannot tell natural "
+        "recovery (gamma_h) from protection by the drug (r_h), and a better drug helps most through "
+        f"the second. So the band for 2035 spans a factor of {high / low:.1f}. "
+        + " ".join(posterior.warnings)
+    )
+    with page.panels(
+        "The posterior projection if p_e is 0.95 from 2021, and the two rates that trade off.",
+        2,
+        (5.2, 3.9),
+    ) as [ax, pairs]:
+        projection.plot(ax=ax, label="posterior")
+        for fit, label, style in zip(fits, ("refit", "other fit"), ("--", ":"), strict=True):
+            ax.plot(fit.t, fit["deaths"], style, color="black", linewidth=1, label=label)
+        ax.legend()
+        ax.set(ylabel="deaths (people per year)", ylim=(0, None))
+        pairs.plot(posterior.draws["gamma_h"], posterior.draws["r_h"], ".", alpha=0.3, markersize=4)
+        pairs.set(xlabel="gamma_h (per year)", ylabel="r_h (per year)")

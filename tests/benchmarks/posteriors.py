@@ -17,7 +17,10 @@ from pathlib import Path
 import numpy as np
 
 PIECES, WEEK, PEOPLE, RECOVERY = 20, 7, 1e6, 0.2
-TITLES = {"school": "Boarding school, 3 unknowns", "pieces": "Transmission in 20 pieces, 21 unknowns"}
+TITLES = {
+    "school": "Boarding school, 3 unknowns",
+    "pieces": "Transmission in 20 pieces, 21 unknowns",
+}
 CHAINS = 4
 DRAWS = {"school": 2000, "pieces": 1000}
 

@@ -126,7 +126,9 @@ class _Ensemble:
             records.append(self._position)
             self._reach(0.6 + 0.4 * (done + 1) / count)
         reason = self._reasons[0] if self._reasons else ""
-        return Chain(np.array(records), self._settled, thin, self._proposals, len(self._reasons), reason)
+        return Chain(
+            np.array(records), self._settled, thin, self._proposals, len(self._reasons), reason
+        )
 
     def _workable(self) -> tuple[Array, Array]:
         """Draws from the prior at which the model runs, with their log likelihoods."""

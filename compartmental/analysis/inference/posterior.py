@@ -83,7 +83,8 @@ class Posterior:
         problem = self._target.problem
         end = problem.request.end if until is None else self.model_time(until)
         points = self.draws[problem.unknowns.names]
-        found = sweep(problem.model, points, as_measure(measure), end, executor, None, progress, {})
+        chosen, options = as_measure(measure), {"times": None}
+        found = sweep(problem.model, points, chosen, end, executor, None, progress, options)
         if found.failures:
             warn(
                 f"{measure.label} failed at {len(found.failures):,} of {len(points):,} draws, and "

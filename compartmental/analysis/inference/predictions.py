@@ -11,8 +11,8 @@ import numpy as np
 from compartmental.analysis.fitting.likelihood import Problem
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import given_of, settling_of, system_of
-from compartmental.engine.compiled.batch import Batch, Output, batch_for
-from compartmental.engine.compiled.jit import Declined, batch_width
+from compartmental.engine.compiled.course_batch import CourseBatch, courses_for
+from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.stepping import Tolerances
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array
@@ -70,7 +70,7 @@ class Predictor:
                 mean[(mean > each.trials).any(axis=1)] = np.nan
         return means
 
-    def _batch(self) -> Batch | None:
+    def _batch(self) -> CourseBatch | None:
         observer = self.problem.observer
         system = system_of(observer.model)
         groups = map(system.blueprint.settable, self.problem.unknowns.names)
@@ -82,7 +82,5 @@ class Predictor:
         ):
             return None
         with suppress(Declined):
-            times, nodes = tuple(observer.times.tolist()), map(system.observed, observer.outputs)
-            outputs = tuple(Output("course", node, times=times) for node in nodes)
-            return system.cached(batch_for, outputs, batch_width())
+            return courses_for(system, list(map(system.observed, observer.outputs)), observer.times)
         return None
