@@ -100,6 +100,26 @@ def test_simulation_based_calibration():
     assert all(stats.kstest(column, "uniform").pvalue > 0.02 for column in np.transpose(ranks))
 
 
+def test_many_correlated_unknowns_match_linear_regression():
+    """The walkers fall behind here, and must not settle short of the posterior."""
+    size, random = 12, np.random.default_rng(0)
+    rates = [cm.Parameter(f"rate{at}", 10.0) for at in range(size)]
+    model = cm.Model("pieces", [cm.Flow({}, {X: 1}, cm.Piecewise("rate", range(1, size), rates))])
+    times = np.arange(1, 4 * size + 1) / 4
+    design = np.clip(times[:, None] - np.arange(size), 0, 1)
+    data = random.normal(design @ random.normal(10, 1, size), 0.05)
+    posterior = model.infer(
+        {"t": times, "x": data}, time="t", observe={"x": "X"}, chains=1, draws=3000,
+        priors={rate.name: stats.norm(10, 1) for rate in rates},
+        noise_priors={"x": stats.uniform(0.0499, 0.0002)},
+    )  # fmt: skip
+    covariance = np.linalg.inv(np.eye(size) + design.T @ design / 0.05**2)
+    means, deviations = covariance @ (10 + design.T @ data / 0.05**2), covariance.diagonal() ** 0.5
+    draws = posterior.draws.to_numpy()[:, :size]
+    assert (np.abs(draws.mean(axis=0) - means) < 0.12 * deviations).all()
+    assert draws.std(axis=0) == pytest.approx(deviations, rel=0.08)
+
+
 def test_two_modes_get_their_weights():
     root = cm.Parameter("root", 1.0, bounds=(-10, 10))
     model = cm.Model("square", [cm.Flow({}, {X: 1}, root**2, name="arrive")])

@@ -4,7 +4,7 @@
 
 The file has the columns day and in_bed. Each tool has a process of its own and an empty cache, so
 its time holds the imports, the compiling and the warm-up. Both solve to a relative error of 1e-6,
-use every core, and keep as many draws. ArviZ gives the bulk effective size of the worst unknown.
+use every core, and are asked for as many chains and draws. ArviZ gives the bulk effective size of the worst unknown.
 """
 
 import os
@@ -21,7 +21,7 @@ TITLES = {
     "school": "Boarding school, 3 unknowns",
     "pieces": "Transmission in 20 pieces, 21 unknowns",
 }
-CHAINS = 4
+CHAINS = {"school": 4, "pieces": 2}
 DRAWS = {"school": 2000, "pieces": 1000}
 
 
@@ -46,16 +46,16 @@ def ours(workload, days, counts):
         noise="negative_binomial",
         priors=priors,
         noise_priors={"count": stats.expon(scale=0.2)},
-        chains=CHAINS,
+        chains=CHAINS[workload],
         draws=DRAWS[workload],
     )
-    return posterior.draws.to_numpy().reshape(CHAINS, -1, len(priors) + 1)
+    return posterior.draws.to_numpy().reshape(CHAINS[workload], -1, len(priors) + 1)
 
 
 def peer(workload, days, counts):
     import numpyro
 
-    numpyro.set_host_device_count(CHAINS)
+    numpyro.set_host_device_count(CHAINS[workload])
     numpyro.enable_x64()
     import diffrax
     import jax
@@ -98,7 +98,11 @@ def peer(workload, days, counts):
     # A dense mass matrix and a short warm-up are the peer's best settings here.
     kernel = NUTS(model, dense_mass=True, init_strategy=init_to_median)
     sampler = MCMC(
-        kernel, num_warmup=300, num_samples=DRAWS[workload], num_chains=CHAINS, progress_bar=False
+        kernel,
+        num_warmup=300,
+        num_samples=DRAWS[workload],
+        num_chains=CHAINS[workload],
+        progress_bar=False,
     )
     sampler.run(jax.random.key(0))
     found = sampler.get_samples(group_by_chain=True)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from compartmental.analysis.inference.proposals import Mixture
+from compartmental.analysis.inference.laplace import around, at_peak
+from compartmental.analysis.inference.proposals import Halves
 from compartmental.analysis.inference.target import Target
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, SolverError, require
@@ -18,7 +19,8 @@ from compartmental.errors import ModelError, SolverError, require
 TICKS = 100
 """The progress that one chain reports in all."""
 _LEAST_RECORDS, _MOST_STAGES, _MOST_TRIES = 4, 200, 20
-_STAGE_STEPS, _LEAST_ROUNDS, _MOST_SETTLING, _LONGEST_GAP, _POOLED = 12, 3, 600, 100, 16
+_STAGE_STEPS, _LEAST_ROUNDS, _MOST_SETTLING, _LONGEST_GAP, _POOLED = 4, 3, 600, 100, 16
+_FIRST_GAINS, _FAR_AHEAD = (1.0, 0.2, 0.05), 2.0
 _STRIDES = (1.0, 0.2)
 """Of the moves by differential evolution, as shares of the best stride for a normal density."""
 
@@ -62,7 +64,7 @@ class _Ensemble:
         self._walkers = max(least, 16 * self._size)
         self._power, self._ticks, self._settled = 0.0, 0, False
         self._proposals, self._reasons = 0, list[str]()
-        self._mixture = Mixture(self._target.free)
+        self._mixture = Halves(self._target.free)
         moves, stride = self._emcee.moves, 2.38 / math.sqrt(2 * self._size)
         kinds = [moves.MHMove(self._mixture.propose)]
         kinds += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
@@ -72,7 +74,7 @@ class _Ensemble:
             )
             for kind in kinds
         ]
-        self._gains = np.array([1.0, 0.3, 0.1])  # how far each move has lately taken a walker
+        self._gains = np.array(_FIRST_GAINS)  # how far each move has lately taken a walker
         self._state: Any = None
 
     def anneal(self) -> None:
@@ -88,8 +90,8 @@ class _Ensemble:
             densities = self._target.log_prior(points) + self._power * likelihoods
             seed = np.random.RandomState(self._random.integers(2**32)).get_state()
             self._state = self._emcee.State(points, densities, random_state=seed)
-            self._mixture.fit(points, self._random)
-            self._mix(0.6, _STAGE_STEPS + self._size)
+            self._mixture.fit(points[None], self._random)
+            self._mix(0.6, _STAGE_STEPS)
             self._reach(0.4 * (1 - 0.85 ** (stage + 1)))
             if self._power == 1:
                 return
@@ -102,17 +104,37 @@ class _Ensemble:
 
     def settle(self) -> int:
         """Tune the moves until the walkers stop drifting. Gives the steps between two draws."""
-        seen, gaps = [self._position], list[int]()
+        approximate, seen, gaps = self._catch_up(), [self._position], list[int]()
         while not self._settled and len(seen) < max(_MOST_SETTLING, 50 * (self._task.thin or 0)):
-            recent = seen[len(seen) // 2 :]
-            pooled = np.concatenate(recent[:: -(-len(recent) // _POOLED)])
-            self._mixture.fit(pooled[:, :-1], self._random)
+            known = [*approximate, *(position[:, :-1] for position in seen)]
+            recent = known[len(known) // 2 :]
+            self._mixture.fit(np.array(recent[:: -(-len(recent) // _POOLED)]), self._random)
             seen += (added := self._mix(0.3, _LONGEST_GAP))
             gaps.append(len(added))
             self._reach(0.6 - 0.2 * 0.7 ** len(gaps))
             moved = abs(drift(seen[len(seen) // 3], seen[-1])[-1])
             self._settled = len(gaps) >= _LEAST_ROUNDS and moved < 2
         return max(gaps[-2:])
+
+    def _catch_up(self) -> list[Array]:
+        """With many unknowns, the walkers lag behind the power. Move them to the peak ahead.
+
+        If they are moved, gives further draws from the approximation there, to tune the moves on.
+        """
+        points, densities = self._state.coords, self._state.log_prob
+        present = around(points, densities)
+        peak = at_peak(self._log_density, present._replace(centre=points[densities.argmax()]))
+        if peak is None or peak.log_mass < present.log_mass + _FAR_AHEAD:
+            return []
+        drawn = peak.centre + self._random.normal(size=(2 * _POOLED, *points.shape)) @ peak.root.T
+        found = self._log_density(drawn[0])
+        if np.median(found) < np.median(densities):  # the peak is too far from normal
+            return []
+        works = np.flatnonzero(found > -np.inf)
+        kept = np.sort(np.resize(works, len(points)))
+        self._state.coords, self._state.log_prob = drawn[0, kept], found[kept]
+        self._gains = np.array(_FIRST_GAINS)
+        return list(drawn[1:])
 
     def sample(self, thin: int) -> Chain:
         """Nothing is tuned from here on, so each step leaves the posterior as it is."""

@@ -81,7 +81,7 @@ class Mixture:
         if size > self._free:
             order = points[:, self._free :].sum(axis=1).argsort()
             groups += [order[int(low * count) : int(high * count)] for low, high in _BANDS]
-        members = [x for group in groups if len(x := points[group]) > 6 * size]
+        members = [x for group in groups if len(x := points[group]) > size * (size + 3)]
         self._parts = [whole, *(_part_over(x, len(x) / count, floor) for x in members)]
 
     def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
@@ -96,6 +96,27 @@ class Mixture:
         both, densities = self._scores.of(np.concatenate([points, new]))
         densities += np.logaddexp.reduce([part.log_density(both) for part in self._parts])
         return new, densities[: len(points)] - densities[len(points) :]
+
+
+class Halves:
+    """Each half of the walkers takes its proposals from a mixture that is fitted to the other.
+
+    A mixture favours the very points that it was fitted to. Those walkers would leave good places
+    too readily, and the ensemble would shrink and stall.
+    """
+
+    def __init__(self, free: int) -> None:
+        self._mixtures = Mixture(free), Mixture(free)
+
+    def fit(self, history: Array, random: np.random.Generator) -> None:
+        """The history is by step, walker and unknown."""
+        for mixture, other in zip(self._mixtures, np.split(history, 2, axis=1)[::-1], strict=True):
+            mixture.fit(other.reshape(-1, other.shape[-1]), random)
+
+    def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
+        pairs = zip(self._mixtures, np.split(points, 2), strict=True)
+        new, ratios = zip(*(mixture.propose(half, random) for mixture, half in pairs), strict=True)
+        return np.concatenate(new), np.concatenate(ratios)
 
 
 def _part_over(points: Array, weight: float, floor: Array) -> _Part:
