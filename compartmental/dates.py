@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from compartmental.errors import ModelError, listed
 
@@ -37,14 +35,19 @@ def is_date(value: object) -> bool:
     """Whether it is meant as one. Text such as "03/04/2020" is, and `as_date` then refuses it."""
     if isinstance(value, str):
         return bool(_DATE_LIKE.search(value))
-    return isinstance(value, dt.date | np.datetime64) or hasattr(type(value), "start_time")
+    return isinstance(value, dt.date) or _is_numpy_date(value) or hasattr(type(value), "start_time")
+
+
+def _is_numpy_date(value: object) -> bool:
+    """By name, since the command line loads this file and starts faster without NumPy."""
+    return type(value).__name__ == "datetime64"
 
 
 def as_date(value: Any, what: str) -> dt.datetime:
     """Only the ISO spelling is taken, since 03/04/2020 has two readings. A zone is dropped."""
     moment = getattr(value, "start_time", value)  # a pandas period
     try:
-        if isinstance(moment, np.datetime64):
+        if _is_numpy_date(moment):
             moment = moment.astype("datetime64[us]").item()
         if isinstance(moment, dt.date):
             moment = moment.isoformat()
@@ -92,11 +95,12 @@ class Calendar(NamedTuple):
         is_numeric = getattr(getattr(values, "dtype", None), "kind", "O") in "iuf"
         if is_numeric or isinstance(values, str) or not isinstance(values, Iterable):
             return values
-        items = list(values)
+        items = values if isinstance(values, Collection) else list(values)
         return [self.time(item) for item in items] if any(map(is_date, items)) else items
 
     def dates(self, times: Any) -> Any:
         """A pandas `Timestamp` for one time, and a `DatetimeIndex` for several."""
+        import numpy as np
         import pandas as pd
 
         if self.start is None:
