@@ -26,8 +26,8 @@ _NO_DATA = (
 )
 _UNPINNED = "The data do not pin the projection down: an equally good fit gives a fifth of it."
 _OWN_FORMULAE = (
-    "The paper's own formulae, its equations 13 to 15, give our value at its stated parameters, and "
-    "not its printed one."
+    "The paper's own formulae, its equations 13 to 15, give our value at its stated parameters, "
+    "and not its printed one."
 )
 _UNSTATED = (
     "The paper's closed forms for R0 give our values at its stated parameters, not its printed "
@@ -238,8 +238,8 @@ def _posterior(
     page.note(
         f"The posterior has flat priors from 0 on the rates that the deaths leave open: {flat} per "
         "year. It holds delta_h and nu_h at their refitted values. The deaths cannot tell natural "
-        "recovery (gamma_h) from protection by the drug (r_h), and a better drug helps most through "
-        f"the second. So the band for 2035 spans a factor of {high / low:.1f}. "
+        "recovery (gamma_h) from protection by the drug (r_h), and a better drug helps most "
+        f"through the second. So the band for 2035 spans a factor of {high / low:.1f}. "
         + " ".join(posterior.warnings)
     )
     with page.panels(

@@ -94,7 +94,9 @@ def test_simulation_based_calibration():
         ranks.append((posterior.draws.to_numpy() < truth).mean(axis=0))
         means = 10 * np.exp(-grid[0][..., None] * times)
         weights = stats.norm.pdf(table["x"], means, grid[1][..., None]).prod(axis=-1)
-        exact = [weights[axis < x].sum() / weights.sum() for axis, x in zip(grid, truth, strict=True)]
+        exact = [
+            weights[axis < x].sum() / weights.sum() for axis, x in zip(grid, truth, strict=True)
+        ]
         # So few ranks would hide a small fault, so each is also held to quadrature.
         assert ranks[-1] == pytest.approx(exact, abs=0.06)
     assert all(stats.kstest(column, "uniform").pvalue > 0.02 for column in np.transpose(ranks))

@@ -4,7 +4,8 @@
 
 The file has the columns day and in_bed. Each tool has a process of its own and an empty cache, so
 its time holds the imports, the compiling and the warm-up. Both solve to a relative error of 1e-6,
-use every core, and are asked for as many chains and draws. ArviZ gives the bulk effective size of the worst unknown.
+use every core, and are asked for as many chains and draws. ArviZ gives the bulk effective size of
+the worst unknown.
 """
 
 import os
@@ -68,6 +69,7 @@ def peer(workload, days, counts):
         times = diffrax.SaveAt(ts=jnp.append(0.0, days))
         term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
         options = {"saveat": times, "stepsize_controller": control, "throw": False}
+        options["adjoint"] = diffrax.ForwardMode()
         return diffrax.diffeqsolve(
             term, solver, 0.0, days[-1], None, jnp.array(start), max_steps=512, **options
         ).ys
@@ -95,8 +97,11 @@ def peer(workload, days, counts):
         dispersion = numpyro.sample("dispersion", dist.Exponential(5.0))
         numpyro.sample("count", dist.NegativeBinomial2(means, 1 / dispersion), obs=counts)
 
-    # A dense mass matrix and a short warm-up are the peer's best settings here.
-    kernel = NUTS(model, dense_mass=True, init_strategy=init_to_median)
+    # A dense mass matrix and a short warm-up favour the peer. In reverse mode, diffrax cannot
+    # run chains in parallel.
+    kernel = NUTS(
+        model, dense_mass=True, init_strategy=init_to_median, forward_mode_differentiation=True
+    )
     sampler = MCMC(
         kernel,
         num_warmup=300,

@@ -25,7 +25,7 @@ class _Drawn:
         middle = most_central(values)
         spreads = target.spreads(middle[None])[0].tolist()
         self.best = Optimum(middle[: target.free], spreads, np.nan, True)
-        # Priors can hold what the data do not, so the fit's test of the fixed values does not apply.
+        # Priors can hold what the data do not, so a fit's test of the fixed values is left out.
         self.vague = np.ones(target.free, dtype=bool)
 
     def draws(self, count: int, random: np.random.Generator) -> list[Array]:
