@@ -23,7 +23,7 @@ TITLES = {
     "pieces": "Transmission in 20 pieces, 21 unknowns",
 }
 CHAINS = {"school": 4, "pieces": 2}
-DRAWS = {"school": 2000, "pieces": 1000}
+DRAWS = {"school": 2000, "pieces": 500}
 
 
 def ours(workload, days, counts):
