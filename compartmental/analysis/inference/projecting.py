@@ -35,7 +35,8 @@ class _Drawn:
         return list(self._doubts)
 
     def _rows(self, count: int) -> Array:
-        return self._values[np.linspace(0, len(self._values) - 1, count).round().astype(int)]
+        rows = np.linspace(0, len(self._values) - 1, count).round().astype(int)
+        return np.asarray(self._values[rows])
 
 
 def projected(

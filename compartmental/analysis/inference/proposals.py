@@ -120,6 +120,6 @@ class Halves:
 
 
 def _part_over(points: Array, weight: float, floor: Array) -> _Part:
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + floor)
+    root = np.asarray(np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + floor), dtype=float)
     whitening = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     return _Part(weight, points.mean(axis=0), root, whitening)

@@ -43,7 +43,7 @@ class Target:
         """Of each observation of each series, in a row for each set; and why any runs failed."""
         means, reasons = self.predictor(values[:, : self.free])
         parts = self.problem.parts(means, list(self.spreads(values).T[:, :, None]))
-        return [noise.log_densities(*rest) for noise, *rest in parts], reasons
+        return [noise.log_densities(m, d, s) for noise, m, d, s in parts], reasons
 
     def log_likelihood(self, points: Array) -> tuple[Array, list[str]]:
         densities, reasons = self.log_densities(self.values(points))
