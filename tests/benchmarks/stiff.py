@@ -42,7 +42,7 @@ def timed(work):
         return float("nan")
     return time.process_time() - began
 if (path := sys.argv[1]) == "C":
-    print(timed(lambda: workloads.metapopulation().simulate(200)))
+    print(timed(lambda: workloads.metapopulation().simulate(365, points=366, rtol=1e-6)))
 else:
     ours = timed(lambda: cm.read_sbml(path).simulate(99.5, points=200))
     print(json.dumps([ours, timed(lambda: roadrunner.RoadRunner(path).simulate(0, 99.5, 200))]))
@@ -115,15 +115,11 @@ def compare(path):
     return len(peaks), error(run.states, expected), ours, theirs
 
 
-def workload_h(moves):
+def workload_h():
     """`transmission_blocking` by 16 ages and 25 patches, made stiff."""
-    places = [f"p{at}" for at in range(25)]
-    ring = {(p, places[(at + way) % 25]): moves for at, p in enumerate(places) for way in (1, -1)}
     model = cm.load("transmission_blocking").with_values(nu_v=50, vartheta=100)
     model = model.stratify(cm.Strata("age", [f"a{at}" for at in range(AGES)], mixing=CONTACTS))
-    return model.stratify(
-        cm.Strata("patch", places, mixing=np.eye(25), moves=ring if moves else {})
-    )
+    return model.stratify(cm.Strata("patch", [f"p{at}" for at in range(25)], mixing=np.eye(25)))
 
 
 def main(paths):
@@ -146,13 +142,12 @@ def main(paths):
         )
     middle = [statistics.median(x for x in each if not np.isnan(x)) for each in (warm, first)]
     print(f"| Median | | | | | {middle[0]:.1f}× | | | {middle[1]:.2f}× |\n")
-    print("| Work | Time | Methods |\n|---|---|---|")
-    for name, model in (("H, warm", workload_h(0)), ("H with migration, warm", workload_h(0.01))):
-        tight = model.simulate(engine="scipy").states
-        seconds, rtol = tuned(lambda rtol, m=model: m.simulate(rtol=rtol).states, tight)
-        methods = ", ".join(model.simulate(rtol=rtol).methods)
-        print(f"| {name} | {1e3 * seconds:.0f} ms (rtol {rtol:.0e}) | {methods} |", flush=True)
-    print(f"| C, first result | {1e3 * first_results('C'):.0f} ms | |")
+    print("| Work | Time |\n|---|---|")
+    model = workload_h()
+    tight = model.simulate(rtol=1e-10, points=74).states
+    seconds, rtol = tuned(lambda rtol: model.simulate(rtol=rtol, points=74).states, tight)
+    print(f"| H, warm | {1e3 * seconds:.0f} ms (rtol {rtol:.0e}, against our own at 1e-10) |")
+    print(f"| C, first result | {1e3 * first_results('C'):.0f} ms |")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,8 @@ def exactly(number: float) -> str:
 
 
 class Module:
-    def __init__(self) -> None:
+    def __init__(self, optimised: bool = True) -> None:
+        self.optimised = optimised
         self.functions: list[Builder] = []
         self._globals: dict[str, str] = {}
 
@@ -54,6 +55,16 @@ class Module:
     def declare(self, name: str, kind: str, operands: int) -> None:
         if name not in self._globals:
             self._globals[name] = f"declare {kind} @{name}({', '.join([kind] * operands)})"
+
+    def wrapper(self, name: str, operands: int) -> str:
+        """An ordinary function of doubles, which only calls one that has been declared."""
+        args = ", ".join(f"{DOUBLE} %a{at}" for at in range(operands))
+        own = f"own.{name}"
+        self._globals[own] = (
+            f"define internal {DOUBLE} @{own}({args}) nounwind {{\n"
+            f"%result = call {DOUBLE} @{name}({args})\nret {DOUBLE} %result\n}}"
+        )
+        return own
 
     def __str__(self) -> str:
         return "\n".join([*self._globals.values(), *map(str, self.functions)])
@@ -77,6 +88,7 @@ class Builder:
 
     def __init__(self, module: Module, name: str, kinds: Sequence[str]) -> None:
         module.functions.append(self)
+        self._module, self._pointers = module, dict[str, str]()
         self.name, self.arguments = name, [Ref(kind, f"%a{at}") for at, kind in enumerate(kinds)]
         self._numbers = itertools.count()
         self._stack: list[str] = []
@@ -101,6 +113,17 @@ class Builder:
 
     def call(self, kind: str, name: str, args: Sequence[Ref]) -> Ref:
         return self.value(kind, f"call {kind} @{name}({', '.join(map(str, args))})")
+
+    def intrinsic(self, name: str, args: Sequence[Ref]) -> Ref:
+        kind = args[0].kind
+        self._module.declare(name, kind, len(args))
+        if self._module.optimised or kind != DOUBLE:
+            return self.call(kind, name, args)
+        # Without the optimiser, LLVM compiles a call through a pointer ten times as fast.
+        if name not in self._pointers:
+            self._pointers[name] = pointer = f"%v{next(self._numbers)}"
+            self._stack.append(f"{pointer} = freeze ptr @{self._module.wrapper(name, len(args))}")
+        return self.value(kind, f"call {kind} {self._pointers[name]}({', '.join(map(str, args))})")
 
     def lane(self, lanes: Ref, at: int) -> Ref:
         return self.value(DOUBLE, f"extractelement {lanes}, {INTEGER} {at}")

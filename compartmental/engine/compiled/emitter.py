@@ -289,8 +289,7 @@ class Code:
 
     def intrinsic(self, name: str, *args: Real) -> Real:
         full = f"llvm.{name}." + ("f64" if self.width == 1 else f"v{self.width}f64")
-        self.module.declare(full, self.kind, len(args))
-        return Real(self, self.builder.call(self.kind, full, [arg.ref for arg in args]))
+        return Real(self, self.builder.intrinsic(full, [arg.ref for arg in args]))
 
     def from_c_library(self, name: str, x: Real) -> Real:
         """A function that takes one number at a time, applied to each lane."""

@@ -35,8 +35,8 @@ _KEY = re.compile("[0-9a-f]{64}")
 _lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
 _is_hurried = ContextVar("is_hurried", default=False)
-_PATIENCE = 5e-6
-"""How long plain code may run, in seconds for each of its bytes. Optimising takes about as long."""
+_PATIENCE = 1e-5
+"""How long plain code may run, in seconds for each of its bytes. Optimising takes nearly as long."""
 
 
 class Declined(ModelError):
@@ -104,15 +104,14 @@ def load(structure: object, signature: str, write: Callable[[Any], object]) -> C
         plain = function
         if plain.patience is not None:
             if plain.patience > 0 and _is_hurried.get():
-                began = time.perf_counter()
-                result: int = plain(*args)
-                plain.patience -= time.perf_counter() - began
+                began = time.thread_time()
+                result = int(plain(*args))
+                plain.patience -= time.thread_time() - began
                 return result
             function = _fetch(key, signature, write, optimised=True)
-        result = function(*args)
-        return result
+        return int(function(*args))
 
-    return function if function.patience is None else run  # type: ignore[no-any-return]
+    return function if function.patience is None else run
 
 
 def _fetch(key: str, signature: str, write: Callable[[Any], object], *, optimised: bool) -> Any:
@@ -181,7 +180,7 @@ def _machine(level: int = 0) -> Any:
 
 
 def _compile(write: Callable[[Any], object], optimised: bool) -> bytes:
-    write(source := Module())
+    write(source := Module(optimised))
     machine = _machine(2 if optimised else 0)
     module = llvm.parse_assembly(str(source))
     module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)

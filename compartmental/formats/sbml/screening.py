@@ -28,11 +28,12 @@ def screened(data: bytes) -> str:
         space, _, tag = name.rpartition(" ")
         if not open_elements and tag != "sbml":
             raise DataError(f"it is not SBML: its first element is <{tag}>")
+        # libSBML nests a long sum as deeply as it is long, so operands add up from the root.
+        operands = 0
         if open_elements:
-            open_elements[-1][1] += 1
-        open_elements.append([tag, 0])
-        # libSBML nests a long sum as deeply as it is long.
-        operands = sum(count for kind, count in open_elements if kind == "apply")
+            parent = open_elements[-1]
+            operands = parent[1] = parent[1] + (parent[0] == "apply")
+        open_elements.append([tag, operands])
         if len(open_elements) > _DEEPEST or operands > _MOST_OPERANDS:
             raise DataError(
                 f"line {parser.CurrentLineNumber} is nested more than {_DEEPEST} deep, or has more "
