@@ -28,7 +28,7 @@ def chain(length):
     return [cm.Transition(a, b, 0.1) for a, b in pairwise(links)]
 
 
-_FAST, _SLOW = cm.Compartment("fast", 1), cm.Compartment("slow", 1e6)
+_FAST, _SLOW = cm.Compartment("fast", 2), cm.Compartment("slow", 1e6)
 MIDDLING = chain(45)
 LARGE_AND_STIFF = [*chain(160), cm.Transition(_FAST, _SLOW, 1e6), cm.Transition(_SLOW, _FAST, 1)]
 

@@ -117,7 +117,7 @@ class Judge:
         # Nor can any step follow a rise from nothing, or a root's fall to nothing, in proportion.
         is_strict &= self._can_shorten & ~(self._is_brief & (size > 2 * abs(old)))
         loose = self._atol + self._rtol * size.at_least(low)
-        noise = (self._noise * size).at_most(loose + self._excused)
+        noise = ((self._noise - self._rtol).at_least(0) * size).at_most(loose + self._excused)
         return 1 / (is_strict.select(_UNSEEN + self._rtol * size, loose) + noise)
 
     def error_ratio(self, old: Real, new: Real, weighted: Real, past: History) -> Real:

@@ -20,23 +20,20 @@ from compartmental.engine.compiled.tableaus import (
     RODAS_GAMMA,
     RODAS_TIMES,
 )
+from compartmental.engine.fields import CORNERS
 
 STAGES = len(RODAS_TIMES)
 SMALLEST_PIVOT = 0.05
 _BALANCED, _BETWEEN_ENDS = 100, 0.005
 
 
-def is_balanced(h: Real, slope: Real) -> Mask:
-    """Whether a compartment forgets its past within a small part of a step."""
-    return h * slope < -_BALANCED
-
-
-def with_dense_error(estimate: Real, highest_power: Real, balanced: Mask) -> Real:
-    """A compartment in balance is right at the end of any step, but not on the way there.
+def with_dense_error(estimate: Real, highest_power: Real) -> Real:
+    """A compartment in fast balance is right at the end of any step, but not on the way there.
 
     Its polynomial errs by about a fiftieth of the last coefficient, unseen by the usual estimate.
+    That estimate can also vanish by chance across a corner, but the two do not vanish together.
     """
-    return balanced.select(_BETWEEN_ENDS * abs(highest_power), 0).at_least(abs(estimate))
+    return (_BETWEEN_ENDS * abs(highest_power)).at_least(abs(estimate))
 
 
 class Factors:
@@ -163,9 +160,10 @@ def rodas_step(
 
     errors = [Variable(estimate) for estimate in last]
     steepest = reduce(Real.at_most, diagonal.values(), code.real(0))
-    with code.when(is_balanced(h, steepest)):
-        for at, slope in diagonal.items():
+    is_doubtful = h * steepest < (math.inf if program.operations & CORNERS else -_BALANCED)
+    with code.when(is_doubtful):
+        for at, error in enumerate(errors):
             highest = dot(RODAS_DENSE[-1], [k[i * stride + at * code.width] for i in range(STAGES)])
-            errors[at].value = with_dense_error(last[at], highest, is_balanced(h, slope))
+            error.value = is_doubtful.select(with_dense_error(last[at], highest), last[at])
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
     return TrialStep(amounts, [error.value for error in errors], factors.sound, dense, logarithms)

@@ -29,7 +29,7 @@ from compartmental.engine.compiled.emitter import (
 )
 from compartmental.engine.compiled.logarithms import FAR, write_conversion
 from compartmental.engine.compiled.pacing import Pace, is_running
-from compartmental.engine.compiled.rosenbrock import STAGES, is_balanced, with_dense_error
+from compartmental.engine.compiled.rosenbrock import STAGES, with_dense_error
 from compartmental.engine.compiled.sparse_tables import Size, SparseTables, Table
 from compartmental.engine.compiled.tableaus import (
     RODAS_A,
@@ -129,7 +129,7 @@ class _Writer:
         self._choose(judge)
         with code.when(self._factored(1 / (RODAS_GAMMA * pace.h))):
             self._take_stages(pace.t, pace.h)
-            trial.value = self._error(judge, pace.h)
+            trial.value = self._error(judge)
         error, part, crossings = trial.value, code.real(1), None
         if self._watched:
             kinds, curve = [WATCHED] * self._watched, partial(self._watched_at, pace)
@@ -217,12 +217,11 @@ class _Writer:
         self._evaluate(Table.WATCHED, values)
         return [values.one(at) for at in range(self._watched)]
 
-    def _error(self, judge: Judge, h: Real) -> Real:
+    def _error(self, judge: Judge) -> Real:
         worst, spoilt = Variable(self.code.real(0)), Variable(self.code.real(0))
         with self._each() as at:
             y, new, past = self._y[at], self._new[at], self._past(at)
-            balanced = is_balanced(h, sparse_algebra.finite(self._slopes[at + self._length]))
-            own = with_dense_error(self._k[-1][at], self._powers[-1][at], balanced)
+            own = with_dense_error(self._k[-1][at], self._powers[-1][at])
             # An error in a logarithm is in proportion to the start, not to the larger end.
             has_grown = (abs(self._origins[at]) > 0) & (abs(new) > abs(y))
             own = has_grown.select(own * self._per_origin[at] * new, own)
