@@ -1,4 +1,4 @@
-"""What `Switches` does for one run, for many side by side. Surfaces that coincide are left to it."""
+"""What `Switches` does for one run, for many at once. Surfaces that coincide are left to it."""
 
 from __future__ import annotations
 

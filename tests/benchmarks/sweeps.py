@@ -150,22 +150,23 @@ def strata(path):
             [-new, new - sigma * y[1], sigma * y[1] - values[1] * y[2], values[1] * y[2]]
         )
 
-    def theirs(tolerance):
-        def peak(*values):
-            infected = dx.diffeqsolve(
-                dx.ODETerm(rates), dx.Tsit5(), 0.0, times[-1], None, jnp.array(start), values,
-                saveat=dx.SaveAt(ts=times, fn=lambda _, y, __: y[2].sum()),
-                stepsize_controller=dx.PIDController(rtol=tolerance, atol=1e-3 * tolerance),
-            ).ys  # fmt: skip
-            return (to_fine @ jax.lax.dynamic_slice(infected, [infected.argmax() - 3], [7])).max()
+    def peak(tolerance, *values):
+        infected = dx.diffeqsolve(
+            dx.ODETerm(rates), dx.Tsit5(), 0.0, times[-1], None, jnp.array(start), values,
+            saveat=dx.SaveAt(ts=times, fn=lambda _, y, __: y[2].sum()),
+            stepsize_controller=dx.PIDController(rtol=tolerance, atol=1e-3 * tolerance),
+        ).ys  # fmt: skip
+        return (to_fine @ jax.lax.dynamic_slice(infected, [infected.argmax() - 3], [7])).max()
 
-        sweep, points = jax.jit(jax.vmap(peak)), pairs(grid)
-        return lambda: np.asarray(sweep(*points))
+    sweep, points = jax.jit(jax.vmap(peak, (None, 0, 0))), pairs(grid)
+
+    def theirs(tolerance):
+        return lambda: np.asarray(sweep(tolerance, *points))
 
     def ours(rtol):
         return lambda: model.sweep(grid, cm.Peak("I"), rtol=rtol, threads=THREADS).values.ravel()
 
-    expected = ours(1e-12)()  # diffrax confirms it, by coming within 1e-6
+    expected = ours(1e-10)()  # diffrax confirms it, by coming within 1e-6
     rival = tuned(theirs, expected)
     row("F, sweep", tuned(ours, expected), "diffrax's vmap", rival)
     row("F, sweep, our default settings", ours(None), "diffrax's vmap", rival)

@@ -76,7 +76,7 @@ class Judge:
     # Most compartments, most of the time, need none of the finer rules. Kernels ask that first.
 
     def is_ample(self, old: Real, past: History) -> Mask:
-        """Whether it has not fallen, and is so large that the absolute tolerance is beside the point."""
+        """Whether it has not fallen, and is so large that the absolute tolerance hardly counts."""
         return old * past.side > (self._floor * past.peak).at_least(self._ample)
 
     def stays_ample(self, old: Real, new: Real, past: History) -> Mask:
