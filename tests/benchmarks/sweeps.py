@@ -3,7 +3,7 @@
 Run: python tests/benchmarks/sweeps.py CONTACTS.csv [B] [E] [F] [G]
 
 Needs the `benchmark` extra. Each tool gets the loosest tolerance on a ladder at which its error is
-verified to be at most 1e-6, at every point. The rivals of a row take turns, and keep their least time.
+verified to be at most 1e-6, at every point. Rivals take turns, and keep their least time.
 """
 
 import sys

@@ -18,7 +18,7 @@ LOCK = {held: cut, turns: turns + 1}
 POLICIES = {
     "hysteresis": [
         cm.Event("lock", when=on < I, set=LOCK),
-        cm.Event("lift", when=I / N < off / 1000, set={held: 1}),
+        cm.Event("lift", when=off / 1000 > I / N, set={held: 1}),
     ],
     "timed": [
         cm.Event("lock", when=on < I, set={**LOCK, since: cm.t}),
@@ -61,13 +61,13 @@ def no_point_alone(monkeypatch):
 
 @pytest.mark.usefixtures("no_point_alone")
 @pytest.mark.parametrize(("policy", "ages"), [*[(name, 0) for name in POLICIES], ("sliding", 20)])
-def test_runs_and_sweeps_agree_with_scipy(policy, ages, seed=1, count=1):
+def test_runs_and_sweeps_agree_with_scipy(policy, ages):
     model = sirs(policy, ages)
-    points = [settable(model, point) for point in random_points(seed, 20)]
+    points = [settable(model, point) for point in random_points(1, 20)]
     measures = [cm.Peak("I"), cm.Integral("S->I", after=20), cm.Final("R"), cm.Final("turns")]
     swept = model.sweep(points, measures, until=150).values
     courses = None if ages else model.sweep(points, cm.TimeCourse("I"), until=150).values
-    for at, (point, in_lanes) in enumerate(zip(points[:count], swept, strict=False)):
+    for at, (point, in_lanes) in enumerate(zip(points[:1], swept, strict=False)):
         varied = model.with_values(point)
         run, reference = varied.simulate(150), varied.simulate(150, engine="scipy", rtol=1e-10)
         expected = [measure.of_run(reference) for measure in measures]
