@@ -141,7 +141,7 @@ class Layers:
     def coefficient_table(self, inputs: NDArray[np.float64]) -> NDArray[np.float64]:
         """The same, with a column for each of many points."""
         order = np.argsort(self._entry, kind="stable")
-        weights = self._sign[order, None] * inputs[self._input[order]]
+        weights: NDArray[np.float64] = self._sign[order, None] * inputs[self._input[order]]
         if len(order) == self.coefficient_count:
             return weights
         return np.add.reduceat(weights, np.unique(self._entry[order], return_index=True)[1])

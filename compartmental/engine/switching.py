@@ -162,7 +162,8 @@ class Switches:
             return sizes
 
         def excess(times: Array) -> Array:
-            return np.array(self._limits)[:, None] - margin(times)
+            beyond: Array = np.array(self._limits)[:, None] - margin(times)
+            return beyond
 
         samples = resolve(excess, segment.edges)
         times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()

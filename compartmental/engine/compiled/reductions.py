@@ -78,7 +78,7 @@ class Reductions:
 
     def _highest(self, at: int, accepted: Mask) -> Real:
         code, samples = self._registers.code, self._samples[at]
-        best, place = Variable(samples[0]), code.real(0)
+        best, place = Variable[Real](samples[0]), code.real(0)
         for fraction, sample in zip(LOBATTO[1:], samples[1:], strict=True):
             place = (sample > best.value).select(fraction, place)
             best.value = sample.at_least(best.value)
