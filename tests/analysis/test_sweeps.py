@@ -281,7 +281,7 @@ def test_slow_points_go_to_a_cluster_in_small_tasks(measure):
             sizes.append(len(arguments[2].columns["beta"]))
             raise KeyboardInterrupt
 
-    model = cm.load("sir").scale("S->I", cm.where(cm.load("sir")["I"] > 50, 0.5, 1))
+    model = cm.load("sir").scale("S->I", cm.where(abs(cm.load("sir")["I"] - 50) < 9, 0.5, 1))
     axis = np.linspace(0.1, 1, 1000)
     with pytest.raises(KeyboardInterrupt):
         model.sweep({"beta": axis, "gamma": axis}, measure, until=9, executor=Watching())
