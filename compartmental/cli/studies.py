@@ -16,9 +16,11 @@ from compartmental.cli.arguments import (
     Output,
     Scheduler,
     Settings,
+    StartDate,
     Until,
     executor_at,
     find_model,
+    moment,
     number,
     numbers,
     output_file,
@@ -88,6 +90,7 @@ def sweep(
     settings: Settings = None,
     options: Options = None,
     until: Until = None,
+    start_date: StartDate = None,
     engine: Engine = "auto",
     scheduler: Scheduler = None,
     output: Output = None,
@@ -98,7 +101,7 @@ def sweep(
         raise cm.ModelError(
             "Give --measure, and either --vary or --table: --vary beta=0.1:0.5:9 --measure peak:I"
         )
-    model = find_model(name, settings, options)
+    model = find_model(name, settings, options, start_date)
     points = (
         cm.read_table(table)
         if table
@@ -109,7 +112,7 @@ def sweep(
         result = model.sweep(
             points,
             measures if len(measures) > 1 else measures[0],
-            until=until,
+            until=moment(until, "--until"),
             times=None if times is None else _values("--times", times),
             engine=engine,  # type: ignore[arg-type]
             executor=executor,

@@ -22,7 +22,7 @@ from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Compartment
-from compartmental.core import Core, given_of, ready_at, run_of, settling_of, system_of
+from compartmental.core import Core, calendar_of, given_of, ready_at, run_of, settling_of, system_of
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.course_batch import CourseBatch, courses_for
 from compartmental.engine.compiled.jit import Declined, batch_width
@@ -161,7 +161,7 @@ def sweep(
     blueprint, labels = system_of(model).blueprint, _labels(chosen, axes)
     result: Callable[..., Sweep] = Sweep
     if inner and request:
-        result = partial(TimeCourses, t=request.times, time_unit=model.time_unit)
+        result = partial(TimeCourses, t=request.times, calendar=calendar_of(model))
     return result(
         axes=axes,
         values=values.reshape(*shape, *[len(chosen)] * several, *inner),
@@ -293,7 +293,9 @@ def _batch(
     system = system_of(model)
     outputs = [
         Output(
-            _KINDS[type(m)], system.observed(m.name), burn_in(getattr(m, "after", None), request)
+            _KINDS[type(m)],
+            system.observed(m.name),
+            burn_in(calendar_of(model).time(getattr(m, "after", None)), request),
         )
         for m in cast(Any, measures)
     ]
