@@ -15,6 +15,7 @@ from compartmental.blocks.expressions import Expression, Value
 from compartmental.blocks.quantities import Range
 from compartmental.core import (
     Core,
+    calendar_of,
     given_of,
     places_of,
     recipe_of,
@@ -28,6 +29,7 @@ from compartmental.equations.delays import steady_twin
 from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, ModelWarning, held_warnings
+from compartmental.memory import collector_paused
 from compartmental.render.balances import balance_row, sum_row
 from compartmental.render.curves import plot_curves
 from compartmental.render.diagram import draw
@@ -48,6 +50,7 @@ _DIAGRAM_KEY = (
 )
 
 
+@collector_paused()
 def report_page(model: Core, until: float | None) -> str:
     system = structure_at(system_of(model), given_of(model))
     until = model.horizon if until is None else until
@@ -91,7 +94,7 @@ def _add_run(page: Page, model: Core, run: Run | None) -> None:
         return
     blueprint = system_of(model).blueprint
     series = run._series(blueprint.summed(blueprint.compartments))
-    figure = plot_curves(*run._curves(series), "", model.time_unit)
+    figure = plot_curves(*run._curves(series), "", calendar_of(model))
     caption = "The solution, with strata summed." if model.strata else "The solution."
     page.figure(figure, caption + " Each panel has its own scales." * (len(figure.axes) > 1))
     rows = [[each.name, each.block.description, *run._summary(each)] for each in series]
@@ -106,7 +109,7 @@ def _add_run(page: Page, model: Core, run: Run | None) -> None:
         if len(wholes) > _MOST_DIVIDED:
             wholes = ([name for name in wholes if name in infected] or wholes)[:_MOST_DIVIDED]
         if shown := [each for each in divided if each.whole in wholes]:
-            page.figure(plot_curves(*run._curves(shown), "", model.time_unit), f"By {axis}.")
+            page.figure(plot_curves(*run._curves(shown), "", calendar_of(model)), f"By {axis}.")
 
 
 def _add_tables(page: Page, model: Core, printer: MathML) -> None:

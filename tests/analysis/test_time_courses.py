@@ -91,6 +91,17 @@ def test_failed_points_are_named_and_left_out_of_the_bands(tmp_path):
     assert np.unique(edges[edges[:, 0] == 1, 1]) == pytest.approx([1 / 0.9, 1 / 0.7])
 
 
+def test_times_may_be_dates():
+    dated, days = (
+        DECAY.with_details(start_date="2021-03-01", time_unit="days"),
+        ["2021-03-02", "2021-03-04"],
+    )
+    found = dated.sweep({"k": [1, 2]}, cm.TimeCourse("X"), times=days)
+    assert found.values == pytest.approx(np.exp(-np.outer([1, 2], [1, 3])), rel=1e-6)
+    assert list(found.dates) == list(pd.to_datetime(days))
+    assert list(found.plot().axes[0].lines[0].get_xdata()) == list(found.dates)
+
+
 def test_what_needs_one_number_refuses_a_time_course_by_name():
     course, points = cm.TimeCourse("X"), {"k": [1]}
     for mistake, said in [
