@@ -68,7 +68,8 @@ class LeapWriter(Writer):
             taken.value += 1
 
     def _count(self, row: int) -> Real:
-        return self._rows[STATE + row].value
+        count: Real = self._rows[STATE + row].value
+        return count
 
     def _least(self, values: Iterable[Real]) -> Real:
         """NaN is passed over."""
