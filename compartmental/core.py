@@ -6,7 +6,7 @@ functions at the end of this file.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypeVar
 
 import attrs
@@ -19,6 +19,7 @@ from compartmental.blocks.quantities import Compartment, Parameter, as_static
 from compartmental.blocks.strata import Strata
 from compartmental.contents import Contents
 from compartmental.details import Details, Settling
+from compartmental.directions import directions_of, with_start
 from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
 from compartmental.edits.assigning import follows_shares, with_assigned
@@ -34,7 +35,10 @@ from compartmental.engine.trajectory import (
     Trajectory,
     make_request,
 )
+from compartmental.engine.variational.solving import Sensitivities
+from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
+from compartmental.equations.tape import Node
 from compartmental.equations.values import Settable, assign
 from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
 from compartmental.history import History, recorded
@@ -286,6 +290,7 @@ class Core(Contents):
         rtol: float | None = None,
         atol: float | None = None,
         engine: Engine = "auto",
+        sensitivities: Names = (),
     ) -> Run:
         """Solve the equations from the initial state at `start` to `until`, or to the horizon.
 
@@ -294,11 +299,12 @@ class Core(Contents):
             rtol: The error allowed in each step, relative to each compartment. The defaults aim
                 at a result that is right to a millionth.
             atol: The error allowed in each step, however small a compartment is.
+            sensitivities: The parameters and initial values for `run.sensitivity`.
         """
         if until is None and times is None:
             until = self.horizon
         request = make_request(until, times, start, rtol, atol, engine, points)
-        run = run_of(self, request)
+        run = run_of(self, request, names_in(sensitivities) if sensitivities != () else ())
         for message in run.warnings:
             warn(message, RunWarning)
         return run
@@ -496,13 +502,23 @@ def history_of(model: Core) -> History | None:
     return model._history
 
 
-def run_of(model: Core, request: Request) -> Run:
+def run_of(model: Core, request: Request, varied: Sequence[str] = ()) -> Run:
     """A run that keeps its warnings to itself."""
     system, given, doubts = start_of(model, request.start)
     trajectory = Trajectory(system, given, request)
-    run = Run(trajectory, model.name, model.time_unit, places_of(model))
+    slopes = sensitivities_of(model, request, directions_of(system, given, varied)) if varied else None
+    run = Run(trajectory, model.name, model.time_unit, places_of(model), varied, slopes)
     run.warnings += doubts
     return run
+
+
+def sensitivities_of(
+    model: Core, request: Request, directions: Array, integrands: tuple[Node, ...] = ()
+) -> Sensitivities:
+    """A run, and how it changes as the model's values move along each of the directions."""
+    system, given, _ = start_of(model, request.start)
+    whole = with_start(model._system, model._given, settling_of(model), request.start, directions)
+    return Sensitivities(system, given, request, whole, integrands)
 
 
 def with_recipe(model: M, recipe: Recipe) -> M:

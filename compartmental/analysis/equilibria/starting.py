@@ -52,12 +52,16 @@ def settled_start(
 ) -> tuple[System, Given, tuple[str, ...]]:
     """What to solve for a run that starts at `time`, and any doubts about where it starts."""
     state, doubts = system.cached(_recent)(np.array(given).tobytes(), settling, time)
-    settled = starting_from(system, given, state)
+    settled = set_afterwards(system, starting_from(system, given, state), settling)
+    if has_delays(system) and system.cached(_has_a_timed_past):
+        system = system.cached(WithSteadyPast, frozen_moment(system, given, settling, time))
+    return system, settled, doubts
+
+
+def set_afterwards(system: System, settled: Given, settling: Settling) -> Given:
     for name, value in settling.then.items():
         settled, _ = assign(system, settled, Compartment, {name: value})
-    if has_delays(system) and system.cached(_has_a_timed_past):
-        system = system.cached(WithSteadyPast, _moment(system, given, settling, time))
-    return system, settled, doubts
+    return settled
 
 
 def _has_a_timed_past(system: System) -> bool:
@@ -70,7 +74,7 @@ def other_rests(system: System, given: Given, settling: Settling) -> list[str]:
     if settling.period is not None:
         return []
     state, _ = system.cached(_recent)(np.array(given).tobytes(), settling, 0.0)
-    attraction = _attraction(system, given, settling, _moment(system, given, settling, 0.0))
+    attraction = _attraction(system, given, settling, frozen_moment(system, given, settling, 0.0))
     steady = attraction.within_totals()
     starts = 30 if len(state) <= _LARGEST_SURVEY else 0
     found, continuum, _ = steady_states(steady, starts, [state], thorough=False)
@@ -116,7 +120,7 @@ def _at_rest(
     system: System, given: Given, settling: Settling, time: float
 ) -> tuple[Array, list[str]]:
     calm, doubts = system.cached(undisturbed), []
-    moment = _moment(system, given, settling, time)
+    moment = frozen_moment(system, given, settling, time)
     weights = conserved_weights(calm, given, moment) if calm.cached(has_memory) else None
     attraction = _attraction(system, given, settling, moment)
     if (state := attraction.limit()) is None:
@@ -181,7 +185,7 @@ def unsteady_pasts(system: System, given: Given, state: Array, moment: float) ->
     return doubts
 
 
-def _moment(system: System, given: Given, settling: Settling, start: float) -> float:
+def frozen_moment(system: System, given: Given, settling: Settling, start: float) -> float:
     """Just before the start, so that what begins with the run has not yet acted."""
     if settling.time is not None:
         return as_moment(system, given, settling.time)

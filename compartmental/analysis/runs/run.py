@@ -18,6 +18,7 @@ from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
 from compartmental.engine.trajectory import DEFAULT_POINTS, Trajectory, burn_in, make_request
+from compartmental.engine.variational.solving import Sensitivities
 from compartmental.equations.delays import with_clocks
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
@@ -60,7 +61,10 @@ class Run:
         title: str,
         time_unit: str | None,
         places: Mapping[str, Place] = FrozenMap(),
+        varied: Sequence[str] = (),
+        sensitivities: Sensitivities | None = None,
     ) -> None:
+        self._varied, self._sensitivities = list(varied), sensitivities
         self._trajectory = trajectory
         self._system = trajectory.system
         self._title, self._time_unit, self._places = title, time_unit, places
@@ -137,6 +141,33 @@ class Run:
         return self._defined(
             name, self._trajectory.solution.integrals(self._system.observed(name), times)
         )
+
+    def sensitivity(self, name: Name, to: Name) -> Array:
+        """The derivative of a quantity or a flux at each output time, by a value that was named
+        in `simulate(sensitivities=...)`. A compartment there stands for its initial value.
+        """
+        if self._sensitivities is None or (value := name_of(to)) not in self._varied:
+            raise ModelError(
+                f"This run has no sensitivities to {name_of(to)!r}. Ask for them with "
+                f"simulate(sensitivities={[*self._varied, name_of(to)]})."
+            )
+        at = self._varied.index(value)
+        reading = self._sensitivities.of((self._system.observed(name),))
+        slopes: Array = reading.slopes[0, at]
+        if not (finite := np.isfinite(slopes)).all():
+            self._defined(name, reading.values[0])
+            raise SolverError(
+                f"{name_of(name)!r} has no finite sensitivity to {value!r} at "
+                f"t = {self.t[np.argmin(finite)]:.6g}."
+            )
+        if at in reading.corners:
+            warn(
+                f"{name_of(name)!r} has a corner or a jump at this value of {value!r}, because two "
+                f"times or levels coincide at t = {reading.corners[at]:.6g}. The sensitivity is "
+                f"that just above the value. For one side or the other, move {value!r} a little.",
+                RunWarning,
+            )
+        return slopes
 
     def resume(
         self,

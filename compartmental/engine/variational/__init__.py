@@ -1,0 +1,1 @@
+"""Forward sensitivities: the variational equations, solved by the ordinary driver and engines."""
