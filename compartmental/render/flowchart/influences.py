@@ -14,6 +14,7 @@ from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.terms import Forms
 from compartmental.render.flowchart.lettering import take_common
+from compartmental.render.flowchart.naming import unused_symbol
 from compartmental.render.tidying import Quotient
 
 
@@ -37,15 +38,16 @@ class Influences:
         for key in infections:
             driven = [x for x in parts[key].above if self._is_driven(x)]
             if driven and not all(isinstance(x, Observable) for x in driven):
-                below = filter(self._forms.of_state, parts[key].below)
-                alike[frozenset(driven), frozenset(below)].append(key)
+                sizes = filter(self._forms.of_state, parts[key].below)
+                alike[frozenset(driven), frozenset(sizes)].append(key)
         groups = [keys for keys in alike.values() if len(keys) > 1]
-        for number, keys in enumerate(groups, 1):
+        taken = list(self._blueprint.blocks)
+        for keys in groups:
             above, below = (
                 take_common([getattr(parts[key], side) for key in keys])
                 for side in ("above", "below")
             )
-            name = self._blueprint.unused_name("lambda" + str(number) * (len(groups) > 1))
+            taken.append(name := unused_symbol("lambda", taken, first=int(len(groups) > 1)))
             force = Observable(name, product(above) / product(below))
             for key in keys:
                 parts[key].above.append(force)
