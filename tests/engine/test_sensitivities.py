@@ -149,7 +149,9 @@ def test_a_deep_trough_stays_right_in_proportion(engine):
     x = 400 * np.exp(0.1 * by_k - 0.7 * falling + 0.3 * (times - falling))
     by_start = 100 * (times > 300) * (-0.1 * (300 / 70 - 1) - 1)
     for name, slope in {"k": by_k, "start": by_start, "fast": times - falling}.items():
-        assert run.sensitivity("X", name) / x == pytest.approx(slope, rel=1e-6, abs=1e-6)
+        value = model.values[name]
+        elasticity = value * run.sensitivity("X", name) / x
+        assert elasticity == pytest.approx(value * slope, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("when", [{"at": start}, {"when": cm.t >= start}, {"when": cm.t > start}])

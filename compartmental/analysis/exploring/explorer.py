@@ -9,7 +9,7 @@ from compartmental.analysis.exploring.sliders import Panel, asked_for, with_stop
 from compartmental.analysis.exploring.variants import Setting, Variants
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.runs.series import Series, StrataChoice, series_of
-from compartmental.analysis.sweeps.local_sensitivity import with_settings
+from compartmental.gradients import with_settings
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.core import AnyModel, Core, Names, places_of, run_of, system_of

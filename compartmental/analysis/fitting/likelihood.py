@@ -105,6 +105,9 @@ class Problem:
             [n.deviation(m, d, s) for n, m, d, s in self.parts(means, optimum.spreads)]
         )
 
+        if exact := self._observer.with_slopes(unknowns.names, optimum.values):
+            return exact[1] * unknowns.stretch(optimum.values) / deviations[:, None]
+
         def scaled(point: Array) -> Array:
             return np.asarray(np.concatenate(self.predict(unknowns.values(point))) / deviations)
 
@@ -142,11 +145,20 @@ class Problem:
             except CompartmentalError:
                 return np.full(self.count, np.inf)  # the method then takes a shorter step
 
+        def jacobian(part: Array) -> Array:
+            point[moving] = part
+            values = unknowns.values(point)
+            if (exact := self._observer.with_slopes(unknowns.names, values)) is None:
+                return differences(residuals, part, (low, high), 1)
+            by_mean = [noise.slopes(m, d, s) for noise, m, d, s in self.parts(exact[0], spreads)]
+            slopes = np.concatenate(by_mean)[:, None] * exact[1] * unknowns.stretch(values)
+            return np.asarray(slopes[:, moving])
+
         for _ in range(_MOST_ROUNDS if len(moving) else 0):
             found = least_squares(
                 guarded,
                 point[moving].clip(low, high),
-                lambda x: differences(residuals, x, (low, high), 1),
+                jacobian,
                 bounds=(low, high),
                 ftol=1e-3 if patience == _ROUGH_PATIENCE else 1e-10,
                 xtol=1e-9,

@@ -26,6 +26,10 @@ class Noise:
     def residuals(self, mean: Array, data: Array, spread: float) -> Array:
         return (mean - data) / self.deviation(mean, data, spread)
 
+    def slopes(self, mean: Array, data: Array, spread: float) -> Array:
+        """Of each residual, by its mean."""
+        return 1 / self.deviation(mean, data, spread)
+
     def best_spread(self, mean: Array, data: Array) -> float:
         """The most likely one, but no less than the solver's own error."""
         floor = 1e-9 * np.abs(data / self.deviation(mean, data, 1.0)).max()
@@ -65,6 +69,12 @@ class Poisson(Noise):
         return np.asarray(
             np.sign(mean - data) * np.sqrt(2 * self._deviance(mean, data, spread).clip(0))
         )
+
+    def slopes(self, mean: Array, data: Array, spread: float) -> Array:
+        deviation, residuals = self.deviation(mean, data, spread), self.residuals(mean, data, spread)
+        is_near = (np.abs(mean - data) < 1e-6 * mean) | (residuals == 0)
+        bend = np.where(is_near, 1.0, (mean - data) / deviation / np.where(is_near, 1.0, residuals))
+        return np.where(mean > _LEAST_MEAN, bend / deviation, 0.0)
 
     def _deviance(self, mean: Array, data: Array, spread: float) -> Array:
         return np.asarray(special.xlog1py(data, (data - mean) / mean) - (data - mean))

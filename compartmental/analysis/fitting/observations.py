@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,10 @@ from compartmental.engine.trajectory import make_request
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.values import Written
-from compartmental.errors import DataError, ModelError
+from compartmental.errors import CompartmentalError, DataError, ModelError
 from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import numbers_in
+from compartmental.gradients import Gradients
 from compartmental.measures import Incidence
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.tallies import rate_counted
@@ -113,6 +115,7 @@ class Observer:
     def __init__(self, model: Core, series: list[Series]) -> None:
         blueprint = system_of(model).blueprint
         self._series, self._outputs = series, []
+        self._gradients: dict[tuple[str, ...], Gradients] = {}
         counters = []
         written = Written(system_of(model), given_of(model)).blueprint
         for at, each in enumerate(series):
@@ -138,13 +141,30 @@ class Observer:
         if self._least_delay and _shortest_delay(model) < self._least_delay:
             raise ModelError(f"A fit tries no delay below {self._least_delay:.3g}.")
         run = run_of(model, self.request)
+        return self._observed(run[output] for output in self._outputs)
+
+    def with_slopes(self, names: list[str], values: Array) -> tuple[list[Array], Array] | None:
+        """The predictions, and their Jacobian with a column for each name, if it can be exact."""
+        key = *names, self.request.engine
+        with suppress(CompartmentalError):
+            if key not in self._gradients:
+                self._gradients[key] = Gradients(self.model, names, self._outputs, self.request)
+            means, slopes, _ = self._gradients[key](values)
+            if np.isfinite(slopes).all():
+                return self._observed(means), np.hstack(self._observed(slopes)).T
+        return None
+
+    def _observed(self, outputs: Iterable[Array]) -> list[Array]:
+        """Each output has time as its last axis."""
         predictions = []
-        for each, output in zip(self._series, self._outputs, strict=True):
-            values = run[output]
-            at_end = values[self.times.searchsorted(each.times)]
+        for each, values in zip(self._series, outputs, strict=True):
+            at_end = values[..., self.times.searchsorted(each.times)]
             predictions.append(
                 at_end
                 if each.since is None
-                else at_end - values[self.times.searchsorted(each.since)]
+                else at_end - values[..., self.times.searchsorted(each.since)]
             )
         return predictions
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_gradients": {}}

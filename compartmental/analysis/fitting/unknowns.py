@@ -77,6 +77,10 @@ class Unknowns:
         with np.errstate(over="ignore"):
             return np.asarray((ratios * self.size).clip(self.low, self.high))
 
+    def stretch(self, values: Array) -> Array:
+        """How fast each value changes with its place in a point."""
+        return np.where(self.logged, values, self.size)
+
     @property
     def limits(self) -> tuple[Array, Array]:
         return self.point(self.low), self.point(self.high)

@@ -8,9 +8,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from compartmental.analysis.sweeps.elasticities import Elasticities
+from compartmental.analysis.sweeps.exact_slopes import exact_slopes
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
-from compartmental.blocks.quantities import Compartment, as_interval
+from compartmental.blocks.quantities import as_interval
 from compartmental.core import Core, initial_of, system_of
 from compartmental.errors import (
     CompartmentalError,
@@ -22,23 +23,15 @@ from compartmental.errors import (
     listed,
     warn,
 )
+from compartmental.gradients import with_settings
 from compartmental.measures import R0, Measure, as_measure
 
 _TIGHT = {"rtol": 1e-11, "atol": 1e-40}
-_STEPS, _AGREEMENT = (2e-3, 1e-4, 5e-6), 3e-6
+_STEPS, _AGREEMENT, _NOISE = (2e-3, 1e-4, 5e-6), 3e-6, 1e-9
 # Offsets with the weights of a fourth-order rule, for both sides or for one.
 _CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 _ONE_SIDED = {0: -25 / 12, 1: 4.0, 2: -3.0, 3: 4 / 3, 4: -1 / 4}
 _ROUGHER = {-2: {-1: -1 / 2, 1: 1 / 2}, 0: {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 / 3}}
-
-
-def with_settings(model: Core, values: Mapping[str, float]) -> Core:
-    """Set parameters and initial values alike."""
-    blueprint = system_of(model).blueprint
-    initial = {n: x for n, x in values.items() if isinstance(blueprint.settable(n)[0], Compartment)}
-    if others := {name: value for name, value in values.items() if name not in initial}:
-        model = model.with_values(others)
-    return model.with_initial(initial) if initial else model
 
 
 def measured(
@@ -75,12 +68,18 @@ def elasticities(
         raise ModelError(f"The {measure.label} is 0, so it has no relative change to measure.")
     present, blueprint = model.values, system_of(model).blueprint
     chosen = [n for n in blueprint.parameters if not blueprint.varies(blueprint.parameters[n])]
-    found, failures = {}, {}
+    groups = {}
     for name in chosen if names is None else names_in(names):
         blocks = blueprint.settable(name)
         if blocks[0].name not in present:
             present |= initial_of(model, start)
-        values = {block.name: present[block.name] for block in blocks}
+        groups[name] = {block.name: present[block.name] for block in blocks}
+    slopes = exact_slopes(model, measure, groups, until, start)
+    found, failures = {}, {}
+    for name, values in groups.items():
+        if name in slopes:
+            found[name] = slopes[name] / base if abs(slopes[name] / base) > _NOISE else 0.0
+            continue
 
         def response(shift: float, values: dict[str, float] = values) -> float:
             changed = with_settings(model, {n: x * math.exp(shift) for n, x in values.items()})
@@ -120,7 +119,7 @@ def _slope_at_zero(function: Callable[[float], float]) -> float:
             # On both sides, a corner shows in the even differences and in no odd one.
             corner = abs(4 * (at[1] + at[-1]) - (at[2] + at[-2])) / abs(size) if -1 in at else 0.0
             if max(abs(fine - rough), corner / 10) <= _AGREEMENT * max(1.0, abs(fine)):
-                return fine if abs(fine) > 1e-9 else 0.0
+                return fine if abs(fine) > _NOISE else 0.0
             break
     raise SolverError(problem)
 

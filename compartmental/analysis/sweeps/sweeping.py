@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from compartmental.analysis.r0.next_generation import transmission_of
-from compartmental.analysis.sweeps.local_sensitivity import measured, with_settings
+from compartmental.analysis.sweeps.local_sensitivity import measured
+from compartmental.gradients import with_settings
 from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number

@@ -55,7 +55,7 @@ class Sensitivities:
     each side. Its slopes are then those for a rise, if the bounds allow one.
 
     Args:
-        integrands: Their running totals are solved for too, and are read with `total`.
+        integrands: Their running totals are solved for too, for `of_integral`.
     """
 
     def __init__(
@@ -97,22 +97,28 @@ class Sensitivities:
             first, last = readings[0][1][:, at], readings[-1][1][:, at]
             slopes[:, at] = np.where(lags > 0, last, first)
             size = np.abs(values).max(axis=1, keepdims=True)
-            slack = _AGREEMENT * np.abs(first).max(axis=1, keepdims=True) + 1e-7 * size / self._units[at]
-            differs = np.abs(first - last) > slack
+            steepest, unit = np.abs(first).max(axis=1, keepdims=True), self._units[at]
+            differs = np.abs(first - last) > _AGREEMENT * steepest + 1e-7 * size / unit
             for moved, _ in readings:
-                differs |= np.abs(moved - values) > _AGREEMENT * size
+                differs |= np.abs(moved - values) > _AGREEMENT * (size + steepest * unit)
             if differs[:, lags == 0].any() or any(at in side.tied for side in sides.values()):
                 corners[at] = float(self._course.ties[at])
         return Reading(values, slopes, corners)
 
-    def total(self, which: int, times: Array) -> Array:
-        """The slopes of a running total, by direction and time. They ignore any tie."""
+    # Measures of the whole run. Each slope is NaN where there may be a corner.
+
+    def of_final(self, node: Node) -> Array:
+        end = np.array([self.request.end])
+        return self._unless_tied(self._read((node,), end)[1][0, :, 0], end)
+
+    def of_integral(self, which: int, after: float) -> Array:
+        """Of one of the integrands."""
+        limits = np.array([max(after, self.request.start), self.request.end])
         place = len(self.system.states) + which
-        parts = [piece.at(times[part])[1][:, place] for piece, part in self._split(times)]
-        return np.concatenate(parts, axis=1) / self._units[:, None]
+        parts = [piece.at(limits[part])[1][:, place] for piece, part in self._split(limits)]
+        return self._unless_tied(np.diff(np.hstack(parts))[:, 0] / self._units, limits)
 
     def of_peak(self, node: Node, after: float) -> Array:
-        """The slopes of the greatest value. They ignore any tie, and are NaN at a corner."""
         height, time = self._solution.peak(node, after)
         pieces, span = self._course.stepper.pieces, self.request.end - self.request.start
         stops = [stop for stop in self._course.lags if abs(stop - time) <= 1e-9 * span]
@@ -128,13 +134,18 @@ class Sensitivities:
         is_limit = moment[0] in (after, self.request.end)
         if not (stops or is_limit or abs(rate) * span <= 1e-4 * abs(height)):
             return np.full(len(slopes), math.nan)
-        slopes = np.where(is_limit & (lag != 0), math.nan, slopes + rate * lag) / self._units
+        limits = np.array([max(after, self.request.start), self.request.end])
+        slopes = self._unless_tied((slopes + rate * lag) / self._units, limits)
         # Where it is as high at other times, each of them must move alike.
         times = self.request.times[self.request.times >= after]
         [values], [others] = self._read((node,), times)
         is_level = (np.abs(values - height) <= 1e-12 * abs(height)) & ~self._lags(times).any(axis=1)
         gaps = np.abs(others[:, is_level].T - slopes) * self._units
         return np.where((gaps > 1e-7 * abs(height)).any(axis=0), math.nan, slopes)
+
+    def _unless_tied(self, slopes: Array, limits: Array) -> Array:
+        is_clear = np.isnan(self._course.ties) & ~self._lags(limits).any(axis=0)
+        return np.where(is_clear, slopes, math.nan)
 
     def _motion(self, piece: Piece, node: Node, moment: Array) -> tuple[float, Array, float]:
         """A node's value, its slopes, and its rate of change in time."""
