@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Sequence
-from typing import Any
+from typing import Any, cast
 
 from compartmental.blocks.bands import matched
 from compartmental.blocks.block import Block, FrozenMap, altered
@@ -156,7 +156,10 @@ def _not_by_contact(joiner: Joiner, split: Split) -> list[str]:
 
 def _with_exposures(base: Blueprint, contacts: Contacts, factor: Value) -> dict[str, Block]:
     """Whatever else holds a force of infection, with the factor wherever a matrix would act."""
-    groups, kept = populations(base), base.depends_on([as_expression(factor)])
+    # The factor may hold blocks that the model does not have yet.
+    held = Blueprint(quantities([factor]).values()).blocks
+    groups = populations(base)
+    kept = base.depends_on(cast(Expression, held[name]) for name in held if name in base.blocks)
     scaled: list[Expression] = []
 
     class Scaling(Unmarking):
