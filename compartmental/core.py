@@ -506,7 +506,9 @@ def run_of(model: Core, request: Request, varied: Sequence[str] = ()) -> Run:
     """A run that keeps its warnings to itself."""
     system, given, doubts = start_of(model, request.start)
     trajectory = Trajectory(system, given, request)
-    slopes = sensitivities_of(model, request, directions_of(system, given, varied)) if varied else None
+    slopes = (
+        sensitivities_of(model, request, directions_of(system, given, varied)) if varied else None
+    )
     run = Run(trajectory, model.name, model.time_unit, places_of(model), varied, slopes)
     run.warnings += doubts
     return run

@@ -47,7 +47,7 @@ def with_start(
         return directions
     from compartmental.analysis.equilibria.start_slopes import start_slopes
 
-    system.cached(refuse_unsuited)
+    system.cached(refuse_unsuited, ())
     parameters, whole = directions.copy(), directions.copy()
     parameters[:, -size:] = 0.0
     whole[:, -size:] += start_slopes(system, given, settling, time, parameters)

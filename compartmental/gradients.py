@@ -13,6 +13,8 @@ from compartmental.directions import directions_of
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.solving import NoSensitivities, Reading, refuse_unsuited
 from compartmental.equations.evaluation import Array
+from compartmental.equations.system import System
+from compartmental.equations.tape import Node
 
 
 def with_settings(model: Core, values: Mapping[str, float]) -> Core:
@@ -38,10 +40,10 @@ class Gradients:
         self, model: Core, names: Sequence[str], outputs: Sequence[str], request: Request
     ) -> None:
         system = system_of(model)
-        system.cached(refuse_unsuited)
+        system.cached(refuse_unsuited, ())
         _refuse_entangled(model, names)
         self._model, self._names, self._request = model, names, request
-        self._outputs = tuple(map(system.observed, outputs))
+        self._outputs = tuple(outputs)
         self._directions = directions_of(system, given_of(model), names)
 
     def __call__(self, values: Array) -> Reading:
@@ -49,7 +51,12 @@ class Gradients:
         directions = self._directions
         if settling_of(model) is not None:  # a total is shared as the settled strata stand
             directions = directions_of(*start_of(model, self._request.start)[:2], self._names)
-        return sensitivities_of(model, self._request, directions).of(self._outputs)
+        solved = sensitivities_of(model, self._request, directions)
+        return solved.of(solved.system.cached(_nodes, self._outputs))
+
+
+def _nodes(system: System, outputs: tuple[str, ...]) -> tuple[Node, ...]:
+    return tuple(map(system.observed, outputs))
 
 
 def _refuse_entangled(model: Core, names: Sequence[str]) -> None:

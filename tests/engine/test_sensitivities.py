@@ -33,14 +33,14 @@ CLOSED_FORMS = {
         "* (1 + exp(2 * k * wait) + exp(4 * k * wait))",
     ),
     "trigger with a delay": (
-        [decay, cm.Event("e", when=X < level, delay=wait, set={k: fast})],
+        [decay, cm.Event("e", when=level > X, delay=wait, set={k: fast})],
         f"level * exp(-k * wait - fast * (10 - wait - {HIT}))",
     ),
     "values from the trigger": (
         [
             decay,
             TriggeredEvent.like(
-                cm.Event("e", when=X < level, delay=wait, set={X: share * X + cm.t}), True, True
+                cm.Event("e", when=level > X, delay=wait, set={X: share * X + cm.t}), True, True
             ),
         ],
         f"(share * level + {HIT}) * exp(-k * (10 - wait - {HIT}))",
@@ -48,17 +48,17 @@ CLOSED_FORMS = {
     "an event that sets a time": (
         [
             decay,
-            cm.Event("on", when=X < level, set={k: fast, cm.Parameter("since", 1e9): cm.t}),
+            cm.Event("on", when=level > X, set={k: fast, cm.Parameter("since", 1e9): cm.t}),
             cm.Event("off", at=cm.Parameter("since", 1e9) + wait, set={k: share * k}),
         ],
         f"level * exp(-fast * wait - share * fast * (10 - wait - {HIT}))",
     ),
     "switch": (
-        [cm.Transition(X, Y, cm.where(X > level, k, fast))],
+        [cm.Transition(X, Y, cm.where(level < X, k, fast))],
         f"level * exp(-fast * (10 - {HIT}))",
     ),
     "slide, and its end": (
-        [decay, cm.Inflow(X, cm.where((X < level) & (cm.t < 2 * start), 99, 0))],
+        [decay, cm.Inflow(X, cm.where((level > X) & (cm.t < 2 * start), 99, 0))],
         "level * exp(-k * (10 - 2 * start)) + 0 * X",
     ),
     "pulses": (
@@ -269,9 +269,9 @@ def test_law_sensitivities_equal_differences_of_hand_written_scipy(seed):
     campaign = {S: S - gamma * S, R: R + gamma * S}
     model = model_of(
         infection,
-        cm.Transition(I, R, cm.where(I > level, fast, gamma)),
+        cm.Transition(I, R, cm.where(level < I, fast, gamma)),
         cm.Transition(R, S, k),
-        cm.Event("campaign", when=I > level, delay=wait, set=campaign),
+        cm.Event("campaign", when=level < I, delay=wait, set=campaign),
     ).apply(Distancing(share, start=start))
     model = model.with_values({n: x for n, x in values.items() if n != "I"})
     run = model.with_initial(I=values["I"]).simulate(

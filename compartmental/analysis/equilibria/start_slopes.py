@@ -13,7 +13,7 @@ from compartmental.blocks.block import FrozenMap
 from compartmental.details import Settling
 from compartmental.engine.trajectory import make_request
 from compartmental.engine.variational.solving import NoSensitivities, Sensitivities
-from compartmental.engine.variational.tangents import Linearised, with_idle_inputs
+from compartmental.engine.variational.tangents import Linearised, initial_values, with_idle_inputs
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 
@@ -46,11 +46,13 @@ def start_slopes(
             raise NoSensitivities(_NONE.format("its cycle has a corner at these values"))
         misfits = ends.slopes[:, :, 0] - rows[:, -size:].T
 
-    initial = system.cached(Linearised, tuple(system.initial_nodes))
+    initial = system.cached(initial_values)
     by = np.zeros((len(directions), size)), directions, np.zeros(len(directions))
     first = initial.changes(0.0, state, with_idle_inputs(system, given), by).T
     # What the flows conserve, and what nothing acts on, keep their first amounts.
-    weights = np.vstack([calm.cached(weights_under, FrozenMap()), np.eye(size)[~misfits.any(axis=1)]])
+    weights = np.vstack(
+        [calm.cached(weights_under, FrozenMap()), np.eye(size)[~misfits.any(axis=1)]]
+    )
     matrix = np.vstack([misfits[:, :size], weights])
     slopes = _solved(matrix, np.vstack([-misfits[:, size:], weights @ first]), state).T
     counts = [not block.signed for block in system.blueprint.compartments.values()]
@@ -86,7 +88,9 @@ def _after_setting(system: System, settled: Given, settling: Settling, slope: Ar
         for x in (state + step * slope, state - step * slope * (state != 0))
     )
     gaps = np.subtract(above, below) / np.where(state != 0, 2 * step, step)
-    is_set = [system.position[b.name] for name in settling.then for b in system.blueprint.select(name)]
+    is_set = [
+        system.position[b.name] for name in settling.then for b in system.blueprint.select(name)
+    ]
     slope = slope.copy()
     slope[is_set] = gaps[is_set]
     return slope

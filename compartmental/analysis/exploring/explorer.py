@@ -9,7 +9,6 @@ from compartmental.analysis.exploring.sliders import Panel, asked_for, with_stop
 from compartmental.analysis.exploring.variants import Setting, Variants
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.runs.series import Series, StrataChoice, series_of
-from compartmental.gradients import with_settings
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.core import AnyModel, Core, Names, places_of, run_of, system_of
@@ -22,6 +21,7 @@ from compartmental.errors import (
     require,
     unknown_name,
 )
+from compartmental.gradients import with_settings
 from compartmental.intervention import Intervention
 from compartmental.render.live_plot import LivePlot
 from compartmental.render.widgets import Board

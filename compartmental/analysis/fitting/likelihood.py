@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from compartmental.analysis.fitting.noise import Noise
-from compartmental.analysis.fitting.observations import Observer, Series
+from compartmental.analysis.fitting.observations import RTOL, Observer, Series
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.core import Core, run_of
 from compartmental.engine.trajectory import Request
@@ -19,6 +19,8 @@ from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, SolverError
 
 _MOST_ROUNDS, _ROUGH_PATIENCE = 12, 30
+_ROUGH_RTOL = 1e-7
+"""For the slopes that only steer the search."""
 
 
 class Optimum(NamedTuple):
@@ -105,7 +107,9 @@ class Problem:
             [n.deviation(m, d, s) for n, m, d, s in self.parts(means, optimum.spreads)]
         )
 
-        if exact := self._observer.with_slopes(unknowns.names, optimum.values):
+        if exact := self._observer.with_slopes(
+            unknowns.names, optimum.values, RTOL if order == 2 else _ROUGH_RTOL
+        ):
             return exact[1] * unknowns.stretch(optimum.values) / deviations[:, None]
 
         def scaled(point: Array) -> Array:
@@ -148,7 +152,7 @@ class Problem:
         def jacobian(part: Array) -> Array:
             point[moving] = part
             values = unknowns.values(point)
-            if (exact := self._observer.with_slopes(unknowns.names, values)) is None:
+            if (exact := self._observer.with_slopes(unknowns.names, values, _ROUGH_RTOL)) is None:
                 return differences(residuals, part, (low, high), 1)
             by_mean = [noise.slopes(m, d, s) for noise, m, d, s in self.parts(exact[0], spreads)]
             slopes = np.concatenate(by_mean)[:, None] * exact[1] * unknowns.stretch(values)

@@ -71,7 +71,10 @@ class Poisson(Noise):
         )
 
     def slopes(self, mean: Array, data: Array, spread: float) -> Array:
-        deviation, residuals = self.deviation(mean, data, spread), self.residuals(mean, data, spread)
+        deviation, residuals = (
+            self.deviation(mean, data, spread),
+            self.residuals(mean, data, spread),
+        )
         is_near = (np.abs(mean - data) < 1e-6 * mean) | (residuals == 0)
         bend = np.where(is_near, 1.0, (mean - data) / deviation / np.where(is_near, 1.0, residuals))
         return np.where(mean > _LEAST_MEAN, bend / deviation, 0.0)

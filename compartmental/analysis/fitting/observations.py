@@ -13,6 +13,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import Core, given_of, run_of, system_of, with_recipe
 from compartmental.edits.recipe import Recipe
+from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array, evaluate_arrays
@@ -115,7 +116,7 @@ class Observer:
     def __init__(self, model: Core, series: list[Series]) -> None:
         blueprint = system_of(model).blueprint
         self._series, self._outputs = series, []
-        self._gradients: dict[tuple[str, ...], Gradients] = {}
+        self._gradients: dict[object, Gradients] = {}
         counters = []
         written = Written(system_of(model), given_of(model)).blueprint
         for at, each in enumerate(series):
@@ -143,12 +144,15 @@ class Observer:
         run = run_of(model, self.request)
         return self._observed(run[output] for output in self._outputs)
 
-    def with_slopes(self, names: list[str], values: Array) -> tuple[list[Array], Array] | None:
+    def with_slopes(
+        self, names: list[str], values: Array, rtol: float
+    ) -> tuple[list[Array], Array] | None:
         """The predictions, and their Jacobian with a column for each name, if it can be exact."""
-        key = *names, self.request.engine
+        key = *names, self.request.engine, rtol
         with suppress(CompartmentalError):
             if key not in self._gradients:
-                self._gradients[key] = Gradients(self.model, names, self._outputs, self.request)
+                request = self.request._replace(tolerances=Tolerances(rtol))
+                self._gradients[key] = Gradients(self.model, names, self._outputs, request)
             means, slopes, _ = self._gradients[key](values)
             if np.isfinite(slopes).all():
                 return self._observed(means), np.hstack(self._observed(slopes)).T

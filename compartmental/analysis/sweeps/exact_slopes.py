@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from compartmental.core import Core, sensitivities_of, system_of
+from compartmental.core import Core, sensitivities_of, start_of, system_of
 from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import TIME
@@ -45,7 +45,7 @@ def exact_slopes(
 def _slopes(
     model: Core, measure: Peak | Final | Integral, request: Request, directions: Array
 ) -> Array:
-    node = system_of(model).observed(measure.name)
+    node = start_of(model, request.start)[0].observed(measure.name)
     solved = sensitivities_of(model, request, directions, (node,) * isinstance(measure, Integral))
     if isinstance(measure, Final):
         return solved.of_final(node)

@@ -14,7 +14,6 @@ import numpy as np
 
 from compartmental.analysis.r0.next_generation import transmission_of
 from compartmental.analysis.sweeps.local_sensitivity import measured
-from compartmental.gradients import with_settings
 from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.blocks.block import as_sequence
 from compartmental.blocks.expressions import as_number
@@ -37,6 +36,7 @@ from compartmental.errors import (
     held_warnings,
     warn,
 )
+from compartmental.gradients import with_settings
 from compartmental.measures import R0, Final, Integral, Measure, Peak, as_measure
 
 MOST_POINTS = 200_000_000

@@ -21,7 +21,7 @@ from compartmental.engine.events import Lanes, Queued
 from compartmental.engine.solution import Steps
 from compartmental.engine.stepping import Stepper, Stretch
 from compartmental.engine.variational.stepper import Shape, VariationalStepper, rates_in
-from compartmental.engine.variational.tangents import Linearised
+from compartmental.engine.variational.tangents import Linearised, initial_values
 from compartmental.engine.variational.timing import NEAR, Timetable, corners_of, margins_of
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
@@ -57,8 +57,8 @@ class VariationalCourse(SingleCourse):
         super().__init__(system, given, *span)
         self._lag, self._span = np.zeros(len(directions)), span[1] - span[0]
         self._given = directions
-        self._moving = np.zeros((len(directions), len(system.states) + len(shape.integrands)))
-        self._moving[:, : len(system.states)] = self._changes(system.cached(_initial))
+        self._moving = np.zeros((len(directions), len(self.point) + len(shape.integrands)))
+        self._moving[:, : len(system.states)] = self._changes(system.cached(initial_values))
         self.stepper = VariationalStepper(system, shape, inner, self._moving, directions)
         self.lags: dict[float, Array] = {}
         self.ties = np.full(len(directions), math.nan)
@@ -104,8 +104,12 @@ class VariationalCourse(SingleCourse):
                 np.vstack([self._given, 0 * self._given[0]]),
                 np.append(0 * self._lag, 1.0),
             )
-            for at, column in enumerate(margins.changes(now, state, piece.inputs, by).T[: len(left)]):
-                if (fall := -column[-1]) > 0 and left[at] <= NEAR * (fall * abs(now) + 0.01 * rounding[at]):
+            for at, column in enumerate(
+                margins.changes(now, state, piece.inputs, by).T[: len(left)]
+            ):
+                if (fall := -column[-1]) > 0 and left[at] <= NEAR * (
+                    fall * abs(now) + 0.01 * rounding[at]
+                ):
                     lags.append(column[:-1] / fall)
         lags += [self._lag] * self._is_now(next(reversed(self.lags)))
         self._lag = lags[0] if lags else 0 * self._lag
@@ -122,7 +126,9 @@ class VariationalCourse(SingleCourse):
 
     def _assigned(self, event: Event) -> Array:
         values = super()._assigned(event)
-        self._worked_out.append((values, self._changes(self.system.cached(_assignments, event.name))))
+        self._worked_out.append(
+            (values, self._changes(self.system.cached(_assignments, event.name)))
+        )
         return values
 
     def _changes_in(self, values: Array) -> Array:
@@ -180,10 +186,6 @@ class VariationalCourse(SingleCourse):
 
     def _tie(self, directions: Lanes) -> None:
         self.ties[directions & np.isnan(self.ties)] = self.now
-
-
-def _initial(system: System) -> Linearised:
-    return Linearised(system, tuple(system.initial_nodes))
 
 
 def _assignments(system: System, event: str) -> Linearised:

@@ -23,6 +23,7 @@ from compartmental.engine.stepping import Stepper, smallest_scale
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.course import VariationalCourse
 from compartmental.engine.variational.stepper import Piece, Shape
+from compartmental.engine.variational.straight import straight_run
 from compartmental.engine.variational.tangents import Linearised
 from compartmental.engine.variational.timing import NEAR
 from compartmental.equations.delays import has_delays
@@ -84,7 +85,7 @@ class Sensitivities:
     @property
     def tied(self) -> list[int]:
         """The directions that pull apart two things that coincide."""
-        return [at for at, time in enumerate(self._course.ties.tolist()) if time == time]
+        return [at for at, time in enumerate(self._ties.tolist()) if time == time]
 
     def of(self, nodes: tuple[Node, ...]) -> Reading:
         """At the requested times."""
@@ -102,7 +103,7 @@ class Sensitivities:
             for moved, _ in readings:
                 differs |= np.abs(moved - values) > _AGREEMENT * (size + steepest * unit)
             if differs[:, lags == 0].any() or any(at in side.tied for side in sides.values()):
-                corners[at] = float(self._course.ties[at])
+                corners[at] = float(self._ties[at])
         return Reading(values, slopes, corners)
 
     # Measures of the whole run. Each slope is NaN where there may be a corner.
@@ -114,14 +115,18 @@ class Sensitivities:
     def of_integral(self, which: int, after: float) -> Array:
         """Of one of the integrands."""
         limits = np.array([max(after, self.request.start), self.request.end])
-        place = len(self.system.states) + which
+        place = which - len(self._integrands)
         parts = [piece.at(limits[part])[1][:, place] for piece, part in self._split(limits)]
         return self._unless_tied(np.diff(np.hstack(parts))[:, 0] / self._units, limits)
 
     def of_peak(self, node: Node, after: float) -> Array:
-        height, time = self._solution.peak(node, after)
-        pieces, span = self._course.stepper.pieces, self.request.end - self.request.start
-        stops = [stop for stop in self._course.lags if abs(stop - time) <= 1e-9 * span]
+        height, time = self._stepper.solution().peak(node, after)
+        pieces, span = self._stepper.pieces, self.request.end - self.request.start
+        stops = [
+            stop
+            for stop in (self.request.start, self.request.end, *self._stops)
+            if abs(stop - time) <= 1e-9 * span
+        ]
         moment = np.array(stops[:1] or [time])
         ends = [piece.since for piece in pieces[1:]] + [math.inf]
         near = [
@@ -144,13 +149,16 @@ class Sensitivities:
         return np.where((gaps > 1e-7 * abs(height)).any(axis=0), math.nan, slopes)
 
     def _unless_tied(self, slopes: Array, limits: Array) -> Array:
-        is_clear = np.isnan(self._course.ties) & ~self._lags(limits).any(axis=0)
+        is_clear = np.isnan(self._ties) & ~self._lags(limits).any(axis=0)
         return np.where(is_clear, slopes, math.nan)
 
     def _motion(self, piece: Piece, node: Node, moment: Array) -> tuple[float, Array, float]:
         """A node's value, its slopes, and its rate of change in time."""
         state, slopes = (x[..., 0] for x in piece.at(moment))
-        output, at = self.system.cached(_converted, piece.regime, (node,)), (moment[0], state, piece.inputs)
+        output, at = (
+            self.system.cached(_converted, piece.regime, (node,)),
+            (moment[0], state, piece.inputs),
+        )
         rates = self.system.cached(Linearised, tuple(piece.regime.field.outputs)).values(*at)
         [[rate]] = output.changes(*at, (rates[None], 0 * piece.given[:1], np.ones(1)))
         changes = output.changes(*at, (slopes, piece.given, np.zeros(len(slopes))))
@@ -159,13 +167,13 @@ class Sensitivities:
     def _lags(self, times: Array) -> Array:
         """By time and direction, that of any stop at that time."""
         lags = np.zeros((len(times), len(self._units)))
-        for stop, lag in self._course.lags.items():
+        for stop, lag in self._stops.items():
             is_now = np.abs(times - stop) <= NEAR * abs(stop)
             lags[is_now] = np.where(lag != 0, lag, lags[is_now])
         return lags
 
     def _split(self, times: Array) -> list[tuple[Piece, slice]]:
-        pieces = self._course.stepper.pieces
+        pieces = self._stepper.pieces
         cuts = [*times.searchsorted([piece.since for piece in pieces]).tolist(), len(times)]
         parts = zip(pieces, cuts, cuts[1:], strict=False)
         return [(piece, slice(first, last)) for piece, first, last in parts if first < last]
@@ -208,11 +216,13 @@ class Sensitivities:
         system, tolerances = self.system, self.request.tolerances
         if self.request.engine != "scipy":
             field = system.cached(Discontinuities).regime().field
-            control = Control.first(tolerances._replace(rtol=tolerances.rtol or _RTOL), self._scale, field)
+            control = Control.first(
+                tolerances._replace(rtol=tolerances.rtol or _RTOL), self._scale, field
+            )
             with suppress(*() if self.request.engine == "compiled" else (Declined, Inconclusive)):
                 while True:
                     self._solve_with(CompiledStepper(control, self._scale))
-                    peaks = self._course.stepper.peaks
+                    peaks = self._stepper.peaks
                     faintest = peaks[peaks > 0].min(initial=math.inf)
                     if field.large or not control.is_too_coarse_for(faintest):
                         return
@@ -224,18 +234,26 @@ class Sensitivities:
         parameters = len(system.blueprint.parameters)
         reassigned = {system.slot[name] for name in system.blueprint.reassigned}
         moved = tuple(
-            tuple(sorted(reassigned.union(np.flatnonzero(row[:parameters]).tolist())))
-            for row in self._directions
+            tuple(at for at in range(parameters) if row[at] or at in reassigned)
+            for row in self._directions.tolist()
         )
         directions = self._directions * self._units[:, None]
         shape = Shape(moved, self._integrands)
-        self._course = VariationalCourse(system, self.given, span, directions, shape, stepper)
-        self._solution = solve(self._course, self._course)
+        self._stops: dict[float, Array] = {}
+        self._ties = np.full(len(directions), math.nan)
+        found = straight_run(system, self.given, span, directions, shape, stepper)
+        if found is None:
+            course = VariationalCourse(system, self.given, span, directions, shape, stepper)
+            solve(course, course)
+            found, self._stops, self._ties = course.stepper, course.lags, course.ties
+        self._stepper = found
 
 
 def _doubling(present: Array, direction: Array) -> float:
     """How far to go for some value to double, or for one that is zero to reach 1."""
-    moved = [(abs(x), abs(by)) for x, by in zip(present.tolist(), direction.tolist(), strict=True) if by]
+    moved = [
+        (abs(x), abs(by)) for x, by in zip(present.tolist(), direction.tolist(), strict=True) if by
+    ]
     return min((x / by for x, by in moved if x), default=1 / max([by for _, by in moved] or [1.0]))
 
 
@@ -243,7 +261,7 @@ def _converted(system: System, regime: Regime, nodes: tuple[Node, ...]) -> Linea
     return Linearised(system, tuple(regime.convert(nodes)))
 
 
-def refuse_unsuited(system: System, integrands: Sequence[Node] = ()) -> None:
+def refuse_unsuited(system: System, integrands: Sequence[Node]) -> None:
     if has_delays(system):
         feature = "a fixed stay (with_fixed_stay)" if system.passages else "cm.delayed"
         raise NoSensitivities(

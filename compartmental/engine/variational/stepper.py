@@ -15,13 +15,15 @@ import numpy as np
 
 from compartmental.engine.discontinuities import Regime
 from compartmental.engine.fields import Field
-from compartmental.engine.solution import GONE, Steps, standing
+from compartmental.engine.solution import GONE, Segment, Solution, Steps, standing
 from compartmental.engine.stepping import FALLEN, Stepper, Stretch
 from compartmental.engine.variational.tangents import first_free_input, tangents
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node
 
+_SHORT_BATCH = 128
+"""The steps after a change of shifts are taken in vain, so few are taken at once."""
 _DEEP = 1e-5
 """Below this share of its peak, a compartment's sensitivities must be shifted."""
 _ROOM, _MOST_ROOM, _LEAST_RATIO = 32.0, 4096.0, 1e-4
@@ -46,6 +48,8 @@ def _augmented(system: System, regime: Regime, shape: Shape) -> Regime:
     size, free = len(rates), first_free_input(system)
     states = [tape.state(at) for at in range(size * (1 + len(shape.moved)))]
     outputs, first_shift = list(rates), free + sum(map(len, shape.moved))
+    hidden = range(len(system.states), len(regime.field.outputs))  # which no formula reads
+    wanted = [tape.zero if at in hidden else rate for at, rate in enumerate(rates)]
     for turn, slots in enumerate(shape.moved):
         shifts = [tape.given(first_shift + turn * size + at) for at in range(size)]
         direction = {
@@ -54,7 +58,7 @@ def _augmented(system: System, regime: Regime, shape: Shape) -> Regime:
         }
         direction |= {tape.given(slot): tape.given(at) for at, slot in enumerate(slots, free)}
         free += len(slots)
-        changes = zip(tangents(rates, direction), shifts, rates, strict=True)
+        changes = zip(tangents(wanted, direction), shifts, rates, strict=True)
         outputs += [change + shift * rate for change, shift, rate in changes]
     augmented = copy.copy(regime)
     augmented.field = Field(outputs, states)
@@ -96,7 +100,7 @@ class VariationalStepper:
         self._system, self.shape, self._inner = system, shape, inner
         self.totals, self.slopes, self.given = np.zeros(len(shape.integrands)), slopes, given
         self.pieces: list[Piece] = []
-        self.peaks = np.zeros(slopes.shape[1])
+        self.peaks = np.zeros(len(system.states))
 
     def stand(self, time: float, state: Array, regime: Regime, inputs: list[float]) -> None:
         """Record what holds at one moment."""
@@ -104,28 +108,41 @@ class VariationalStepper:
         steps, shifts = standing(time, time, whole), np.zeros_like(self.slopes)
         self.pieces.append(Piece(time, steps, shifts, regime, inputs, self.given))
 
+    def solution(self) -> Solution:
+        """For finding peaks. Its states go on with the shifted sensitivities."""
+        ends = [*[x.steps.edges[0] for x in self.pieces[1:]], self.pieces[-1].steps.edges[-1]]
+        pairs = zip(self.pieces, ends, strict=True)
+        return Solution([Segment(x.steps, end, x.regime, x.inputs) for x, end in pairs], [])
+
     def steps(self, stretch: Stretch) -> Iterator[Steps]:
         regime, size = stretch.regime, len(stretch.state)
         augmented = self._system.cached(_augmented, regime, self.shape)
         rows = zip(self.given.tolist(), self.shape.moved, strict=True)
         inputs = [*stretch.inputs, *[row[slot] for row, slots in rows for slot in slots]]
-        time, state, slopes = stretch.start, np.concatenate([stretch.state, self.totals]), self.slopes
-        shifts, is_first = np.zeros_like(slopes), True
+        time, state, slopes = (
+            stretch.start,
+            np.concatenate([stretch.state, self.totals]),
+            self.slopes,
+        )
+        shifts, may_refuse_all = np.zeros(slopes.shape), True
         while time < stretch.end:
             leg = stretch._replace(
                 regime=augmented,
                 inputs=inputs + shifts.ravel().tolist(),
                 start=time,
+                batch=min(stretch.batch, _SHORT_BATCH if shifts.any() else 4 * _SHORT_BATCH),
                 state=np.concatenate([state, (slopes + shifts * state).ravel()]),
             )
             for steps in self._inner.steps(leg):
-                kept, wanted = self._review(steps, shifts, may_refuse_all=is_first)
+                kept, wanted = self._review(steps, shifts, may_refuse_all=may_refuse_all)
+                may_refuse_all = bool(len(kept.coefficients))  # but not twice running
                 if len(kept.coefficients):
-                    is_first, since = True, float(kept.edges[0])
-                    self.pieces.append(Piece(since, kept, shifts, regime, stretch.inputs, self.given))
+                    since = float(kept.edges[0])
+                    self.pieces.append(
+                        Piece(since, kept, shifts, regime, stretch.inputs, self.given)
+                    )
                     yield _leading(kept, size)
                 if wanted is not None:
-                    is_first = bool(len(kept.coefficients))
                     states, changes = _unshifted(kept.final[None], shifts)
                     time, state, slopes = float(kept.edges[-1]), states[:, 0], changes[:, :, 0]
                     shifts = wanted
@@ -137,28 +154,32 @@ class VariationalStepper:
         self, steps: Steps, shifts: Array, *, may_refuse_all: bool
     ) -> tuple[Steps, Array | None]:
         """The steps for which these shifts will do, and any new shifts for those that follow."""
-        rows = np.concatenate([steps.coefficients[:, 0], steps.final[None]])
-        amounts = rows[:, : len(self.peaks)].T
+        count = len(self.peaks)
+        amounts = np.concatenate([steps.coefficients[:, 0, :count], steps.final[None, :count]]).T
         peaks = np.maximum(np.maximum.accumulate(amounts, axis=1), self.peaks[:, None])
-        is_there = amounts > 1e6 * GONE
+        self.peaks, is_there = peaks[:, -1], amounts > 1e6 * GONE
         is_deep = is_there & (amounts < _DEEP * peaks)
-        if is_deep.any() or shifts.any():
-            sizes = np.where(is_there, amounts, np.inf)
-            ratios = np.abs(_unshifted(rows, shifts)[1]) / sizes
-            ratios = np.maximum(np.maximum(ratios[..., :-1], ratios[..., 1:]), _LEAST_RATIO)
-            room = shifts[..., None] / ratios
-            matters = is_there[:, :-1] & (is_deep[:, 1:] | (shifts[..., None] > 0) & is_there[:, 1:])
-            is_wrong = (matters & ((room < 2) | (room > _MOST_ROOM))).any(axis=(0, 1))
-            is_wrong[0] &= may_refuse_all
-            if is_wrong.any():
-                cut = int(is_wrong.argmax())
-                self.peaks = peaks[:, cut]
-                has_fallen = is_there[:, cut] & (amounts[:, cut + 1] < FALLEN * self.peaks)
-                logarithmic = None if steps.logarithmic is None else steps.logarithmic[:cut]
-                kept = Steps(steps.edges[: cut + 1], steps.coefficients[:cut], rows[cut], logarithmic)
-                return kept, np.where(has_fallen, _ROOM * ratios[..., cut], 0.0)
-        self.peaks = peaks[:, -1]
-        return steps, None
+        if not (is_deep.any() or shifts.any()):
+            return steps, None
+        rows = np.concatenate([steps.coefficients[:, 0], steps.final[None]])
+        ratios = np.abs(_unshifted(rows, shifts)[1][:, :count]) / np.where(
+            is_there, amounts, np.inf
+        )
+        ratios = np.maximum(np.maximum(ratios[..., :-1], ratios[..., 1:]), _LEAST_RATIO)
+        room = shifts[:, :count, None] / ratios
+        matters = is_there[:, :-1] & (is_deep[:, 1:] | (room > 0) & is_there[:, 1:])
+        is_wrong = (matters & ((room < 2) | (room > _MOST_ROOM))).any(axis=(0, 1))
+        is_wrong[0] &= may_refuse_all
+        if not is_wrong.any():
+            return steps, None
+        cut, wanted = int(is_wrong.argmax()), np.zeros(shifts.shape)
+        self.peaks = peaks[:, cut]
+        has_fallen = is_there[:, cut] & (amounts[:, cut + 1] < FALLEN * self.peaks)
+        wanted[:, :count] = np.where(has_fallen, _ROOM * ratios[..., cut], 0.0)
+        logarithmic = None if steps.logarithmic is None else steps.logarithmic[:cut]
+        return Steps(
+            steps.edges[: cut + 1], steps.coefficients[:cut], rows[cut], logarithmic
+        ), wanted
 
 
 def _leading(steps: Steps, size: int) -> Steps:

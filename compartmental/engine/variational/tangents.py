@@ -106,3 +106,7 @@ class Linearised:
     @cached_property
     def _change(self) -> PointFunction:
         return point_function(self._changes)
+
+
+def initial_values(system: System) -> Linearised:
+    return Linearised(system, tuple(system.initial_nodes))

@@ -29,7 +29,9 @@ class Timetable:
             else:
                 [every] = system.at_outset([system.node(event.every)])
                 clocks += [TimedSwitch(-first / every, tape.one / every, None) for first in times]
-        entries = [(o, s, x) for o, s, levels in clocks for x in ([None] if levels is None else levels)]
+        entries = [
+            (o, s, x) for o, s, levels in clocks for x in ([None] if levels is None else levels)
+        ]
         self._repeats = np.array([level is None for _, _, level in entries])
         offsets = [offset - (level or 0.0) for offset, _, level in entries]
         self._lines = Linearised(system, (*offsets, *[slope for _, slope, _ in entries]))
@@ -45,7 +47,9 @@ class Timetable:
         is_now = (np.abs(gaps) <= NEAR * np.abs(slopes * time)) & (slopes != 0)
         if not is_now.any():
             return []
-        changes = self._lines.changes(time, nothing[0], inputs, (nothing, given, np.zeros(len(given))))
+        changes = self._lines.changes(
+            time, nothing[0], inputs, (nothing, given, np.zeros(len(given)))
+        )
         by_offset, by_slope = np.split(changes.T, 2)
         return list(-(by_offset + time * by_slope)[is_now] / slopes[is_now, None])
 
@@ -60,7 +64,9 @@ def formulae_of(system: System) -> list[Node]:
     """All that a run may work out, with each switch that stops the solver held still."""
     blueprint, dynamics = system.blueprint, system.cached(Discontinuities)
     held = [x for event in blueprint.events.values() for x in event.expressions()]
-    outputs = dynamics.freeze(system.lower([*blueprint.forcings.values(), *blueprint.observables.values()]))
+    outputs = dynamics.freeze(
+        system.lower([*blueprint.forcings.values(), *blueprint.observables.values()])
+    )
     sides = [x for surface in dynamics.surfaces for x in (surface.left, surface.right)]
     others = [*system.lower([*held, *blueprint.parameters.values()]), *system.initial_nodes]
     return [*dynamics.derivatives, *outputs, *sides, *others]
@@ -75,5 +81,7 @@ def corners_of(system: System) -> Linearised:
             other = node if node.op == "floor" else (*node.args, system.tape.zero)[1]
             gaps.append(node.args[0] - other)
     held = {dynamics.epoch, *[surface.side for surface in dynamics.surfaces]}
-    kept = [gap for gap in dict.fromkeys(gaps) if gap.depends >= TIME or held.isdisjoint(ordered([gap]))]
+    kept = [
+        gap for gap in dict.fromkeys(gaps) if gap.depends >= TIME or held.isdisjoint(ordered([gap]))
+    ]
     return Linearised(system, tuple(kept))
