@@ -38,7 +38,6 @@ from compartmental.engine.trajectory import (
 from compartmental.engine.variational.solving import Sensitivities
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
-from compartmental.equations.tape import Node
 from compartmental.equations.values import Settable, assign
 from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
 from compartmental.history import History, recorded
@@ -515,12 +514,12 @@ def run_of(model: Core, request: Request, varied: Sequence[str] = ()) -> Run:
 
 
 def sensitivities_of(
-    model: Core, request: Request, directions: Array, integrands: tuple[Node, ...] = ()
+    model: Core, request: Request, directions: Array, integrated: tuple[str, ...] = ()
 ) -> Sensitivities:
     """A run, and how it changes as the model's values move along each of the directions."""
     system, given, _ = start_of(model, request.start)
     whole = with_start(model._system, model._given, settling_of(model), request.start, directions)
-    return Sensitivities(system, given, request, whole, integrands)
+    return Sensitivities(system, given, request, whole, integrated)
 
 
 def with_recipe(model: M, recipe: Recipe) -> M:

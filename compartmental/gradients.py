@@ -13,8 +13,6 @@ from compartmental.directions import directions_of
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.solving import NoSensitivities, Reading, refuse_unsuited
 from compartmental.equations.evaluation import Array
-from compartmental.equations.system import System
-from compartmental.equations.tape import Node
 
 
 def with_settings(model: Core, values: Mapping[str, float]) -> Core:
@@ -51,12 +49,7 @@ class Gradients:
         directions = self._directions
         if settling_of(model) is not None:  # a total is shared as the settled strata stand
             directions = directions_of(*start_of(model, self._request.start)[:2], self._names)
-        solved = sensitivities_of(model, self._request, directions)
-        return solved.of(solved.system.cached(_nodes, self._outputs))
-
-
-def _nodes(system: System, outputs: tuple[str, ...]) -> tuple[Node, ...]:
-    return tuple(map(system.observed, outputs))
+        return sensitivities_of(model, self._request, directions).of(self._outputs)
 
 
 def _refuse_entangled(model: Core, names: Sequence[str]) -> None:

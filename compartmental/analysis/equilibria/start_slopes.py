@@ -41,7 +41,7 @@ def start_slopes(
     else:
         calm, _ = with_past_seasons(calm, given, time, settling.period)
         request = make_request(None, [time], time - settling.period, 1e-11)
-        ends = Sensitivities(calm, settled, request, rows).of(tuple(calm.state_nodes))
+        ends = Sensitivities(calm, settled, request, rows).of(calm.states)
         if ends.corners:
             raise NoSensitivities(_NONE.format("its cycle has a corner at these values"))
         misfits = ends.slopes[:, :, 0] - rows[:, -size:].T

@@ -152,7 +152,7 @@ class Run:
                 f"simulate(sensitivities={[*self._varied, name_of(to)]})."
             )
         at = self._varied.index(value)
-        reading = self._sensitivities.of((self._system.observed(name),))
+        reading = self._sensitivities.of((name_of(name),))
         slopes: Array = reading.slopes[0, at]
         if not (finite := np.isfinite(slopes)).all():
             self._defined(name, reading.values[0])

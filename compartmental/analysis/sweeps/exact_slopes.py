@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from compartmental.core import Core, sensitivities_of, start_of, system_of
+from compartmental.core import Core, sensitivities_of, system_of
 from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import TIME
@@ -45,11 +45,9 @@ def exact_slopes(
 def _slopes(
     model: Core, measure: Peak | Final | Integral, request: Request, directions: Array
 ) -> Array:
-    node = start_of(model, request.start)[0].observed(measure.name)
-    solved = sensitivities_of(model, request, directions, (node,) * isinstance(measure, Integral))
+    integrated = (measure.name,) if isinstance(measure, Integral) else ()
+    solved = sensitivities_of(model, request, directions, integrated)
     if isinstance(measure, Final):
-        return solved.of_final(node)
+        return solved.of_final(measure.name)
     after = burn_in(measure.after, request)
-    if isinstance(measure, Peak):
-        return solved.of_peak(node, after)
-    return solved.of_integral(0, after)
+    return solved.of_integral(0, after) if integrated else solved.of_peak(measure.name, after)

@@ -21,6 +21,7 @@ from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import shown
 from compartmental.engine.stepping import Stepper, smallest_scale
 from compartmental.engine.trajectory import Request
+from compartmental.engine.variational.corners import stopping_at_corners
 from compartmental.engine.variational.course import VariationalCourse
 from compartmental.engine.variational.stepper import Piece, Shape
 from compartmental.engine.variational.straight import straight_run
@@ -56,7 +57,7 @@ class Sensitivities:
     each side. Its slopes are then those for a rise, if the bounds allow one.
 
     Args:
-        integrands: Their running totals are solved for too, for `of_integral`.
+        integrated: Outputs whose running totals are solved for too, for `of_integral`.
     """
 
     def __init__(
@@ -65,8 +66,11 @@ class Sensitivities:
         given: Given,
         request: Request,
         directions: Array,
-        integrands: tuple[Node, ...] = (),
+        integrated: tuple[str, ...] = (),
     ) -> None:
+        system.cached(refuse_unsuited, ())
+        system = system.cached(stopping_at_corners)
+        integrands = system.cached(_observed, integrated)
         system.cached(refuse_unsuited, integrands)
         self.system, self.given, self.request = system, given, request
         self._directions, self._integrands = directions, integrands
@@ -87,8 +91,9 @@ class Sensitivities:
         """The directions that pull apart two things that coincide."""
         return [at for at, time in enumerate(self._ties.tolist()) if time == time]
 
-    def of(self, nodes: tuple[Node, ...]) -> Reading:
-        """At the requested times."""
+    def of(self, outputs: tuple[str, ...]) -> Reading:
+        """Some quantities or fluxes, at the requested times."""
+        nodes = self.system.cached(_observed, outputs)
         values, slopes = self._read(nodes, self.request.times)
         corners = {}
         for at, sides in self._sides.items():
@@ -108,18 +113,19 @@ class Sensitivities:
 
     # Measures of the whole run. Each slope is NaN where there may be a corner.
 
-    def of_final(self, node: Node) -> Array:
-        end = np.array([self.request.end])
+    def of_final(self, output: str) -> Array:
+        node, end = self.system.observed(output), np.array([self.request.end])
         return self._unless_tied(self._read((node,), end)[1][0, :, 0], end)
 
     def of_integral(self, which: int, after: float) -> Array:
-        """Of one of the integrands."""
+        """Of one of the integrated outputs."""
         limits = np.array([max(after, self.request.start), self.request.end])
         place = which - len(self._integrands)
         parts = [piece.at(limits[part])[1][:, place] for piece, part in self._split(limits)]
         return self._unless_tied(np.diff(np.hstack(parts))[:, 0] / self._units, limits)
 
-    def of_peak(self, node: Node, after: float) -> Array:
+    def of_peak(self, output: str, after: float) -> Array:
+        node = self.system.observed(output)
         height, time = self._stepper.solution().peak(node, after)
         pieces, span = self._stepper.pieces, self.request.end - self.request.start
         stops = [
@@ -255,6 +261,10 @@ def _doubling(present: Array, direction: Array) -> float:
         (abs(x), abs(by)) for x, by in zip(present.tolist(), direction.tolist(), strict=True) if by
     ]
     return min((x / by for x, by in moved if x), default=1 / max([by for _, by in moved] or [1.0]))
+
+
+def _observed(system: System, outputs: tuple[str, ...]) -> tuple[Node, ...]:
+    return tuple(map(system.observed, outputs))
 
 
 def _converted(system: System, regime: Regime, nodes: tuple[Node, ...]) -> Linearised:
