@@ -43,9 +43,11 @@ class Depths:
         self.has_returned = False
         self.lost: list[Lost] = []
 
-    def begin(self, state: Array, peaks: Array | None, span: float) -> None:
+    def begin(self, state: Array, peaks: Array | None, span: float, leeway: Array | None) -> None:
         self.peaks = np.maximum(self.peaks, np.abs(state if peaks is None else peaks))
         self._sides, self._span = sides_of(state, self.peaks, 0.0), span
+        self._leeway = np.zeros(len(state)) if leeway is None else leeway
+        self._sides[self._leeway > 0] = 0
         self._steps, self._noise = 0, np.zeros(len(state))
 
     def start_leg(
@@ -58,12 +60,15 @@ class Depths:
         if self.deep.any() or self._noise.any():
             self._noise = self._rounding_noise(state)
             self.deep = self._is_fallen(heights, np.inf) & (self._noise == 0) & follows
-        self.tolerances = np.where(self.deep, self._rtol, np.maximum(loose, self._noise))
+        self.tolerances = np.where(self.deep, self._rtol, self._plain_tolerances())
 
     def stay_plain(self) -> None:
         """For a leg too brief for any error in a small amount to matter."""
         self.deep, self._low = np.zeros_like(self.deep), 0.0
-        self.tolerances = np.maximum(self._loose, self._noise)
+        self.tolerances = self._plain_tolerances()
+
+    def _plain_tolerances(self) -> Array:
+        return np.maximum(np.maximum(self._loose, self._noise), self._leeway)
 
     def review(self, time: float, polynomial: Array, new: Array) -> tuple[float, Array] | None:
         """If the leg must end in this step: the share of it to keep, and the state there."""

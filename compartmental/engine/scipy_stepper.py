@@ -78,9 +78,11 @@ class SciPyStepper:
         if not np.isfinite(rates := field(0.0, stretch.state)).all():
             raise Stalled(stretch.start, stretch.state, stretch.state)
         if peaks is None:
-            self._scale = min(self._scale, self._smallest_seed(stretch.state, rates, field))
+            self._scale = min(
+                self._scale, self._smallest_seed(stretch.state, rates, field, stretch.leeway)
+            )
         self._state = stretch.state
-        self._depths.begin(stretch.state, peaks, self._span)
+        self._depths.begin(stretch.state, peaks, self._span, stretch.leeway)
         for rung in _STURDY if self._stiff else [first, *_STURDY]:
             began, size = self._elapsed, np.abs(self._state).max()
             if rung.follows or not self._atol or rung.method != "BDF":
@@ -94,9 +96,11 @@ class SciPyStepper:
         else:
             raise Stalled(stretch.start + self._elapsed, self._state, field.undefined)
 
-    def _smallest_seed(self, state: Array, rates: Array, field: Guarded) -> float:
+    def _smallest_seed(
+        self, state: Array, rates: Array, field: Guarded, leeway: Array | None
+    ) -> float:
         """What an event has put in an empty compartment, or a flow in one that then multiplies."""
-        is_empty = self._depths.peaks == 0
+        is_empty = (self._depths.peaks == 0) & (True if leeway is None else leeway == 0)
         seeds = np.where(state == 0, rates * self._span, state) * is_empty
         if (is_faint := (state == 0) & (seeds != 0) & (np.abs(seeds) < self._scale)).any():
             seeds[is_faint] *= field.jacobian(0.0, state).diagonal()[is_faint] > 0

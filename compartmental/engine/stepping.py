@@ -40,6 +40,8 @@ class Stretch(NamedTuple):
     longest_step: float
     batch: int
     """How many steps to take before the driver looks at them."""
+    leeway: Array | None = None
+    """Where positive, a state is no amount: it may change sign freely, and be this far wrong."""
 
 
 class Stalled(Exception):

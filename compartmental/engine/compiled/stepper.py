@@ -12,7 +12,7 @@ from compartmental.engine.compiled.machines import Control, Runner, machine_for
 from compartmental.engine.depths import Lost
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import Steps
-from compartmental.engine.stepping import MOST_STEPS, Stalled, Stretch, Tolerances
+from compartmental.engine.stepping import FALLEN, MOST_STEPS, Stalled, Stretch, Tolerances
 
 _LARGEST_RECORD = 2**21  # numbers per call
 _NO_TIMES = np.array([math.inf])
@@ -38,6 +38,10 @@ class CompiledStepper:
         machine = machine_for(stretch.regime.field)
         runner = self.runner = self.runner or Runner(self._control, stretch.longest_step)
         runner.begin(machine, stretch.inputs, stretch.start, stretch.end, stretch.state)
+        if (leeway := stretch.leeway) is not None:
+            runner.part(2)[leeway > 0] = 0.0
+            peaks = leeway / (self._control.rtol * FALLEN)  # which set the least error allowed
+            np.maximum(runner.part(1), peaks, out=runner.part(1))
         self.methods[machine.method] = None
         entry = 1 + machine.recorded * machine.length
         tries = max(4, min(stretch.batch, machine.budget, _LARGEST_RECORD // entry, 512))

@@ -16,7 +16,7 @@ import numpy as np
 from compartmental.engine.discontinuities import Regime
 from compartmental.engine.fields import Field
 from compartmental.engine.solution import GONE, Segment, Solution, Steps, standing
-from compartmental.engine.stepping import FALLEN, Stepper, Stretch
+from compartmental.engine.stepping import FALLEN, Stepper, Stretch, smallest_scale
 from compartmental.engine.variational.tangents import first_free_input, tangents
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
@@ -24,6 +24,7 @@ from compartmental.equations.tape import Node
 
 _SHORT_BATCH = 128
 """The steps after a change of shifts are taken in vain, so few are taken at once."""
+_NOISE = 1e-13
 _DEEP = 1e-5
 """Below this share of its peak, a compartment's sensitivities must be shifted."""
 _ROOM, _MOST_ROOM, _LEAST_RATIO = 32.0, 4096.0, 1e-4
@@ -130,6 +131,7 @@ class VariationalStepper:
                 regime=augmented,
                 inputs=inputs + shifts.ravel().tolist(),
                 start=time,
+                leeway=self._leeway(state, shifts),
                 batch=min(stretch.batch, _SHORT_BATCH if shifts.any() else 4 * _SHORT_BATCH),
                 state=np.concatenate([state, (slopes + shifts * state).ravel()]),
             )
@@ -149,6 +151,13 @@ class VariationalStepper:
                     break
             else:
                 return
+
+    def _leeway(self, state: Array, shifts: Array) -> Array:
+        """A sensitivity that should be zero is rounding noise, of the size of its compartment's."""
+        sizes = np.abs(state)
+        sizes[: len(self.peaks)] = np.maximum(sizes[: len(self.peaks)], self.peaks)
+        sizes[sizes == 0] = smallest_scale(sizes.tolist())
+        return np.concatenate([0 * state, (_NOISE * sizes * (shifts == 0)).ravel()])
 
     def _review(
         self, steps: Steps, shifts: Array, *, may_refuse_all: bool
