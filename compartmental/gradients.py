@@ -15,6 +15,14 @@ from compartmental.engine.variational.solving import NoSensitivities, Reading, r
 from compartmental.equations.evaluation import Array
 
 
+_MOST_STATES = 2000
+
+
+def beats_differences(model: Core, count: int) -> bool:
+    """For so many values. Past some size, writing out and recording the equations costs more."""
+    return len(system_of(model).states) * (1 + count) <= _MOST_STATES
+
+
 def with_settings(model: Core, values: Mapping[str, float]) -> Core:
     """Set parameters and initial values alike."""
     blueprint = system_of(model).blueprint

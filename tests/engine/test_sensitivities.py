@@ -73,6 +73,10 @@ CLOSED_FORMS = {
         [cm.Flow({X: 1}, {Y: 1}, k * cm.minimum(X, level))],
         "level * exp(-k * (10 - (X - level) / (k * level)))",
     ),
+    "doses that run out": (
+        [cm.Flow({X: 1}, {Y: 1}, cm.minimum(level, 1e6 * X)), cm.Inflow(X, fast)],
+        "fast / 1e6 + 0 * (X + level)",
+    ),
     "times that coincide and do not matter": (
         [
             cm.Transition(X, Y, cm.where(cm.t < start, k, fast) + cm.where(cm.t > 3, share, 0)),
@@ -185,6 +189,12 @@ def test_a_value_on_its_bound_has_the_slope_on_the_side_that_exists():
     run = model.simulate(times=[10], sensitivities=["start", "Y"])
     assert run.sensitivity("X", "start") == pytest.approx(40 / math.e)
     assert run.sensitivity("Y", "Y") == pytest.approx(math.e)
+
+
+def test_a_rate_of_zero_that_would_lift_a_run_off_a_switch():
+    model = model_of(cm.Inflow(Y, wait + cm.where(Y > 0, k * Y, 0))).with_values(wait=0)
+    run = model.simulate(times=[10], sensitivities="wait", engine="scipy")
+    assert run.sensitivity("Y", "wait") == pytest.approx(10 * (math.e - 1))
 
 
 def test_a_root_of_what_stays_empty_has_no_effect():

@@ -21,7 +21,7 @@ from compartmental.equations.values import Written
 from compartmental.errors import CompartmentalError, DataError, ModelError
 from compartmental.formats.tables.clock import Clock
 from compartmental.formats.tables.reader import numbers_in
-from compartmental.gradients import Gradients
+from compartmental.gradients import Gradients, beats_differences
 from compartmental.measures import Incidence
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.tallies import rate_counted
@@ -148,6 +148,8 @@ class Observer:
         self, names: list[str], values: Array, rtol: float
     ) -> tuple[list[Array], Array] | None:
         """The predictions, and their Jacobian with a column for each name, if it can be exact."""
+        if not beats_differences(self.model, len(names)):
+            return None
         key = *names, self.request.engine, rtol
         with suppress(CompartmentalError):
             if key not in self._gradients:

@@ -13,6 +13,7 @@ from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import TIME
 from compartmental.errors import CompartmentalError
+from compartmental.gradients import beats_differences
 from compartmental.measures import Final, Integral, Measure, Peak
 
 _RTOL = 1e-11
@@ -32,12 +33,14 @@ def exact_slopes(
     system = system_of(model)
     varying = {n for n, p in system.blueprint.parameters.items() if system.node(p).depends >= TIME}
     names = [n for n, group in groups.items() if any(group.values()) and varying.isdisjoint(group)]
+    if not names or not beats_differences(model, len(names)):
+        return {}
     directions = np.zeros((len(names), len(system.settable)))
     for row, name in zip(directions, names, strict=True):
         row[[system.slot[member] for member in groups[name]]] = list(groups[name].values())
     request = make_request(model.horizon if until is None else until, None, start, _RTOL)
     with suppress(CompartmentalError):
-        slopes = _slopes(model, measure, request, directions).tolist() if names else []
+        slopes = _slopes(model, measure, request, directions).tolist()
         return {name: x for name, x in zip(names, slopes, strict=True) if math.isfinite(x)}
     return {}
 

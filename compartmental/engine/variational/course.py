@@ -20,7 +20,7 @@ from compartmental.engine.driver import SingleCourse
 from compartmental.engine.events import Lanes, Queued
 from compartmental.engine.solution import Steps
 from compartmental.engine.stepping import Stepper, Stretch
-from compartmental.engine.variational.stepper import Shape, VariationalStepper, rates_in
+from compartmental.engine.variational.stepper import Piece, Shape, VariationalStepper, rates_in
 from compartmental.engine.variational.tangents import Linearised, initial_values
 from compartmental.engine.variational.timing import NEAR, Timetable, corners_of, margins_of
 from compartmental.equations.evaluation import Array
@@ -97,24 +97,25 @@ class VariationalCourse(SingleCourse):
         lags = self.system.cached(Timetable).lags(now, piece.inputs, self._given)
         lags += [x.lag for x in self._postponements if self._is_now(x.due)]
         if self.dynamics.surfaces:
-            margins = self.system.cached(margins_of, piece.regime)
-            left, rounding = margins.values(now, state, piece.inputs).reshape(2, -1)
-            by = (
-                np.vstack([slopes, rates]),
-                np.vstack([self._given, 0 * self._given[0]]),
-                np.append(0 * self._lag, 1.0),
-            )
-            for at, column in enumerate(
-                margins.changes(now, state, piece.inputs, by).T[: len(left)]
-            ):
-                if (fall := -column[-1]) > 0 and left[at] <= NEAR * (
-                    fall * abs(now) + 0.01 * rounding[at]
-                ):
-                    lags.append(column[:-1] / fall)
+            lags += self._crossings(piece, state, slopes, rates)
         lags += [self._lag] * self._is_now(next(reversed(self.lags)))
         self._lag = lags[0] if lags else 0 * self._lag
         self._mind(lags)
         self._moving = slopes + np.outer(self._lag, rates)
+
+    def _crossings(self, piece: Piece, state: Array, slopes: Array, rates: Array) -> list[Array]:
+        """The lag of each surface that the run meets or leaves now."""
+        margins, at = self.system.cached(margins_of, piece.regime), (self.now, state, piece.inputs)
+        left, rounding = margins.values(*at).reshape(2, -1)
+        by = np.vstack([slopes, rates]), np.vstack([self._given, 0 * self._given[0]])
+        table = margins.changes(*at, (*by, np.append(0 * self._lag, 1.0))).T[: len(left)]
+        changes, falls = table[:, :-1], -table[:, -1]
+        # A run that rests on a surface is on neither side, and a direction may push it to one.
+        sides = [piece.inputs[int(surface.side.value)] for surface in self.dynamics.surfaces]
+        is_resting = np.array([sides[surface] == 0 for surface, _, _ in piece.regime.margins])
+        self._tie(changes[is_resting & (left == 0)].any(axis=0))
+        is_now = (falls > 0) & (left <= NEAR * (falls * abs(self.now) + 0.01 * rounding))
+        return list(changes[is_now] / falls[is_now, None])
 
     def _leave(self) -> None:
         self._mind(self.system.cached(Timetable).lags(self.now, self.inputs, self._given))
