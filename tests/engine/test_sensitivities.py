@@ -18,7 +18,6 @@ k, fast = cm.Parameter("k", 0.1), cm.Parameter("fast", 0.3)
 start, share = cm.Parameter("start", 3), cm.Parameter("share", 0.6)
 level, wait = cm.Parameter("level", 250), cm.Parameter("wait", 1.25)
 decay = cm.Transition(X, Y, k)
-engines = pytest.mark.parametrize("engine", ["compiled", "scipy"])
 
 # X at t = 10, where X falls to `level` at t = hit.
 HIT = "(log(X / level) / k)"
@@ -100,7 +99,6 @@ def slopes_of(formula, model):
     return {x.name: float(exact.diff(x).subs(at)) for x in sorted(exact.free_symbols, key=str)}
 
 
-@engines
 @pytest.mark.parametrize("case", CLOSED_FORMS)
 def test_closed_forms(case, engine):
     blocks, formula = CLOSED_FORMS[case]
@@ -141,7 +139,6 @@ def test_strata_and_levels():
     assert run.sensitivity("held", "X[old]") == pytest.approx(2 * float(exact.diff("old").subs(at)))
 
 
-@engines
 def test_a_deep_trough_stays_right_in_proportion(engine):
     """The sensitivity to `k` changes sign at the bottom, where X is 1e-100 of what it was."""
     growth = cm.where(cm.t < 100 * start, -k * (cm.t / 70 - 1) - 0.7, fast)
@@ -234,6 +231,14 @@ def test_from_a_cycle():
     model = model_of(cm.Inflow(X, level * (1 + cm.cos(math.tau * cm.t))), cm.Outflow(X, fast))
     expected = slopes_of("level * (1 / fast + fast / (fast**2 + 4 * pi**2))", model)
     run = model.at_equilibrium(period=1).simulate(times=[0, 2], sensitivities=list(expected))
+    for name, slope in expected.items():
+        assert run.sensitivity("X", name) == pytest.approx(slope)
+
+
+def test_from_a_cycle_of_events():
+    model = model_of(cm.Outflow(X, k), cm.Event("e", at=start, every=5, set={X: X + level}))
+    expected = slopes_of("level * exp(-k * (5 - start)) / (1 - exp(-5 * k))", model)
+    run = model.at_equilibrium(period=5).simulate(times=[0, 5], sensitivities=list(expected))
     for name, slope in expected.items():
         assert run.sensitivity("X", name) == pytest.approx(slope)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from compartmental.analysis.equilibria.attracting import end_of_lap
 from compartmental.analysis.equilibria.frozen import starting_from, undisturbed
 from compartmental.analysis.equilibria.past_seasons import with_past_seasons
 from compartmental.analysis.equilibria.starting import frozen_moment, set_afterwards, settled_start
@@ -39,12 +40,8 @@ def start_slopes(
         by = rows[:, -size:], rows, np.zeros(len(rows))
         misfits = rates.changes(moment, state, with_idle_inputs(calm, settled), by).T
     else:
-        calm, _ = with_past_seasons(calm, given, time, settling.period)
-        request = make_request(None, [time], time - settling.period, 1e-11)
-        ends = Sensitivities(calm, settled, request, rows).of(calm.states)
-        if ends.corners:
-            raise NoSensitivities(_NONE.format("its cycle has a corner at these values"))
-        misfits = ends.slopes[:, :, 0] - rows[:, -size:].T
+        calm = with_past_seasons(system, given, time, settling.period)[0]
+        misfits = _over_a_lap(calm, settled, time, settling.period, rows) - rows[:, -size:].T
 
     initial = system.cached(initial_values)
     by = np.zeros((len(directions), size)), directions, np.zeros(len(directions))
@@ -61,6 +58,22 @@ def start_slopes(
     if not settling.then:
         return slopes
     return np.array([_after_setting(system, settled, settling, row) for row in slopes])
+
+
+def _over_a_lap(calm: System, settled: Given, time: float, period: float, rows: Array) -> Array:
+    """How the state at the end of a period changes with each row, as `on_the_cycle` runs it."""
+    events = calm.blueprint.events.values()
+    repeats = calm.cached(Linearised, tuple(calm.node(event.every or 0.0) for event in events))
+    by = rows[:, :0], rows, np.zeros(len(rows))
+    if calm.blueprint.reassigned:
+        raise NoSensitivities(_NONE.format("an event of its cycle sets a parameter"))
+    if repeats.changes(time, np.zeros(0), with_idle_inputs(calm, settled), by).any():
+        raise NoSensitivities(_NONE.format("another every= would not fit into its period"))
+    request = make_request(None, [end_of_lap(calm, time, period)], time - period, 1e-11)
+    ends = Sensitivities(calm, settled, request, rows).of(calm.states)
+    if ends.corners:
+        raise NoSensitivities(_NONE.format("its cycle has a corner at these values"))
+    return ends.slopes[:, :, 0]
 
 
 def _solved(matrix: Array, targets: Array, state: Array) -> Array:

@@ -17,6 +17,7 @@ from compartmental.blocks.marks import Place
 from compartmental.engine.audit import audit
 from compartmental.engine.diagnosis import Probe
 from compartmental.engine.events import skipped_events
+from compartmental.engine.restarting import Stated, with_new_amounts
 from compartmental.engine.trajectory import DEFAULT_POINTS, Trajectory, burn_in, make_request
 from compartmental.engine.variational.solving import Sensitivities
 from compartmental.equations.delays import with_clocks
@@ -61,9 +62,11 @@ class Run:
         title: str,
         time_unit: str | None,
         places: Mapping[str, Place] = FrozenMap(),
+        stated: Sequence[Stated] = (),
         varied: Sequence[str] = (),
         sensitivities: Sensitivities | None = None,
     ) -> None:
+        self._stated = tuple(stated)
         self._varied, self._sensitivities = list(varied), sensitivities
         self._trajectory = trajectory
         self._system = trajectory.system
@@ -183,20 +186,21 @@ class Run:
 
         Args:
             model: A changed model to go on with. A parameter that it changes takes its new value,
-                and a compartment that it adds starts at its initial value.
+                and a compartment that it adds starts at its initial value. So does one that is
+                empty and that it seeds. For other new amounts, give `model.with_initial(run, ...)`.
         """
         old, labels = self._trajectory, (self._title, self._time_unit, self._places)
         _, end, _, tolerances, engine = old.request
         request = make_request(until, times, end, *tolerances, engine, points)
         handover, system = old.handover(), old.system
-        given = handover.given
+        given, stated = handover.given, self._stated
         if model is not None:
             if not isinstance(getattr(model, "_system", None), System):
                 raise ModelError(f"A run is resumed with a Model, but got {model!r}.")
-            system = with_clocks(model._system)
-            labels = model.name, model.time_unit, model._expansion.places
-            given = handover.given_for(system, model._given)
-        run = Run(Trajectory(system, given, request, handover), *labels)
+            given = handover.given_for(model._system, model._given)
+            system = with_clocks(with_new_amounts(own := model._stated(), stated, handover))
+            labels, stated = (model.name, model.time_unit, model._expansion.places), (*stated, own)
+        run = Run(Trajectory(system, given, request, handover), *labels, stated)
         for message in run.warnings:
             warn(message, RunWarning)
         return run
