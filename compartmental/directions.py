@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmental.blocks.quantities import Compartment, Level
 from compartmental.details import Settling
-from compartmental.engine.variational.solving import NoSensitivities, refuse_unsuited
+from compartmental.engine.variational.refusals import NoSensitivities, refuse_unsuited
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import TIME

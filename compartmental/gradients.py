@@ -11,9 +11,9 @@ from compartmental.blocks.quantities import Compartment, Level
 from compartmental.core import Core, given_of, sensitivities_of, settling_of, start_of, system_of
 from compartmental.directions import directions_of
 from compartmental.engine.trajectory import Request
-from compartmental.engine.variational.solving import NoSensitivities, Reading, refuse_unsuited
+from compartmental.engine.variational.refusals import NoSensitivities, refuse_unsuited
+from compartmental.engine.variational.solving import Reading
 from compartmental.equations.evaluation import Array
-
 
 _MOST_STATES = 2000
 

@@ -7,7 +7,7 @@ import pytest
 from support import model_of, sir
 
 import compartmental as cm
-from compartmental.analysis.fitting import likelihood
+from compartmental.analysis.fitting import likelihood, projecting
 from compartmental.analysis.fitting.noise import NOISES
 from compartmental.analysis.sweeps import local_sensitivity
 from compartmental.engine.trajectory import make_request
@@ -19,8 +19,9 @@ k, start, level = cm.parameters(k=0.1, start=3.5, level=250)
 
 @pytest.fixture
 def no_differences(monkeypatch):
-    monkeypatch.delattr(local_sensitivity, "_slope_at_zero")
-    monkeypatch.delattr(likelihood, "differences")
+    monkeypatch.setattr(local_sensitivity, "_slope_at_zero", None)
+    for module in (likelihood, projecting):
+        monkeypatch.setattr(module, "differences", None)
 
 
 def test_elasticities_of_an_epidemics_peak(no_differences):
@@ -48,7 +49,7 @@ def test_elasticities_where_a_jump_moves(no_differences, after):
 
 
 def test_elasticities_take_differences_where_slopes_would_miss_a_jump():
-    above = cm.Observable("above", cm.where(X > level, 1, 0))
+    above = cm.Observable("above", cm.where(level < X, 1, 0))
     capped = cm.Observable("capped", cm.minimum(X, Y))
     model = model_of(cm.Transition(X, Y, k), above, capped)
     found = model.elasticities(cm.Integral("above"), until=10)

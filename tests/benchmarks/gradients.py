@@ -27,8 +27,8 @@ from compartmental_plugins import Distancing
 @contextlib.contextmanager
 def by_differences():
     with (
-        mock.patch.object(Observer, "with_slopes", lambda *_: None),
-        mock.patch.object(local_sensitivity, "exact_slopes", lambda *_: {}),
+        mock.patch.object(Observer, "with_slopes", return_value=None),
+        mock.patch.object(local_sensitivity, "exact_slopes", return_value={}),
     ):
         yield
 

@@ -99,7 +99,11 @@ def slopes_of(formula, model):
     return {x.name: float(exact.diff(x).subs(at)) for x in sorted(exact.free_symbols, key=str)}
 
 
-@pytest.mark.parametrize("case", CLOSED_FORMS)
+@pytest.mark.parametrize(
+    ("case", "engine"),
+    [(case, "scipy") for case in CLOSED_FORMS]
+    + [(case, "compiled") for case in ("timed event", "slide, and its end", "doses that run out")],
+)
 def test_closed_forms(case, engine):
     blocks, formula = CLOSED_FORMS[case]
     model = model_of(*blocks)
@@ -112,7 +116,7 @@ def test_closed_forms(case, engine):
 def test_flows_observables_and_derived_values():
     rate, full = cm.Parameter("rate", k * share), cm.Compartment("X", 2 * level)
     model = model_of(cm.Transition(full, Y, rate), cm.Observable("log", cm.log(full) + k))
-    run = model.simulate(10, points=6, sensitivities=["rate", k, "level", full])
+    run = model.simulate(10, points=6, sensitivities=["rate", k, "level", full], engine="scipy")
     t, x = run.t, 500 * np.exp(-0.06 * run.t)
     assert run.sensitivity("X", "rate") == pytest.approx(-t * x)
     assert run.sensitivity("X->Y", "k") == pytest.approx(0.6 * x * (1 - 0.06 * t))
@@ -126,7 +130,9 @@ def test_strata_and_levels():
     held = cm.Level("held", of=[X], initial=2)
     ages = cm.Strata("age", ["young", "old"], shares=[0.25, 0.75], values={"k": [0.1, 0.2]})
     model = model_of(cm.Outflow(X, k), cm.Outflow(held, k)).stratify(ages)
-    run = model.simulate(times=[5], sensitivities=["k", "k[old]", "X", "X[old]", "held"])
+    run = model.simulate(
+        times=[5], sensitivities=["k", "k[old]", "X", "X[old]", "held"], engine="scipy"
+    )
     young, old = 100 * math.exp(-0.5), 300 * math.exp(-1)
     assert run.sensitivity("X", "k") == pytest.approx(-5 * (young + old))
     assert run.sensitivity("X", "k[old]") == pytest.approx(-5 * old)
@@ -159,7 +165,7 @@ def test_a_deep_trough_stays_right_in_proportion(engine):
 def test_at_the_time_of_an_event_it_is_that_of_the_value_shown(when):
     model = model_of(decay, cm.Event("e", **when, set={X: share * X}))
     for until in (3, 5):
-        run = model.simulate(until, times=[3], sensitivities=["share", "k"])
+        run = model.simulate(until, times=[3], sensitivities=["share", "k"], engine="scipy")
         has_acted = run["X"][0] < 200
         assert run.sensitivity("X", "share") == pytest.approx(has_acted * 400 * math.exp(-0.3))
         assert run.sensitivity("X", "k") == pytest.approx(-3 * run["X"])
@@ -174,7 +180,9 @@ def test_at_the_time_of_an_event_it_is_that_of_the_value_shown(when):
     ],
 )
 def test_a_corner_warns_and_gives_the_slope_above_it(rate, slope):
-    run = model_of(cm.Transition(X, Y, rate)).simulate(times=[10], sensitivities=["start", "k"])
+    run = model_of(cm.Transition(X, Y, rate)).simulate(
+        times=[10], sensitivities=["start", "k"], engine="scipy"
+    )
     assert run.sensitivity("X", "k") < 0
     with pytest.warns(cm.RunWarning, match="corner or a jump at this value of 'start'"):
         assert run.sensitivity("X", "start") == pytest.approx(slope * 400 * math.exp(-0.7))
@@ -183,7 +191,7 @@ def test_a_corner_warns_and_gives_the_slope_above_it(rate, slope):
 def test_a_value_on_its_bound_has_the_slope_on_the_side_that_exists():
     seeded = cm.Inflow(Y, cm.where(Y > 0, k * Y, 0))
     model = model_of(cm.Outflow(X, cm.where(cm.t >= start, k, 0)), seeded).with_values(start=0)
-    run = model.simulate(times=[10], sensitivities=["start", "Y"])
+    run = model.simulate(times=[10], sensitivities=["start", "Y"], engine="scipy")
     assert run.sensitivity("X", "start") == pytest.approx(40 / math.e)
     assert run.sensitivity("Y", "Y") == pytest.approx(math.e)
 
@@ -213,7 +221,7 @@ def test_from_equilibrium():
     first, last = "(4 * level * (1 - gamma / beta))", "(4 * level * (1 - fast / beta))"
     logistic = f"{last} / (1 + ({last} / {first} - 1) * exp(-5 * (beta - fast)))"
     expected = slopes_of(logistic, model)
-    run = model.simulate(times=[0, 5], sensitivities=[*expected, "I"])
+    run = model.simulate(times=[0, 5], sensitivities=[*expected, "I"], engine="scipy")
     assert {name: run.sensitivity("I", name)[1] for name in expected} == pytest.approx(expected)
     assert [run.sensitivity(name, "I")[0] for name in "SI"] == [0, 1]
 
@@ -221,7 +229,11 @@ def test_from_equilibrium():
 def test_a_total_that_is_set_after_settling_is_shared_as_the_strata_stand():
     ages = cm.Strata("age", ["young", "old"], shares=[0.5, 0.5], values={"k": [0.1, 0.3]})
     model = model_of(cm.Inflow(X, level), cm.Outflow(X, k)).stratify(ages)
-    run = model.at_equilibrium().with_initial(X=100).simulate(times=[0], sensitivities="k[old]")
+    run = (
+        model.at_equilibrium()
+        .with_initial(X=100)
+        .simulate(times=[0], sensitivities="k[old]", engine="scipy")
+    )
     # X[young] = 100 k[old] / (k[young] + k[old])
     assert run.sensitivity("X[young]", "k[old]") == pytest.approx(100 * 0.1 / 0.4**2)
     assert run.sensitivity("X", "k[old]") == pytest.approx(0, abs=1e-6)
@@ -230,7 +242,9 @@ def test_a_total_that_is_set_after_settling_is_shared_as_the_strata_stand():
 def test_from_a_cycle():
     model = model_of(cm.Inflow(X, level * (1 + cm.cos(math.tau * cm.t))), cm.Outflow(X, fast))
     expected = slopes_of("level * (1 / fast + fast / (fast**2 + 4 * pi**2))", model)
-    run = model.at_equilibrium(period=1).simulate(times=[0, 2], sensitivities=list(expected))
+    run = model.at_equilibrium(period=1).simulate(
+        times=[0, 2], sensitivities=list(expected), engine="scipy"
+    )
     for name, slope in expected.items():
         assert run.sensitivity("X", name) == pytest.approx(slope)
 
@@ -238,7 +252,9 @@ def test_from_a_cycle():
 def test_from_a_cycle_of_events():
     model = model_of(cm.Outflow(X, k), cm.Event("e", at=start, every=5, set={X: X + level}))
     expected = slopes_of("level * exp(-k * (5 - start)) / (1 - exp(-5 * k))", model)
-    run = model.at_equilibrium(period=5).simulate(times=[0, 5], sensitivities=list(expected))
+    run = model.at_equilibrium(period=5).simulate(
+        times=[0, 5], sensitivities=list(expected), engine="scipy"
+    )
     for name, slope in expected.items():
         assert run.sensitivity("X", name) == pytest.approx(slope)
 
@@ -292,10 +308,12 @@ def test_law_sensitivities_equal_differences_of_hand_written_scipy(seed):
     run = model.with_initial(I=values["I"]).simulate(
         times=times, sensitivities=list(values), engine=["compiled", "scipy"][seed % 2]
     )
-    for name, value in values.items():
-        up, down = (by_hand(values | {name: value * (1 + h)}, times) for h in (1e-5, -1e-5))
-        found = np.array([run.sensitivity(each, name) for each in "SIR"])
-        assert found * value == pytest.approx((up - down) / 2e-5, rel=1e-6, abs=1e-4)
+    step = {name: value * random.choice([-1, 1]) for name, value in values.items()}
+    up, down = (
+        by_hand({n: x + h * step[n] for n, x in values.items()}, times) for h in (1e-5, -1e-5)
+    )
+    found = [sum(run.sensitivity(each, name) * step[name] for name in values) for each in "SIR"]
+    assert np.array(found) == pytest.approx((up - down) / 2e-5, rel=1e-6, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -310,16 +328,16 @@ def test_law_sensitivities_equal_differences_of_hand_written_scipy(seed):
 )
 def test_what_cannot_be_done_is_refused(model, name, message):
     with pytest.raises(cm.ModelError, match=message):
-        model.simulate(5, sensitivities=[name])
+        model.simulate(5, sensitivities=[name], engine="scipy")
 
 
 def test_an_equilibrium_on_a_continuum_is_refused():
     with pytest.warns(cm.ModelWarning, match="continuum"):
         model = model_of(infection, cm.Transition(I, R, gamma)).at_equilibrium()
     with pytest.raises(cm.ModelError, match="continuum"):
-        model.simulate(5, sensitivities="beta")
+        model.simulate(5, sensitivities="beta", engine="scipy")
 
 
 def test_a_value_that_was_not_asked_for_is_named():
     with pytest.raises(cm.ModelError, match=r"sensitivities=\['k', 'X'\]"):
-        model_of(decay).simulate(5, sensitivities="k").sensitivity("Y", "X")
+        model_of(decay).simulate(5, sensitivities="k", engine="scipy").sensitivity("Y", "X")

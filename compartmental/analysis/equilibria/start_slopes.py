@@ -13,7 +13,8 @@ from compartmental.analysis.equilibria.steady_state import weights_under
 from compartmental.blocks.block import FrozenMap
 from compartmental.details import Settling
 from compartmental.engine.trajectory import make_request
-from compartmental.engine.variational.solving import NoSensitivities, Sensitivities
+from compartmental.engine.variational.refusals import NoSensitivities
+from compartmental.engine.variational.solving import Sensitivities
 from compartmental.engine.variational.tangents import Linearised, initial_values, with_idle_inputs
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System

@@ -146,8 +146,11 @@ class Run:
         )
 
     def sensitivity(self, name: Name, to: Name) -> Array:
-        """The derivative of a quantity or a flux at each output time, by a value that was named
-        in `simulate(sensitivities=...)`. A compartment there stands for its initial value.
+        """The derivative of a quantity or a flux at each output time.
+
+        Args:
+            to: A value that was named in `simulate(sensitivities=...)`. A compartment stands for
+                its initial value.
         """
         if self._sensitivities is None or (value := name_of(to)) not in self._varied:
             raise ModelError(

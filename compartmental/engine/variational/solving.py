@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.blocks.expressions import COMPARISONS
 from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.compiled.machines import Control
 from compartmental.engine.compiled.stepper import CompiledStepper
@@ -23,22 +21,18 @@ from compartmental.engine.stepping import Stepper, smallest_scale
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.corners import stopping_at_corners
 from compartmental.engine.variational.course import VariationalCourse
+from compartmental.engine.variational.refusals import NoSensitivities, refuse_unsuited
 from compartmental.engine.variational.stepper import Piece, Shape
 from compartmental.engine.variational.straight import straight_run
 from compartmental.engine.variational.tangents import Linearised
 from compartmental.engine.variational.timing import NEAR
-from compartmental.equations.delays import has_delays
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System, check_value
-from compartmental.equations.tape import STATE, TIME, Node, ordered
-from compartmental.errors import CompartmentalError, ModelError
+from compartmental.equations.tape import Node
+from compartmental.errors import CompartmentalError
 
 _RTOL = 1e-9
 _NUDGE, _AGREEMENT = 2e-8, 1e-4
-
-
-class NoSensitivities(ModelError):
-    """They cannot be worked out exactly for this model, though differences may serve."""
 
 
 class Reading(NamedTuple):
@@ -269,22 +263,3 @@ def _observed(system: System, outputs: tuple[str, ...]) -> tuple[Node, ...]:
 
 def _converted(system: System, regime: Regime, nodes: tuple[Node, ...]) -> Linearised:
     return Linearised(system, tuple(regime.convert(nodes)))
-
-
-def refuse_unsuited(system: System, integrands: Sequence[Node]) -> None:
-    if has_delays(system):
-        feature = "a fixed stay (with_fixed_stay)" if system.passages else "cm.delayed"
-        raise NoSensitivities(
-            f"Exact sensitivities are not available for a model with {feature}. Use with_stages "
-            "for the delay, or use elasticities, which then takes differences."
-        )
-    dynamics = system.cached(Discontinuities)
-    rates = [*dynamics.derivatives, *dynamics.triggers, *dynamics.freeze(integrands)]
-    rates += [x for surface in dynamics.surfaces for x in (surface.left, surface.right)]
-    for node in ordered(rates, mask=TIME | STATE):
-        if node.op in COMPARISONS or (node.op in ("floor", "factorial") and node.depends != TIME):
-            raise NoSensitivities(
-                f"Exact sensitivities are not available, because a rate or a condition holds "
-                f"cm.{node.op} of something that changes in a run, and the solver does not stop "
-                "where that jumps. Write the jumps with cm.where."
-            )
