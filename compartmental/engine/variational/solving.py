@@ -251,7 +251,7 @@ class Sensitivities:
 
 def _doubling(present: Array, direction: Array) -> float:
     """How far to go for some value to double, or for one that is zero to reach 1."""
-    moved = [
+    moved: list[tuple[float, float]] = [
         (abs(x), abs(by)) for x, by in zip(present.tolist(), direction.tolist(), strict=True) if by
     ]
     return min((x / by for x, by in moved if x), default=1 / max([by for _, by in moved] or [1.0]))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -177,7 +177,7 @@ class VariationalStepper:
         ratios = np.maximum(np.maximum(ratios[..., :-1], ratios[..., 1:]), _LEAST_RATIO)
         room = shifts[:, :count, None] / ratios
         matters = is_there[:, :-1] & (is_deep[:, 1:] | (room > 0) & is_there[:, 1:])
-        is_wrong = (matters & ((room < 2) | (room > _MOST_ROOM))).any(axis=(0, 1))
+        is_wrong: Any = (matters & ((room < 2) | (room > _MOST_ROOM))).any(axis=(0, 1))
         is_wrong[0] &= may_refuse_all
         if not is_wrong.any():
             return steps, None

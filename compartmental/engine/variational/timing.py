@@ -56,8 +56,8 @@ class Timetable:
 
 def margins_of(system: System, regime: Regime) -> Linearised:
     """What reaches zero where a run meets or leaves a surface, and then the rounding of each."""
-    margins = regime.margins
-    return Linearised(system, tuple(entry[part] for part in (1, 2) for entry in margins))
+    _, margins, sizes = zip(*regime.margins, strict=True)
+    return Linearised(system, (*margins, *sizes))
 
 
 def formulae_of(system: System) -> list[Node]:
