@@ -15,7 +15,7 @@ import numpy as np
 
 from compartmental.blocks.events import Event
 from compartmental.blocks.quantities import Compartment
-from compartmental.engine.discontinuities import Regime
+from compartmental.engine.discontinuities import Discontinuities, Regime
 from compartmental.engine.driver import SingleCourse
 from compartmental.engine.events import Lanes, Queued
 from compartmental.engine.solution import Steps
@@ -54,7 +54,7 @@ class VariationalCourse(SingleCourse):
         shape: Shape,
         inner: Stepper,
     ) -> None:
-        super().__init__(system, given, *span)
+        super().__init__(system.cached(Discontinuities), given, *span)
         self._lag, self._span = np.zeros(len(directions)), span[1] - span[0]
         self._given = directions
         self._moving = np.zeros((len(directions), len(self.point) + len(shape.integrands)))
