@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from compartmental.directions import directions_of
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.refusals import NoSensitivities, refuse_unsuited
 from compartmental.engine.variational.solving import Reading
-from compartmental.equations.evaluation import Array
 
 _MOST_STATES = 2000
 
@@ -52,8 +51,8 @@ class Gradients:
         self._outputs = tuple(outputs)
         self._directions = directions_of(system, given_of(model), names)
 
-    def __call__(self, values: Array) -> Reading:
-        model = with_settings(self._model, dict(zip(self._names, values.tolist(), strict=True)))
+    def __call__(self, values: Iterable[float]) -> Reading:
+        model = with_settings(self._model, dict(zip(self._names, map(float, values), strict=True)))
         directions = self._directions
         if settling_of(model) is not None:  # a total is shared as the settled strata stand
             directions = directions_of(*start_of(model, self._request.start)[:2], self._names)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from compartmental.core import Core, given_of, run_of, system_of, with_recipe
 from compartmental.edits.recipe import Recipe
 from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import make_request
+from compartmental.engine.variational.solving import Reading
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.values import Written
@@ -116,7 +118,7 @@ class Observer:
     def __init__(self, model: Core, series: list[Series]) -> None:
         blueprint = system_of(model).blueprint
         self._series, self._outputs = series, []
-        self._gradients: dict[object, Gradients] = {}
+        self._gradients: dict[object, Callable[[tuple[float, ...]], Reading]] = {}
         counters = []
         written = Written(system_of(model), given_of(model)).blueprint
         for at, each in enumerate(series):
@@ -154,8 +156,11 @@ class Observer:
         with suppress(CompartmentalError):
             if key not in self._gradients:
                 request = self.request._replace(tolerances=Tolerances(rtol))
-                self._gradients[key] = Gradients(self.model, names, self._outputs, request)
-            means, slopes, _ = self._gradients[key](values)
+                # A search ends by asking again where it has just asked.
+                self._gradients[key] = lru_cache(1)(
+                    Gradients(self.model, names, self._outputs, request)
+                )
+            means, slopes, _ = self._gradients[key](tuple(values.tolist()))
             if np.isfinite(slopes).all():
                 return self._observed(means), np.hstack(self._observed(slopes)).T
         return None
