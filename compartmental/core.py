@@ -297,7 +297,7 @@ class Core(Contents):
         rtol: float | None = None,
         atol: float | None = None,
         engine: Engine = "auto",
-        sensitivities: Names = (),
+        sensitivities: Names | None = None,
     ) -> Run:
         """Solve the equations from the initial state at `start` to `until`, or to the horizon.
 
@@ -311,7 +311,7 @@ class Core(Contents):
         if until is None and times is None:
             until = self.horizon
         request = make_request(until, times, start, rtol, atol, engine, points)
-        run = run_of(self, request, names_in(sensitivities) if sensitivities != () else ())
+        run = run_of(self, request, () if sensitivities is None else names_in(sensitivities))
         for message in run.warnings:
             warn(message, RunWarning)
         return run
