@@ -8,7 +8,7 @@ from support import model_of, sir
 
 import compartmental as cm
 from compartmental.analysis.fitting import likelihood, projecting
-from compartmental.analysis.fitting.noise import NOISES
+from compartmental.analysis.fitting.noise import NOISES, Binomial
 from compartmental.analysis.sweeps import local_sensitivity
 from compartmental.engine.trajectory import make_request
 from compartmental.gradients import Gradients
@@ -67,9 +67,9 @@ def test_a_fit_finds_the_time_of_a_change(no_differences):
     assert fit.values == pytest.approx({"k": 0.2, "start": 4.3}, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", NOISES)
-def test_slopes_of_residuals(name):
-    noise, data = NOISES[name], np.array([1.0, 3.0, 40.0, 7.0])
+@pytest.mark.parametrize("noise", [*NOISES.values(), Binomial(np.full(4, 60.0))])
+def test_slopes_of_residuals(noise):
+    data = np.array([1.0, 3.0, 40.0, 7.0])
     mean = np.array([0.5, 3.0, 55.0, 6.0])
     up, down = (noise.residuals(mean + h, data, 4.0) for h in (1e-4, -1e-4))
     assert noise.slopes(mean, data, 4.0) == pytest.approx((up - down) / 2e-4, rel=1e-6)

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from compartmental.core import Core, sensitivities_of, system_of
+from compartmental.core import Core, calendar_of, sensitivities_of, system_of
 from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.equations.evaluation import Array
 from compartmental.equations.tape import TIME
@@ -38,7 +38,8 @@ def exact_slopes(
     directions = np.zeros((len(names), len(system.settable)))
     for row, name in zip(directions, names, strict=True):
         row[[system.slot[member] for member in groups[name]]] = list(groups[name].values())
-    request = make_request(model.horizon if until is None else until, None, start, _RTOL)
+    end = model.horizon if until is None else until
+    request = make_request(end, None, start, _RTOL, calendar=calendar_of(model))
     with suppress(CompartmentalError):
         slopes = _slopes(model, measure, request, directions).tolist()
         return {name: x for name, x in zip(names, slopes, strict=True) if math.isfinite(x)}
@@ -52,5 +53,5 @@ def _slopes(
     solved = sensitivities_of(model, request, directions, integrated)
     if isinstance(measure, Final):
         return solved.of_final(measure.name)
-    after = burn_in(measure.after, request)
+    after = burn_in(calendar_of(model).time(measure.after, "The time in after="), request)
     return solved.of_integral(0, after) if integrated else solved.of_peak(measure.name, after)
