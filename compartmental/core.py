@@ -7,7 +7,7 @@ functions at the end of this file.
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypeVar
 
 import attrs
@@ -22,6 +22,7 @@ from compartmental.blocks.strata import Strata
 from compartmental.contents import Contents
 from compartmental.dates import Calendar, Moment
 from compartmental.details import Details, Settling
+from compartmental.directions import directions_of, with_start
 from compartmental.edits import adding, editing, renaming, stratifying
 from compartmental.edits.add_compartment import with_compartment
 from compartmental.edits.assigning import follows_shares, with_assigned
@@ -39,6 +40,8 @@ from compartmental.engine.trajectory import (
     Trajectory,
     make_request,
 )
+from compartmental.engine.variational.solving import Sensitivities
+from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 from compartmental.equations.values import Settable, assign
 from compartmental.errors import ModelError, ModelWarning, RunWarning, listed, warn
@@ -309,6 +312,7 @@ class Core(Contents):
         rtol: float | None = None,
         atol: float | None = None,
         engine: Engine = "auto",
+        sensitivities: Names | None = None,
     ) -> Run:
         """Solve the equations from the initial state at `start` to `until`, or to the horizon.
 
@@ -319,11 +323,12 @@ class Core(Contents):
             rtol: The error allowed in each step, relative to each compartment. The defaults aim
                 at a result that is right to a millionth.
             atol: The error allowed in each step, however small a compartment is.
+            sensitivities: The parameters and initial values for `run.sensitivity`.
         """
         if until is None and times is None:
             until = self.horizon
         request = make_request(until, times, start, rtol, atol, engine, points, calendar_of(self))
-        run = run_of(self, request)
+        run = run_of(self, request, () if sensitivities is None else names_in(sensitivities))
         for message in run.warnings:
             warn(message, RunWarning)
         return run
@@ -537,13 +542,26 @@ def history_of(model: Core) -> History | None:
     return model._history
 
 
-def run_of(model: Core, request: Request) -> Run:
+def run_of(model: Core, request: Request, varied: Sequence[str] = ()) -> Run:
     """A run that keeps its warnings to itself."""
     system, given, doubts = start_of(model, request.start)
     trajectory = Trajectory(system, given, request)
-    run = Run(trajectory, model.name, calendar_of(model), places_of(model), [model._stated()])
+    slopes = None
+    if varied:
+        slopes = sensitivities_of(model, request, directions_of(system, given, varied))
+    labels = model.name, calendar_of(model), places_of(model)
+    run = Run(trajectory, *labels, [model._stated()], varied, slopes)
     run.warnings += doubts
     return run
+
+
+def sensitivities_of(
+    model: Core, request: Request, directions: Array, integrated: tuple[str, ...] = ()
+) -> Sensitivities:
+    """A run, and how it changes as the model's values move along each of the directions."""
+    system, given, _ = start_of(model, request.start)
+    whole = with_start(model._system, model._given, settling_of(model), request.start, directions)
+    return Sensitivities(system, given, request, whole, integrated)
 
 
 def with_recipe(model: M, recipe: Recipe) -> M:

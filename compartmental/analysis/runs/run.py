@@ -22,6 +22,7 @@ from compartmental.engine.events import skipped_events
 from compartmental.engine.restarting import Stated, with_new_amounts
 from compartmental.engine.solution import Unbounded
 from compartmental.engine.trajectory import DEFAULT_POINTS, Trajectory, burn_in, make_request
+from compartmental.engine.variational.solving import Sensitivities
 from compartmental.equations.delays import with_clocks
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
@@ -65,8 +66,11 @@ class Run:
         calendar: Calendar,
         places: Mapping[str, Place] = FrozenMap(),
         stated: Sequence[Stated] = (),
+        varied: Sequence[str] = (),
+        sensitivities: Sensitivities | None = None,
     ) -> None:
         self._stated = tuple(stated)
+        self._varied, self._sensitivities = list(varied), sensitivities
         self._trajectory = trajectory
         self._system = trajectory.system
         self._title, self._calendar, self._places = title, calendar, places
@@ -149,6 +153,36 @@ class Run:
         with _about(name):
             areas = self._trajectory.solution.integrals(self._system.observed(name), times)
         return self._defined(name, areas)
+
+    def sensitivity(self, name: Name, to: Name) -> Array:
+        """The derivative of a quantity or a flux at each output time.
+
+        Args:
+            to: A value that was named in `simulate(sensitivities=...)`. A compartment stands for
+                its initial value.
+        """
+        if self._sensitivities is None or (value := name_of(to)) not in self._varied:
+            raise ModelError(
+                f"This run has no sensitivities to {name_of(to)!r}. Ask for them with "
+                f"simulate(sensitivities={[*self._varied, name_of(to)]})."
+            )
+        at = self._varied.index(value)
+        reading = self._sensitivities.of((name_of(name),))
+        slopes: Array = reading.slopes[0, at]
+        if not (finite := np.isfinite(slopes)).all():
+            self._defined(name, reading.values[0])
+            raise SolverError(
+                f"{name_of(name)!r} has no finite sensitivity to {value!r} at "
+                f"t = {self.t[np.argmin(finite)]:.6g}."
+            )
+        if at in reading.corners:
+            warn(
+                f"{name_of(name)!r} has a corner or a jump at this value of {value!r}, because two "
+                f"times or levels coincide at t = {reading.corners[at]:.6g}. The sensitivity is "
+                f"that just above the value. For one side or the other, move {value!r} a little.",
+                RunWarning,
+            )
+        return slopes
 
     def resume(
         self,

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from compartmental.analysis.r0.next_generation import transmission_of
-from compartmental.analysis.sweeps.local_sensitivity import measured, with_settings
+from compartmental.analysis.sweeps.local_sensitivity import measured
 from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.analysis.sweeps.time_courses import TimeCourses
 from compartmental.analysis.sweeps.together import Together, together
@@ -41,6 +41,7 @@ from compartmental.errors import (
     held_warnings,
     warn,
 )
+from compartmental.gradients import with_settings
 from compartmental.measures import R0, Final, Integral, Measure, Peak, TimeCourse, as_measure
 
 MOST_POINTS = 200_000_000
