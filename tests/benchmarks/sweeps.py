@@ -119,13 +119,14 @@ def triggers(_):
     rival = tuned(theirs(their_sweep), expected)
     row("E, sweep", tuned(swept, expected), "libroadrunner", rival)
     row("E, sweep, our default settings", swept(None), "libroadrunner", rival)
+    switched = SIR.scale("S->I", cm.where(SIR["I"] > LEVEL, 0.5, 1))
+    title = "E with `where` in place of the event, our default settings"
+    row(title, lambda: switched.sweep(GRID, cm.Final("R")), "libroadrunner on E", rival)
     expected = exact(0.3, 0.1)
     floor = 1e-3 * expected.max(axis=0)
     rival = tuned(theirs(lambda: solve(0.3, 0.1, len(times))), expected, floor)
     row("E, one run", tuned(one, expected, floor), "libroadrunner", rival)
     row("E, one run, our default settings", one(None), "libroadrunner", rival)
-    model = SIR.scale("S->I", cm.where(SIR["I"] > LEVEL, 0.5, 1))
-    row("Sweep with a switch that runs slide along", swept(None), "libroadrunner, E", their_sweep)
 
 
 def strata(path):
