@@ -36,7 +36,7 @@ _lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
 _is_hurried = ContextVar("is_hurried", default=False)
 _PATIENCE = 1e-5
-"""How long plain code may run, in seconds for each of its bytes. Optimising takes nearly as long."""
+"""How long plain code may run, in seconds for each of its bytes. Optimising is as slow."""
 
 
 class Declined(ModelError):
