@@ -337,7 +337,7 @@ class Model(Core):
         measure: Measure | Sequence[Measure] | TimeCourse | Sequence[TimeCourse],
         *,
         until: Moment | None = None,
-        times: Any = None,
+        times: Iterable[Moment] | None = None,
         start: Moment = 0.0,
         rtol: float | None = None,
         atol: float | None = None,
@@ -362,7 +362,7 @@ class Model(Core):
         from compartmental.analysis.sweeps.sweeping import sweep
 
         options = {"start": self._time(start), "rtol": rtol, "atol": atol, "engine": engine}
-        options["times"] = calendar_of(self).times(times)
+        options |= {"times": times, "calendar": calendar_of(self)}
         if isinstance(points, Mapping):
             points = {name: calendar_of(self).times(axis) for name, axis in points.items()}
         return sweep(self, points, measure, self._time(until), executor, threads, progress, options)

@@ -41,7 +41,7 @@ class Fan(NamedTuple):
 
 
 def plot_fans(
-    times: Array, fans: Sequence[Fan], time_label: str, log: bool, ax: Axes | None
+    times: Any, fans: Sequence[Fan], time_label: str, log: bool, ax: Axes | None
 ) -> Figure:
     if ax is not None and len(fans) > 1:
         raise ModelError("To draw on given axes, show one quantity.")
@@ -52,6 +52,8 @@ def plot_fans(
                 style: Any = {"color": line.get_color(), "alpha": 0.32 / (at + 1), "linewidth": 0}
                 panel.fill_between(times, *edges, label=f"{100 * share:g}% of points", **style)
             panel.set(xlabel=plain(time_label), ylabel=fan.name, yscale="log" if log else "linear")
+            if np.asarray(times).dtype.kind == "M":
+                mark_dates(panel)
         axes[0].legend()
     return figure
 

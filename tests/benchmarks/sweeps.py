@@ -3,7 +3,7 @@
 Run: python tests/benchmarks/sweeps.py CONTACTS.csv [B] [E] [F] [G]
 
 Needs the `benchmark` extra. Each tool gets the loosest tolerance on a ladder at which its error is
-verified to be at most 1e-6, at every point. The rivals of a row take turns, and keep their least time.
+verified to be at most 1e-6, at every point. Rivals take turns, and keep their least time.
 """
 
 import sys
@@ -119,13 +119,14 @@ def triggers(_):
     rival = tuned(theirs(their_sweep), expected)
     row("E, sweep", tuned(swept, expected), "libroadrunner", rival)
     row("E, sweep, our default settings", swept(None), "libroadrunner", rival)
+    switched = SIR.scale("S->I", cm.where(SIR["I"] > LEVEL, 0.5, 1))
+    title = "E with `where` in place of the event, our default settings"
+    row(title, lambda: switched.sweep(GRID, cm.Final("R")), "libroadrunner on E", rival)
     expected = exact(0.3, 0.1)
     floor = 1e-3 * expected.max(axis=0)
     rival = tuned(theirs(lambda: solve(0.3, 0.1, len(times))), expected, floor)
     row("E, one run", tuned(one, expected, floor), "libroadrunner", rival)
     row("E, one run, our default settings", one(None), "libroadrunner", rival)
-    model = SIR.scale("S->I", cm.where(SIR["I"] > LEVEL, 0.5, 1))
-    row("Sweep with a switch that runs slide along", swept(None), "libroadrunner, E", their_sweep)
 
 
 def strata(path):
@@ -150,22 +151,23 @@ def strata(path):
             [-new, new - sigma * y[1], sigma * y[1] - values[1] * y[2], values[1] * y[2]]
         )
 
-    def theirs(tolerance):
-        def peak(*values):
-            infected = dx.diffeqsolve(
-                dx.ODETerm(rates), dx.Tsit5(), 0.0, times[-1], None, jnp.array(start), values,
-                saveat=dx.SaveAt(ts=times, fn=lambda _, y, __: y[2].sum()),
-                stepsize_controller=dx.PIDController(rtol=tolerance, atol=1e-3 * tolerance),
-            ).ys  # fmt: skip
-            return (to_fine @ jax.lax.dynamic_slice(infected, [infected.argmax() - 3], [7])).max()
+    def peak(tolerance, *values):
+        infected = dx.diffeqsolve(
+            dx.ODETerm(rates), dx.Tsit5(), 0.0, times[-1], None, jnp.array(start), values,
+            saveat=dx.SaveAt(ts=times, fn=lambda _, y, __: y[2].sum()),
+            stepsize_controller=dx.PIDController(rtol=tolerance, atol=1e-3 * tolerance),
+        ).ys  # fmt: skip
+        return (to_fine @ jax.lax.dynamic_slice(infected, [infected.argmax() - 3], [7])).max()
 
-        sweep, points = jax.jit(jax.vmap(peak)), pairs(grid)
-        return lambda: np.asarray(sweep(*points))
+    sweep, points = jax.jit(jax.vmap(peak, (None, 0, 0))), pairs(grid)
+
+    def theirs(tolerance):
+        return lambda: np.asarray(sweep(tolerance, *points))
 
     def ours(rtol):
         return lambda: model.sweep(grid, cm.Peak("I"), rtol=rtol, threads=THREADS).values.ravel()
 
-    expected = ours(1e-12)()  # diffrax confirms it, by coming within 1e-6
+    expected = ours(1e-10)()  # diffrax confirms it, by coming within 1e-6
     rival = tuned(theirs, expected)
     row("F, sweep", tuned(ours, expected), "diffrax's vmap", rival)
     row("F, sweep, our default settings", ours(None), "diffrax's vmap", rival)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +14,14 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import Core, given_of, run_of, system_of, with_recipe
 from compartmental.edits.recipe import Recipe
+from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import make_request
+from compartmental.engine.variational.solving import Reading
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.values import Written
-from compartmental.errors import ModelError
+from compartmental.errors import CompartmentalError, ModelError
+from compartmental.gradients import Gradients, beats_differences
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.tallies import rate_counted
 
@@ -64,6 +70,7 @@ class Observer:
     def __init__(self, model: Core, series: list[Series]) -> None:
         blueprint = system_of(model).blueprint
         self._series, self._outputs = series, []
+        self._gradients: dict[object, Callable[[tuple[float, ...]], Reading]] = {}
         counters = []
         written = Written(system_of(model), given_of(model)).blueprint
         for at, each in enumerate(series):
@@ -109,3 +116,26 @@ class Observer:
         (places, sums), trials = self._readouts[at], self._series[at].trials
         predicted = np.asarray(sums @ values[places])
         return predicted if trials is None else (predicted.T * trials).T
+
+    def with_slopes(
+        self, names: list[str], values: Array, rtol: float
+    ) -> tuple[list[Array], Array] | None:
+        """The predictions, and their Jacobian with a column for each name, if it can be exact."""
+        if not beats_differences(self.model, len(names)):
+            return None
+        key = *names, self.request.engine, rtol
+        with suppress(CompartmentalError):
+            if key not in self._gradients:
+                request = self.request._replace(tolerances=Tolerances(rtol))
+                # A search ends by asking again where it has just asked.
+                self._gradients[key] = lru_cache(1)(
+                    Gradients(self.model, names, self._outputs, request)
+                )
+            means, slopes, _ = self._gradients[key](tuple(values.tolist()))
+            if np.isfinite(slopes).all():
+                rows = [self.read(at, each.T) for at, each in enumerate(slopes)]
+                return [self.read(at, each) for at, each in enumerate(means)], np.vstack(rows)
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_gradients": {}}

@@ -10,6 +10,7 @@ import numpy as np
 
 from compartmental.analysis.sweeps.sweep import Sweep
 from compartmental.blocks.expressions import as_number
+from compartmental.dates import Calendar
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, RunWarning, SolverError, warn
 from compartmental.measures import TimeCourse
@@ -30,7 +31,12 @@ class TimeCourses(Sweep):
     """
 
     t: Array
-    _time_unit: str | None
+    _calendar: Calendar
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        """The times as dates, if the model has a `start_date`."""
+        return self._calendar.dates(self.t)
 
     def quantile(self, q: float | Iterable[float], measure: Which = None) -> Array:
         """Quantiles over the points, at each time; with a row for each if there are several.
@@ -94,7 +100,7 @@ class TimeCourses(Sweep):
             median, *edges = self.quantile(levels, label)
             bands = dict(zip(shares, zip(edges[::2], edges[1::2], strict=True), strict=True))
             fans.append(Fan(with_unit(label, self._units[label]), median, bands))
-        return plot_fans(self.t, fans, with_unit("time", self._time_unit), log, ax)
+        return plot_fans(self._calendar.shown(self.t), fans, self._calendar.label, log, ax)
 
     @property
     def _time_name(self) -> str:
