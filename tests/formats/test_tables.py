@@ -135,7 +135,6 @@ def bomb():
     [
         (lambda: "", "empty"),
         (lambda: "a,b\n", "no rows"),
-        (lambda: "a,a\n1,2\n", "more than one column"),
         (lambda: "a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
         (lambda: 'a,b\n1,"2\n3,4\n', "never closed"),
         (lambda: "a;b\n1;1,5\n2;2.5\n", "disagrees"),

@@ -13,6 +13,8 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "nan", "null", "none", "nil", "missing", "<na>"}
     | {"-", "--", "–", "—", ".", "..", "...", "…", "?", "n.d.", "nd", "unknown", "\\n"}
 )
+_WORDS = frozenset({"nd", "nan", "none", "nil", "missing", "unknown"})
+"""These mark a missing number, but are labels among labels: North Dakota, or Nan in Thailand."""
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
@@ -37,6 +39,13 @@ _YEAR_FIRST = re.compile(rf"(\d{{4}})([-/.])(\d\d?)\2(\d\d?){_CLOCK}", re.ASCII)
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{{4}}|\d\d){_CLOCK}", re.ASCII)
 _MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 _NAMED = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[-+]\d\d:?\d\d$)?")
+_SPAN_OF_DAYS = re.compile(r"(?i)(?<![-/\d])\d\d?(st|nd|rd|th|\.)? ?[-–—/] ?\d\d?(?![-/\d])")
+
+
+def may_be_label(cell: Any) -> bool:
+    """Whether a mark of a missing value is also a word in its own right."""
+    return str(cell).casefold() in _WORDS and cell not in ("NaN", "nan")
 
 
 def tidy(cell: Any) -> Any:
@@ -104,6 +113,10 @@ def month_readings(cell: Any) -> dict[bool, dt.datetime]:
 
 
 def _with_month_name(cell: str) -> dict[bool, dt.datetime]:
+    # dateutil finds a use for every number, and would make 20:20 of the year in "6-12 Jan 2020".
+    date = _TIME_OF_DAY.sub("", cell)
+    if len(re.findall(r"\d+", date)) > 2 or _SPAN_OF_DAYS.search(date):
+        return {}
     with suppress(ValueError, OverflowError):
         first, second = (_parse(cell, dt.datetime(year, 1, 1)) for year in (2000, 2004))
         if first == second:  # or it has no year of its own

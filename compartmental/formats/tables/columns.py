@@ -10,29 +10,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from compartmental.errors import DataError
-from compartmental.formats.tables.cells import date_readings, month_readings, number_readings
+from compartmental.errors import DataError, DataWarning, warn
+from compartmental.formats.tables.cells import (
+    MISSING,
+    date_readings,
+    may_be_label,
+    month_readings,
+    number_readings,
+)
 from compartmental.formats.tables.labels import ends_of, label_of
 
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _PLAIN = re.compile(r"-?\d{1,15}|-?(0|\d{4,})\.\d+|-?\d+\.(\d{1,2}|\d{4,})", re.ASCII)
 _NAMES_A_DATE = re.compile(r"(?i)(?<![a-z])(?<!to[ _-])(?<!by[ _-])date(?![a-z])")
+_NINES = re.compile(r"-9{2,}(\.9+)?|9{4,}(\.9+)?|999\.9+")
+_CODE = re.compile(r"[A-Z]{2,5}")
 _RANGE = re.compile(r"\d+ ?([-–] ?\d+|\+)")
 
 
 class Column:
-    """Its readings are, for each distinct cell, its value under each convention that allows it."""
+    """Its readings are, for each distinct cell, its value under each convention that allows it.
+
+    `missing` holds the marks of a missing value that the user gave, beside the usual ones.
+    """
 
     def __init__(
         self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: frozenset[str]
     ):
         self.name, self._cells, self._lines = name, cells, lines
         codes = {value for mark in missing for value in number_readings(mark).values()}
-        self._present = [
+        written = [
             cell
             for cell in dict.fromkeys(cells)
             if str(cell).casefold() not in missing and not _is_code(cell, codes)
         ]
+        self._marks = [cell for cell in written if str(cell).casefold() in MISSING]
+        self._present = [cell for cell in written if str(cell).casefold() not in MISSING]
         self.kind, self._readings = "number", {cell: _as_number(cell) for cell in self._present}
         if _NAMES_A_DATE.search(name) or name.casefold() == "month":
             months = {cell: month_readings(cell) for cell in self._present}
@@ -49,6 +62,8 @@ class Column:
         are_weeks = self.names_months and not all(self._readings.values())  # such as 2020-13
         if are_weeks or (self.kind == "date" and any(map(ends_of, self._present[:10]))):
             self.kind, self._readings = "text", {}
+        if not self._present and any(map(may_be_label, self._marks)):
+            self.kind = "text"
 
     @property
     def conventions(self) -> set[Any]:
@@ -65,7 +80,10 @@ class Column:
         return any(mark in str(cell) for cell in self._present)
 
     def as_text(self) -> Any:
-        present = set(self._present)
+        present = {*self._present, *filter(may_be_label, self._marks)}
+        codes = [bool(_CODE.fullmatch(str(cell))) for cell in present]
+        if "NA" in self._marks and 2 * sum(codes) >= len(codes):  # Namibia, or North America
+            present.add("NA")
         return pd.Series([str(cell) if cell in present else np.nan for cell in self._cells])
 
     def values(self, chosen: Any, hints: set[Any]) -> Any:
@@ -116,7 +134,36 @@ class Column:
                     f"Settle it with {option}"
                 )
             by_cell[cell] = meanings.pop()
+        if self.kind == "number":
+            by_cell = self._without_codes(by_cell)
         return self._series(by_cell)
+
+    def _without_codes(self, numbers: dict[Any, float]) -> dict[Any, float]:
+        """Nines that lie far from every other value, as -999 does, stand for a missing one."""
+        for cell in self._marks:
+            if cell.casefold() in ("nil", "none") and cell != "None":  # which is Python's
+                advice = f"If it means 0, write 0; if not, pass missing=[{cell!r}]"
+                self._doubt(cell, f"is read as missing. {advice}")
+        nines = {cell: x for cell, x in numbers.items() if _NINES.fullmatch(f"{x:.12g}")}
+        rest = [x for cell, x in numbers.items() if cell not in nines] if nines else []
+        for cell, x in nines.items():
+            if x < 3 * min([0, *rest]):
+                del numbers[cell]
+                self._doubt(
+                    cell,
+                    f"is read as missing. Say so with missing=[{x:.12g}]; or, if it is a real "
+                    f"value, pass text=[{self.name!r}] and convert the column yourself",
+                )
+            elif len(rest) > 2 and x > 10 * max(map(abs, rest)):
+                self._doubt(
+                    cell,
+                    "is read as a number, but is far above the rest. If it marks a missing "
+                    f"value, pass missing=[{x:.12g}]",
+                )
+        return numbers
+
+    def _doubt(self, cell: Any, reading: str) -> None:
+        warn(f"On {self._where(cell)} {reading}.", DataWarning)
 
     def _series(self, by_cell: Mapping[Any, Any]) -> Any:
         if self.kind == "number" and by_cell and _NAMES_A_DATE.search(self.name):

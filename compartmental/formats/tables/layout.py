@@ -9,13 +9,13 @@ from itertools import pairwise
 from typing import Any
 
 from compartmental.errors import DataError, DataWarning
-from compartmental.formats.tables.cells import MISSING, is_value, tidy
+from compartmental.formats.tables.cells import MISSING, is_value, may_be_label, tidy
 from compartmental.formats.tables.sources import Row
 
 _SAMPLE = 200
 
 
-def find_table(raw: list[Row], header: int | None) -> tuple[list[str], list[Row]]:
+def find_table(raw: list[Row], header: int | None, row_names: bool) -> tuple[list[str], list[Row]]:
     """The columns' names, which are empty where there are none, and the rows below them."""
     rows = [Row(line, [tidy(cell) for cell in cells]) for line, cells in raw]
     rows = [row for row in rows if _filled(row) and (row.line == header or not _is_comment(row))]
@@ -31,22 +31,15 @@ def find_table(raw: list[Row], header: int | None) -> tuple[list[str], list[Row]
     if len(rows) <= first + has_names:
         raise DataError("it has no rows of data")
     names = [_as_name(cell) for cell in rows[first].cells] if has_names else []
-    body = [
-        row
-        for row in rows[first + has_names :]
-        if not (has_names and row.cells == rows[first].cells)
-    ]
+    headings = _spelling(rows[first]) if has_names else None  # files that were joined repeat them
+    body = [row for row in rows[first + has_names :] if _spelling(row) != headings]
     if len(rows[first].cells) > 1:
-        body = [
-            row for row in body if any(str(cell).casefold() not in MISSING for cell in row.cells)
-        ]
+        body = [row for row in body if not all(map(_is_void, row.cells))]
     body = _without_footer(body)
     if not body:
         raise DataError("it has no rows of data")
     width = len(names) or len(body[0].cells)
-    if has_names and all(
-        len(row.cells) == width + 1 and row.cells[0] and not is_value(row.cells[0]) for row in body
-    ):
+    if has_names and _has_row_names(body, width, row_names):
         names, width = ["", *names], width + 1  # R writes no heading over its row names
     exact = 2 * sum(len(row.cells) == width for row in body) > len(body)
     for line, cells in body:
@@ -63,6 +56,29 @@ def find_table(raw: list[Row], header: int | None) -> tuple[list[str], list[Row]
     if len(kept) < width:
         body = [Row(line, [cells[at] for at in kept]) for line, cells in body]
     return [names[at] for at in kept], body
+
+
+def _has_row_names(body: list[Row], width: int, is_stated: bool) -> bool:
+    """Whether every row begins with a cell that has no heading."""
+    if any(len(row.cells) != width + 1 or row.cells[0] == "" for row in body):
+        return False
+    if is_stated or all(row.cells[-1] == "" for row in body):  # or each ends with a separator
+        return is_stated
+    if not any(is_value(row.cells[0]) for row in body):
+        return True
+    raise DataError(
+        f"line {body[0].line} has {width + 1} cells, as has every row, but there are {width} "
+        "headings. If the first cell is a row name, as R writes them, pass row_names=True. If "
+        "not, add the heading that is missing, or put quotes round values that hold the separator"
+    )
+
+
+def _spelling(row: Row) -> list[str]:
+    return [str(cell).casefold() for cell in row.cells if cell != ""]
+
+
+def _is_void(cell: Any) -> bool:
+    return str(cell).casefold() in MISSING and not may_be_label(cell)
 
 
 def _filled(row: Row) -> list[int]:

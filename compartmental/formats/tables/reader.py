@@ -5,21 +5,26 @@ from __future__ import annotations
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from compartmental.errors import DataError, listed, unknown_name
+from compartmental.errors import DataError, DataWarning, listed, unknown_name, warn
 from compartmental.files import PathLike, read_file
-from compartmental.formats.tables.cells import MISSING
 from compartmental.formats.tables.columns import Column
 from compartmental.formats.tables.layout import find_table
-from compartmental.formats.tables.sources import MOST_BYTES, text_rows, workbook_rows
+from compartmental.formats.tables.sources import MOST_BYTES, text_rows
+from compartmental.formats.tables.workbooks import workbook_rows
 
 
 class Table(pd.DataFrame):  # type: ignore[misc]
     """A DataFrame whose columns can be asked for in any letter case."""
+
+    @property
+    def _constructor(self) -> type[Table]:
+        return Table  # so that a selection of its rows is one too
 
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(
@@ -46,6 +51,7 @@ def read_table(
     missing: Iterable[str | float] = (),
     text: Iterable[str] = (),
     keep_case: bool = False,
+    row_names: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or xlsx file of up to 50 MB and 5 million cells, however it was saved.
 
@@ -60,6 +66,7 @@ def read_table(
         missing: More marks of a missing value, such as -999.
         text: Columns to keep as text.
         keep_case: Column names are put in lower case, and found in any, unless this is true.
+        row_names: Whether each row begins with a name that has no heading, as R writes them.
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', but got {decimal!r}.")
@@ -75,11 +82,9 @@ def read_table(
             rows, separator = workbook_rows(data, sheet), ""
         else:
             rows, separator = text_rows(data, encoding, separator)
-        written, body = find_table(rows, header)
-        written = [name or (f"column {at + 1}") for at, name in enumerate(written)]
-        if repeated := [name for name, count in Counter(written).items() if count > 1]:
-            raise DataError(f"more than one column is called {listed(repeated)}. Rename one")
-        absent = MISSING | {str(mark).casefold() for mark in _several(missing)}
+        written, body = find_table(rows, header, row_names)
+        written = _distinct([name or f"column {at + 1}" for at, name in enumerate(written)])
+        absent = frozenset(str(mark).casefold() for mark in _several(missing))
         lines, by_column = (
             [row.line for row in body],
             zip(*[row.cells for row in body], strict=True),
@@ -98,6 +103,21 @@ def read_table(
     table.attrs["written"] = dict(zip(names, written, strict=True))
     table.attrs["months"] = [n for n, c in zip(names, columns, strict=True) if c.names_months]
     return table
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Each use of a repeated name is numbered, so that the bare name picks none of them."""
+    uses, taken = Counter(names), set(names)
+    distinct, changed = [], []
+    for name in names:
+        if uses[name] > 1:
+            name = next(new for k in count(1) if (new := f"{name} ({k})") not in taken)
+            taken.add(name)
+            changed.append(name)
+        distinct.append(name)
+    if changed:
+        warn(f"Some columns share a name, so they are called {listed(changed, 6)}.", DataWarning)
+    return distinct
 
 
 def _interpret(

@@ -1,4 +1,4 @@
-"""From a file's bytes to rows of cells."""
+"""From a text file's bytes to rows of cells."""
 
 from __future__ import annotations
 
@@ -7,15 +7,11 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from itertools import dropwhile, islice
 from typing import Any, NamedTuple
 
-from compartmental.errors import DataError, DataWarning, listed, require, warn
+from compartmental.errors import DataError, DataWarning, warn
 
 MOST_BYTES, MOST_CELLS = 50_000_000, 5_000_000
 _SEPARATORS = "\t;|,"
@@ -39,7 +35,7 @@ class Row(NamedTuple):
 
 def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple[list[Row], str]:
     """The rows of a text file, and what separates their cells."""
-    text = _composed(_decode(data, encoding).lstrip("\ufeff").rstrip("\x1a"))
+    text = composed(_decode(data, encoding).lstrip("\ufeff").rstrip("\x1a"))
     if "\0" in text:
         raise DataError("it is not text. If it is in an unusual encoding, name that with encoding=")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
@@ -47,7 +43,7 @@ def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple
     if separator is not None and len(separator) != 1:
         raise DataError(f"separator must be one character, but got {separator!r}")
     separator = separator or _separator(text[:200_000])
-    _check_cells(text.count(separator) + max(text.count("\n"), text.count("\r")))
+    check_cells(text.count(separator) + max(text.count("\n"), text.count("\r")))
     reader = _reader(text, separator)
     rows: list[Row] = []
     line = 1
@@ -62,10 +58,20 @@ def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"line {line} cannot be split into cells: {error}") from None
+    _head_row_names(rows, text)
     return rows, separator
 
 
-def _composed(text: str) -> str:
+def _head_row_names(rows: list[Row], text: str) -> None:
+    """R writes its row numbers in quotes, with no heading. They are given an empty one."""
+    if named := len(re.findall(r'(?m)(?:^|(?<=\r))"\d+"', text)):
+        filled = [row.cells for row in rows if row.cells]
+        above, body = filled[:-named], filled[-named:]
+        if above and all(len(x) == len(above[-1]) + 1 and x[0].isdigit() and x[-1] for x in body):
+            above[-1].insert(0, "")
+
+
+def composed(text: str) -> str:
     """macOS can store an accent apart from its letter, where a typed name has them as one."""
     return unicodedata.normalize("NFC", text)
 
@@ -80,6 +86,7 @@ def _holds_rows(lines: list[str], separator: str, width: int) -> bool:
 def _reader(text: str, separator: str) -> Any:
     if separator == " ":
         text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
+        text = re.sub(r'\\"(?![ \r\n])|\\"(?=[^"\r\n]*[^ "\r\n]")', '""', text)  # R's escape
     return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
 
 
@@ -95,6 +102,8 @@ def _separator(sample: str) -> str:
     def agreement(separator: str) -> int:
         return max(Counter(w for w in widths(separator) if w > 1).values(), default=0)
 
+    if re.match(r'\s*"[^"\r\n]*"( +"[^"\r\n]*")+ *[\r\n]', sample):
+        return " "  # R's write.table, whatever its labels hold
     best, lines = max(_SEPARATORS, key=agreement), len(widths("\t"))
     if best == ",":
         # Decimal commas can be more regular than the real separator, if there is a title.
@@ -104,7 +113,9 @@ def _separator(sample: str) -> str:
         if all(re.fullmatch(r"\s*([-+]?[\d.' ]+(,\d+)*)?\s*", line) for line in body):
             return "\v"  # one column of numbers, whose commas are their own
     if agreement(best) <= (lines > 2):
-        spaced = agreement(" ") == lines > 1
+        first, *later = widths(" ") or [0]
+        has_row_names = set(later) == {first + 1} and (first > 1 or sample.startswith('"'))
+        spaced = agreement(" ") == lines > 1 or has_row_names
         if spaced and not _is_aligned(sample):
             raise DataError(
                 "its spaces are ambiguous: they could separate columns or thousands. Pass "
@@ -153,84 +164,6 @@ def _decode(data: bytes, encoding: str | None) -> str:
     return text
 
 
-def workbook_rows(data: bytes, sheet: str | int | None) -> list[Row]:
-    openpyxl = require("openpyxl", "excel")
-    try:
-        entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        if sum(entry.file_size for entry in entries) > 4 * MOST_BYTES:
-            raise DataError(f"it unpacks to more than the limit of {4 * MOST_BYTES // 10**6} MB")
-        if any(entry.compress_type not in (0, zipfile.ZIP_DEFLATED) for entry in entries):
-            raise ValueError("it has an unusual compression")  # whose size zipfile cannot limit
-        with _openpyxl_silenced():
-            books = [
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=v)
-                for v in (True, False)
-            ]
-            title = _choose_sheet(books[0], sheet)
-            rows = _sheet_rows(books[0][title])
-            has_gaps = any(None in row.cells for row in rows)
-            formulas = _sheet_rows(books[1][title]) if has_gaps else []
-    except DataError:
-        raise
-    except Exception as error:  # a damaged workbook can fail in any of openpyxl's parsers
-        raise DataError(
-            f"it is not a workbook that can be read ({error}). Save it as xlsx or CSV"
-        ) from None
-    for row, written in zip(rows, formulas, strict=False):
-        if lost := [
-            w for value, w in zip(row.cells, written.cells, strict=False) if value is None and w
-        ]:
-            raise DataError(
-                f"line {row.line} has the formula {lost[0]} with no stored "
-                "result. Open the workbook "
-                "in a spreadsheet program and save it again"
-            )
-    return rows
-
-
-@contextmanager
-def _openpyxl_silenced() -> Iterator[None]:
-    """It warns of styles and other parts that are not read.
-
-    One filter is put in and taken out, since restoring the whole list would undo other threads'.
-    """
-    filters: Any = warnings.filters
-    filters.insert(0, entry := ("ignore", None, Warning, re.compile(r"openpyxl\b"), 0))
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            filters.remove(entry)
-
-
-def _choose_sheet(book: Any, sheet: str | int | None) -> str:
-    titles: list[str] = [each.title for each in book.worksheets]
-    if sheet is not None:
-        by_key = dict(enumerate(titles)) | {title.casefold(): title for title in titles}
-        if (key := sheet.casefold() if isinstance(sheet, str) else sheet) not in by_key:
-            raise DataError(f"it has no sheet {sheet!r}. Its sheets are {listed(titles)}")
-        return by_key[key]
-
-    def filled_rows(title: str) -> int:
-        book[title].reset_dimensions()
-        rows = islice(book[title].iter_rows(values_only=True), 100)
-        return sum(any(re.fullmatch(r"[-+\d.,' e]+", str(cell)) for cell in row) for row in rows)
-
-    with_data = [title for title in titles if filled_rows(title) > 1] or titles[:1]
-    if len(with_data) > 1:
-        raise DataError(f"several sheets hold data ({listed(with_data)}). Choose one with sheet=")
-    return with_data[0]
-
-
-def _sheet_rows(sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # some programs write them wrongly
-    rows, count = [], 0
-    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        _check_cells(count := count + len(cells) + 1)
-        rows.append(Row(line, [_composed(c) if isinstance(c, str) else c for c in cells]))
-    return rows
-
-
-def _check_cells(count: int) -> None:
+def check_cells(count: int) -> None:
     if count > MOST_CELLS:
         raise DataError(f"it has more than the limit of {MOST_CELLS:,} cells")
