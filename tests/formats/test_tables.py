@@ -1,5 +1,6 @@
 import datetime as dt
 import io
+import re
 import zipfile
 
 import openpyxl
@@ -238,3 +239,112 @@ def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
 def test_accents_stored_apart_from_their_letters_match_typed_names(tmp_path):
     (path := tmp_path / "mac.csv").write_text("re\u0301gion,n\nGene\u0300ve,1\nBern,2\n", "utf-8")
     assert list(cm.read_table(path)["région"]) == ["Genève", "Bern"]
+
+
+def cells_of(column):
+    return [None if pd.isna(cell) else cell for cell in column]
+
+
+@pytest.mark.parametrize("separator", " \t,;")
+@pytest.mark.parametrize("row_names", [("1", "2", "3"), ("12", "7", "30"), ("a", "b", "c"), None])
+def test_what_r_writes(tmp_path, separator, row_names):
+    rows = [['"Kisumu, town"', "500"], ['"NA"', "NA"], ['"a b"', "600"]]
+    if row_names:
+        rows = [[f'"{name}"', *row] for name, row in zip(row_names, rows, strict=True)]
+    table = read(tmp_path, "\n".join(map(separator.join, [['"site"', '"n"'], *rows])) + "\n")
+    assert cells_of(table["n"].dropna()) == [500, 600]
+    assert cells_of(table["site"].dropna()) == ["Kisumu, town", "a b"]
+
+
+@pytest.mark.parametrize("separator", " \t,")
+def test_a_row_name_with_no_quotes_could_be_a_column_with_no_heading(tmp_path, separator):
+    content = "day cases\n1 7 3\n2 14 8\n3 21 28\n".replace(" ", separator)
+    with pytest.raises(cm.DataError, match="line 2 has 3 cells.*row_names=True.*add the heading"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, row_names=True)["cases"].tolist() == [3, 8, 28]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('"x"\n"1" 3\n"2" 8\n"3" 9\n', [3, 8, 9]),
+        ('"x" "n"\n"1" "the \\"old\\" ward" 3\n"2" "b" 8\n', ['the "old" ward', "b"]),
+        ('"Cases"\n"x","n"\n"1",5\n"2",6\n"3",7', [1, 2, 3]),
+        ("x,n\nA,3,\nB,4,\nC,5,", ["A", "B", "C"]),
+        ("x,n\nNC,1\nND,NA\nNE,3\n,4", ["NC", "ND", "NE", None]),
+        ("x,n\nND,1\nND,2", ["ND", "ND"]),
+        ("x,n\nZA,1\nNA,2\nBW,3\nn/a,4", ["ZA", "NA", "BW", None]),
+        ("x,n\nmale,1\nNA,2\nunknown,3\nfemale,4", ["male", None, "unknown", "female"]),
+        ("x,n\nNan,1\nPhrae,2\nNaN,3", ["Nan", "Phrae", None]),
+        ("n,x\n1,5\n2,ND\n3,NA\n4,7", [5, None, None, 7]),
+        ("n,x\n1,-120\n2,-99\n3,40", [-120, -99, 40]),
+        ("n,x\n1,1013.2\n2,999.9\n3,1001\n4,998", [1013.2, 999.9, 1001, 998]),
+        ("n,x\n1,5\n2,6\nN,X,\n3,7\n4,8\n5,9", [5, 6, 7, 8, 9]),
+        ("n,x\n1,０．５\n2,－２", [0.5, -2]),
+        ("x,n\nNew\xa0York,1\nNew York,2", ["New York", "New York"]),
+        ("x,n\n4-Mar-20,1\n2020-Mar-05,2\n6 Mar 2020 00:00,3", march(4, 5, 6)),
+    ],
+)
+def test_labels_and_numbers_keep_their_meaning(tmp_path, content, expected):
+    assert cells_of(read(tmp_path, content)["x"]) == expected
+
+
+@pytest.mark.parametrize(
+    "span", ["6-12 Jan 2020", "6–12 Jan 20", "Jan 6-12 2020", "6-12 Jan", "Jan 6-12", "6/12 Jan"]
+)
+def test_a_range_of_days_stays_text(tmp_path, span):
+    assert read(tmp_path, f"week,n\n{span},1\n{span},2\n")["week"].tolist() == [span, span]
+
+
+@pytest.mark.parametrize(
+    ("mark", "value"),
+    [
+        ("-999", None),
+        ("−999", None),
+        ("-99.9", None),
+        ("-9999.0", None),
+        ("nil", None),
+        ("9999", 9999),
+    ],
+)
+def test_a_code_for_a_missing_value_is_warned_of_until_it_is_named(tmp_path, mark, value):
+    content = f"day,rain\n1,3.5\n2,{mark}\n3,0\n4,-2\n"
+    with pytest.warns(cm.DataWarning, match="line 3, column 'rain'.*missing="):
+        assert cells_of(read(tmp_path, content)["rain"]) == [3.5, value, 0, -2]
+    assert cells_of(read(tmp_path, content, missing=[mark])["rain"]) == [3.5, None, 0, -2]
+
+
+def test_columns_that_share_a_name_are_numbered(tmp_path):
+    with pytest.warns(cm.DataWarning, match=r"'Hill \(1\)', 'Hill \(2\)'"):
+        table = read(tmp_path, "Day,Hill,Lake,Hill\n1,3,10,4\n2,5,12,6\n")
+    assert "Hill" not in table
+    assert table[table["Day"] == 2][["Hill (1)", "Lake", "Hill (2)"]].values.tolist() == [
+        [5, 12, 6]
+    ]
+
+
+def rewritten(book, *changes):
+    with (
+        zipfile.ZipFile(io.BytesIO(book)) as old,
+        zipfile.ZipFile(packed := io.BytesIO(), "w") as new,
+    ):
+        for name in old.namelist():
+            part = old.read(name)
+            for pattern, replacement in changes:
+                part = re.sub(pattern, replacement, part)
+            new.writestr(name, part)
+    return packed.getvalue()
+
+
+def test_a_strict_workbook_with_a_formula_whose_result_is_empty(tmp_path):
+    book = rewritten(
+        workbook([*ROWS[:3], [DAYS[2], 0, -2]]),
+        (rb'<c r="B4".*?</c>', b'<c r="B4" t="str"><f>IF(D4="","",D4)</f><v></v></c>'),
+        (rb'<c r="A2".*?</c>', b'<c r="A2" t="d"><v>2020-01-05</v></c>'),
+        (rb"<workbook ", b'<workbook conformance="strict" '),
+        (
+            rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006",
+            rb"purl.oclc.org/ooxml/\1",
+        ),
+    )
+    pd.testing.assert_frame_equal(read(tmp_path, book), EXPECTED)

@@ -15,11 +15,9 @@ MISSING = frozenset(
 )
 _WORDS = frozenset({"nd", "nan", "none", "nil", "missing", "unknown"})
 """These mark a missing number, but are labels among labels: North Dakota, or Nan in Thailand."""
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
-_SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
-)
-_SPELLINGS |= {0xFF10 + digit: str(digit) for digit in range(10)}  # full-width digits
+_INVISIBLE = str.maketrans("\xa0\u202f\u2009", "   ", "\u200b\u200e\u200f\u2060\ufeff")
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'"})
+_SPELLINGS |= {0xFEE0 + ord(mark): mark for mark in "0123456789.,+-%"}  # their full-width forms
 
 
 def _pattern(decimal: str, other: str) -> re.Pattern[str]:

@@ -8,10 +8,11 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from itertools import dropwhile, islice
+from itertools import dropwhile, islice, takewhile
 from typing import Any, NamedTuple
 
 from compartmental.errors import DataError, DataWarning, warn
+from compartmental.formats.tables.cells import number_readings
 
 MOST_BYTES, MOST_CELLS = 50_000_000, 5_000_000
 _SEPARATORS = "\t;|,"
@@ -37,7 +38,11 @@ def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple
     """The rows of a text file, and what separates their cells."""
     text = composed(_decode(data, encoding).lstrip("\ufeff").rstrip("\x1a"))
     if "\0" in text:
-        raise DataError("it is not text. If it is in an unusual encoding, name that with encoding=")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"line {line} holds a NUL character, so it is not text. If the file is in an unusual "
+            "encoding, name that with encoding="
+        )
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     if separator is not None and len(separator) != 1:
@@ -63,12 +68,21 @@ def text_rows(data: bytes, encoding: str | None, separator: str | None) -> tuple
 
 
 def _head_row_names(rows: list[Row], text: str) -> None:
-    """R writes its row numbers in quotes, with no heading. They are given an empty one."""
-    if named := len(re.findall(r'(?m)(?:^|(?<=\r))"\d+"', text)):
-        filled = [row.cells for row in rows if row.cells]
-        above, body = filled[:-named], filled[-named:]
-        if above and all(len(x) == len(above[-1]) + 1 and x[0].isdigit() and x[-1] for x in body):
-            above[-1].insert(0, "")
+    """R writes its row names in quotes, with no heading. They are given an empty one."""
+    filled = [row for row in rows if row.cells]
+    body = list(takewhile(lambda row: len(row.cells) == len(filled[-1].cells), filled[::-1]))
+    if len(body) == len(filled) or len(head := filled[-len(body) - 1].cells) + 1 != len(
+        body[0].cells
+    ):
+        return
+    lines, first = re.split(r"\r\n?|\n", text), body[-1]
+    # Below a title, the first of these rows is the heading, which may have years in quotes.
+    is_data = first.cells[0].isdigit() or any(
+        (cell == "NA" or number_readings(cell)) and f'"{cell}"' not in lines[first.line - 1]
+        for cell in first.cells
+    )
+    if is_data and all(lines[row.line - 1].startswith('"') and row.cells[-1] for row in body):
+        head.insert(0, "")
 
 
 def composed(text: str) -> str:
