@@ -1,8 +1,10 @@
 import json
 import math
 import pickle
+import re
 import runpy
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -55,7 +57,10 @@ def test_the_refit_of_malaria_deaths_and_its_projections(malaria):
     printed, table = malaria
     misses = printed.simulate(times=range(20))["deaths"] / table["deaths"] - 1
     assert math.sqrt((misses**2).mean()) == pytest.approx(0.63, abs=0.005)
-    fit = printed.with_values(p_e=0.55).fit(table, free=["delta_h", "nu_h", "gamma_h"], **DEATHS)
+    with pytest.warns(cm.FitWarning, match="'deaths' are correlated"):  # they are smooth estimates
+        fit = printed.with_values(p_e=0.55).fit(
+            table, free=["delta_h", "nu_h", "gamma_h"], **DEATHS
+        )
     assert list(fit.values.values()) == pytest.approx([0.0031608, 0.210874, 0.072876], rel=1e-4)
     assert fit.noise["deaths"] == pytest.approx(0.0151, abs=5e-5)
     for scenario, expected in ((None, 217_878), (better_drug, 84_430)):
@@ -63,14 +68,15 @@ def test_the_refit_of_malaria_deaths_and_its_projections(malaria):
         low, high = projection.band("deaths")
         assert low[0] < projection["deaths"][0] == pytest.approx(expected, rel=1e-4)
         assert expected < high[0] < 1.5 * expected
-    assert "do not pin down" in projection.warnings[0]
+    assert "do not pin down" in projection.warnings[-1]
 
 
 def test_freeing_six_parameters_is_warned_of(malaria):
     printed, table = malaria
     free = ["delta_h", "nu_h", "gamma_h", "alpha_h", "r_h", "rho_h"]
-    with pytest.warns(cm.FitWarning, match="Not identified by the data.*'r_h'"):
+    with pytest.warns(cm.FitWarning):
         fit = printed.with_values(p_e=0.55).fit(table, free=free, **DEATHS)
+    assert any(re.match("Not identified by the data.*'r_h'", each) for each in fit.warnings)
     low, high = fit.project(times=[2035], scenario=better_drug, samples=60).band("deaths")
     assert high[0] > 3 * low[0]
 
@@ -132,15 +138,17 @@ NOISY = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::compartmental.FitWarning")
 @pytest.mark.parametrize("noise", NOISY)
-def test_intervals_cover_the_truth_about_95_times_in_100(noise):
-    random, covered = np.random.default_rng(0), []
+def test_intervals_cover_the_truth_about_95_times_in_100_with_few_false_alarms(noise):
+    random, covered, alarms = np.random.default_rng(0), [], 0
     for _ in range(200):
         name, data = NOISY[noise](random)
-        intervals = fitted(data, name, noise=noise, starts=1).intervals
+        with warnings.catch_warnings(action="ignore", category=cm.FitWarning):
+            fit = fitted(data, name, noise=noise, starts=1)
+        intervals, alarms = fit.intervals, alarms + bool(fit.warnings)
         covered += [intervals[n][0] < x < intervals[n][1] for n, x in sir().values.items()]
     assert 0.915 <= np.mean(covered) <= 0.98
+    assert alarms <= stats.binom.ppf(0.995, 200, 0.01)
 
 
 def test_count_likelihoods_are_scipys():
@@ -159,8 +167,9 @@ def test_count_likelihoods_are_scipys():
 
 def test_bounds_confounding_and_impatience_are_warned_of():
     _, data = NOISY["normal"](np.random.default_rng(0))
-    with pytest.warns(cm.FitWarning, match="'beta' is on its bound, 0.25"):
-        fitted(data, bounds={"beta": (0.1, 0.25)})
+    with pytest.warns(cm.FitWarning):
+        fit = fitted(data, bounds={"beta": (0.1, 0.25)})
+    assert "'beta' is on its bound, 0.25" in fit.warnings[0]
     with pytest.warns(cm.FitWarning, match="Not identified by the data: 'beta', 'c'\\."):
         fit = fitted(
             data, model=GUESS.scale("beta", cm.Parameter("c", 1)), free=["beta", "c", "gamma"]
@@ -254,7 +263,7 @@ def test_the_example_runs_on_synthetic_data(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_a_scenario_may_change_what_was_fitted(scenario):
-    fit = fitted(TRUTH["I"] * (1 + 0.01 * np.cos(DAYS)))
+    fit = fitted(TRUTH["I"] * (1 + 0.01 * np.cos(DAYS)), noise="relative")
     expected = scenario(fit.model).simulate(31)["I"][-1]
     assert fit.project(31, scenario=scenario, samples=10)["y"][-1] == pytest.approx(
         expected, rel=1e-5

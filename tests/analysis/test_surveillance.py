@@ -1,6 +1,7 @@
 """Tables as agencies publish them, made from an SIR model that SciPy solves by itself."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import compartmental as cm
 from compartmental.cli import app
 
 pytestmark = pytest.mark.filterwarnings("error::compartmental.FitWarning")
+MISFIT = partial(pytest.warns, cm.FitWarning, match="The residuals of")
 MODEL = sir(time_unit="days").with_initial(S=99_990, I=10).with_values(beta=0.25)
 AGES = cm.Strata.ages([0, 5])
 DAYS = np.arange(7.0, 92, 7)
@@ -151,7 +153,10 @@ def test_times_that_the_table_does_not_settle_are_refused(columns, message):
 def test_readings_that_were_assumed_are_warned_of_with_their_option():
     dated = MODEL.with_details(start_date="2020-01-05")
     table = {"year": [2020] * len(DAYS), "week": range(2, 2 + len(DAYS)), "n": CASES}
-    with pytest.warns(cm.FitWarning, match="ISO week, from 2020-01-06.*2020-01-05.*cdc_week"):
+    with (
+        pytest.warns(cm.FitWarning, match="ISO week, from 2020-01-06.*2020-01-05.*cdc_week"),
+        MISFIT(),
+    ):
         fit_of(table, model=dated, time=["year", "week"], noise="normal")
     fit = fit_of(table, model=dated, time=["year", "week"], period="cdc_week")
     assert fit.values["beta"] == pytest.approx(0.3)
@@ -226,7 +231,7 @@ def test_a_running_total_is_fitted_by_its_rises():
     )
     table = {"t": DAYS, "n": data.cumsum()}
     assert fit_of(table, cm.Cumulative("S->I")).values["beta"] == pytest.approx(beta, rel=1e-6)
-    with pytest.warns(cm.FitWarning, match="'n' never falls.*Cumulative"):
+    with pytest.warns(cm.FitWarning, match="'n' never falls.*Cumulative"), MISFIT():
         fit_of(table, noise="normal")
 
 
@@ -248,7 +253,7 @@ def test_a_long_table_is_matched_with_strata():
     fit = fit_of(table, model=MODEL.stratify(ages), by="age")
     assert fit.values["beta"] == pytest.approx(0.3)
     assert set(fit.residuals["series"]) == {"n[0-14]", "n[15+]"}
-    with pytest.warns(cm.FitWarning, match="2 rows for t 7, which differ in 'age'"):
+    with pytest.warns(cm.FitWarning, match="2 rows for t 7, which differ in 'age'"), MISFIT():
         fit_of(table, noise="normal")
     with pytest.raises(cm.ModelError, match="no strata"):
         fit_of(table, by="age")

@@ -31,6 +31,11 @@ class Noise:
         floor = 1e-9 * np.abs(data / self.deviation(mean, data, 1.0)).max()
         return float(max(np.sqrt(np.mean(self.residuals(mean, data, 1.0) ** 2)), floor, 1e-150))
 
+    def candidates(self, best: float) -> tuple[Array, Array]:
+        """Spreads that cover all that the data may allow, and the weight of each beforehand."""
+        steps = np.sinh(np.linspace(-4, 5, 300)) / 15  # finest near the best
+        return best * np.exp(steps), np.gradient(steps)
+
     def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
         scale = self.deviation(mean, data, spread)
         return float(
@@ -72,6 +77,9 @@ class Poisson(Noise):
     def best_spread(self, mean: Array, data: Array) -> float:
         return 1.0
 
+    def candidates(self, best: float) -> tuple[Array, Array]:
+        return np.ones(1), np.ones(1)
+
     def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
         mean = _positive(mean)
         return float((special.xlogy(data, mean) - mean - special.gammaln(data + 1)).sum())
@@ -102,6 +110,11 @@ class NegativeBinomial(Poisson):
             options={"xatol": 1e-6},
         )
         return float(np.exp(found.x))
+
+    def candidates(self, best: float) -> tuple[Array, Array]:
+        """The weights are even in 1 / sqrt(size) up to about 1, so Poisson counts are one end."""
+        sizes = np.exp(np.linspace(-5, 16, 400))
+        return sizes, 1 / (1 + np.sqrt(sizes))
 
     def log_likelihood(self, mean: Array, data: Array, spread: float) -> float:
         mean = _positive(mean)

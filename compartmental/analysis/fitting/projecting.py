@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from compartmental.analysis.fitting.future_data import FutureData, likely_spreads
 from compartmental.analysis.fitting.likelihood import differences
 from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.result import Projection
@@ -27,12 +30,17 @@ from compartmental.formats.tables.clock import Clock
 from compartmental.intervention import Intervention
 
 _WIDER, _MOST_ASSUMED = 5.0, 100
+_MONTHS = 1, 3, 12  # in a month, a quarter and a year
 
 
 class Projector:
     def __init__(self, uncertainty: Uncertainty, clock: Clock, seed: int | None) -> None:
         self._uncertainty, self._clock, self._seed = uncertainty, clock, seed
         self._draws: dict[int, list[Array]] = {}
+        self.spreads: Callable[[int], Array] = partial(
+            likely_spreads, uncertainty.problem, uncertainty.best
+        )
+        """For so many draws, a row each with the size of every series' noise."""
 
     def __call__(
         self,
@@ -77,10 +85,11 @@ class Projector:
         # Scenarios share their draws, so that a difference between two is not noise.
         if (count := as_count(samples, "samples", least=10)) not in self._draws:
             self._draws[count] = self._uncertainty.draws(count, np.random.default_rng(self._seed))
-        paths = []
-        for values in self._draws[count]:
+        paths, kept = [], []
+        for at, values in enumerate(self._draws[count]):
             with suppress(CompartmentalError):
                 paths.append(predict(values))
+                kept.append(at)
         if 2 * len(paths) < count:
             raise SolverError(
                 f"Only {len(paths)} of {count} draws could be run, too few for a band."
@@ -104,6 +113,12 @@ class Projector:
                 each.column: (clock.to_data(each.times), each.plotted) for each in problem.series
             },
             time_name=clock.name,
+            future={
+                each.column: FutureData(each, noise, spreads, self._seed)
+                for each, noise, spreads in zip(
+                    problem.series, problem.noises, self.spreads(count)[kept].T, strict=True
+                )
+            },
         )
 
     def _commutes(self, scenario: Any, changed: Core, end: float) -> bool:
@@ -158,7 +173,7 @@ class Projector:
             )
 
         free = list(range(len(best.values)))
-        base = spread(free).clip(1e-300)
+        base = spread(free).clip(1e-100)
         ratios = {
             name: (spread([*free, at]) / base).max() for at, name in enumerate(fixed, len(free))
         }
@@ -169,15 +184,25 @@ class Projector:
         fitted = {each.column: each for each in self._uncertainty.problem.series}
         series = []
         for name in fitted if show is None else names_in(show):
-            each, width = fitted.get(name), None
+            each, since = fitted.get(name), None
             if each is not None and each.since is not None:
-                width = float(np.median(each.times - each.since))
+                since = np.maximum(self._beginnings(each.since, each.times, grid), 0)
             elif each is None and isinstance(model.select(name)[0], Flow):
-                width = np.inf  # a flow that was not observed is shown as its running total
-            since = None if width is None else np.maximum(grid - width, 0)
+                since = np.zeros_like(grid)  # a flow that was not observed is a running total
             source, delay = (name, None) if each is None else (each.name, each.delay)
             series.append(Series(name, source, grid, since, grid, delay))
         return series
+
+    def _beginnings(self, since: Array, times: Array, grid: Array) -> Array:
+        """Where counts cover calendar months, the count up to 1 March covers February alone."""
+        clock = self._clock
+        for months in _MONTHS if clock.has_dates else ():
+            length = pd.DateOffset(months=months)
+            firsts, lasts = (clock.to_data(x).round("s") for x in (since, times))
+            if (firsts + length == lasts).all():
+                begun = clock.to_data(grid).round("s") - length
+                return np.array([clock.to_model(date) for date in begun])
+        return grid - float(np.median(times - since))
 
 
 def _under(model: Core, scenario: Any, end: float) -> Core:

@@ -11,7 +11,7 @@ import numpy as np
 
 from compartmental.core import AnyModel
 from compartmental.equations.evaluation import Array
-from compartmental.errors import ModelError, unknown_name
+from compartmental.errors import ModelError, listed, unknown_name
 from compartmental.files import PathLike
 from compartmental.render.saving import save_result
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from compartmental.analysis.fitting.future_data import FutureData
     from compartmental.formats.tables.clock import Clock
 
 
@@ -27,8 +28,8 @@ if TYPE_CHECKING:
 class Projection:
     """A fitted model run on. `projection["deaths"]` is the path of the best fit.
 
-    Its bands show what the data leave open about the values. They hold no observation noise, and
-    take the model's structure to be right.
+    Its bands show what the data leave open about the values. With `of="data"` they hold the
+    noise of an observation too. Both take the model's structure to be right.
 
     Attributes:
         t: The times, as the data count them.
@@ -43,38 +44,70 @@ class Projection:
     warnings: list[str]
     _observed: dict[str, tuple[Any, Array]]
     _time_name: str
+    _future: dict[str, FutureData] = attrs.field(factory=dict)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.best:
             raise ModelError(unknown_name("projected quantity", name, self.best))
         return self.best[name]
 
-    def band(self, name: str) -> tuple[Array, Array]:
-        """The low and high edges, between which `level` of the draws lie."""
+    def band(self, name: str, *, of: str = "model", tested: Any = None) -> tuple[Array, Array]:
+        """The low and high edges, between which `level` of the draws lie.
+
+        Args:
+            of: `"model"` for the expected value, or `"data"` for a future observation of a column.
+            tested: For the data of a `Proportion`, how many will be tested: a number, or one for
+                each time.
+        """
         best = self[name]
+        if of not in ("model", "data"):
+            raise ModelError(f"of must be 'model' or 'data', but got {of!r}.")
+        if of == "data":
+            if name not in self._future:
+                raise ModelError(
+                    f"{name!r} was not observed, so its noise is not known. A band of data is for "
+                    f"an observed column: {listed(self._future, 6)}."
+                )
+            return self._future[name].band(self.draws[name], self.level, tested)
+        if tested is not None:
+            raise ModelError("tested= is for a band of data. Pass of='data' too.")
         low, high = np.quantile(
             self.draws[name], [(1 - self.level) / 2, (1 + self.level) / 2], axis=0
         )
         return np.minimum(low, best), np.maximum(high, best)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, of: str = "model", tested: Any = None) -> pd.DataFrame:
+        """Each quantity with the edges of its `band`."""
         import pandas as pd
 
         columns = {
             f"{name}{suffix}": values
             for name in self.best
             for suffix, values in zip(
-                ("", "_low", "_high"), (self[name], *self.band(name)), strict=True
+                ("", "_low", "_high"),
+                (self[name], *self.band(name, of=of, tested=tested)),
+                strict=True,
             )
         }
         return pd.DataFrame(columns, pd.Index(self.t, name=self._time_name))
 
-    def plot(self, *, ax: Axes | None = None, label: str = "projection") -> Figure:
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        label: str = "projection",
+        of: str = "model",
+        tested: Any = None,
+    ) -> Figure:
         """Each quantity with its band and data. Draw several scenarios on one `ax` by `label`."""
         from compartmental.render.bands import Band, plot_bands
 
-        bands = [Band(n, self[n], *self.band(n), self._observed.get(n)) for n in self.best]
-        return plot_bands(self.t, bands, self._time_name, f"{label}, {self.level:.0%} band", ax)
+        bands = [
+            Band(n, self[n], *self.band(n, of=of, tested=tested), self._observed.get(n))
+            for n in self.best
+        ]
+        label += f", {self.level:.0%} band" + " of data" * (of == "data")
+        return plot_bands(self.t, bands, self._time_name, label, ax)
 
     def save(self, path: PathLike) -> Path:
         """Write the table (.csv) or the plot (.png, .svg or .pdf)."""

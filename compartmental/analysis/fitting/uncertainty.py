@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from compartmental.analysis.fitting.likelihood import Optimum, Problem
+from compartmental.analysis.fitting.residuals import residual_doubts
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, listed
 
 LEVEL = 0.95
 _FARTHEST = 14.0  # a logarithm this far out, a factor of a million, is as good as unbounded
+_MOST_FLAT = 3  # more would take long to profile, and such a fit is warned of in any case
 _WIDEST_RATIO = 10.0
 """A value whose interval spans more than this factor is called not identified."""
 
@@ -36,35 +40,33 @@ class Uncertainty:
         if estimated:
             self._drop = problem.count / 2 * math.log1p(self._quantile**2 / problem.freedom)
 
-        slopes = problem.sensitivities(best)
-        sizes = np.linalg.norm(slopes, axis=0).clip(1e-100)
-        _, singular, axes = np.linalg.svd(slopes / sizes, full_matrices=False)
-        # What differences cannot tell from a flat direction is counted as one.
-        self._root = (
-            axes.T
-            / np.where(singular > 3e-7, singular, 1e-14)
-            / sizes[:, None]
-            * math.sqrt(self._inflation)
-        )
-        self._root[(np.abs(axes.T) < 1e-4) & (singular <= 3e-7)] = 0.0
+        self._slopes = slopes = problem.sensitivities(best)
+        self._root = _covariance_root(slopes) * math.sqrt(self._inflation)
         self.errors = np.linalg.norm(self._root, axis=1)
         self.correlations = (self._root / self.errors[:, None]) @ (
             self._root / self.errors[:, None]
         ).T
-        reach = self._quantile * self.errors
-        low, high = unknowns.values(self._centre - reach), unknowns.values(self._centre + reach)
-        unbounded = unknowns.logged & (reach > _FARTHEST)
-        low, high = np.where(unbounded, unknowns.low, low), np.where(unbounded, unknowns.high, high)
+        self.on_bound = [self._bound_reached(at) for at in range(len(self._centre))]
+        bounded = np.array([bound is not None for bound in self.on_bound])
+        flat = self._flat(bounded)
+        self._stuck = bounded | flat
+        below, above = self._reaches()
+        low, high = unknowns.values(self._centre - below), unknowns.values(self._centre + above)
+        far = unknowns.logged & ~self._stuck
+        low = np.where(np.isinf(below) | far & (below > _FARTHEST), unknowns.low, low)
+        high = np.where(np.isinf(above) | far & (above > _FARTHEST), unknowns.high, high)
         self.intervals = list(zip(low.tolist(), high.tolist(), strict=True))
 
-        self.on_bound = [self._bound_reached(at) for at in range(len(reach))]
+        reach = np.maximum(below, above)
+        by_ratio = unknowns.logged & np.array([bound != 0 for bound in self.on_bound])
         wide = np.where(
-            unknowns.logged,
-            reach > math.log(_WIDEST_RATIO) / 2,
-            reach > np.maximum(np.abs(self._centre), 1),
+            by_ratio,
+            np.where(self._stuck, high / _WIDEST_RATIO > low, reach > math.log(_WIDEST_RATIO) / 2),
+            np.where(self._stuck, (high - low) / 2, reach * unknowns.size)
+            > np.maximum(np.abs(best.values), unknowns.size),
         )
         span = unknowns.high - unknowns.low
-        self.vague = wide | (np.isfinite(span) & (high - low > 0.95 * span))
+        self.vague = flat | wide | (np.isfinite(span) & (high - low > 0.95 * span))
         self.rivals = [
             fit for fit in others if fit.log_likelihood > best.log_likelihood - self._drop
         ]
@@ -95,20 +97,15 @@ class Uncertainty:
                 f"{listed(names[disputed], 30)}. Another start ended at "
                 "values outside their intervals, and fits about as well."
             )
-        parts = self.problem.parts(self.problem.predict(self.best.values), self.best.spreads)
-        for each, (noise, mean, data, spread) in zip(self.problem.series, parts, strict=True):
-            excess = float(np.mean(noise.residuals(mean, data, spread) ** 2))
-            if not noise.has_spread and excess > 1 + 4 * math.sqrt(2 / len(data)):
-                found.append(
-                    f"{each.column!r} varies {excess:.3g} times as much as "
-                    "Poisson counts would, so "
-                    "the intervals are too narrow. Try noise='negative_binomial'."
-                )
-        return found
+        return found + self._misfits
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        return residual_doubts(self.problem, self.best, self._slopes)
 
     def profile(self, at: int) -> tuple[float, float]:
         """Where the likelihood, with the others refitted, has fallen to the 95% level."""
-        return self._profile_end(at, -1), self._profile_end(at, 1)
+        return self._profile_end(at, -1)[0], self._profile_end(at, 1)[0]
 
     def draws(self, count: int, random: np.random.Generator) -> list[Array]:
         """Sets of values that the data allow.
@@ -117,9 +114,7 @@ class Uncertainty:
         so each draw is a new fit, from a start of its own, to data simulated from the best one.
         """
         problem, unknowns = self.problem, self.problem.unknowns
-        if not (
-            self.vague.any() or self.disputed.any() or any(b is not None for b in self.on_bound)
-        ):
+        if not (self.vague | self.disputed | self._stuck).any():
             widening = self._quantile / special.ndtri((1 + LEVEL) / 2)
             steps = widening * random.normal(size=(count, len(self._centre))) @ self._root.T
             return [unknowns.values(self._centre + step) for step in steps]
@@ -139,6 +134,45 @@ class Uncertainty:
                         break
         return drawn
 
+    def _reach_without(self, held: Any) -> Array:
+        """Half of each Wald interval, if some values are held still."""
+        reach = np.zeros(len(held))
+        if not held.all():
+            errors = np.linalg.norm(_covariance_root(self._slopes[:, ~held]), axis=1)
+            reach[~held] = self._quantile * math.sqrt(self._inflation) * errors
+        return reach
+
+    def _flat(self, bounded: Any) -> Any:
+        """One value for each direction in which the likelihood is flat, if those are few."""
+        flat = np.zeros_like(bounded)
+        for _ in range(_MOST_FLAT + 1):
+            if (reach := self._reach_without(bounded | flat)).max() <= _FARTHEST:
+                return flat
+            flat[reach.argmax()] = True
+        return np.zeros_like(bounded)
+
+    def _reaches(self) -> tuple[Array, Array]:
+        """How far each interval runs below and above its value, on the scale of the fit.
+
+        Curvature says nothing of a value that is on a bound or on a flat, so that value is
+        profiled. Each other value has its error with that one held still, and adds how far it
+        moves along the profile. For a linear model that is just at its bound, this is exact.
+        """
+        stuck, unknowns = self._stuck, self.problem.unknowns
+        reaches = np.tile(own := self._reach_without(stuck), (2, 1))
+        for at in np.flatnonzero(stuck):
+            for side, way in enumerate((-1, 1)):
+                limit = (unknowns.low, unknowns.high)[side][at]
+                end, point, spare = limit, self._centre, 0.0
+                if self.on_bound[at] != limit:
+                    end, point, spare = self._profile_end(int(at), way)
+                shifts = np.where(stuck, 0.0, point - self._centre)
+                moves = np.maximum([-shifts, shifts], 0)
+                reaches = np.maximum(np.hypot(reaches, moves), moves + own * math.sqrt(spare))
+                place = unknowns.point(np.full(len(stuck), end))[at]
+                reaches[side, at] = np.inf if end == limit else abs(place - self._centre[at])
+        return reaches[0], reaches[1]
+
     def _bound_reached(self, at: int) -> float | None:
         """The bound, if moving the value right onto it fits no worse, and it has some effect."""
         unknowns, value = self.problem.unknowns, self.best.values[at]
@@ -157,10 +191,12 @@ class Uncertainty:
                     return float(bound)
         return None
 
-    def _profile_end(self, at: int, way: int) -> float:
+    def _profile_end(self, at: int, way: int) -> tuple[float, Array, float]:
+        """The value at one end, the fit there, and the share of the allowed fall that is left."""
         unknowns = self.problem.unknowns
         limit = unknowns.limits[way > 0][at]
         anchor, trend = self._centre.copy(), np.zeros_like(self._centre)
+        last = anchor.copy()
 
         def margin(place: float) -> float:
             trial = anchor + trend * (place - anchor[at])  # along the ridge that it has followed
@@ -169,10 +205,10 @@ class Uncertainty:
                 found = self.problem.optimise(unknowns.values(trial), held=at)
             except CompartmentalError:
                 return -self._drop
+            last[:] = unknowns.point(found.values)
             if (slack := found.log_likelihood - self.best.log_likelihood + self._drop) > 0:
-                reached = unknowns.point(found.values)
-                trend[:] = (reached - anchor) / (place - anchor[at] or np.inf)
-                anchor[:] = reached
+                trend[:] = (last - anchor) / (place - anchor[at] or np.inf)
+                anchor[:] = last
             return slack
 
         inner, step = self._centre[at], min(self.errors[at], 0.5)
@@ -184,10 +220,19 @@ class Uncertainty:
                 end[at] = optimize.brentq(
                     lambda x, k=known: k.get(x) or margin(x), inner, outer, xtol=1e-3 * step
                 )
-                return float(unknowns.values(end)[at])
-            if outer == limit or (
-                unknowns.logged[at] and abs(outer - self._centre[at]) > _FARTHEST
-            ):
+                return float(unknowns.values(end)[at]), last, 0.0
+            # A value that has run off must first come back to its usual size, which is at 0.
+            beyond = way * outer - max(way * self._centre[at], 0)
+            if outer == limit or (unknowns.logged[at] and beyond > _FARTHEST):
                 break
             inner, step = outer, 1.6 * step
-        return float(unknowns.high[at] if way > 0 else unknowns.low[at])
+        return float(unknowns.high[at] if way > 0 else unknowns.low[at]), last, outside / self._drop
+
+
+def _covariance_root(slopes: Array) -> Array:
+    sizes = np.linalg.norm(slopes, axis=0).clip(1e-100)
+    _, singular, axes = np.linalg.svd(slopes / sizes, full_matrices=False)
+    # What differences cannot tell from a flat direction is counted as one.
+    root: Array = axes.T / np.where(singular > 3e-7, singular, 1e-14) / sizes[:, None]
+    root[(np.abs(axes.T) < 1e-4) & (singular <= 3e-7)] = 0.0
+    return root
