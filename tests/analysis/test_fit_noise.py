@@ -97,7 +97,7 @@ def test_residuals_that_are_not_the_assumed_noise_are_warned_of():
     with pytest.warns(cm.FitWarning, match="'n' are correlated") as said:
         fitted(30 + 3 * wave)
     wave -= wave.mean()
-    assert f"({wave[1:] @ wave[:-1] / (wave @ wave):.2f})" in str(said[0].message)
+    assert f"({wave[1:] @ wave[:-1] / (wave @ wave):.3g})" in str(said[0].message)
 
 
 def test_beside_a_bound_an_interval_is_that_of_the_bounded_regression():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from string import Template
 from typing import NamedTuple
 
 import numpy as np
 
 from compartmental.analysis.fitting.likelihood import Optimum, Problem
 from compartmental.analysis.fitting.noise import Binomial, Noise, Relative
+from compartmental.analysis.fitting.observations import Series
 from compartmental.equations.evaluation import Array
 from compartmental.errors import listed
 
@@ -18,11 +20,8 @@ _FEWEST_ROWS = 8
 # Smaller faults do little to an interval, however sure a long series is of them.
 _LEAST_EXCESS, _LEAST_CONTRAST, _LEAST_CORRELATION = 1.3, 3.0, 0.25
 
-_OVERDISPERSED = (
-    "{} varies {:.3g} times as much as {noise} counts would, so the intervals are too narrow. "
-)
 _CORRELATED = (
-    "The residuals of {} are correlated from one row to the next ({:.2f}), so the intervals are "
+    "The residuals of $column are correlated from one row to the next ($size), so the intervals are "
     "too narrow. The model may miss a trend: see fit.plot(). If the column is a running total, "
     "use cm.Cumulative; if it was smoothed, fit the raw values."
 )
@@ -53,7 +52,7 @@ def residual_doubts(problem: Problem, best: Optimum, slopes: Array) -> list[str]
         check
         for each, (noise, mean, data, _), residuals in zip(problem.series, parts, rows, strict=True)
         if not _is_exact(mean, data)
-        for check in _checks(each.column, noise, mean, residuals)
+        for check in _checks(each, noise, mean, residuals)
     ]
     if not any(check.matters for check in checks):
         return []
@@ -69,7 +68,7 @@ def residual_doubts(problem: Problem, best: Optimum, slopes: Array) -> list[str]
     for fault in faults.values():
         alike.setdefault(fault.message, []).append(fault)
     return [
-        message.format(repr(first.column), first.size)
+        Template(message).substitute(column=repr(first.column), size=f"{first.size:.3g}")
         + f" The same goes for {listed([each.column for each in rest], 6)}." * bool(rest)
         for message, (first, *rest) in alike.items()
     ]
@@ -103,16 +102,18 @@ def _is_exact(mean: Array, data: Array) -> bool:
     return bool(np.abs(mean - data).max() <= max(1e-4 * np.abs(data).max(), rounding))
 
 
-def _checks(column: str, noise: Noise, mean: Array, residuals: Array) -> list[_Check]:
-    squares = (residuals**2).clip(1e-100)
+def _checks(series: Series, noise: Noise, mean: Array, residuals: Array) -> list[_Check]:
+    column, squares = series.column, (residuals**2).clip(1e-100)
     totals = squares.sum(axis=1)
     excess = float(totals[0] / totals[1:].mean())
     checks = []
     if not noise.has_spread:
+        kind, option = "Poisson", "'negative_binomial'"
+        if isinstance(noise, Binomial):  # which only a noise by column overrides
+            kind, option = "binomial", f"{{{series.source!r}: {option}}}"
         message = (
-            _OVERDISPERSED.replace("{noise}", "binomial") + "Observe the share with normal noise."
-            if isinstance(noise, Binomial)
-            else _OVERDISPERSED.replace("{noise}", "Poisson") + "Try noise='negative_binomial'."
+            f"$column varies $size times as much as {kind} counts would, so the intervals are too "
+            f"narrow. Try noise={option.replace('$', '$$')}."
         )
         # The cube root of a sum of squares is close to normal.
         checks.append(_Check(column, np.cbrt(totals), excess, excess > _LEAST_EXCESS, message))
@@ -136,7 +137,7 @@ def _unevenness(column: str, is_relative: bool, mean: Array, squares: Array) -> 
         else (("high", "low"), "normal", "relative")
     )
     message = (
-        f"The residuals of {{}} vary {{:.3g}} times as much at {ends[0]} values as at {ends[1]} "
+        f"The residuals of $column vary $size times as much at {ends[0]} values as at {ends[1]} "
         f"ones. That is more than {noise} noise allows, so the intervals may be too narrow. Try "
         f"noise='negative_binomial' for counts, and otherwise noise={other!r}."
     )
