@@ -57,8 +57,19 @@ def test_a_band_of_data_holds_future_counts(noise, law):
 def test_a_count_by_month_is_projected_over_each_calendar_month():
     months = pd.period_range("2021-01", periods=6, freq="M")
     fit = fitted(1000 * months.days_in_month, days=months, noise="poisson")
-    projection = fit.project(times=["2022-03-01", "2022-04-01"], samples=10)
-    assert projection["n"] == pytest.approx([28_000, 31_000])
+    times = ["2022-03-01", "2022-04-01", "February 2022", "2022-04", pd.Period("2022-05")]
+    projection = fit.project(times=times, samples=10)
+    assert projection["n"] == pytest.approx([28_000, 31_000, 28_000, 30_000, 31_000])
+
+
+def test_a_year_in_a_projection_has_its_own_count():
+    years = np.arange(2000, 2006)
+    table = {"year": years, "n": CUBES[:6]}
+    fit = GROWING.with_details(time_unit="years").fit(
+        table, time="year", observe={"n": cm.Incidence("arrivals", interval="period")},
+        free=["rate"], starts=1,
+    )  # fmt: skip
+    assert fit.project(times=years, samples=10)["n"] == pytest.approx(CUBES[:6])
 
 
 def test_a_band_of_positives_depends_on_the_number_tested():

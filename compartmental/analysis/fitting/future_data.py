@@ -28,12 +28,12 @@ class FutureData(NamedTuple):
 
     def band(self, paths: Array, level: float, tested: Any) -> tuple[Array, Array]:
         trials = self._trials(tested, paths.shape[1])
-        random = np.random.default_rng(self.seed or 0)
         repeats = math.ceil(max(_OBSERVATIONS, 100 / (1 - min(level, 0.999))) / len(paths))
         spreads: Any = np.tile(self.spreads, repeats)
         edges = []
         for means, size in zip(paths.T, trials, strict=True):
             noise = Binomial(np.array(size)) if isinstance(self.noise, Binomial) else self.noise
+            random = np.random.default_rng(self.seed or 0)  # the same each time, for smooth edges
             means = np.tile(means * size, repeats)
             drawn = noise.draw(means, means, spreads, random) / size
             edges.append(

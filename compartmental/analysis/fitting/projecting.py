@@ -25,8 +25,10 @@ from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
 from compartmental.core import Core
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
+from compartmental.errors import CompartmentalError, DataError, ModelError, SolverError, listed
 from compartmental.formats.tables.clock import Clock
+from compartmental.formats.tables.labels import label_of
+from compartmental.formats.tables.periods import read_times
 from compartmental.intervention import Intervention
 
 _WIDER, _MOST_ASSUMED = 5.0, 100
@@ -54,12 +56,15 @@ class Projector:
         problem, clock = self._uncertainty.problem, self._clock
         if not 0 < (share := as_number(level, "level")) < 1:
             raise ModelError(f"level must lie between 0 and 1, but got {share:g}.")
+        has_counts = any(
+            each.since is not None and (show is None or each.column in names_in(show))
+            for each in problem.series
+        )
+        moment = self._end_of if has_counts else clock.to_model
         if times is not None:
-            grid = np.array([clock.to_model(time) for time in as_sequence(times, "times")])
+            grid = np.array([moment(time) for time in as_sequence(times, "times")])
         else:
-            grid = np.linspace(
-                0, clock.times.max() if until is None else clock.to_model(until), 201
-            )
+            grid = np.linspace(0, clock.times.max() if until is None else moment(until), 201)
         if not len(grid) or grid.min() < 0 or grid.max() <= 0:
             raise ModelError(
                 f"A projection must run on from the start, {clock.start}, in the data's time."
@@ -120,6 +125,21 @@ class Projector:
                 )
             },
         )
+
+    def _end_of(self, time: Any) -> float:
+        """The count for a period, such as "2021-W05" or a year, is the one that ends with it."""
+        clock = self._clock
+        moment = clock.to_model(time)
+        if clock.since is None:
+            return moment
+        if clock.in_years and isinstance(time, int | np.integer):
+            return clock.to_model(time + 1)
+        if clock.has_dates and isinstance(time, str | int | np.integer | pd.Period):
+            with suppress(DataError):
+                unit = clock.unit if label_of(time) else None
+                ends = read_times(pd.DataFrame({"t": [time]}), ["t"], unit, False).ends
+                return moment if ends is None else clock.to_model(ends[0])
+        return moment
 
     def _commutes(self, scenario: Any, changed: Core, end: float) -> bool:
         problem, best = self._uncertainty.problem, self._uncertainty.best.values
