@@ -153,12 +153,17 @@ class Attraction:
         return np.maximum(state + 1e-3 * mode, self._lowest) if np.isfinite(mode).all() else None
 
 
+def end_of_lap(system: System, time: float, period: float) -> float:
+    """Short of any event at `time`."""
+    return time - 1e-12 * max(abs(time), period) * bool(system.blueprint.events)
+
+
 def on_the_cycle(system: System, given: Given, time: float, period: float) -> Given | None:
     """Where the period that ends at `time` leads, if it is run again and again.
 
     The values hold the state, and what events have set. An event at `time` has yet to act.
     """
-    end = time - 1e-12 * max(abs(time), period) * bool(system.blueprint.events)
+    end = end_of_lap(system, time, period)
     slots = [system.slot[name] for name in system.blueprint.reassigned]
     state = np.array(system.initial_state(given), dtype=float)
     lowest = [-np.inf if c.signed else 0.0 for c in system.blueprint.compartments.values()]
