@@ -161,7 +161,7 @@ def test_readings_that_were_assumed_are_warned_of_with_their_option():
     fit = fit_of(table, model=dated, time=["year", "week"], period="cdc_week")
     assert fit.values["beta"] == pytest.approx(0.3)
     table = {"t": dated.date_of(DAYS - 7), "n": CASES}
-    with pytest.warns(cm.FitWarning, match="may begin there.*period='starting'"):
+    with pytest.warns(cm.FitWarning, match="may begin there.*period='starting'"), MISFIT():
         fit_of(table, noise="normal")
     assert fit_of(table, period="starting").values["beta"] == pytest.approx(0.3)
     edges = [0, 30, 61, 92, 121]

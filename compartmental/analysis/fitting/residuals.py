@@ -21,9 +21,9 @@ _FEWEST_ROWS = 8
 _LEAST_EXCESS, _LEAST_CONTRAST, _LEAST_CORRELATION = 1.3, 3.0, 0.25
 
 _CORRELATED = (
-    "The residuals of $column are correlated from one row to the next ($size), so the intervals are "
-    "too narrow. The model may miss a trend: see fit.plot(). If the column is a running total, "
-    "use cm.Cumulative; if it was smoothed, fit the raw values."
+    "The residuals of $column are correlated from one row to the next ($size), so the intervals "
+    "are too narrow. The model may miss a trend: see fit.plot(). If the column is a running "
+    "total, use cm.Cumulative; if it was smoothed, fit the raw values."
 )
 
 
