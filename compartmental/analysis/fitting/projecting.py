@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
+from compartmental.analysis.fitting.future_data import FutureData, likely_spreads
 from compartmental.analysis.fitting.likelihood import Optimum, Problem, differences
 from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.result import Projection
@@ -21,11 +24,14 @@ from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
 from compartmental.core import Core
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError, ModelError, SolverError, listed
+from compartmental.errors import CompartmentalError, DataError, ModelError, SolverError, listed
 from compartmental.formats.tables.clock import Clock
+from compartmental.formats.tables.labels import label_of
+from compartmental.formats.tables.periods import read_times
 from compartmental.intervention import Intervention
 
 _WIDER, _MOST_ASSUMED = 5.0, 100
+_MONTHS = 1, 3, 12  # in a month, a quarter and a year
 
 
 class Allowed(Protocol):
@@ -44,6 +50,10 @@ class Projector:
     def __init__(self, uncertainty: Allowed, clock: Clock, seed: int | None) -> None:
         self._uncertainty, self._clock, self._seed = uncertainty, clock, seed
         self._draws: dict[int, list[Array]] = {}
+        self.spreads: Callable[[int], Array] = partial(
+            likely_spreads, uncertainty.problem, uncertainty.best
+        )
+        """For so many draws, a row each with the size of every series' noise."""
 
     def __call__(
         self,
@@ -57,12 +67,15 @@ class Projector:
         problem, clock = self._uncertainty.problem, self._clock
         if not 0 < (share := as_number(level, "level")) < 1:
             raise ModelError(f"level must lie between 0 and 1, but got {share:g}.")
+        has_counts = any(
+            each.since is not None and (show is None or each.column in names_in(show))
+            for each in problem.series
+        )
+        moment = self._end_of if has_counts else clock.to_model
         if times is not None:
-            grid = np.array([clock.to_model(time) for time in as_sequence(times, "times")])
+            grid = np.array([moment(time) for time in as_sequence(times, "times")])
         else:
-            grid = np.linspace(
-                0, clock.times.max() if until is None else clock.to_model(until), 201
-            )
+            grid = np.linspace(0, clock.times.max() if until is None else moment(until), 201)
         if not len(grid) or grid.min() < 0 or grid.max() <= 0:
             raise ModelError(
                 f"A projection must run on from the start, {clock.start}, in the data's time."
@@ -88,10 +101,11 @@ class Projector:
         # Scenarios share their draws, so that a difference between two is not noise.
         if (count := as_count(samples, "samples", least=10)) not in self._draws:
             self._draws[count] = self._uncertainty.draws(count, np.random.default_rng(self._seed))
-        paths = []
-        for values in self._draws[count]:
+        paths, kept = [], []
+        for at, values in enumerate(self._draws[count]):
             with suppress(CompartmentalError):
                 paths.append(predict(values))
+                kept.append(at)
         if 2 * len(paths) < count:
             raise SolverError(
                 f"Only {len(paths)} of {count} draws could be run, too few for a band."
@@ -115,7 +129,28 @@ class Projector:
                 each.column: (clock.to_data(each.times), each.plotted) for each in problem.series
             },
             time_name=clock.name,
+            future={
+                each.column: FutureData(each, noise, spreads, self._seed)
+                for each, noise, spreads in zip(
+                    problem.series, problem.noises, self.spreads(count)[kept].T, strict=True
+                )
+            },
         )
+
+    def _end_of(self, time: Any) -> float:
+        """The count for a period, such as "2021-W05" or a year, is the one that ends with it."""
+        clock = self._clock
+        moment = clock.to_model(time)
+        if clock.since is None:
+            return moment
+        if clock.in_years and isinstance(time, int | np.integer):
+            return clock.to_model(time + 1)
+        if clock.has_dates and isinstance(time, str | int | np.integer | pd.Period):
+            with suppress(DataError):
+                unit = clock.unit if label_of(time) else None
+                ends = read_times(pd.DataFrame({"t": [time]}), ["t"], unit, False).ends
+                return moment if ends is None else clock.to_model(ends[0])
+        return moment
 
     def _commutes(self, scenario: Any, changed: Core, end: float) -> bool:
         problem, best = self._uncertainty.problem, self._uncertainty.best.values
@@ -169,7 +204,7 @@ class Projector:
             )
 
         free = list(range(len(best.values)))
-        base = spread(free).clip(1e-300)
+        base = spread(free).clip(1e-100)
         ratios = {
             name: (spread([*free, at]) / base).max() for at, name in enumerate(fixed, len(free))
         }
@@ -180,15 +215,25 @@ class Projector:
         fitted = {each.column: each for each in self._uncertainty.problem.series}
         series = []
         for name in fitted if show is None else names_in(show):
-            each, width = fitted.get(name), None
+            each, since = fitted.get(name), None
             if each is not None and each.since is not None:
-                width = float(np.median(each.times - each.since))
+                since = np.maximum(self._beginnings(each.since, each.times, grid), 0)
             elif each is None and isinstance(model.select(name)[0], Flow):
-                width = np.inf  # a flow that was not observed is shown as its running total
-            since = None if width is None else np.maximum(grid - width, 0)
+                since = np.zeros_like(grid)  # a flow that was not observed is a running total
             source, delay = (name, None) if each is None else (each.name, each.delay)
             series.append(Series(name, source, grid, since, grid, delay))
         return series
+
+    def _beginnings(self, since: Array, times: Array, grid: Array) -> Array:
+        """Where counts cover calendar months, the count up to 1 March covers February alone."""
+        clock = self._clock
+        for months in _MONTHS if clock.has_dates else ():
+            length = pd.DateOffset(months=months)
+            firsts, lasts = (clock.to_data(x).round("s") for x in (since, times))
+            if (firsts + length == lasts).all():
+                begun = clock.to_data(grid).round("s") - length
+                return np.array([clock.to_model(date) for date in begun])
+        return grid - float(np.median(times - since))
 
 
 def _under(model: Core, scenario: Any, end: float) -> Core:
