@@ -65,6 +65,33 @@ def test_a_conjugate_posterior_and_all_that_follows_from_it(conjugate):
     assert projection["X"][-1] == pytest.approx(20 * exact.median(), rel=0.04)
     edges = [edge[-1] / 20 for edge in projection.band("X")]
     assert edges == pytest.approx(exact.interval(0.95), rel=0.08)
+    future = conjugate.project(times=[4, 5]).band("n", of="data")
+    assert [edge[-1] for edge in future] == pytest.approx(
+        stats.nbinom(18, 0.8).interval(0.95), abs=1
+    )
+
+
+def test_dated_running_totals_of_two_strata_with_a_delay():
+    """The table is read as a fit reads it."""
+    model = ARRIVALS.stratify(cm.Strata("site", ["a", "b"])).with_details(start_date="2021-03-01")
+    table = {
+        "date": ["2021-03-01", "2021-03-02", "2021-03-03"] * 2,
+        "site": list("aaabbb"),
+        "total": [0, 4, 9, 0, 6, 13],
+    }
+    options = {"time": "date", "by": "site", "observe": {"total": cm.Cumulative("arrive", delay=1)}}
+    fit = model.fit(table, free=["rate"], noise="poisson", starts=1, **options)
+    posterior = model.infer(table, priors={"rate": stats.uniform(0, 50)}, **QUICK | options)
+    # Under a flat prior the posterior is gamma, with its mode at the best fit.
+    assert posterior.draws["rate"].mean() == pytest.approx(fit.values["rate"] * 23 / 22, rel=0.03)
+
+
+def test_a_start_at_equilibrium_is_run_one_set_at_a_time():
+    model = (ARRIVALS + cm.Flow({X: 1}, {}, X / 2)).at_equilibrium()
+    observed = match(model, COUNTS, time="t", observe={"n": "X"}, noise="poisson")
+    target = target_of(observed, {"rate": stats.gamma(2)}, None)
+    expected = stats.poisson.logpmf(COUNTS["n"], [[2], [6]]).sum(axis=1)
+    assert target.log_likelihood(np.log([[1.0], [3.0]]))[0] == pytest.approx(expected)
 
 
 def test_the_plot_and_the_export(conjugate):

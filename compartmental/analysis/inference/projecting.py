@@ -31,6 +31,10 @@ class _Drawn:
     def draws(self, count: int, random: np.random.Generator) -> list[Array]:
         return list(self._rows(count)[:, : self._target.free])
 
+    def spreads(self, count: int) -> Array:
+        """The noise that goes with each of those draws."""
+        return self._target.spreads(self._rows(count))
+
     def warnings(self) -> list[str]:
         return list(self._doubts)
 
@@ -42,6 +46,9 @@ class _Drawn:
 def projected(
     target: Target, values: Array, clock: Clock, doubts: list[str], asked: tuple[Any, ...]
 ) -> Projection:
-    projection = Projector(_Drawn(target, values, doubts), clock, 0)(*asked)
+    drawn = _Drawn(target, values, doubts)
+    projector = Projector(drawn, clock, 0)
+    projector.spreads = drawn.spreads
+    projection = projector(*asked)
     medians = {name: np.median(paths, axis=0) for name, paths in projection.draws.items()}
     return attrs.evolve(projection, best=medians)
