@@ -71,7 +71,7 @@ def test_a_conjugate_posterior_and_all_that_follows_from_it(conjugate):
     )
 
 
-def test_dated_running_totals_of_two_strata_with_a_delay():
+def test_dated_running_totals_of_two_strata():
     """The table is read as a fit reads it."""
     model = ARRIVALS.stratify(cm.Strata("site", ["a", "b"])).with_details(start_date="2021-03-01")
     table = {
@@ -79,7 +79,7 @@ def test_dated_running_totals_of_two_strata_with_a_delay():
         "site": list("aaabbb"),
         "total": [0, 4, 9, 0, 6, 13],
     }
-    options = {"time": "date", "by": "site", "observe": {"total": cm.Cumulative("arrive", delay=1)}}
+    options = {"time": "date", "by": "site", "observe": {"total": cm.Cumulative("arrive")}}
     fit = model.fit(table, free=["rate"], noise="poisson", starts=1, **options)
     posterior = model.infer(table, priors={"rate": stats.uniform(0, 50)}, **QUICK | options)
     # Under a flat prior the posterior is gamma, with its mode at the best fit.
@@ -189,7 +189,7 @@ def test_lanes_give_the_likelihood_of_a_fit(noise):
     ]
     table = {"t": [5, 10, 15, 20], "new": [9, 20, 31, 24], "ill": [8, 30, 41, 50]}
     table |= {"positive": [1, 2, 4, 3], "tested": [50, 60, 70, 40]}
-    observe = {"new": "S->I", "ill": "I", "positive": cm.Proportion("share", of="tested")}
+    observe = {"new": cm.Incidence("S->I", delay=stats.gamma(3)), "ill": "I", "positive": cm.Proportion("share", of="tested")}
     observed = match(model, table, time="t", observe=observe, noise=noise)
     target = target_of(observed, {"beta": stats.uniform(0.1, 0.4), "I": stats.gamma(3)}, None)
     assert target.predictor.in_lanes
@@ -240,8 +240,15 @@ def test_runs_that_fail_are_divergences_and_are_left_out():
 )
 def test_a_prior_at_odds_with_the_data_is_named(prior, said):
     table = {"t": [1, 2, 3], "n": [40, 70, 50]}
-    with pytest.warns(cm.FitWarning, match=said):
+    with pytest.warns(cm.FitWarning) as caught:
         ARRIVALS.infer(table, priors={"rate": prior}, **QUICK)
+    assert any(said in str(each.message) for each in caught)
+
+
+def test_the_wrong_noise_is_named():
+    table = {"t": range(1, 11), "n": [10, 90, 70, 5, 30, 120, 15, 60, 8, 80]}
+    with pytest.warns(cm.FitWarning, match="negative_binomial"):
+        ARRIVALS.infer(table, priors={"rate": stats.expon(scale=50)}, **QUICK)
 
 
 def test_chains_that_differ_drift_or_stand_still_are_doubted():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from compartmental.analysis.fitting.likelihood import Problem
 from compartmental.analysis.fitting.matching import Observed
+from compartmental.analysis.fitting.residuals import residual_doubts
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.analysis.inference.chain import TICKS, Chain, Task, run_chain
 from compartmental.analysis.inference.diagnostics import (
@@ -29,6 +30,7 @@ from compartmental.blocks.marks import names_in
 from compartmental.core import run_of
 from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.workers import share_out, thread_count
+from compartmental.equations.evaluation import Array
 from compartmental.errors import FitWarning, ModelError, listed, require, warn
 
 _PATIENCE = 200
@@ -65,6 +67,8 @@ def infer(
     doubts += filter(None, (p.conflict(table[p.name].to_numpy()) for p in target.priors))
     problem, typical = target.problem, most_central(table.to_numpy())
     model = problem.unknowns.applied(problem.model, typical[: target.free])
+    densities = np.array([chain.records[..., -1] for chain in done])
+    doubts += _misfits(problem, records.reshape(-1, len(names))[densities.argmax(), : target.free])
     doubts += observed.doubts + run_of(model, problem.request).warnings
     for doubt in doubts:
         warn(doubt, FitWarning)
@@ -109,6 +113,16 @@ def target_of(observed: Observed, priors: object, noise_priors: object) -> Targe
     problem = Problem(observed.model, observed.series, observed.noises, unknowns, _PATIENCE)
     problem.settle_engine()
     return Target(problem, own, noise)
+
+
+def _misfits(problem: Problem, values: Array) -> list[str]:
+    """A fit's checks of the residuals. The wrong noise makes a posterior too narrow as well."""
+    if problem.freedom < 1:
+        return []
+    with np.errstate(all="ignore"):
+        best = problem.assess(values)
+        found = residual_doubts(problem, best, problem.sensitivities(best))
+    return [doubt.replace("fit.plot()", "posterior.project().plot()") for doubt in found]
 
 
 def _run(tasks: list[Task], executor: Any, progress: Progress) -> list[Chain]:
