@@ -33,6 +33,7 @@ def conjugate():
     return arrivals(chains=2)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals")
 def test_the_boarding_school_matches_quadrature():
     table = cm.read_table(shared("data/boarding_school.csv"))
     posterior = (
@@ -51,7 +52,9 @@ def test_the_boarding_school_matches_quadrature():
     means, deviations = np.array([1.7349, 0.5420, 0.137, 3.222]), [0.0528, 0.0454, 0.075, 0.276]
     assert (np.abs(draws.mean() - means) < 0.06 * np.array(deviations)).all()
     assert draws.std().tolist() == pytest.approx(deviations, rel=0.06)
-    assert posterior.warnings == []
+    # As for a fit of these data, which fall faster after the peak than this model can.
+    [doubt] = posterior.warnings
+    assert "residuals of 'in_bed' are correlated" in doubt
 
 
 def test_a_conjugate_posterior_and_all_that_follows_from_it(conjugate):
@@ -189,7 +192,11 @@ def test_lanes_give_the_likelihood_of_a_fit(noise):
     ]
     table = {"t": [5, 10, 15, 20], "new": [9, 20, 31, 24], "ill": [8, 30, 41, 50]}
     table |= {"positive": [1, 2, 4, 3], "tested": [50, 60, 70, 40]}
-    observe = {"new": cm.Incidence("S->I", delay=stats.gamma(3)), "ill": "I", "positive": cm.Proportion("share", of="tested")}
+    observe = {
+        "new": cm.Incidence("S->I", delay=stats.gamma(3)),
+        "ill": "I",
+        "positive": cm.Proportion("share", of="tested"),
+    }
     observed = match(model, table, time="t", observe=observe, noise=noise)
     target = target_of(observed, {"beta": stats.uniform(0.1, 0.4), "I": stats.gamma(3)}, None)
     assert target.predictor.in_lanes
@@ -248,7 +255,7 @@ def test_a_prior_at_odds_with_the_data_is_named(prior, said):
 def test_the_wrong_noise_is_named():
     table = {"t": range(1, 11), "n": [10, 90, 70, 5, 30, 120, 15, 60, 8, 80]}
     with pytest.warns(cm.FitWarning, match="negative_binomial"):
-        ARRIVALS.infer(table, priors={"rate": stats.expon(scale=50)}, **QUICK)
+        ARRIVALS.infer(table, priors={"rate": stats.expon(scale=50)}, thin=3, **QUICK)
 
 
 def test_chains_that_differ_drift_or_stand_still_are_doubted():
