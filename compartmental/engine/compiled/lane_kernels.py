@@ -11,7 +11,11 @@ from compartmental.engine.compiled import tsit_kernel as large
 from compartmental.engine.compiled.control import FAILED, Register
 from compartmental.engine.compiled.crossings import WATCHED
 from compartmental.engine.compiled.jit import Declined, lane_width
-from compartmental.engine.compiled.machines import LARGEST_UNROLLED, refuse_unsupported
+from compartmental.engine.compiled.machines import (
+    LARGEST_UNROLLED,
+    mixes_widely,
+    refuse_unsupported,
+)
 from compartmental.engine.compiled.packing import Outputs, Packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import Rows, rodas_kernel, rows_of
@@ -33,7 +37,9 @@ class LaneKernel:
         self.size, self.reduced, self.width = len(field.states), len(nodes), width
         nodes, kinds = [*nodes, *field.watched], [*kinds, *[WATCHED] * len(field.watched)]
         refuse_unsupported([*field.outputs, *field.signals, *nodes])
-        program = None if field.large else Program(field, nodes)
+        needs_lanes = bool(field.signals) or "course" in kinds
+        is_large = field.large or (not needs_lanes and mixes_widely(field))
+        program = None if is_large else Program(field, nodes)
         self.program = program if program and program.cost <= LARGEST_UNROLLED else None
         if self.program:
             self.rows, self._kernel = (
@@ -41,7 +47,7 @@ class LaneKernel:
                 rodas_kernel(self.program, kinds, width),
             )
             return
-        if field.signals or "course" in kinds:
+        if needs_lanes:
             raise Declined("A large model's batch can keep no history and no time course.")
         packing, self.width = Packing(field.layers, lane_width()), 1
         outputs = Outputs(nodes, kinds, packing) if nodes else None

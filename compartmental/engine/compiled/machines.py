@@ -23,6 +23,7 @@ from compartmental.engine.compiled.rodas_kernel import rodas_kernel, rows_of
 from compartmental.engine.compiled.sparse_tables import Linearised, SparseTables
 from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.history import History
+from compartmental.engine.layers import Sums
 from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import FALLEN, HELD, Tolerances, sides_of
 from compartmental.equations.evaluation import Array, point_function
@@ -41,6 +42,7 @@ _FIRST_TEDIOUS, _STIFF_STEPS = 1000, 100
 """The steps of Tsit5 that are worth making tables for, and those that Rodas5P is hoped to need."""
 _VERY_TEDIOUS = 200_000
 """The steps of Tsit5 that are still quicker than SciPy's BDF, where the factors are dense."""
+_WIDE = 6
 _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
 AMONG_STRATA = 1e-6
@@ -106,7 +108,10 @@ class Machine:
             self._coefficients = point_function(self.program.inputs)
             self._kernel = rodas_kernel(self.program, kinds, 1)
             self.watch_row, self._room = self._rows.result, self._rows.end
-        elif not (field.large or self._is_delayed) and self._linearised.work <= _LARGEST_MIDDLING:
+        elif (
+            not (field.large or self._is_delayed or mixes_widely(field))
+            and self._linearised.work <= _LARGEST_MIDDLING
+        ):
             self.length, self.is_tabled = -(-self.size // width) * width, True
             self.watch_row = large.HEADER + 3 * self.length
             self.fineness = _AHEAD_OF_TIME
@@ -154,6 +159,12 @@ class Machine:
         if self.tables is None:
             return large.USUALLY_TEDIOUS if self._is_delayed else _VERY_TEDIOUS
         return _STIFF_STEPS * self.tables.cost / self.cost
+
+
+def mixes_widely(field: Field) -> bool:
+    """As through a contact matrix, which fills the factors but costs Tsit5 little."""
+    sums = [layer for layer in field.layers.layers[:-1] if isinstance(layer, Sums)]
+    return any((np.diff(layer.starts) >= _WIDE).sum() >= _WIDE for layer in sums)
 
 
 class Runner:
