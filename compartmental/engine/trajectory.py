@@ -19,6 +19,7 @@ from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
+from compartmental.engine.progress import run_ended
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import GONE, Solution
@@ -150,7 +151,10 @@ class Trajectory:
         self.lost: list[Lost] = []
         self._has_returned = False
         self._stops_at_floors = False
-        self._run(request.engine)
+        try:
+            self._run(request.engine)
+        finally:
+            run_ended()
         self.engine = "scipy" if self._control is None else "compiled"
         if system.passages:
             self._clear_dust()
@@ -207,7 +211,10 @@ class Trajectory:
         self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        self._solution = solve(self._course, stepper)
+        try:
+            self._solution = solve(self._course, stepper)
+        finally:
+            run_ended()
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
