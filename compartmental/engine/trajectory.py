@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -11,14 +13,16 @@ import numpy as np
 from compartmental.blocks.expressions import as_count, as_number
 from compartmental.dates import NO_CALENDAR, Calendar
 from compartmental.engine.compiled.control import Register
-from compartmental.engine.compiled.jit import Declined
+from compartmental.engine.compiled.jit import Declined, hurried
 from compartmental.engine.compiled.machines import Control, Runner
+from compartmental.engine.compiled.plain_driver import PlainDriver, can_drive
 from compartmental.engine.compiled.shortcut import Shortcut
 from compartmental.engine.compiled.stepper import CompiledStepper
 from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
+from compartmental.engine.plain_events import NotPlain
 from compartmental.engine.progress import run_ended
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
@@ -32,6 +36,8 @@ from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
 DEFAULT_POINTS = 501
+_HURRIED_RUNS = 2
+"""A model that is run more often than this is worth optimising."""
 DUST = 1e-6
 """The share of its peak by which a fixed stay may seem to go below zero."""
 
@@ -148,13 +154,14 @@ class Trajectory:
         self.scale = smallest_scale(self._initial)
         self._solution: Solution | None = None
         self._control: Control | None = None
+        self._course: SingleCourse | None = None
+        self._is_plain = False
         self.lost: list[Lost] = []
         self._has_returned = False
         self._stops_at_floors = False
-        try:
+        self._is_early = next(system.cached(_runs)) < _HURRIED_RUNS
+        with self._solving():
             self._run(request.engine)
-        finally:
-            run_ended()
         self.engine = "scipy" if self._control is None else "compiled"
         if system.passages:
             self._clear_dust()
@@ -167,13 +174,29 @@ class Trajectory:
 
     @property
     def solution(self) -> Solution:
+        if self._solution is None and self._is_plain:
+            with suppress(NotPlain), self._solving():
+                self._solution = self._plain_driver().solution()
         if self._solution is None:
             self._solve()
         return cast(Solution, self._solution)
 
     def handover(self) -> Handover:
-        _ = self.solution
-        return Handover(self._course, self.given, self.earlier)
+        if self._course is None:
+            self._solve()
+        return Handover(cast(SingleCourse, self._course), self.given, self.earlier)
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        try:
+            with hurried(self._is_early):
+                yield
+        finally:
+            run_ended()
+
+    def _plain_driver(self) -> PlainDriver:
+        start, end, *_ = self.request
+        return PlainDriver(self.system, self.given, start, end, cast(Control, self._control))
 
     @property
     def _dynamics(self) -> Discontinuities:
@@ -181,7 +204,7 @@ class Trajectory:
 
     def _run(self, engine: str) -> None:
         """A run that stalls may have to slide along a step of a floor, or need another solver."""
-        self._control = self._solution = None
+        self._control, self._solution, self._is_plain = None, None, False
         try:
             if engine == "scipy":
                 self._read(self._solve())
@@ -211,10 +234,8 @@ class Trajectory:
         self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        try:
+        with self._solving():
             self._solution = solve(self._course, stepper)
-        finally:
-            run_ended()
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
@@ -233,11 +254,17 @@ class Trajectory:
         runner: Runner | None = None
         while True:
             self._control, self._solution, states = control, None, None
-            if shortcut.applies and self.earlier is None and not self._stops_at_floors:
+            is_fresh = self.earlier is None and not self._stops_at_floors
+            if is_fresh and shortcut.applies:
                 runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
+            elif is_fresh and start < end and self.system.cached(can_drive):
+                with suppress(NotPlain):
+                    states = (driver := self._plain_driver()).states(times)
+                    runner = driver.runner
+            self._is_plain = states is not None and self.system.cached(can_drive)
             if runner is not None and states is not None:
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
-                self.states, self.methods = states, [shortcut.machine.method]
+                self.states, self.methods = states, list(runner.methods)
             else:
                 self._read(stepper := cast(CompiledStepper, self._solve()))
                 runner = stepper.runner
@@ -301,3 +328,7 @@ class Trajectory:
             [values] = evaluate_arrays([node], times, self.states.T, self.given)
             return np.broadcast_to(values, times.shape).astype(float)
         return self.solution.values(node, times)
+
+
+def _runs(_: System) -> Iterator[int]:
+    return itertools.count()

@@ -198,6 +198,10 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
             values[:, part] = outcome.values
             negative += int((outcome.negative & ~np.isnan(outcome.values[0])).sum())
             doubts |= {first + part.start + at: "" for at in getattr(outcome, "doubted", ())}
+    if request and not _inner_shape(measures, request):  # a measure may read the run at its times
+        request = make_request(
+            request.end, None, request.start, *request.tolerances, request.engine
+        )
     for at in np.flatnonzero(np.isnan(values[0])).tolist():
         if stop.is_set():
             break
@@ -253,19 +257,17 @@ def _measure_alone(
     """A measure that fails leaves the others at that point standing."""
     inner = _inner_shape(measures, request)
     values, reasons = np.full((len(measures), *inner), np.nan), []
-    run = None
+    varied = run = None
     for at, measure in enumerate(cast(Any, measures)):
         try:
-            varied = with_settings(model, setting)
+            varied = with_settings(model, setting) if varied is None else varied
             if request is None or not (inner or reads_a_run(measure)):
                 span = (None, 0.0) if request is None else (request.end, request.start)
                 value = measured(measure, varied, *span)
             else:
                 if run is None:
-                    start, end, times, tolerances, engine = request
-                    ready_at(varied, start)  # for its doubts
-                    wanted = times if inner else None
-                    run = run_of(varied, make_request(end, wanted, start, *tolerances, engine))
+                    ready_at(varied, request.start)  # for its doubts
+                    run = run_of(varied, request)
                 value = measure.of_run(run)
             values[at] = value if inner else as_number(value, f"The measure {measure.label}")
         except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:

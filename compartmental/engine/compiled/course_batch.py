@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from compartmental.blocks.expressions import COMPARISONS
 from compartmental.engine.compiled.batch import Batch, BatchResult, Output, batch_for
 from compartmental.engine.compiled.jit import batch_width
 from compartmental.engine.compiled.time_courses import taken_apart
@@ -28,7 +29,8 @@ def courses_for(system: System, nodes: Sequence[Node], times: Array) -> CourseBa
         return None
     recorded, rest = system.cached(taken_apart, tuple(nodes))
     # On a surface, only a run knows which side it is on, or how it slides.
-    if system.cached(Discontinuities).surfaces and any(x.op == "where" for x in ordered(rest)):
+    has_conditions = any(x.op == "where" or x.op in COMPARISONS for x in ordered(rest))
+    if has_conditions and system.cached(Discontinuities).surfaces:
         return None
     distinct = tuple(np.unique(times).tolist())
     outputs = tuple(Output("course", node, times=distinct) for node in recorded)
