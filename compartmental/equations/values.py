@@ -120,6 +120,12 @@ def slots_of(system: System, name: Any, kind: Settable) -> list[int]:
     return [system.slot[block.name] for block in system.blueprint.settable(name)]
 
 
+def slots_by_name(system: System, names: Iterable[str]) -> dict[str, list[int]]:
+    """In the order in which to set them: a whole comes before its strata, as in `assign`."""
+    slots = {n: [system.slot[block.name] for block in system.blueprint.settable(n)] for n in names}
+    return dict(sorted(slots.items(), key=lambda pair: -len(pair[1])))
+
+
 def _in_order(
     system: System, kind: Settable, values: Mapping[Any, object]
 ) -> Iterable[tuple[Any, object]]:

@@ -286,3 +286,11 @@ def test_slow_points_go_to_a_cluster_in_small_tasks(measure):
     with pytest.raises(KeyboardInterrupt):
         model.sweep({"beta": axis, "gamma": axis}, measure, until=9, executor=Watching())
     assert sizes == [32]
+
+
+def test_a_stratum_keeps_its_own_value_whichever_is_named_first():
+    age = cm.Strata("age", ["young", "old"], mixing=np.eye(2), values={"gamma": [0.1, 0.2]})
+    model, axes = cm.load("sir").stratify(age), [("gamma[old]", [0.05, 0.1]), ("gamma", [0.15])]
+    for order in (axes, axes[::-1]):
+        # The two never meet, so R0 is 0.3 over the smaller gamma.
+        assert model.sweep(dict(order), cm.R0()).values.ravel() == pytest.approx([6, 3])

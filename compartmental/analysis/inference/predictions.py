@@ -16,6 +16,7 @@ from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.stepping import Tolerances
 from compartmental.equations.delays import past_nodes
 from compartmental.equations.evaluation import Array
+from compartmental.equations.values import slots_by_name
 from compartmental.errors import CompartmentalError, ModelWarning, held_warnings
 
 _TOLERANCES = Tolerances(1e-6)
@@ -58,9 +59,9 @@ class Predictor:
             return None
         system, times = system_of(observer.model), observer.times
         given: list[Any] = list(given_of(observer.model))
-        for name, column in zip(names, values.T, strict=True):
-            for block in system.blueprint.settable(name):
-                given[system.slot[block.name]] = column.copy()
+        for name, slots in slots_by_name(system, names).items():
+            for slot in slots:
+                given[slot] = values[:, names.index(name)].copy()
         span = 0.0, float(times[-1])
         outcome = batch.run(given, len(values), span, _TOLERANCES, threading.Event())
         paths = outcome.values.reshape(-1, len(times), len(values))

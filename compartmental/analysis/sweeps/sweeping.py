@@ -32,6 +32,7 @@ from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System, check_value
+from compartmental.equations.values import slots_by_name
 from compartmental.errors import (
     CompartmentalError,
     ModelError,
@@ -182,9 +183,7 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
     rows = len(measures) * math.prod(_inner_shape(measures, request))
     values, negative = np.full((rows, count), np.nan), 0
     system, failures, doubts = system_of(model), dict[int, str](), dict[int, str]()
-    slots = {
-        name: [system.slot[b.name] for b in system.blueprint.settable(name)] for name in columns
-    }
+    slots = slots_by_name(system, columns)
     if not _divides(system, columns) and (batch := _batch(model, measures, request)):
         asked = request or make_request(1.0, points=2)  # R0 needs no run
         for part in (slice(at, at + _LANES_AT_ONCE) for at in range(0, count, _LANES_AT_ONCE)):
