@@ -84,6 +84,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*(has no % sign|'-' is read as missing)")
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_each_way_of_saving_gives_the_same_table(variant, tmp_path):
     pd.testing.assert_frame_equal(read(tmp_path, VARIANTS[variant]), EXPECTED)
@@ -312,6 +313,23 @@ def test_a_code_for_a_missing_value_is_warned_of_until_it_is_named(tmp_path, mar
     with pytest.warns(cm.DataWarning, match="line 3, column 'rain'.*missing="):
         assert cells_of(read(tmp_path, content)["rain"]) == [3.5, value, 0, -2]
     assert cells_of(read(tmp_path, content, missing=[mark])["rain"]) == [3.5, None, 0, -2]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dash", ["-", "–", "—"])
+def test_a_dash_among_counts_may_be_a_zero(tmp_path, dash):
+    content = f"week,deaths\n1,7\n2,{dash}\n3,2\n"
+    with pytest.warns(cm.DataWarning, match="line 3, column 'deaths'.*write 0.*missing="):
+        assert cells_of(read(tmp_path, content)["deaths"]) == [7, None, 2]
+    assert cells_of(read(tmp_path, content, missing=[dash])["deaths"]) == [7, None, 2]
+    assert cells_of(read(tmp_path, content.replace("7", "7.5"))["deaths"]) == [7.5, None, 2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_percent_sign_in_only_some_cells_is_warned_of(tmp_path):
+    with pytest.warns(cm.DataWarning, match="line 3.*'30' has no % sign.*'20%' is read as 0.2"):
+        read(tmp_path, "week,share\n1,20%\n2,30\n3,40%\n")
+    assert cells_of(read(tmp_path, "week,share\n1,20%\n2,0\n3,40%\n")["share"]) == [0.2, 0, 0.4]
 
 
 def test_columns_that_share_a_name_are_numbered(tmp_path):

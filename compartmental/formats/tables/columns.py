@@ -24,6 +24,7 @@ _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _PLAIN = re.compile(r"-?\d{1,15}|-?(0|\d{4,})\.\d+|-?\d+\.(\d{1,2}|\d{4,})", re.ASCII)
 _NAMES_A_DATE = re.compile(r"(?i)(?<![a-z])(?<!to[ _-])(?<!by[ _-])date(?![a-z])")
 _NINES = re.compile(r"-9{2,}(\.9+)?|9{4,}(\.9+)?|999\.9+")
+_DASHES, _PERCENT = ("-", "--", "–", "—"), ("%", "\N{FULLWIDTH PERCENT SIGN}")
 _CODE = re.compile(r"[A-Z]{2,5}")
 _RANGE = re.compile(r"\d+ ?([-–] ?\d+|\+)")
 
@@ -136,14 +137,32 @@ class Column:
             by_cell[cell] = meanings.pop()
         if self.kind == "number":
             by_cell = self._without_codes(by_cell)
+            self._doubt_zeros(by_cell)
+            self._doubt_percentages(by_cell)
         return self._series(by_cell)
+
+    def _doubt_zeros(self, numbers: dict[Any, float]) -> None:
+        """Agencies write "nil" for no cases, and among counts a dash too."""
+        are_counts = all(x >= 0 and x.is_integer() for x in numbers.values())
+        for cell in self._marks:
+            is_word = cell.casefold() in ("nil", "none") and cell != "None"  # which is Python's
+            if is_word or (are_counts and cell in _DASHES):
+                advice = f"If it means 0, write 0; if not, pass missing=[{cell!r}]"
+                self._doubt(cell, f"is read as missing. {advice}")
+
+    def _doubt_percentages(self, numbers: dict[Any, float]) -> None:
+        signed = [cell for cell in numbers if str(cell).endswith(_PERCENT)]
+        bare = [cell for cell, x in numbers.items() if x and not str(cell).endswith(_PERCENT)]
+        if signed and bare:
+            self._doubt(
+                bare[0],
+                f"has no % sign and is read as {numbers[bare[0]]:g}, but {signed[0]!r} is read as "
+                f"{numbers[signed[0]]:g}. Write the sign in every cell or in none; or pass "
+                f"text=[{self.name!r}] and convert the column yourself",
+            )
 
     def _without_codes(self, numbers: dict[Any, float]) -> dict[Any, float]:
         """Nines that lie far from every other value, as -999 does, stand for a missing one."""
-        for cell in self._marks:
-            if cell.casefold() in ("nil", "none") and cell != "None":  # which is Python's
-                advice = f"If it means 0, write 0; if not, pass missing=[{cell!r}]"
-                self._doubt(cell, f"is read as missing. {advice}")
         nines = {cell: x for cell, x in numbers.items() if _NINES.fullmatch(f"{x:.12g}")}
         rest = [x for cell, x in numbers.items() if cell not in nines] if nines else []
         for cell, x in nines.items():
