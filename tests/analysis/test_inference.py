@@ -252,6 +252,18 @@ def test_a_prior_at_odds_with_the_data_is_named(prior, said):
     assert any(said in str(each.message) for each in caught)
 
 
+def test_draws_that_follow_the_prior_to_its_end_do_not_pile_up():
+    prior, shares = Prior("x", stats.loguniform(1e-8, 1), (0, np.inf)), np.linspace(0, 1, 1000)
+    assert prior.conflict(stats.loguniform(1e-8, 1e-5).ppf(shares)) is None
+    assert "pile up at 1e-08" in prior.conflict(stats.pareto(2, scale=1e-8).ppf(0.999 * shares))
+
+
+def test_a_prior_may_be_so_vague_that_its_quantiles_overflow():
+    prior = Prior("x", stats.invgamma(0.001, scale=0.001), (0, np.inf))
+    assert prior.quantile(0.95) == np.inf
+    assert prior.conflict(np.linspace(2, 5, 100)) is None
+
+
 def test_the_wrong_noise_is_named():
     table = {"t": range(1, 11), "n": [10, 90, 70, 5, 30, 120, 15, 60, 8, 80]}
     with pytest.warns(cm.FitWarning, match="negative_binomial"):

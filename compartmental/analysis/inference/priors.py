@@ -30,7 +30,8 @@ class Prior:
         self._ends = self._cumulative(np.array([self.low, self.high]))
         self._mass = float(abs(self._ends[1] - self._ends[0]))
         if not (self.low < self.high and self._mass > 0):
-            inner = distribution.ppf([0.001, 0.999])
+            with np.errstate(divide="ignore", over="ignore"):
+                inner = distribution.ppf([0.001, 0.999])
             raise ModelError(
                 f"The prior of {name!r} excludes every value within its bounds, {bounds[0]:g} to "
                 f"{bounds[1]:g}: it lies from about {inner[0]:.4g} to {inner[1]:.4g}. Note that "
@@ -44,7 +45,8 @@ class Prior:
     def quantile(self, shares: Any) -> Array:
         inverse = self._distribution.isf if self._is_upper else self._distribution.ppf
         levels = self._ends[0] + np.asarray(shares) * (self._ends[1] - self._ends[0])
-        return np.asarray(np.clip(inverse(levels), self.low, self.high))
+        with np.errstate(divide="ignore", over="ignore"):  # a very vague prior reaches infinity
+            return np.asarray(np.clip(inverse(levels), self.low, self.high))
 
     def density(self, values: Array) -> Array:
         inside = (self.low <= values) & (values <= self.high)
@@ -78,8 +80,12 @@ class Prior:
         """Whether the data pull the value to where this prior hardly lets it go."""
         first, middle, last = np.quantile(draws, [0.05, 0.5, 0.95])
         least, usual, most = self.quantile([0.05, 0.5, 0.95])
-        for edge, nearest in ((self.low, first), (self.high, last)):
-            is_pressed = abs(nearest - edge) < 0.13 * draws.std() and edge not in (0, *self._bounds)
+        # The prior is flat in its own ranks, so only the data can make those pile up.
+        ranks = abs(self._cumulative(draws) - self._ends[0]) / self._mass
+        for end, edge in enumerate((self.low, self.high)):
+            if edge in (0, *self._bounds) or math.isinf(edge):
+                continue
+            is_pressed = _piles_up(draws, edge) and _piles_up(ranks, end)
             if is_pressed and last - first < (most - least) / 2:
                 return (
                     f"The draws of {self.name!r} pile up at {edge:g}, where its prior ends. The "
@@ -95,6 +101,11 @@ class Prior:
                 "its units, or widen it."
             )
         return None
+
+
+def _piles_up(values: Array, edge: float) -> bool:
+    """Values that are spread evenly from the edge would give 0.17, and a half normal 0.10."""
+    return bool(np.quantile(abs(values - edge), 0.05) <= 0.13 * values.std())
 
 
 def _check(name: str, distribution: Any) -> None:
