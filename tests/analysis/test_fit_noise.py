@@ -136,3 +136,27 @@ def test_a_rate_that_could_be_any_size_leaves_the_other_intervals_alone():
         fit = fitted(data, "X", model, free={"fast": (5, 1e5), "slow": None, "A": None})
     assert fit.intervals["A"] == pytest.approx(fit.profile("A")["A"], abs=0.2)
     assert "'A'" not in " ".join(fit.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::compartmental.FitWarning")
+@pytest.mark.parametrize("cases", [0, 1])
+def test_a_band_after_few_cases_is_jeffreys_interval(cases):
+    fit = fitted([0, cases, 0, 0, 0], days=DAYS[:5], noise="poisson")
+    drawn = fit.project(times=[6], samples=60).draws["n"][:, 0]
+    assert stats.kstest(drawn, stats.gamma(cases + 0.5, scale=1 / 5).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("cases", [1, 2])
+def test_an_interval_after_few_cases_is_that_of_the_likelihood_ratio(cases):
+    with pytest.warns(cm.FitWarning, match="Not identified"):
+        fit = fitted([0, cases, 0, 0, 0], days=DAYS[:5], noise="poisson")
+    low, high = 5 * np.array(fit.intervals["rate"])
+    falls = stats.poisson.logpmf(cases, cases) - stats.poisson.logpmf(cases, [low, high])
+    assert low < cases < high
+    assert falls == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("noise", ["poisson", "negative_binomial"])
+def test_shares_are_not_taken_for_counts_in_silence(noise):
+    with pytest.warns(cm.FitWarning, match="'n' holds fractions.*noise='normal'"):
+        fitted([0.7, 0.9, 0.6, 0.8, 0.75], days=DAYS[:5], noise=noise)

@@ -10,6 +10,7 @@ from scipy import optimize, special
 from compartmental.equations.evaluation import Array
 
 _LEAST_MEAN, _LEAST_SHARE = 1e-9, 1e-12
+_DECIMALS = 4  # a count far below its mean, unless it is 0, is lost to rounding in the deviance
 
 
 class Noise:
@@ -52,6 +53,12 @@ class Noise:
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
         return mean + random.normal(size=len(mean)) * self.deviation(mean, data, spread)
+
+    def smooth_draw(
+        self, mean: Array, data: Array, spread: float, extra: Array, random: np.random.Generator
+    ) -> Array:
+        """Data to refit. Counts are drawn in fractions, about a mean that is higher by `extra`."""
+        return self.draw(mean, data, spread, random)
 
 
 class Relative(Noise):
@@ -103,6 +110,12 @@ class Poisson(Noise):
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
         return np.asarray(random.poisson(_positive(mean)), dtype=float)
+
+    def smooth_draw(
+        self, mean: Array, data: Array, spread: float, extra: Array, random: np.random.Generator
+    ) -> Array:
+        scale = self.deviation(mean, data, spread) ** 2 / _positive(mean)
+        return np.round(random.gamma((_positive(mean) + extra) / scale, scale), _DECIMALS)
 
 
 class NegativeBinomial(Poisson):
@@ -174,6 +187,13 @@ class Binomial(Poisson):
 
     def draw(self, mean: Array, data: Array, spread: float, random: np.random.Generator) -> Array:
         return np.asarray(random.binomial(self._trials.astype(int), self._share(mean)), dtype=float)
+
+    def smooth_draw(
+        self, mean: Array, data: Array, spread: float, extra: Array, random: np.random.Generator
+    ) -> Array:
+        positives = self._trials * self._share(mean)
+        shares = random.beta(positives + extra, self._trials - positives + extra)
+        return np.asarray(np.round(self._trials * shares, _DECIMALS))
 
 
 def _positive(mean: Array) -> Array:

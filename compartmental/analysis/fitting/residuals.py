@@ -43,6 +43,29 @@ def residual_doubts(problem: Problem, best: Optimum, slopes: Array) -> list[str]
     So the checks hold for small counts and short series, where the usual tables do not.
     """
     parts = problem.parts(problem.predict(best.values), best.spreads)
+    return _fractions(problem.series, parts) + _unlike_the_noise(problem, parts, slopes)
+
+
+def _fractions(series: list[Series], parts: list[tuple[Noise, Array, Array, float]]) -> list[str]:
+    """The noise of a count follows from its size, so shares and rates cannot be given it."""
+    columns = dict.fromkeys(
+        each.source
+        for each, (noise, mean, data, _) in zip(series, parts, strict=True)
+        if not (noise.is_gaussian or isinstance(noise, Binomial) or _is_exact(mean, data))
+        and np.abs(data - data.round()).max() > 1e-6
+    )
+    return [
+        f"Column {column!r} holds fractions, but its noise is that of counts, so the intervals "
+        "may be far too wide or too narrow. Fit the counts themselves, with "
+        "cm.Proportion(name, of=column) for positives among those tested. For shares or rates, "
+        "use noise='normal' or noise='relative'."
+        for column in columns
+    ]
+
+
+def _unlike_the_noise(
+    problem: Problem, parts: list[tuple[Noise, Array, Array, float]], slopes: Array
+) -> list[str]:
     rows = np.split(
         _with_simulated(parts, slopes, problem.count),
         np.cumsum([len(each.data) for each in problem.series])[:-1],

@@ -55,7 +55,6 @@ class Uncertainty:
         far = unknowns.logged & ~self._stuck
         low = np.where(np.isinf(below) | far & (below > _FARTHEST), unknowns.low, low)
         high = np.where(np.isinf(above) | far & (above > _FARTHEST), unknowns.high, high)
-        self.intervals = list(zip(low.tolist(), high.tolist(), strict=True))
 
         reach = np.maximum(below, above)
         by_ratio = unknowns.logged & np.array([bound != 0 for bound in self.on_bound])
@@ -65,6 +64,11 @@ class Uncertainty:
             np.where(self._stuck, (high - low) / 2, reach * unknowns.size)
             > np.maximum(np.abs(best.values), unknowns.size),
         )
+        self.intervals = list(zip(low.tolist(), high.tolist(), strict=True))
+        # Over so wide a range the likelihood is far from normal, as it is for a value near zero.
+        if len(skewed := np.flatnonzero(wide & far)) <= _MOST_FLAT:
+            for at in skewed.tolist():
+                self.intervals[at] = self.profile(at)
         span = unknowns.high - unknowns.low
         self.vague = flat | wide | (np.isfinite(span) & (high - low > 0.95 * span))
         self.rivals = [
@@ -112,6 +116,8 @@ class Uncertainty:
 
         A normal approximation serves where all is identified. Otherwise the likelihood has ridges,
         so each draw is a new fit, from a start of its own, to data simulated from the best one.
+        Whole counts would only repeat a fit to no cases. So they are drawn in fractions, with half
+        a case added for each free value (Firth, 1993). For one rate, that gives Jeffreys' interval.
         """
         problem, unknowns = self.problem, self.problem.unknowns
         if not (self.vague | self.disputed | self._stuck).any():
@@ -121,10 +127,15 @@ class Uncertainty:
         parts = problem.parts(problem.predict(self.best.values), self.best.spreads)
         tolerated = special.chdtri(len(self._centre), 0.001) / 2 * self._inflation
         anchors = [self.best, *self.rivals]
+        ends = np.cumsum([len(each.data) for each in problem.series])
+        extras = np.split(_leverages(self._slopes) / 2, ends[:-1])
         drawn = []
         for at, start in enumerate(unknowns.scattered(count, random)):
             twin = problem.with_data(
-                [noise.draw(mean, data, spread, random) for noise, mean, data, spread in parts]
+                [
+                    noise.smooth_draw(mean, data, spread, extra, random)
+                    for (noise, mean, data, spread), extra in zip(parts, extras, strict=True)
+                ]
             )
             for guess in (start, anchors[at % len(anchors)].values):
                 with suppress(CompartmentalError):
@@ -227,6 +238,13 @@ class Uncertainty:
                 break
             inner, step = outer, 1.6 * step
         return float(unknowns.high[at] if way > 0 else unknowns.low[at]), last, outside / self._drop
+
+
+def _leverages(slopes: Array) -> Array:
+    """How much of a free value each observation settles, and at least an even share of one."""
+    sizes = np.linalg.norm(slopes, axis=0).clip(1e-100)
+    axes, singular, _ = np.linalg.svd(slopes / sizes, full_matrices=False)
+    return np.asarray((axes[:, singular > 3e-7] ** 2).sum(axis=1).clip(1 / len(slopes)))
 
 
 def _covariance_root(slopes: Array) -> Array:
