@@ -13,6 +13,7 @@ from compartmental.directions import directions_of
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.refusals import NoSensitivities, refuse_unsuited
 from compartmental.engine.variational.solving import Reading
+from compartmental.equations.system import System
 
 _MOST_STATES = 2000
 
@@ -24,11 +25,14 @@ def beats_differences(model: Core, count: int) -> bool:
 
 def with_settings(model: Core, values: Mapping[str, float]) -> Core:
     """Set parameters and initial values alike."""
-    blueprint = system_of(model).blueprint
-    initial = {n: x for n, x in values.items() if isinstance(blueprint.settable(n)[0], Compartment)}
+    initial = {n: x for n, x in values.items() if system_of(model).cached(_is_initial, n)}
     if others := {name: value for name, value in values.items() if name not in initial}:
         model = model.with_values(others)
     return model.with_initial(initial) if initial else model
+
+
+def _is_initial(system: System, name: str) -> bool:
+    return isinstance(system.blueprint.settable(name)[0], Compartment)
 
 
 class Gradients:

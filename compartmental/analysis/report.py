@@ -29,11 +29,11 @@ from compartmental.equations.delays import steady_twin
 from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, ModelWarning, held_warnings
+from compartmental.memory import collector_paused
 from compartmental.render.balances import balance_row, sum_row
 from compartmental.render.curves import plot_curves
 from compartmental.render.diagram import draw
 from compartmental.render.equations import mathml_rows
-from compartmental.render.formulas import abbreviated, formula_mathml
 from compartmental.render.page import MOST_ROWS, Page, math
 from compartmental.render.printers import MathML
 
@@ -50,6 +50,7 @@ _DIAGRAM_KEY = (
 )
 
 
+@collector_paused()
 def report_page(model: Core, until: float | None) -> str:
     system = structure_at(system_of(model), given_of(model))
     until = model.horizon if until is None else until
@@ -146,6 +147,8 @@ def _add_r0(page: Page, analysis: Analysis) -> None:
         symbol = "<msub><mi>R</mi><mn>0</mn></msub>"
         rows = [(symbol, [f"<mn>{analysis.next_generation.r0:.7g}</mn>"])]
         if analysis.formula is not None:
+            from compartmental.render.formulas import abbreviated, formula_mathml
+
             short, meanings = abbreviated(analysis.formula)
             rows.append((symbol, [formula_mathml(short)]))
             rows += [(formula_mathml(name), [formula_mathml(sum_)]) for name, sum_ in meanings]

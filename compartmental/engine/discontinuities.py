@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental.blocks.expressions import COMPARISONS
+from compartmental.engine.extrema import guides
 from compartmental.engine.fields import CORNERS, DelayedField, Field
 from compartmental.engine.windows import lookout_rates
 from compartmental.equations.delays import hidden_states, past_nodes
@@ -81,6 +82,7 @@ class Discontinuities:
         self._sides: dict[tuple[Node, Node], Node] = {}
         self._frozen: dict[Node, Node] = {}
         self._regimes: dict[tuple[object, ...], Regime] = {}
+        self._functions: dict[tuple[Node, ...], PointFunction] = {}
         blueprint = system.blueprint
 
         self.turn = {name: at for at, name in enumerate(blueprint.events)}
@@ -147,6 +149,24 @@ class Discontinuities:
         if (sliding, ties) not in self._regimes:
             self._regimes[sliding, ties] = Regime(self, sliding, ties)
         return self._regimes[sliding, ties]
+
+    def function(self, *nodes: Node) -> PointFunction:
+        if nodes not in self._functions:
+            self._functions[nodes] = point_function(nodes)
+        return self._functions[nodes]
+
+    @cached_property
+    def may_slide(self) -> bool:
+        """Not if the surfaces only set off events, and so push alike on both sides."""
+        parts = [*self.derivatives, *(x for surface in self.surfaces for x in surface[:2])]
+        return not {surface.side for surface in self.surfaces}.isdisjoint(ordered(parts))
+
+    @cached_property
+    def is_watchable(self) -> bool:
+        """Whether a few samples of each step show every crossing, so that a kernel can find it."""
+        gaps = [surface.left - surface.right for surface in self.surfaces]
+        has_jumps = any(x.op in ("steps", "factorial") for x in ordered(gaps, mask=TIME | STATE))
+        return not (self.pasts or has_jumps or any(map(guides, gaps)))
 
     @cached_property
     def gaps(self) -> PointFunction:
@@ -293,6 +313,7 @@ class Regime:
     def __init__(self, dynamics: Discontinuities, sliding: tuple[int, ...], ties: tuple[Tie, ...]):
         self.dynamics = dynamics
         self.sliding, self._ties = sliding, ties
+        self._smooth: dict[Node, tuple[Node | None, list[int]]] = {}
         self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
         derivatives = self._blend([*dynamics.derivatives, *dynamics.lookouts])
         for surface in sliding:
@@ -308,10 +329,20 @@ class Regime:
             else Field(derivatives, dynamics.states)
         )
         self.field.echoes = bool(dynamics.system.pasts)
+        if dynamics.is_watchable and not ties:
+            self.field.watched = [node for _, *pair in self.margins for node in pair]
 
     def convert(self, nodes: Sequence[Node]) -> list[Node]:
         """Any of the system's nodes, as they stand in this regime."""
         return self._blend(self.dynamics.freeze(nodes))
+
+    def smooth(self, node: Node) -> tuple[Node | None, list[int]]:
+        """A node converted, or None if it may have a brief feature; and the states that it uses."""
+        if node not in self._smooth:
+            [converted] = self.convert([node])
+            used = sorted(int(state.value) for state in _states_in([converted]))
+            self._smooth[node] = None if guides(converted) else converted, used
+        return self._smooth[node]
 
     def pushes(self, surface: int, of: int | None = None) -> tuple[Node, Node]:
         """How fast its gap, or that `of` another, grows just below a surface and just above it."""
@@ -336,7 +367,8 @@ class Regime:
         for at, (left, right, side) in enumerate(self.dynamics.surfaces):
             if at in self.sliding:
                 below, above = self.pushes(at)
-                found += [(at, below, tape.zero), (at, -above, tape.zero)]
+                size = tape.apply("abs", below - above)
+                found += [(at, below, size), (at, -above, size)]
             elif leaders := [tie.leader for tie in self._ties if tie.follower == at]:
                 # Twins part when the slide no longer holds the follower's gap still.
                 (a, b), (c, d) = self.pushes(leaders[0]), self.pushes(leaders[0], at)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -24,6 +25,10 @@ class Schedule(NamedTuple):
     stops: list[float]
     """From the start to the end, both included."""
     events: dict[float, list[Event]]
+
+    def stop_after(self, time: float) -> float:
+        """Or else the end."""
+        return self.stops[min(bisect_right(self.stops, time), len(self.stops) - 1)]
 
 
 class Scheduler:

@@ -7,6 +7,7 @@ an absolute tolerance count, since no step is short enough to get that right in 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -17,10 +18,11 @@ from compartmental.engine.compiled.recalling import fitted
 from compartmental.engine.solution import GONE
 from compartmental.engine.stepping import BRIEF, HELD, NEGLIGIBLE
 
-RUNNING, DONE, FAILED, STIFF, FULL = 0.0, 1.0, 2.0, 3.0, 4.0
+RUNNING, DONE, FAILED, STIFF, FULL, CROSSED = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 POWERS = 5
 """The coefficients of a step's polynomial."""
 _UNSEEN = 1e3 * HELD
+_AMPLE = 20
 
 
 class Register(IntEnum):
@@ -45,6 +47,10 @@ class Register(IntEnum):
     FAINTEST = 12
     """The lowest peak of any compartment that has left zero."""
     WRITTEN = 13
+    NOISE = 14
+    """The rounding in the rates of tiny amounts, relative to them, as failed steps reveal it."""
+    EXCUSED = 15
+    """The absolute error that noise may excuse, where ATOL has been made finer than was asked."""
 
 
 class History(NamedTuple):
@@ -60,9 +66,30 @@ class Judge:
 
     def __init__(self, get: Callable[[int], Real], h: Real) -> None:
         self._rtol, self._atol = get(Register.RTOL), get(Register.ATOL)
+        self._noise, self._excused = get(Register.NOISE), get(Register.EXCUSED)
         self._floor, self._hold = get(Register.FLOOR), get(Register.HOLD)
         self._h, self._is_brief = h, h < BRIEF * get(Register.SPAN)
         self._can_shorten = h > 1e-12 * get(Register.ELAPSED)
+        self._ample = (self._floor > 0).select(_AMPLE * self._atol / self._rtol, math.inf)
+        self._is_ordinary = self._can_shorten & ~self._is_brief
+
+    # Most compartments, most of the time, need none of the finer rules. Kernels ask that first.
+
+    def is_ample(self, old: Real, past: History) -> Mask:
+        """Whether it has not fallen, and is so large that the absolute tolerance hardly counts."""
+        return old * past.side > (self._floor * past.peak).at_least(self._ample)
+
+    def stays_ample(self, old: Real, new: Real, past: History) -> Mask:
+        return self.is_ample(old, past) & (new * past.side > 0) & self._is_ordinary
+
+    def ample_error(self, old: Real, new: Real, error: Real) -> Real:
+        """What `error_ratio` comes to for one that stays ample."""
+        ratio = error / (self._rtol * abs(old).at_least(abs(new))) + 0.0 * new
+        return ratio * ratio
+
+    def is_aloft(self, old: Real, new: Real, past: History) -> Mask:
+        """Whether it is followed above zero, so that `landed` would change only its peak."""
+        return old.at_most(new) * past.side.at_least(0) > GONE
 
     def is_own_paced(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         """Whether it changes at a pace that its own size sets, as in decay, growth or balance."""
@@ -75,9 +102,10 @@ class Judge:
     def suits_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
         height = old * past.side
         has_fallen = (height > _UNSEEN) & (height < self._floor * past.peak) & self._is_seen(past)
-        # Steps may be brief just because a plain decay is fast.
-        is_plain = (self._h * slope < -0.01) & (abs(rate - slope * old) < 0.01 * abs(rate))
-        return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_plain)
+        # Steps may be brief just because a decay is fast: its own, or that of what feeds it.
+        is_decay = (self._h * slope < -0.01) & (rate * past.side < 0)
+        is_decay &= abs(rate) < 1.01 * abs(slope * old)
+        return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_decay)
 
     def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
         """One over the error that is allowed."""
@@ -88,9 +116,9 @@ class Judge:
             is_strict |= is_own_paced
         # Nor can any step follow a rise from nothing, or a root's fall to nothing, in proportion.
         is_strict &= self._can_shorten & ~(self._is_brief & (size > 2 * abs(old)))
-        return 1 / is_strict.select(
-            _UNSEEN + self._rtol * size, self._atol + self._rtol * size.at_least(low)
-        )
+        loose = self._atol + self._rtol * size.at_least(low)
+        noise = ((self._noise - self._rtol).at_least(0) * size).at_most(loose + self._excused)
+        return 1 / (is_strict.select(_UNSEEN + self._rtol * size, loose) + noise)
 
     def error_ratio(self, old: Real, new: Real, weighted: Real, past: History) -> Real:
         """The square of the weighted error, or NaN."""
@@ -110,7 +138,9 @@ class Judge:
         is_held = (before > 0) & (after < HELD) & ((before > GONE) | (after > -GONE))
         kept = is_held.select(self._hold * past.side, (abs(new) < HELD).select(0, new))
         has_crossed = kept * past.side < -10 * self._negligible(past)
-        returned = (before <= GONE) & (after > GONE) & (after < 1e30 * GONE) & (past.peak > GONE)
+        returned = (before <= GONE) & (after > GONE) & (after < 1e30 * GONE)
+        # A rise from nothing may waver around zero, far below what any tolerance sees.
+        returned &= past.peak > (1e-60 * self._atol).at_least(GONE)
         later = History(abs(kept).at_least(past.peak), has_crossed.select(0, past.side))
         return kept, later, returned
 
@@ -138,6 +168,19 @@ def fitted_step(wanted: Real, left: Real, reach: Real | None = None) -> tuple[Ma
 def next_step(h: Real, squared_error: Real, accepted: Mask) -> Real:
     change = 0.85 * rough_power(squared_error.at_most(1e20).at_least(1e-20), -0.1)
     return h * change.at_least(0.2).at_most(accepted.select(6, 0.7))
+
+
+def next_noise(get: Callable[[int], Real], h: Real, squared_error: Real) -> Real:
+    """A gain such as 1 + sin(t) can be mostly rounding, which no step follows in proportion.
+
+    Short steps of Rodas5P then keep failing by a little, as they seldom do otherwise. The noise
+    builds up only while more than one in thirteen does so.
+    """
+    noise, rtol = get(Register.NOISE), get(Register.RTOL)
+    is_sign = (squared_error > 1) & (squared_error < 100) & (h < 1e-4 * get(Register.SPAN))
+    is_sign &= get(Register.FLOOR) > 0
+    calmer = (noise > 1e-6 * rtol).select(0.89 * noise, 0)
+    return is_sign.select((4 * noise).at_least(1e-4 * rtol).at_most(100), calmer)
 
 
 def is_too_short(h: Real, elapsed: Real, span: Real) -> Mask:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
-from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot
+from compartmental.engine.compiled.elimination import Cell
+from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot, polynomial
 from compartmental.engine.compiled.logarithms import Logarithms
-from compartmental.engine.compiled.program import Cell, Program
+from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.tableaus import (
     RODAS_A,
     RODAS_C,
@@ -18,9 +20,20 @@ from compartmental.engine.compiled.tableaus import (
     RODAS_GAMMA,
     RODAS_TIMES,
 )
+from compartmental.engine.fields import CORNERS
 
 STAGES = len(RODAS_TIMES)
-_SMALLEST_PIVOT = 0.05
+SMALLEST_PIVOT = 0.05
+_BALANCED, _BETWEEN_ENDS = 100, 0.005
+
+
+def with_dense_error(estimate: Real, highest_power: Real) -> Real:
+    """A compartment in fast balance is right at the end of any step, but not on the way there.
+
+    Its polynomial errs by about a fiftieth of the last coefficient, unseen by the usual estimate.
+    That estimate can also vanish by chance across a corner, but the two do not vanish together.
+    """
+    return (_BETWEEN_ENDS * abs(highest_power)).at_least(abs(estimate))
 
 
 class Factors:
@@ -37,7 +50,7 @@ class Factors:
             rows[row][column] = shift - slope if row == column else -slope
         self.sound: Mask = shift > 0
         for rank, pivot in enumerate(order):
-            self.sound &= rows[pivot][pivot] > _SMALLEST_PIVOT * shift
+            self.sound &= rows[pivot][pivot] > SMALLEST_PIVOT * shift
             rows[pivot][pivot] = 1 / rows[pivot][pivot]
             for below in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
                 below[pivot] = below[pivot] * rows[pivot][pivot]
@@ -68,6 +81,15 @@ class TrialStep(NamedTuple):
     dense: Callable[[int], list[Real]]
     """For one compartment, the stepped variable's polynomial in the fraction of the step."""
     logarithms: Logarithms
+
+    def cut(self, fraction: Real, where: Mask) -> list[Real]:
+        """The state, but at a fraction of the step in some lanes."""
+        state = [Variable(x) for x in self.state]
+        with fraction.code.when(where):
+            stepped = {at: polynomial(self.dense(at), fraction) for at in range(len(state))}
+            for at, amount in self.logarithms.amounts(stepped).items():
+                state[at].value = where.select(amount, state[at].value)
+        return [x.value for x in state]
 
 
 def rodas_step(
@@ -101,39 +123,47 @@ def rodas_step(
     per_h = 1 / h
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
 
-    # The stages are a loop over a table, which makes the code an eighth as long to compile.
-    A, C = (
-        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
-        for rows in (RODAS_A, RODAS_C)
-    )
+    # The stages are a loop, which makes the code an eighth as long to compile.
     c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
     stride = n * code.width
-    k = code.scratch(STAGES * n)
-    argument, carried = [Variable(x) for x in y], [Variable(x) for x in y]
+    k, starts, arguments, carried = (code.scratch(rows * n) for rows in (STAGES, 1, 1, 1))
+    for at, value in enumerate(y):
+        starts[at * code.width] = value
     with code.each(0, STAGES) as i:
-        for at in range(n):
-            argument[at].value, carried[at].value = y[at], code.real(0)
-        with code.each(0, i) as j:
-            a_ij, c_ij = A.one(i * STAGES + j), C.one(i * STAGES + j)
-            for at in range(n):
-                k_j = (k + j * stride)[at * code.width]
-                argument[at].value += a_ij * k_j
-                carried[at].value += c_ij * k_j
-        amounts = list(logarithms.amounts({at: x.value for at, x in enumerate(argument)}).values())
+        for stage in code.cases(i, range(STAGES)):
+            with code.each(0, stride, code.width) as place:
+                earlier = [k[place + j * stride] for j in range(stage)]
+                if not stage:
+                    arguments[place], carried[place] = starts[place], 0
+                    continue
+                carried[place] = dot(RODAS_C[stage], earlier)
+                if RODAS_A[stage] == (*RODAS_A[stage - 1], 1.0):
+                    arguments[place] += earlier[-1]
+                else:
+                    arguments[place] = starts[place] + dot(RODAS_A[stage], earlier)
+        argument = [arguments[at * code.width] for at in range(n)]
+        amounts = list(logarithms.amounts(dict(enumerate(argument))).values())
         rates = logarithms.rates(formulas.at(t + c.one(i) * h, amounts, program.rates, past(i)))
-        right = [rate + per_h * earlier.value for rate, earlier in zip(rates, carried, strict=True)]
+        right = [rate + per_h * carried[at * code.width] for at, rate in enumerate(rates)]
         for at, slope in by_time.items():
             right[at] = right[at] + d.one(i) * slope
         for at, k_i in enumerate(factors.solve(right)):
             (k + i * stride)[at * code.width] = k_i
 
     last = [k[(STAGES - 1) * stride + at * code.width] for at in range(n)]
-    new = [x.value + k_last for x, k_last in zip(argument, last, strict=True)]
+    new = [arguments[at * code.width] + k_last for at, k_last in enumerate(last)]
 
     def dense(at: int) -> list[Real]:
         stages = [k[i * stride + at * code.width] for i in range(STAGES)]
         q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
         return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
 
+    errors = [Variable(estimate) for estimate in last]
+    steepest = reduce(Real.at_most, diagonal.values(), code.real(0))
+    is_doubtful = h * steepest < (math.inf if program.operations & CORNERS else -_BALANCED)
+    with code.when(is_doubtful):
+        for at, error in enumerate(errors):
+            highest = dot(RODAS_DENSE[-1], [k[i * stride + at * code.width] for i in range(STAGES)])
+            error.value = is_doubtful.select(with_dense_error(last[at], highest), last[at])
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
-    return TrialStep(amounts, last, factors.sound, dense, logarithms)
+    return TrialStep(amounts, [error.value for error in errors], factors.sound, dense, logarithms)

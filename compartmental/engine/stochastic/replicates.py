@@ -10,12 +10,19 @@ import numpy as np
 
 from compartmental.blocks.events import Event
 from compartmental.engine.events import LOTS, Course, Lanes
+from compartmental.engine.progress import piece_reached
 from compartmental.engine.stochastic.jumps import Jumps, refusal
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
 from compartmental.errors import SolverError
 
-MOST_JUMPS = 1e10
+MOST_JUMPS, LARGEST_COUNT = 1e10, 2.0**53
+
+
+def blown_up(time: float) -> SolverError:
+    return SolverError(
+        f"Near t = {time:.6g}, a count passes {LARGEST_COUNT:.0e}: the model blows up."
+    )
 
 
 class Mover(Protocol):
@@ -40,7 +47,7 @@ class Replicates(Course):
         start: float,
         random: np.random.Generator,
     ):
-        self.jumps, self.random, self._times = jumps, random, times
+        self.jumps, self.random, self._times, self._began = jumps, random, times, start
         initial = np.array(jumps.system.initial_state(given))
         state = rounded(np.repeat(initial[:, None], count, axis=1), random)
         super().__init__(jumps.system, given, state, start, float(times[-1]))
@@ -65,6 +72,8 @@ class Replicates(Course):
             afterwards()
 
     def failure(self, lane: int) -> Exception:
+        if self.state[:, lane].max() >= LARGEST_COUNT:
+            return blown_up(self.time[lane])
         return self.jumps.explain(self.inputs_of(lane), float(self.time[lane]), self.state[:, lane])
 
     def run(self, mover: Mover, kept: list[int], stop: threading.Event) -> tuple[Array, Array]:
@@ -83,6 +92,7 @@ class Replicates(Course):
                 if (arrived := behind & (self.time >= self.stop)).any():
                     self.arrive(arrived)
                     resting |= arrived
+            piece_reached(self.count * (moment - self._began) / (self.end - self._began or 1.0))
             states[row] = self.state[kept]
             for at, slot in enumerate(slots):
                 settings[row, at] = self.inputs[slot]
@@ -99,6 +109,7 @@ class Replicates(Course):
                 until = np.minimum(self.stop, moment)
             if (self.time >= until).all():
                 return
+            piece_reached(float((self.time - self._began).sum()) / (end - self._began))
             if steps > 2_000_000:
                 ahead = np.where(
                     self.time < until, (end - self.time) / (self.time - before + 1e-300), 0.0
