@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypeVar
 
 import attrs
 
+from compartmental import mistaken_years
 from compartmental.analysis.equilibria.stages import steady_stages
 from compartmental.analysis.runs.run import Run
 from compartmental.blocks.block import Block, altered, name_of
@@ -506,11 +507,13 @@ def with_a_past(model: M, has_a_past: bool) -> M:
 
 def start_of(model: Core, time: float) -> tuple[System, Given, tuple[str, ...]]:
     """What to solve for a run that starts at `time`, and any doubts about where it starts."""
+    years = mistaken_years.of_model(model._system, model._given, calendar_of(model))
     if (settling := model._details.settling) is None:
-        return model._system, model._given, ()
+        return model._system, model._given, years
     from compartmental.analysis.equilibria.starting import settled_start
 
-    return settled_start(model._system, model._given, settling, time)
+    system, given, doubts = settled_start(model._system, model._given, settling, time)
+    return system, given, (*doubts, *years)
 
 
 def ready_at(model: Core, time: float) -> tuple[System, Given]:
@@ -551,7 +554,7 @@ def run_of(model: Core, request: Request, varied: Sequence[str] = ()) -> Run:
         slopes = sensitivities_of(model, request, directions_of(system, given, varied))
     labels = model.name, calendar_of(model), places_of(model)
     run = Run(trajectory, *labels, [model._stated()], varied, slopes)
-    run.warnings += doubts
+    run.warnings += doubts + mistaken_years.among([("this run", request.end)], calendar_of(model))
     return run
 
 

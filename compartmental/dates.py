@@ -62,6 +62,27 @@ def date_text(moment: dt.datetime) -> str:
     return moment.isoformat(" ").removesuffix(" 00:00:00")
 
 
+class DatedBound(float):
+    """A bound that was given as a date. It is infinite until a model gives it its number."""
+
+    date: str
+
+    @classmethod
+    def at(cls, date: str, time: float) -> DatedBound:
+        bound = cls(time)
+        bound.date = date
+        return bound
+
+    def __eq__(self, other: object) -> bool:
+        return self.date == other.date if isinstance(other, DatedBound) else float(self) == other
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self.date)
+
+
 class Calendar(NamedTuple):
     """Turns dates into a model's times and back. A model that names no unit counts in days."""
 
@@ -111,6 +132,10 @@ class Calendar(NamedTuple):
         elapsed = np.round(np.asarray(times, dtype=float) * self.days * 86_400_000)
         moments = np.datetime64(self.start, "us") + elapsed.astype("timedelta64[ms]")
         return pd.DatetimeIndex(moments) if moments.ndim else pd.Timestamp(moments)
+
+    def rounded(self, time: float) -> Any:
+        """The date of an estimate, to the hour, so that 18.9999 days do not fall a day early."""
+        return self.dates(time).round("h" if self.days >= 1 else "s")
 
     def shown(self, times: Any) -> Any:
         """For the axis of a plot: dates if there are any, and else the times."""

@@ -30,7 +30,7 @@ from compartmental.blocks.expressions import (
 )
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.traversal import leaves
-from compartmental.dates import is_date
+from compartmental.dates import DatedBound, as_date, date_text, is_date
 from compartmental.errors import ModelError
 
 Range = tuple[float, float]
@@ -178,7 +178,7 @@ class Parameter(Quantity):
             a number of its own. For a time, such as that of an event, it may be a date.
         bounds: The hard domain `(low, high)`, with `None` for an open end. Values outside it are
             refused, and proofs hold within it. By default non-negative, unless the value is
-            negative or a date.
+            negative or a date. The bounds of a date may be dates.
         typical: A plausible range `(low, high)`, for sensitivity studies.
     """
 
@@ -198,7 +198,7 @@ class Parameter(Quantity):
             is_signed = isinstance(value, Dated) or present_value(value) < 0
             bounds = UNBOUNDED if is_signed else NON_NEGATIVE
         else:
-            bounds = as_range(self.bounds, f"The bounds of {self.name!r}")
+            bounds = _as_bounds(self.bounds, f"The bounds of {self.name!r}")
         object.__setattr__(self, "bounds", bounds)
         if self.typical is not None:
             low, high = as_range(self.typical, f"The typical range of {self.name!r}")
@@ -283,6 +283,19 @@ def as_range(pair: object, what: str) -> Range:
         if low <= high:
             return low, high
     raise ModelError(f"{what} must be two numbers (low, high) in order, but got {pair!r}.")
+
+
+def _as_bounds(pair: object, what: str) -> Range:
+    """A range, whose ends may be dates."""
+    ends = as_sequence(pair, what)
+    dates = [date_text(as_date(x, what)) if is_date(x) else getattr(x, "date", "") for x in ends]
+    if not any(dates) or len(ends) != 2:
+        return as_range(pair, what)
+    if all(dates) and dates[0] > dates[1]:
+        raise ModelError(f"{what} must be two dates (first, last) in order, but got {pair!r}.")
+    numbers = as_range([None if is_date(end) else end for end in ends], what)
+    low, high = (DatedBound.at(d, x) if d else x for d, x in zip(dates, numbers, strict=True))
+    return low, high
 
 
 def bounds_of(block: Parameter | Compartment) -> Range:

@@ -7,11 +7,11 @@ from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import Block, rewritten
+from compartmental.blocks.block import Block, altered, rewritten
 from compartmental.blocks.expressions import Constant, Dated, Expression
 from compartmental.blocks.forcing import Forcing, Interpolated
 from compartmental.blocks.traversal import Substitution, operations
-from compartmental.dates import Calendar, date_text
+from compartmental.dates import Calendar, DatedBound, date_text
 from compartmental.edits.recipe import Recipe
 from compartmental.errors import listed
 from compartmental.network.blueprint import expressions_of
@@ -68,9 +68,20 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
                 "keep their dates. To choose the start, use with_details(start_date=...); to move "
                 "the values, shift the dates in the table."
             )
+    for name, parameter in recipe.base.parameters.items():
+        if any(isinstance(end, DatedBound) for end in parameter.bounds):
+            bounds = [_placed(end, calendar, name) for end in parameter.bounds]
+            if list(map(float, bounds)) != list(map(float, parameter.bounds)):
+                moved[name] = altered(parameter, bounds=tuple(bounds))
     if dating.changes(blocks.values()):
         moved = {name: dating.of_block(block) for name, block in (blocks | moved).items()}
     return attrs.evolve(recipe, base=link(blocks | moved)) if moved else recipe
+
+
+def _placed(bound: float, calendar: Calendar, name: str) -> float:
+    if not isinstance(bound, DatedBound):
+        return bound
+    return DatedBound.at(bound.date, calendar.time(bound.date, f"A bound of {name!r}"))
 
 
 def _tables(recipe: Recipe) -> list[Interpolated]:

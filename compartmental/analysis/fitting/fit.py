@@ -11,10 +11,11 @@ from compartmental.analysis.fitting.likelihood import Optimum, Problem
 from compartmental.analysis.fitting.matching import Observed
 from compartmental.analysis.fitting.projecting import Projector
 from compartmental.analysis.fitting.result import Fit
+from compartmental.analysis.fitting.totals import settled_doubts
 from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.expressions import as_count, as_seed
-from compartmental.core import run_of
+from compartmental.core import calendar_of, run_of
 from compartmental.engine.progress import Progress, tracking
 from compartmental.errors import (
     CompartmentalError,
@@ -82,8 +83,10 @@ def fit(
             f"{len(failures)} of {len(guesses)} starts failed and were "
             f"skipped. The first: {failures[0]}"
         )
-    fitted = unknowns.applied(model, best.values)
-    doubts += assumed + run_of(fitted, problem.request).warnings
+    fitted, settled = unknowns.kept(model, best.values), set(settled_doubts(problem, best.values))
+    doubts += unknowns.held_by_the_start(fitted, clock.times.max())
+    doubts += [doubt for doubt in assumed if doubt not in settled]
+    doubts += run_of(fitted, problem.request).warnings
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=3)
     names = unknowns.names
@@ -105,7 +108,7 @@ def fit(
         failed_starts=len(failures),
         warnings=doubts + notes,
         residuals=_residuals(problem, best, clock),
-        dates={n: fitted.date_of(best.values[names.index(n)]) for n in unknowns.dates},
+        dates={n: calendar_of(model).rounded(best.values[names.index(n)]) for n in unknowns.dates},
         clock=clock,
         profile=uncertainty.profile,
         project=Projector(uncertainty, clock, seed),

@@ -9,18 +9,6 @@ import numpy as np
 
 from compartmental.equations.evaluation import Array
 
-_MOSTLY, _UNEVEN = 0.6, 0.11  # months differ in length by a tenth
-
-
-def usual_step(times: Array) -> float | None:
-    """The step between rows, if most have it and every other step is a multiple of it."""
-    if len(steps := np.diff(np.unique(times))) < 2:
-        return None
-    multiples = steps / (usual := float(np.median(steps)))
-    whole = np.maximum(np.round(multiples), 1)
-    is_regular = (np.abs(multiples - whole) <= _UNEVEN * whole).all()
-    return usual if is_regular and (whole == 1).mean() >= _MOSTLY else None
-
 
 def rows_before(times: Array) -> Array:
     """The time of the row before each, whether or not that has a value. The first has the start."""

@@ -19,6 +19,7 @@ from compartmental.core import Core, calendar_of, recipe_of, settling_of, system
 from compartmental.edits.dating import dated_tables
 from compartmental.equations.evaluation import Array
 from compartmental.errors import DataError, ModelError, listed, unknown_name
+from compartmental.formats.tables import spacing
 from compartmental.formats.tables.clock import Clock, repeats
 from compartmental.formats.tables.reader import as_table, column_of, numbers_in
 from compartmental.measures import Cumulative, Incidence, Proportion
@@ -59,14 +60,21 @@ def match(
 ) -> Observed:
     """The arguments are those of `Model.fit`."""
     table, targets = as_table(data), _targets(model, observe)
-    counted = any(isinstance(target, Incidence | Cumulative) for target in targets.values())
+    counted = not all(isinstance(target, str) for target in targets.values())
     clock = Clock(table, time, start, calendar_of(model), period, counted)
     has_tables = bool(dated_tables(recipe_of(model)))
     is_anchored = bool(model.start_date) or has_tables or start is not None
     if clock.calendar.start and (clock.has_dates or has_tables):
         model = model.with_details(start_date=clock.calendar.start, time_unit=clock.calendar.unit)
     reader = _Reader(model, table, clock, targets)
-    reader.doubts += clock.notes + clock.start_notes + clock.date_notes * is_anchored
+    reader.doubts += clock.notes + clock.start_notes + clock.date_notes * (is_anchored and counted)
+    # On its own, with no other dates, a column moved by half a period gives the same curve.
+    has_points = any(
+        isinstance(x, str) or (isinstance(x, Proportion) and clock.since is None)
+        for x in targets.values()
+    )
+    is_mixed = counted and len(set(map(type, targets.values()))) > 1
+    reader.doubts += clock.point_notes * (has_points and (is_anchored or is_mixed))
     by = [] if by is None else [by] if isinstance(by, str) else list(by)
     series, noises = [], []
     for column, target in targets.items():
@@ -167,6 +175,13 @@ def _noise_of(series: Series, column: str, noise: str | Mapping[str, str], clock
     return NOISES[name]
 
 
+def _delay_of(series: Series) -> str:
+    """For advice on what to write, which must not lose the delay."""
+    if series.delay is None:
+        return ""
+    return ", delay=..." if hasattr(series.delay, "cdf") else f", delay={series.delay:g}"
+
+
 class _Reader:
     """Makes a series of some rows of a column, and keeps what there is to say about them."""
 
@@ -195,7 +210,7 @@ class _Reader:
         whole = Series(
             join_name(column, labels),
             name,
-            clock.points[rows],
+            (clock.middles if isinstance(target, Proportion) else clock.points)[rows],
             None,
             data,
             source=column,
@@ -238,24 +253,28 @@ class _Reader:
             since = clock.since[whole.rows]
         else:
             since = self._beginnings(whole._replace(times=times), present, target.interval is None)
+        if target.interval is None and clock.may_run_on:
+            self._doubt_the_gaps(whole._replace(times=times, since=since), present)
         if (cut := present & ((since < 0) | (since >= times))).any():
             self.notes.append(
                 f"The first count in {column!r} is of a time before the start, and is left out."
             )
         series = whole._replace(times=times, since=since, delay=target.delay).where(present & ~cut)
         if target.interval is None:
-            self._doubt_a_total(
+            doubt = self._doubt_a_total(
                 series,
                 "is fitted as new counts",
-                " If they are new counts, say so: cm.Incidence(name, interval='period').",
+                f" If they are new counts, say so: cm.Incidence({series.name!r}, "
+                f"interval='period'{_delay_of(series)}).",
             )
+            series = series._replace(doubt=doubt)
         return series
 
     def _beginnings(self, whole: Series, present: Any, is_assumed: bool) -> Array:
         """Each count runs from the row before it, unless rows are missing from a regular table."""
         times, column = whole.times, whole.column
         since = intervals.rows_before(times)
-        step = intervals.usual_step(times) or intervals.usual_step(self._clock.times)
+        step = spacing.usual_step(times) or spacing.usual_step(self._clock.times)
         if step is not None:
             # A start just one step before the first date shows that the counts end at their dates.
             is_long = self._clock.may_begin and step * self._clock.calendar.days > 6.5
@@ -264,17 +283,19 @@ class _Reader:
                     f"Each count in {whole.source!r} is taken to end at its date, but it may begin "
                     "there. Say which with period='ending' or period='starting'."
                 )
-            gaps = times - since > 1.5 * step
+            gaps = spacing.are_gaps(times - since, step)
+            gaps |= (times == times[0]) & (times > spacing.LONG * step)
             since = np.where(gaps, intervals.before(times, step), since)
-            if is_assumed and (inner := gaps & present & (times > times[0])).any():
-                self.doubts.append(
-                    f"Rows are missing before {self._clock.row_at(whole.rows[inner.argmax()])}, so "
-                    f"that count in {whole.source!r} is taken to cover the usual {step:g} time "
-                    f"units only. Say so with cm.Incidence(name, interval='period'); or, if it "
-                    "covers all the time since the row before, with interval='previous'."
-                )
         used = present & (since >= 0) & (since < times)
-        widths = (times - since)[used]
+        widths, short = (times - since)[used], step or spacing.short_step(times)
+        if (long := used & (times > times[0]) & (times - since > spacing.LONG * short)).any():
+            self.doubts.append(
+                f"The rows are uneven, and the count in {whole.source!r} for "
+                f"{self._clock.row_at(whole.rows[long.argmax()])} is taken to cover all "
+                f"{(times - since)[long][0]:g} time units since the row before. Say so with "
+                f"cm.Incidence(name, interval='previous'); or, if rows are missing, with "
+                f"interval={short:g}."
+            )
         if len(widths) > 2 and (np.diff(times[used]) > 1.5 * widths[1:]).all():
             self.doubts.append(
                 f"Each count in {column!r} is taken to begin at the blank row before it. If it "
@@ -286,6 +307,17 @@ class _Reader:
                 "since the start. If it does not, use cm.Incidence(name, interval=...)."
             )
         return since
+
+    def _doubt_the_gaps(self, counts: Series, present: Any) -> None:
+        times, widths = counts.times, counts.times - counts.since
+        gaps = present & (times > times[0]) & (times - intervals.rows_before(times) > 1.01 * widths)
+        if gaps.any():
+            self.doubts.append(
+                f"Rows are missing before {self._clock.row_at(counts.rows[gaps.argmax()])}, so "
+                f"that count in {counts.source!r} is taken to cover the usual {widths[gaps][0]:g} "
+                "time units only. Say so with cm.Incidence(name, interval='period'); or, if it "
+                "covers all the time since the row before, with interval='previous'."
+            )
 
     def _increments(self, totals: Series, target: Cumulative) -> Series:
         times, data = self._clock.times[totals.rows], totals.data
@@ -328,14 +360,16 @@ class _Reader:
             self.notes.append(f"{unknown} rows have no {target.of!r}, and are left out.")
         return series._replace(trials=trials).where(trials > 0)
 
-    def _doubt_a_total(self, series: Series, fault: str, otherwise: str) -> None:
+    def _doubt_a_total(self, series: Series, fault: str, otherwise: str) -> str:
         rises = np.diff(series.data)
         if len(series.data) >= _LONG_ENOUGH and (rises >= 0).all() and (rises > 0).sum() > 2:
             self.doubts.append(
                 f"Column {series.column!r} never falls, like a running total, but {fault}. For a "
-                f"running total use cm.Cumulative({series.name!r}), which fits its rises."
-                f"{otherwise}"
+                f"running total use cm.Cumulative({series.name!r}{_delay_of(series)}), which fits "
+                f"its rises.{otherwise}"
             )
+            return self.doubts[-1]
+        return ""
 
     def _doubt_the_time_before(self, series: Series) -> None:
         """A run has no past, so early reports lack what happened before it."""

@@ -38,6 +38,7 @@ class Series(NamedTuple):
         delay: From an event to its report, as a time or a distribution.
         trials: For a proportion, how many were tested. It is then predicted as a number.
         source: The column of the table, whose `rows` it holds.
+        doubt: The warning that these counts may be a running total, which a fit may settle.
     """
 
     column: str
@@ -49,6 +50,7 @@ class Series(NamedTuple):
     trials: Array | None = None
     source: str = ""
     rows: Any = None
+    doubt: str = ""
 
     @property
     def plotted(self) -> Array:

@@ -54,12 +54,12 @@ class Projector:
         problem, clock = self._uncertainty.problem, self._clock
         if not 0 < (share := as_number(level, "level")) < 1:
             raise ModelError(f"level must lie between 0 and 1, but got {share:g}.")
+        has_counts = any(each.since is not None for each in problem.series)
+        place = clock.end_of if has_counts else clock.to_model
         if times is not None:
-            grid = np.array([clock.to_model(time) for time in as_sequence(times, "times")])
+            grid = np.array([place(time) for time in as_sequence(times, "times")])
         else:
-            grid = np.linspace(
-                0, clock.times.max() if until is None else clock.to_model(until), 201
-            )
+            grid = np.linspace(0, clock.times.max() if until is None else place(until), 201)
         if not len(grid) or grid.min() < 0 or grid.max() <= 0:
             raise ModelError(
                 f"A projection must run on from the start, {clock.start}, in the data's time."

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from compartmental.core import AnyModel
+from compartmental.core import AnyModel, calendar_of
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, listed, unknown_name
 from compartmental.files import PathLike
@@ -215,6 +215,6 @@ class Fit:
         )
         for name, date in self.dates.items():
             ends = [x for x in self.intervals[name] if abs(x) < 1e5]
-            span = " to ".join(f"{self.model.date_of(x):%Y-%m-%d}" for x in ends)
+            span = " to ".join(f"{calendar_of(self.model).rounded(x):%Y-%m-%d}" for x in ends)
             table += f"\n{name} is {date:%Y-%m-%d}" + f" ({span})" * (len(ends) == 2)
         return "\n".join([table, summary, *[f"Warning: {warning}" for warning in self.warnings]])

@@ -8,20 +8,36 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.blocks.expressions import Dated
+from compartmental.blocks.expressions import Dated, Expression
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import (
     Compartment,
     Level,
+    Parameter,
     as_range,
     bounds_of,
 )
-from compartmental.core import Core, calendar_of, system_of
-from compartmental.equations.evaluation import Array
+from compartmental.blocks.traversal import leaves
+from compartmental.core import Core, calendar_of, given_of, system_of
+from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.errors import ModelError, listed, unknown_name
 
 _REACH = 40.0  # how far a logarithm may stray, which keeps its exponential finite
+_AT_THE_START = 1e-3  # of the span of the data
+
+
+def _timed_events(model: Core, free: list[str]) -> list[tuple[str, str, Expression]]:
+    """Each single event whose time follows a free value: its name, that value's, and the time."""
+    return [
+        (event.name, name, time)
+        for event in system_of(model).blueprint.events.values()
+        for time in event.at
+        if isinstance(time, Expression) and event.every is None and event.delay is None
+        for leaf in leaves([time])
+        for name in free
+        if isinstance(leaf, Parameter) and name in (leaf.name, base_of(leaf.name))
+    ]
 
 
 class Unknowns:
@@ -42,6 +58,7 @@ class Unknowns:
         dated = [n for n, p in model.parameters.items() if isinstance(p.value, Dated)]
         self.dates = [name for name in self.names if name in dated or name in map(base_of, dated)]
         logged -= set(self.dates)  # a date has no zero to measure ratios from
+        self._events = _timed_events(model, self.names)
         present = model.values | model.initial
         rows, self.is_initial = [], []
         for name in self.names:
@@ -51,6 +68,10 @@ class Unknowns:
             hard = bounds_of(first)
             low, high = as_range(limits.get(name, hard), f"The bounds of {name!r}")
             low, high = max(low, hard[0]), min(high, hard[1])
+            if low < 0 < high and any(
+                getattr(time, "name", "") == first.name for _, _, time in self._events
+            ):
+                low = 0.0  # an event before the start never acts
             if not low < high:
                 raise ModelError(f"The bounds of {name!r} leave it no room within its own, {hard}.")
             is_sum = self.is_initial[-1] and not isinstance(first, Level)
@@ -107,6 +128,24 @@ class Unknowns:
         return [
             np.where(self.logged, floor * ratio**share, low + share * (high - low))
             for share in shares
+        ]
+
+    def kept(self, model: Core, values: Array) -> Core:
+        """As `applied`, but a date is kept as a date, which stays put when the start moves."""
+        dates = {name: model.date_of(values[self.names.index(name)]) for name in self.dates}
+        model = self.applied(model, values)
+        return model.with_values(dates) if dates else model
+
+    def held_by_the_start(self, fitted: Core, span: float) -> list[str]:
+        """A warning for each free time of an event that has come to rest at the model's start."""
+        nodes = [system_of(fitted).node(time) for _, _, time in self._events]
+        times = evaluate_arrays(nodes, 0.0, (), given_of(fitted)) if nodes else []
+        return [
+            f"{name!r} puts the event {event!r} at the model's start or before it. No event acts "
+            "before the start, so an earlier time could not be tried, and the other values make "
+            "up for that. Start the model earlier, with start= or its start_date."
+            for (event, name, _), time in zip(self._events, times, strict=True)
+            if time < _AT_THE_START * span
         ]
 
     def applied(self, model: Core, values: Array, *, where_present: bool = False) -> Core:

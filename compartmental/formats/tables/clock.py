@@ -13,7 +13,8 @@ import pandas as pd
 from compartmental.dates import DAYS_IN, Calendar, as_date, date_text, days_in, is_date
 from compartmental.errors import DataError, DataWarning, ModelError, listed, warn
 from compartmental.formats.tables.labels import units_named
-from compartmental.formats.tables.periods import beginning_of, read_times
+from compartmental.formats.tables.periods import read_times, span_of
+from compartmental.formats.tables.plain_times import periods_of
 from compartmental.formats.tables.reader import as_table, column_of, numbers_in
 
 _FIRST_YEAR, _LAST_YEAR = 1000, 2300
@@ -27,13 +28,16 @@ class Clock:
         start: The data's time at which the model's is 0.
         calendar: The model's, with the start that the data give it if it had none.
         points: When each row's quantities were measured.
+        middles: The middle of each row's period, or else its moment.
         times: When each row's counts end.
         since: When they begin, if the rows are periods.
         unit: What the data's numbers count, or their kind of period, if that is known.
         may_begin: Whether the counts might as well begin at `times` as end there.
+        may_run_on: Whether a count might cover the missing rows before it.
         notes: What was assumed.
         start_notes: The same, about where the model starts.
         date_notes: The same, where it matters only if other dates are set beside these.
+        point_notes: The same, where it matters only to what is measured at `points`.
     """
 
     def __init__(
@@ -50,11 +54,17 @@ class Clock:
             raise DataError("time must name the column of times, or several.")
         self.columns = [column_of(table, name).name for name in names]
         self.name = " and ".join(map(str, names))
-        read = read_times(table, names, period, counted)
-        self.notes, self.date_notes = list(read.doubts), list(read.date_doubts)
+        read = written = read_times(table, names, period)
+        if written.begins is None:
+            given = None if start is None else span_of(start, None)
+            read = periods_of(written, self.name, period, given[0] if given else calendar.start)
+        self.notes = [*read.doubts, *read.count_doubts * counted]
+        self.date_notes, self.point_notes = list(read.date_doubts), list(read.point_doubts)
+        if read.are_implied and not counted:
+            read, self.notes = written, []
         self.start_notes: list[str] = []
         self.unit, self._scale, self.calendar = read.unit, 1.0, calendar
-        earliest = (read.points if read.begins is None else read.begins).min()
+        earliest = (read.points if read.begins is None or read.are_implied else read.begins).min()
         self.in_years = read.unit == "year" and not read.are_dates and earliest >= _FIRST_YEAR
         in_own_years = days_in(calendar.unit or "years") == DAYS_IN["year"] and not calendar.start
         self.has_dates = read.are_dates or (self.in_years and (is_date(start) or not in_own_years))
@@ -67,11 +77,15 @@ class Clock:
             self.calendar = calendar._replace(start=origin)
             self.start: Any = pd.Timestamp(origin)
         else:
-            self._count_from(start, read.points, period is not None)
+            self._doubt_the_year(written.points, period, start)
+            firsts = read.begins if period == "ending" else written.points
+            self._count_from(start, firsts, period is not None)
         self.points = self._in_model(read.points)
         self.times = self.points if read.ends is None else self._in_model(read.ends)
         self.since = None if read.begins is None else self._in_model(read.begins)
-        self.may_begin = read.may_begin
+        self.middles = self.points if self.since is None else (self.since + self.times) / 2
+        self.may_begin, self.may_run_on = read.may_begin, read.may_run_on
+        self._written = self._in_model(written.points if written.begins is None else written.begins)
 
     def to_model(self, moment: Any) -> float:
         if self.has_dates:
@@ -80,12 +94,17 @@ class Clock:
             return float(self.calendar.time(moment))
         return float((self._number(moment) - self.start) * self._scale)
 
+    def end_of(self, moment: Any) -> float:
+        """As `to_model`, but a period such as "2021-03" gives its end, where its count lies."""
+        span = span_of(moment, self.unit) if self.has_dates else None
+        return self.to_model(span[1] if span else moment)
+
     def to_data(self, times: Any) -> Any:
         return self.calendar.dates(times) if self.has_dates else self.start + times / self._scale
 
     def row_at(self, row: int) -> str:
         """A row's time, for a message."""
-        moment = self.to_data((self.points if self.since is None else self.since)[row])
+        moment = self.to_data(self._written[row])
         return date_text(moment) if self.has_dates else f"{self.name} {moment:g}"
 
     def refuse_a_new_year(self, table: pd.DataFrame, rows: Any) -> None:
@@ -93,7 +112,7 @@ class Clock:
         last = _LAST_IN_A_YEAR.get(self.unit or "")
         if self.has_dates or last is None:
             return
-        numbers = self.to_data(self.points[rows])
+        numbers = self.to_data(self._written[rows])
         falls = np.flatnonzero(np.diff(numbers) < 0)
         wraps = (
             len(falls) and (numbers[falls] >= last - 1e-6).all() and numbers[falls + 1].max() < 2
@@ -109,6 +128,23 @@ class Clock:
                 f"years too, as in time={[str(years[0]) if years else 'year', self.name]}. If the "
                 "rows are of several places or groups, name that column with by=."
             )
+
+    def _doubt_the_year(self, numbers: Any, period: str | None, start: Any) -> None:
+        """Week 5 is the fifth since the model's start, or the fifth of a year that is not given."""
+        with_year = f'name the column of years too, as in time=["year", "{self.name}"]'
+        if period in ("iso_week", "cdc_week"):
+            raise DataError(
+                f"period={period!r} is for weeks of a year, but {self.name!r} has no year. Either "
+                f"{with_year}, or pass period='week' to count weeks from the model's start."
+            )
+        is_part = self.unit in ("week", "month", "quarter") and period is None and start is None
+        if is_part and self.calendar.start and numbers.min() >= 1:
+            if numbers.max() <= _LAST_IN_A_YEAR[str(self.unit)] + (self.unit == "week"):
+                self.notes.append(
+                    f"The numbers in {self.name!r} are taken as {self.unit}s since the start, "
+                    f"{date_text(self.calendar.start)}. Say so with period={self.unit!r}; or, if "
+                    f"they are {self.unit}s of a year, {with_year}."
+                )
 
     def _count_from(self, start: Any, numbers: Any, unit_is_stated: bool) -> None:
         """For times that are numbers."""
@@ -165,11 +201,11 @@ class Clock:
                 return _in_year(float(value))
         elif is_date(value) and not isinstance(value, str):
             return as_date(value, "A time")
-        if (moment := beginning_of(value, self.unit)) is None:
+        if (span := span_of(value, self.unit)) is None:
             raise DataError(
                 f"The times in {self.name!r} are dates, so write {value!r} as one: 2020-04-03."
             )
-        return as_date(moment, "A time")
+        return as_date(span[0], "A time")
 
 
 def _in_year(year: float) -> dt.datetime:
@@ -215,7 +251,7 @@ def table_of_values(
         raise DataError(
             f"Column {value!r} has {repeated}. Pick the rows of one, or take their mean."
         )
-    for note in clock.notes + clock.date_notes:
+    for note in clock.notes + (clock.point_notes or clock.date_notes):
         warn(note, DataWarning)
     rows = rows[np.argsort(clock.points[rows])]
     first, last = (

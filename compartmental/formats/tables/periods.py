@@ -1,11 +1,11 @@
-"""What a table's times mean: moments, or periods with a beginning and an end."""
+"""Reading a column of times as it is written: as moments, or as periods with two ends."""
 
 from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,47 +22,22 @@ from compartmental.formats.tables.labels import (
     words_in,
 )
 from compartmental.formats.tables.reader import column_of, numbers_in
+from compartmental.formats.tables.times import (
+    DAY,
+    FREQUENCIES,
+    PERIODS,
+    Times,
+    index_of,
+    of_periods,
+    spanning,
+)
 
-_FREQUENCIES = {
-    "hour": "h", "day": "D", "week": "W-SUN", "iso_week": "W-SUN", "cdc_week": "W-SAT",
-    "month": "M", "quarter": "Q", "year": "Y",
-}  # fmt: skip
-PERIODS = (*_FREQUENCIES, "starting", "ending")
-_DAY = pd.Timedelta(days=1)
-_STARTING = ("start", "begin", "commenc")
 _MONTH_OR_WEEK = 'Settle it with period="month", "iso_week" or "cdc_week".'
 _WEEK_NAMES = {"iso": "ISO weeks", "cdc": "CDC weeks"}
 
 
-class Times(NamedTuple):
-    """The time of each row, as dates or as numbers.
-
-    Attributes:
-        points: When a quantity was measured.
-        begins: With `ends`, the period that a count covers. None if the rows are only moments.
-        unit: What the numbers count, or the kind of period, if that is known.
-        doubts: What was assumed.
-        date_doubts: The same, where it matters only if other dates are set beside these.
-        may_begin: Whether nothing says if a count's interval ends at its date or begins there.
-    """
-
-    points: Any
-    begins: Any = None
-    ends: Any = None
-    unit: str | None = None
-    doubts: tuple[str, ...] = ()
-    date_doubts: tuple[str, ...] = ()
-    may_begin: bool = False
-
-    @property
-    def are_dates(self) -> bool:
-        return bool(self.points.dtype.kind == "M")
-
-
-def read_times(
-    table: pd.DataFrame, names: Sequence[str], period: str | None, counted: bool
-) -> Times:
-    """`counted` says whether any column holds counts, for which plain dates may mean periods."""
+def read_times(table: pd.DataFrame, names: Sequence[str], period: str | None) -> Times:
+    """Plain dates and numbers come back as moments, for `periods_of` to read further."""
     if period is not None and period not in PERIODS:
         raise DataError(unknown_name("period", period, PERIODS))
     columns = [column_of(table, name) for name in names]
@@ -77,29 +52,27 @@ def read_times(
             )
     names = list(map(str, names))
     if len(names) > 1:
-        return _from_several(columns, names, period, counted)
+        return _from_several(columns, names, period)
     [name], [column], cells = names, columns, columns[0].tolist()
     if all(isinstance(cell, pd.Period) for cell in cells):
-        return _of_periods(pd.PeriodIndex(cells))
+        return of_periods(pd.PeriodIndex(cells))
     if all(isinstance(cell, pd.Interval) and isinstance(cell.left, dt.date) for cell in cells):
         return _of_ranges([x.left for x in cells], [x.right for x in cells], name)
     if all(isinstance(cell, dt.date) for cell in cells):
         are_months = column.name in table.attrs.get("months", ())
-        return _of_dates(_index(cells), name, period, counted, are_months)
+        return _of_dates(index_of(cells), name, period, are_months)
     labels = [label_of(cell) for cell in cells]
     complete = [label for label in labels if label and label.year and label.part is not None]
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.notna().all():
         if len(complete) < len(cells) or numbers.min() < 1e5 or period in ("hour", "day"):
-            return _of_numbers(numbers_in(table, column.name), name, period, counted)
+            return _of_numbers(numbers_in(table, column.name), name, period)
     elif len(complete) < len(cells):
-        return _of_text(cells, labels, name, period, counted)
+        return _of_text(cells, labels, name, period)
     return _of_labels(complete, cells, name, period)
 
 
-def _of_text(
-    cells: list[Any], labels: list[Label | None], name: str, period: str | None, counted: bool
-) -> Times:
+def _of_text(cells: list[Any], labels: list[Label | None], name: str, period: str | None) -> Times:
     if all(label and not label.year for label in labels):
         if all(label and label.unit == "week" for label in labels):
             weeks = np.array([label.part for label in labels if label], dtype=float)
@@ -120,12 +93,10 @@ def _of_text(
             f"Column {name!r} holds the times, but {cells[row]!r} in row {row + 1} is not written "
             "like the rest. Mend that row, or leave it out."
         )
-    return _of_dates(_index(dates_of(cells, name)), name, period, counted, False)
+    return _of_dates(index_of(dates_of(cells, name)), name, period, False)
 
 
-def _from_several(
-    columns: list[Any], names: Sequence[str], period: str | None, counted: bool
-) -> Times:
+def _from_several(columns: list[Any], names: Sequence[str], period: str | None) -> Times:
     """A year and a part of it; a year, a month and a day; or a first and a last day."""
     cells, heading = [column.tolist() for column in columns], ", ".join(names)
     labels = [[label_of(cell) for cell in column] for column in cells]
@@ -142,7 +113,7 @@ def _from_several(
         rows = zip(years[year_at[0]], parts[months], parts[days], strict=True)
         written = [f"{year}-{month.part}-{day.part}" for year, month, day in rows]
         if "week" not in units_named(heading):
-            return _of_dates(_index(dates_of(written, heading)), heading, period, counted, False)
+            return _of_dates(index_of(dates_of(written, heading)), heading, period, False)
     if len(names) == 2 and all(date_readings(column[0]) for column in cells):
         ends = dates_of(cells[0] + cells[1], heading)
         return _of_ranges(ends[: len(cells[0])], ends[len(cells[0]) :], heading)
@@ -159,7 +130,9 @@ def _of_labels(labels: list[Label], cells: list[Any], name: str, period: str | N
     if len(written | {unit} - {None}) > 1 or unit not in (None, "week", "month", "quarter"):
         given = f"period={period!r}" if len(written) < 2 and period else "one kind of period"
         raise DataError(f"The times in {name!r}, such as {cells[0]!r}, do not fit {given}.")
-    unit = unit or next(iter(written), None) or _unit_of_parts(years, parts, cells[0], name)
+    doubts: tuple[str, ...] = ()
+    if not (unit := unit or next(iter(written), None)):
+        unit, doubts = _unit_of_parts(years, parts, cells[0], name)
     if unit == "week":
         is_iso = bool(written) and "sun" not in str(cells[0]).lower()
         return _of_weeks(years, parts, name if is_iso or not written else "cdc", period, is_iso)
@@ -173,23 +146,32 @@ def _of_labels(labels: list[Label], cells: list[Any], name: str, period: str | N
             f"In column {name!r}, {cells[0]!r} could be {index[0].strftime('%B %Y')}, or a day of "
             "that month in a year that is not given. Write the year with four digits."
         )
-    return _of_periods(index.asfreq(_FREQUENCIES[unit]))._replace(unit=unit)
+    return of_periods(index.asfreq(FREQUENCIES[unit]))._replace(unit=unit, doubts=doubts)
 
 
-def _unit_of_parts(years: Any, parts: Any, first: Any, name: str) -> str:
+def _unit_of_parts(years: Any, parts: Any, first: Any, name: str) -> tuple[str, tuple[str, ...]]:
     """202005 is a week or a month. The numbers may settle it, and else the column's name."""
+    _refuse_seasons(years, parts, first, name)
     named = {*units_named(name)} & {"week", "month", "quarter"}
     if parts.max() > 12:
-        return "month" if named == {"month"} else "week"
+        return "month" if named == {"month"} else "week", ()
     if len(named) == 1:
-        return named.pop()
-    is_iso_month = not str(first).replace(" ", "").replace(".0", "").isdigit()
-    if is_iso_month or (years[parts == 12] < years.max()).any():  # a new year follows the 12th
-        return "month"
-    raise DataError(
-        f"In column {name!r}, {first!r} could be month {parts[0]} or week {parts[0]} of "
-        f"{years[0]}. {_MONTH_OR_WEEK}"
-    )
+        return named.pop(), ()
+    if (years[parts == 12] < years.max()).any():  # a new year follows the 12th
+        return "month", ()
+    both = f"In column {name!r}, {first!r} could be month {parts[0]} or week {parts[0]} of "
+    if str(first).replace(" ", "").replace(".0", "").isdigit():
+        raise DataError(f"{both}{years[0]}. {_MONTH_OR_WEEK}")
+    return "month", (f"{both}{years[0]}, and is taken as the month. {_MONTH_OR_WEEK}",)
+
+
+def _refuse_seasons(years: Any, parts: Any, first: Any, name: str) -> None:
+    if len(set(years)) > 1 and ((years + 1) % 100 == parts).all():
+        raise DataError(
+            f"In column {name!r}, {first!r} looks like the season from {years[0]} to "
+            f"{years[0] + 1}. Give the first and the last day of each season, as in "
+            f'time=["from", "to"]. Or is it a month or a week of {years[0]}? {_MONTH_OR_WEEK}'
+        )
 
 
 def _of_weeks(years: Any, weeks: Any, name: str, period: str | None, is_iso: bool) -> Times:
@@ -201,7 +183,7 @@ def _of_weeks(years: Any, weeks: Any, name: str, period: str | None, is_iso: boo
     for system in [stated] if stated else _WEEK_NAMES:
         try:
             firsts = {pair: Week(*pair, system=system).startdate() for pair in set(pairs)}
-            readings[system] = _index([firsts[pair] for pair in pairs])
+            readings[system] = index_of([firsts[pair] for pair in pairs])
         except ValueError as error:
             fault = str(error)
     if not readings:
@@ -219,11 +201,11 @@ def _of_weeks(years: Any, weeks: Any, name: str, period: str | None, is_iso: boo
             f"{begins[0]:%Y-%m-%d}. As a CDC week it would begin on {readings['cdc'][0]:%Y-%m-%d}. "
             'Say which with period="iso_week" or "cdc_week".'
         )
-    times = _spanning(begins, begins + 7 * _DAY)
+    times = spanning(begins, begins + 7 * DAY)
     return times._replace(unit=f"{system}_week", date_doubts=tuple(doubts))
 
 
-def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_months: bool) -> Times:
+def _of_dates(dates: Any, name: str, period: str | None, are_months: bool) -> Times:
     on_firsts = bool((dates.is_month_start & (dates == dates.normalize())).all())
     steps = np.diff(np.unique(dates.to_period("M").asi8))
     step = int(steps.min()) if len(steps) else 0
@@ -235,30 +217,14 @@ def _of_dates(dates: Any, name: str, period: str | None, counted: bool, are_mont
             f"In column {name!r}, {dates[0]:%Y-%m} could be month {dates[0].month} or week "
             f"{dates[0].month} of that year. {_MONTH_OR_WEEK}"
         )
-    if period in _FREQUENCIES or (are_months and period is None):
-        unit = period or "month"
-        return _of_periods(dates.to_period(_FREQUENCIES[unit]))._replace(unit=unit)
-    if period == "ending" or not counted:
-        return Times(dates)
-    unit = {1: "month", 3: "quarter", 12: "year"}.get(step, "")
-    is_starting = period == "starting" or any(w.startswith(_STARTING) for w in words_in(name))
-    if unit:
-        whole = _of_periods(dates.to_period(_FREQUENCIES[unit]))._replace(points=dates, unit=unit)
-        if (whole.begins == dates).all() and not is_starting:
-            doubt = (
-                f"The count dated {dates[0]:%Y-%m-%d} in {name!r} is taken to be that of the "
-                f"{unit} that begins then, and not of the {unit} before. Say which with "
-                f"period={unit!r} or period='ending'."
-            )
-            return whole._replace(doubts=(doubt,))
-        if (whole.begins == dates).all() or (whole.ends - _DAY == dates).all():
-            return whole
-    if is_starting and len(distinct := dates.unique().sort_values()) > 1:
-        return Times(dates, dates, dates + (distinct[1:] - distinct[:-1]).min())
-    return Times(dates, may_begin=not any(word.startswith("end") for word in words_in(name)))
+    if are_months and period is None:
+        _refuse_seasons(dates.year, dates.month, f"{dates[0]:%Y-%m}", name)
+    if are_months and period in (None, "month", "starting"):
+        return of_periods(dates.to_period("M"))._replace(unit="month")
+    return Times(dates)
 
 
-def _of_numbers(numbers: Any, name: str, period: str | None, counted: bool) -> Times:
+def _of_numbers(numbers: Any, name: str, period: str | None) -> Times:
     if all(date_readings(f"{x // 1e4:.0f}-{x // 100 % 100:.0f}-{x % 100:g}") for x in numbers):
         raise DataError(
             f"The times in {name!r} look like dates, such as {numbers[0]:.0f}. Turn them into "
@@ -272,16 +238,12 @@ def _of_numbers(numbers: Any, name: str, period: str | None, counted: bool) -> T
             f"{parts[0]}, or count {parts[0]}s. Write them as 202005, or pass period={parts[0]!r} "
             "for a count."
         )
-    unit = period.rpartition("_")[2] if period in _FREQUENCIES else named
-    step = float(np.diff(distinct).min()) if len(distinct := np.unique(numbers)) > 1 else 1.0
-    are_years = unit == "year" and numbers.min() >= 1500 and (numbers % 1 == 0).all()
-    if counted and (period == "starting" or (are_years and period != "ending")):
-        return Times(numbers, numbers, numbers + (1 if are_years else step), unit)
+    unit = period.rpartition("_")[2] if period in FREQUENCIES else named
     return Times(numbers, unit=unit)
 
 
 def _of_ranges(firsts: Sequence[Any], lasts: Sequence[Any], name: str) -> Times:
-    begins, ends = _index(firsts), _index(lasts)
+    begins, ends = index_of(firsts), index_of(lasts)
     if (backward := ends < begins).any():
         raise DataError(
             f"In {name!r}, the period in row {backward.argmax() + 1} ends before it begins."
@@ -290,28 +252,18 @@ def _of_ranges(firsts: Sequence[Any], lasts: Sequence[Any], name: str) -> Times:
     are_touching = (ends > begins).all() and 2 * ends.isin(begins).sum() >= len(ends)
     is_rolling = len(distinct := begins.unique().sort_values()) > 1 and (distinct[1] < ends.min())
     in_days = (ends == ends.normalize()).all()
-    return _spanning(begins, ends + _DAY if in_days and (is_rolling or not are_touching) else ends)
+    return spanning(begins, ends + DAY if in_days and (is_rolling or not are_touching) else ends)
 
 
-def _of_periods(periods: Any) -> Times:
-    return _spanning(periods.start_time, (periods + 1).start_time)
-
-
-def _spanning(begins: Any, ends: Any) -> Times:
-    return Times(begins + (ends - begins) / 2, begins, ends)
-
-
-def _index(dates: Sequence[Any]) -> Any:
-    return pd.DatetimeIndex([pd.Timestamp(date).tz_localize(None) for date in dates]).as_unit("us")
-
-
-def beginning_of(value: Any, unit: str | None) -> Any:
-    """One time that is written as the data's are, such as a start. None if it is not one."""
+def span_of(value: Any, unit: str | None) -> tuple[Any, Any] | None:
+    """The beginning and the end of one time that is written as the data's are, if it is one."""
     with suppress(DataError):
         is_label = label_of(value) is not None
-        times = read_times(pd.DataFrame({"t": [value]}), ["t"], unit if is_label else None, False)
+        times = read_times(pd.DataFrame({"t": [value]}), ["t"], unit if is_label else None)
         if times.are_dates:
-            return (times.points if times.begins is None else times.begins)[0]
+            return (
+                (times.points[0],) * 2 if times.ends is None else (times.begins[0], times.ends[0])
+            )
     with suppress(DataError):
-        return _index(dates_of([value], ""))[0] if isinstance(value, str) else None
+        return (index_of(dates_of([value], ""))[0],) * 2 if isinstance(value, str) else None
     return None
