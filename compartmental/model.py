@@ -427,7 +427,8 @@ class Model(Core):
             by: A column, or several, whose labels match each row with a stratum or a site.
             period: What the times mean, where the table leaves it open: `"hour"`, `"day"`,
                 `"week"`, `"iso_week"`, `"cdc_week"`, `"month"`, `"quarter"` or `"year"`. Or that
-                each count is for the interval `"starting"` or `"ending"` at its time.
+                each date is the first day of a period (`"starting"`), its last day (`"ending"`), or
+                an `"instant"`, at which counts end and quantities are measured.
             log: Whether, or which, positive values are fitted on a logarithmic scale.
             starts: How many starting points: the model's values, and others drawn by `seed`.
             profile: Whether `intervals` come from the profile likelihood.

@@ -46,7 +46,7 @@ def assert_exact(fit):
 
 WEEKS = SUNDAYS, SUNDAYS + 7 * DAY
 MONTHS = FIRSTS[:-1], FIRSTS[1:]
-LATE = SUNDAYS + DAY * (np.arange(9) == 3)
+LATE = SUNDAYS + DAY * (np.arange(9) == 3).astype(int)
 STATED = [
     (*WEEKS, {"t": SUNDAYS}, "starting"),
     (*WEEKS, {"t": SUNDAYS + 6 * DAY}, "ending"),

@@ -84,6 +84,7 @@ PERIODS = [
         {"from": MONDAYS, "to": LAST},
         {"from": MONDAYS, "to": MONDAYS + pd.Timedelta(days=7)},
         {"week_starting": MONDAYS},
+        {"week_starting": MONDAYS.strftime("%d %b %Y")},
         {"year": [y for y, _ in ISO], "iso_week": [w for _, w in ISO]},
     ),
     *weeks(
@@ -123,7 +124,7 @@ def test_a_count_belongs_to_its_own_period_and_a_missing_row_is_a_gap(
 
 
 def test_a_quantity_lies_at_the_middle_of_its_period_and_weather_covers_all_of_it():
-    table = {"t": MONTHS[2:5].astype(str), "x": [1, 2, 4]}
+    table = {"t": MONTHS[2:5].strftime("%b %Y"), "x": [1, 2, 4]}
     x = cm.Interpolated.from_table("x", table, time="t", value="x")
     assert x.times == (15.5, 45.5, 75.5)
     assert list(MODEL.scale("beta", x).simulate(times=[0, 91])["x"]) == [1, 4]
@@ -141,6 +142,8 @@ def test_a_quantity_lies_at_the_middle_of_its_period_and_weather_covers_all_of_i
         ({"t": ["Jan", "Feb", "Mar"]}, "no year"),
         ({"year_week": [2020.05, 2020.06, 2020.07]}, "a year and a week"),
         ({"t": [202000, 202001, 202013]}, "ISO or CDC"),
+        ({"t": ["2001-02", "2002-03", "2003-04"]}, "season from 2001 to 2002"),
+        ({"t": ["2011/12", "2012/13", "2013/14"]}, "season from 2011 to 2012"),
         ({"week": [51, 52, 1]}, "new year"),
         ({"a": [1, 2, 3], "b": [4, 5, 6]}, "do not make a time"),
     ],
@@ -161,7 +164,7 @@ def test_readings_that_were_assumed_are_warned_of_with_their_option():
     fit = fit_of(table, model=dated, time=["year", "week"], period="cdc_week")
     assert fit.values["beta"] == pytest.approx(0.3)
     table = {"t": dated.date_of(DAYS - 7), "n": CASES}
-    with pytest.warns(cm.FitWarning, match="may begin there.*period='starting'"):
+    with pytest.warns(cm.FitWarning, match="may begin there.*period='starting'"), MISFIT():
         fit_of(table, noise="normal")
     assert fit_of(table, period="starting").values["beta"] == pytest.approx(0.3)
     edges = [0, 30, 61, 92, 121]
@@ -303,9 +306,11 @@ def test_a_date_of_introduction_is_fitted():
     path = solved(begin=17.5)
     table = {"t": model.date_of(days), "n": path(days)[0] - path(days - 7)[0]}
     free = {"beta": None, "arrival": ("2021-01-01", "2021-02-01")}
-    fit = fit_of(table, model=model, free=free, period="ending")
+    fit = fit_of(table, model=model, free=free, period="instant")
     assert fit.values == pytest.approx({"beta": 0.3, "arrival": 17.5}, rel=1e-4)
     assert "arrival is 2021-01-18" in repr(fit)
+    earlier = fit.model.with_details(start_date="2020-12-22")
+    assert earlier.values["arrival"] == pytest.approx(27.5, rel=1e-4)
 
 
 def test_the_command_fits_running_totals_by_year_and_week(tmp_path):

@@ -59,6 +59,7 @@ class Unknowns:
         self.dates = [name for name in self.names if name in dated or name in map(base_of, dated)]
         logged -= set(self.dates)  # a date has no zero to measure ratios from
         self._events = _timed_events(model, self.names)
+        event_times = {time.name for *_, time in self._events if isinstance(time, Parameter)}
         present = model.values | model.initial
         rows, self.is_initial = [], []
         for name in self.names:
@@ -68,9 +69,7 @@ class Unknowns:
             hard = bounds_of(first)
             low, high = as_range(limits.get(name, hard), f"The bounds of {name!r}")
             low, high = max(low, hard[0]), min(high, hard[1])
-            if low < 0 < high and any(
-                getattr(time, "name", "") == first.name for _, _, time in self._events
-            ):
+            if low < 0 < high and first.name in event_times:
                 low = 0.0  # an event before the start never acts
             if not low < high:
                 raise ModelError(f"The bounds of {name!r} leave it no room within its own, {hard}.")

@@ -96,6 +96,10 @@ class Clock:
 
     def end_of(self, moment: Any) -> float:
         """As `to_model`, but a period such as "2021-03" gives its end, where its count lies."""
+        if self.since is None:
+            return self.to_model(moment)
+        if self.in_years and isinstance(moment, int | np.integer):
+            return self.to_model(moment + 1)
         span = span_of(moment, self.unit) if self.has_dates else None
         return self.to_model(span[1] if span else moment)
 
@@ -138,13 +142,13 @@ class Clock:
                 f"{with_year}, or pass period='week' to count weeks from the model's start."
             )
         is_part = self.unit in ("week", "month", "quarter") and period is None and start is None
-        if is_part and self.calendar.start and numbers.min() >= 1:
-            if numbers.max() <= _LAST_IN_A_YEAR[str(self.unit)] + (self.unit == "week"):
-                self.notes.append(
-                    f"The numbers in {self.name!r} are taken as {self.unit}s since the start, "
-                    f"{date_text(self.calendar.start)}. Say so with period={self.unit!r}; or, if "
-                    f"they are {self.unit}s of a year, {with_year}."
-                )
+        last = _LAST_IN_A_YEAR.get(self.unit or "", 0) + (self.unit == "week")
+        if is_part and self.calendar.start and 1 <= numbers.min() <= numbers.max() <= last:
+            self.notes.append(
+                f"The numbers in {self.name!r} are taken as {self.unit}s since the start, "
+                f"{date_text(self.calendar.start)}. Say so with period={self.unit!r}; or, if "
+                f"they are {self.unit}s of a year, {with_year}."
+            )
 
     def _count_from(self, start: Any, numbers: Any, unit_is_stated: bool) -> None:
         """For times that are numbers."""
