@@ -6,16 +6,15 @@ import copy
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from compartmental.analysis.fitting.future_data import FutureData, likely_spreads
-from compartmental.analysis.fitting.likelihood import differences
+from compartmental.analysis.fitting.likelihood import Optimum, Problem, differences
 from compartmental.analysis.fitting.observations import Observer, Series
 from compartmental.analysis.fitting.result import Projection
-from compartmental.analysis.fitting.uncertainty import Uncertainty
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.applying import applied
 from compartmental.blocks.block import as_sequence
@@ -33,8 +32,20 @@ _WIDER, _MOST_ASSUMED = 5.0, 100
 _MONTHS = 1, 3, 12  # in a month, a quarter and a year
 
 
+class Allowed(Protocol):
+    """The values that the data allow: a fit's `Uncertainty`, or the draws of a posterior."""
+
+    problem: Problem
+    best: Optimum
+    vague: Any
+
+    def draws(self, count: int, random: np.random.Generator) -> list[Array]: ...
+
+    def warnings(self) -> list[str]: ...
+
+
 class Projector:
-    def __init__(self, uncertainty: Uncertainty, clock: Clock, seed: int | None) -> None:
+    def __init__(self, uncertainty: Allowed, clock: Clock, seed: int | None) -> None:
         self._uncertainty, self._clock, self._seed = uncertainty, clock, seed
         self._draws: dict[int, list[Array]] = {}
         self.spreads: Callable[[int], Array] = partial(
