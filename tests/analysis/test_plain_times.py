@@ -1,5 +1,7 @@
 """Plain dates and numbers that stand for periods, against a quantity that grows as k * t."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,6 @@ pytestmark = pytest.mark.filterwarnings(
     "error::compartmental.FitWarning",
     "error::compartmental.DataWarning",
     "error::compartmental.RunWarning",
-    "ignore:The residuals of",
 )
 START, DAY = pd.Timestamp("2020-12-30"), pd.Timedelta(days=1)
 SUNDAYS = pd.date_range("2021-01-03", periods=9, freq="7D")
@@ -78,7 +79,7 @@ def test_every_kind_of_column_has_the_same_periods(begins, ends, times, period):
     middles = (days(begins) + days(ends)) / 2
     assert_exact(fit_of(times, counts(begins, ends), period=period))
     assert_exact(fit_of(times, middles, cm.Proportion("share", of="tested"), period=period))
-    assert_exact(fit_of(times, middles / 1000, "share", period=period))
+    assert_exact(fit_of(times, middles / 1000, "share", noise="normal", period=period))
     assert weather(times, middles, period=period) == pytest.approx(middles)
 
 
@@ -90,7 +91,7 @@ def test_implied_periods_hold_counts_and_tests_but_a_quantity_stays_on_its_date(
     middles, dates = (days(begins) + days(ends)) / 2, days(*times.values())
     assert_exact(fit_of(times, middles, cm.Proportion("share", of="tested")))
     with pytest.warns(cm.FitWarning, match="at that moment.*middle.*period='instant'"):
-        assert_exact(fit_of(times, dates / 1000, "share"))
+        assert_exact(fit_of(times, dates / 1000, "share", noise="normal"))
     with pytest.warns(cm.DataWarning, match="at that moment.*middle.*period='instant'"):
         assert weather(times, dates) == pytest.approx(dates)
     assert weather(times, dates, period="instant") == pytest.approx(dates)
@@ -104,8 +105,8 @@ def test_a_model_with_no_dates_starts_where_the_first_count_ends(dates):
 
 
 def test_a_start_in_step_with_the_last_days_has_two_readings():
-    ends = START + 7 * DAY * np.arange(1, 6)
-    times = {"week_ending": pd.DatetimeIndex(ends)}
+    ends = pd.date_range(START + 7 * DAY, periods=5, freq="7D")
+    times = {"week_ending": ends}
     with pytest.warns(cm.FitWarning, match="midnight before.*'instant'.*'ending'"):
         assert_exact(fit_of(times, np.diff(days(ends) ** 2 / 2, prepend=0)))
 
@@ -114,9 +115,8 @@ def test_a_late_report_does_not_hide_a_gap():
     kept = np.arange(8) != 6
     times, data = {"t": LATE[1:][kept]}, counts(LATE[:-1], LATE[1:])[kept]
     assert_exact(fit_of(times, data, period="instant"))
-    with pytest.warns(cm.FitWarning, match="missing before 2021-02-28|never falls") as said:
+    with pytest.warns(cm.FitWarning, match="missing before 2021-02-28"):
         assert_exact(fit_of(times, data, "in", period="instant"))
-    assert "missing before 2021-02-28" in str(said[0].message)
 
 
 def test_uneven_rows_cover_the_time_since_the_row_before():
@@ -154,19 +154,21 @@ def test_rising_counts_are_told_from_their_running_total():
     times, delayed = {"t": SUNDAYS + 7 * DAY}, cm.Incidence("in", delay=2)
     data, options = counts(SUNDAYS - 2 * DAY, SUNDAYS + 5 * DAY), {"period": "instant"}
     assert_exact(fit_of(times, data, delayed, **options))
-    with pytest.warns(cm.FitWarning, match=r"Cumulative\('in', delay=2\).*'period', delay=2\)"):
+    with pytest.warns(cm.FitWarning) as said:
         fit_of(times, data.cumsum(), delayed, **options)
+    advice = r"Cumulative\('in', delay=2\).*'period', delay=2\)"
+    assert any(re.search(advice, str(each.message)) for each in said)
 
 
 def opened(on, at=lambda day: day, **options):
     """An inflow of k a day, from a date that is fitted to a level that began to rise `on` a day."""
     day, gate = cm.Parameter("day", "2021-01-02", **options), cm.Parameter("gate", 0)
     blocks = [cm.Inflow(X, K * gate), cm.Event("open", at=at(day), set={gate: 1})]
+    blocks.append(cm.Observable("level", X))
     model = cm.Model("gate", blocks, start_date=START)
-    return fit_of({"t": SUNDAYS[1:]}, days(SUNDAYS[1:]) - on, "X", model, ("k", "day"))
+    return fit_of({"t": SUNDAYS[1:]}, days(SUNDAYS[1:]) - on, "level", model, ("k", "day"))
 
 
-@pytest.mark.filterwarnings("ignore:Column 'n' never falls")
 def test_a_fitted_date_is_shown_on_its_day_and_keeps_within_dated_bounds():
     assert "day is 2021-01-04" in repr(opened(4.9999))
     with pytest.warns(cm.FitWarning, match="'day' is on its bound"):
@@ -178,10 +180,11 @@ def test_a_fitted_date_is_shown_on_its_day_and_keeps_within_dated_bounds():
         moved.with_values(day="2021-01-06")
 
 
-@pytest.mark.filterwarnings("ignore::compartmental.FitWarning")
 @pytest.mark.parametrize("at", [lambda day: day, lambda day: day + 2])
 def test_an_event_that_the_data_would_put_before_the_start(at):
-    assert any("'open' at the model's start" in said for said in opened(-10, at).warnings)
+    with pytest.warns(cm.FitWarning) as said:
+        opened(-10, at)
+    assert any("'open' at the model's start" in str(each.message) for each in said)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def match(
     if clock.calendar.start and (clock.has_dates or has_tables):
         model = model.with_details(start_date=clock.calendar.start, time_unit=clock.calendar.unit)
     reader = _Reader(model, table, clock, targets)
-    reader.doubts += clock.notes + clock.start_notes + clock.date_notes * (is_anchored and counted)
+    reader.doubts += clock.notes + clock.start_notes + clock.date_notes * is_anchored
     # On its own, with no other dates, a column moved by half a period gives the same curve.
     has_points = any(
         isinstance(x, str) or (isinstance(x, Proportion) and clock.since is None)
@@ -254,7 +254,7 @@ class _Reader:
         else:
             since = self._beginnings(whole._replace(times=times), present, target.interval is None)
         if target.interval is None and clock.may_run_on:
-            self._doubt_the_gaps(whole._replace(times=times, since=since), present)
+            self._doubt_the_gaps(whole._replace(times=times), times - since, present)
         if (cut := present & ((since < 0) | (since >= times))).any():
             self.notes.append(
                 f"The first count in {column!r} is of a time before the start, and is left out."
@@ -308,8 +308,8 @@ class _Reader:
             )
         return since
 
-    def _doubt_the_gaps(self, counts: Series, present: Any) -> None:
-        times, widths = counts.times, counts.times - counts.since
+    def _doubt_the_gaps(self, counts: Series, widths: Array, present: Any) -> None:
+        times = counts.times
         gaps = present & (times > times[0]) & (times - intervals.rows_before(times) > 1.01 * widths)
         if gaps.any():
             self.doubts.append(

@@ -66,7 +66,8 @@ def infer(
     doubts += divergences_in(done)
     doubts += filter(None, (p.conflict(table[p.name].to_numpy()) for p in target.priors))
     problem, typical = target.problem, most_central(table.to_numpy())
-    model = problem.unknowns.applied(problem.model, typical[: target.free])
+    model = problem.unknowns.kept(problem.model, typical[: target.free])
+    doubts += problem.unknowns.held_by_the_start(model, observed.clock.times.max())
     densities = np.array([chain.records[..., -1] for chain in done])
     doubts += _misfits(problem, records.reshape(-1, len(names))[densities.argmax(), : target.free])
     doubts += observed.doubts + run_of(model, problem.request).warnings

@@ -16,7 +16,7 @@ from compartmental.analysis.inference.target import Target
 from compartmental.analysis.sweeps.sweeping import sweep
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
-from compartmental.core import AnyModel
+from compartmental.core import AnyModel, calendar_of
 from compartmental.engine.progress import Progress
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, RunWarning, require, unknown_name, warn
@@ -185,6 +185,6 @@ class Posterior:
             f"{self._clock.start} as time 0.",
         ]
         for name in self._target.problem.unknowns.dates:
-            days = [self.model.date_of(x) for x in table.loc[name, ["median", "low", "high"]]]
+            days = map(calendar_of(self.model).rounded, table.loc[name, ["median", "low", "high"]])
             lines.append("{} is {:%Y-%m-%d} ({:%Y-%m-%d} to {:%Y-%m-%d})".format(name, *days))
         return "\n".join([*lines, *[f"Warning: {warning}" for warning in self.warnings]])

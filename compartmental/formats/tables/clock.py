@@ -61,7 +61,7 @@ class Clock:
         self.notes = [*read.doubts, *read.count_doubts * counted]
         self.date_notes, self.point_notes = list(read.date_doubts), list(read.point_doubts)
         if read.are_implied and not counted:
-            read, self.notes = written, []
+            read, self.notes, self.date_notes = written, [], []
         self.start_notes: list[str] = []
         self.unit, self._scale, self.calendar = read.unit, 1.0, calendar
         earliest = (read.points if read.begins is None or read.are_implied else read.begins).min()
@@ -255,7 +255,7 @@ def table_of_values(
         raise DataError(
             f"Column {value!r} has {repeated}. Pick the rows of one, or take their mean."
         )
-    for note in clock.notes + (clock.point_notes or clock.date_notes):
+    for note in clock.notes + clock.date_notes + clock.point_notes:
         warn(note, DataWarning)
     rows = rows[np.argsort(clock.points[rows])]
     first, last = (

@@ -54,7 +54,7 @@ def _holding(dates: Any, name: str, period: str, side: str | None) -> Times:
     times = of_periods(dates.to_period(FREQUENCIES[period]))._replace(unit=period)
     edges = times.begins if side == "starting" else times.ends - DAY
     belies_name = side and period not in ("hour", "day") and (edges != dates.normalize()).all()
-    if not (belies_name or (period == "week" and dates.dayofweek.any())):
+    if not (belies_name or (period == "week" and dates.day_of_week.any())):
         return times
     doubt = (
         f"{dates[0]:%A %Y-%m-%d} in {name!r} is taken to stand for {times.begins[0]:%Y-%m-%d} to "
@@ -92,7 +92,7 @@ def _implied(dates: Any, name: str, side: str | None, origin: Any) -> Times:
                 "that day, with period='ending'."
             )
             is_in_doubt = bool((times.ends != dates).any())
-            return moments._replace(date_doubts=(doubt,) * is_in_doubt, point_doubts=(at_date,))
+            times = moments._replace(date_doubts=(doubt,) * is_in_doubt)
     elif side is None and (times.begins == dates).all():
         doubt = (
             f"The count dated {first} is taken to be that of the {times.unit} that begins then, "
