@@ -169,12 +169,14 @@ def opened(on, at=lambda day: day, **options):
     return fit_of({"t": SUNDAYS[1:]}, days(SUNDAYS[1:]) - on, "level", model, ("k", "day"))
 
 
-def test_a_fitted_date_is_shown_on_its_day_and_keeps_within_dated_bounds():
+def test_a_fitted_date_is_shown_on_its_day_and_keeps_within_dated_bounds(tmp_path):
     assert "day is 2021-01-04" in repr(opened(4.9999))
     with pytest.warns(cm.FitWarning, match="'day' is on its bound"):
         fit = opened(9, bounds=("2021-01-01", "2021-01-05"))
     assert fit.dates["day"] == pd.Timestamp("2021-01-05")
-    moved = fit.model.with_details(start_date="2020-12-20")
+    moved = cm.read_sbml(fit.model.to_sbml(tmp_path / "a.xml")).with_details(
+        start_date="2020-12-20"
+    )
     assert list(map(float, moved.parameters["day"].bounds)) == [12, 16]
     with pytest.raises(cm.ModelError, match="within its bounds"):
         moved.with_values(day="2021-01-06")

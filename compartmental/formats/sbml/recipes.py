@@ -36,6 +36,7 @@ from compartmental.blocks.quantities import Compartment, Level, Observable, Para
 from compartmental.blocks.strains import Strains
 from compartmental.blocks.strata import Strata
 from compartmental.blocks.traversal import operations
+from compartmental.dates import DatedBound
 from compartmental.edits.recipe import Applied, InterventionRecord, Moves, Recipe, Split
 from compartmental.errors import DataError
 from compartmental.formats.sbml.annotations import FLOWS, FORCINGS, flow_kind
@@ -52,6 +53,7 @@ _KINDS: dict[str, Any] = {
     )
 }  # fmt: skip
 _FORMS: dict[str, Any] = {"float": float, "map": FrozenMap, "place": Place._make}
+_FORMS["bound"] = lambda pair: DatedBound.at(*pair)
 _MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux", "RateOf")
 _TAGGED = {name: getattr(marks, name) for name in _MARKS} | {"Dated": Dated}
 
@@ -122,6 +124,8 @@ class _Encoder:
     def __call__(self, x: Any) -> Any:
         if x is None or isinstance(x, str | bool | int):
             return x
+        if isinstance(x, DatedBound):
+            return {"bound": [x.date, self(float(x))]}
         if isinstance(x, numbers.Real):
             return float(x) if math.isfinite(x) else {"float": repr(float(x))}
         if isinstance(x, Place):

@@ -91,6 +91,7 @@ class _Comparison:
         return type(a) is type(b) and all(self(getattr(a, f), getattr(b, f)) for f in fields)
 
     def __call__(self, a: Any, b: Any) -> bool:
+        a, b = (float(x) if isinstance(x, float) else x for x in (a, b))  # a bound may hold a date
         if type(a) is not type(b):
             return False
         if isinstance(a, float | Constant):
