@@ -138,10 +138,10 @@ def test_a_rate_that_could_be_any_size_leaves_the_other_intervals_alone():
     assert "'A'" not in " ".join(fit.warnings)
 
 
-@pytest.mark.filterwarnings("ignore::compartmental.FitWarning")
 @pytest.mark.parametrize("cases", [0, 1])
 def test_a_band_after_few_cases_is_jeffreys_interval(cases):
-    fit = fitted([0, cases, 0, 0, 0], days=DAYS[:5], noise="poisson")
+    with pytest.warns(cm.FitWarning, match="on its bound|Not identified"):
+        fit = fitted([0, cases, 0, 0, 0], days=DAYS[:5], noise="poisson")
     drawn = fit.project(times=[6], samples=60).draws["n"][:, 0]
     assert stats.kstest(drawn, stats.gamma(cases + 0.5, scale=1 / 5).cdf).pvalue > 0.01
 
@@ -159,4 +159,4 @@ def test_an_interval_after_few_cases_is_that_of_the_likelihood_ratio(cases):
 @pytest.mark.parametrize("noise", ["poisson", "negative_binomial"])
 def test_shares_are_not_taken_for_counts_in_silence(noise):
     with pytest.warns(cm.FitWarning, match="'n' holds fractions.*noise='normal'"):
-        fitted([0.7, 0.9, 0.6, 0.8, 0.75], days=DAYS[:5], noise=noise)
+        fitted([0.7, 0.9, 0.6, 0.8, 0.75, 0.9, 0.85], days=DAYS[:7], noise=noise)
