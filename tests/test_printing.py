@@ -14,9 +14,7 @@ NOT_PRINTED = {
     "compartmental/formats/tables/layout.py",
     "compartmental/formats/tables/sources.py",
     "compartmental/formats/sbml/screening.py",
-    "compartmental/render/folding.py",
     "compartmental/render/printers.py",
-    "compartmental/render/sketch.py",
     "compartmental/render/symbols.py",
     "compartmental/study.py",
 }
@@ -36,6 +34,7 @@ def test_our_own_text_fits_cp1252():
         for folder in ("compartmental", "models", "plugins")
         for path in (ROOT / folder).rglob("*.py")
         if (name := path.relative_to(ROOT).as_posix()) not in NOT_PRINTED
+        and "flowchart" not in name
         for text in strings_in(path)
         if text.encode("cp1252", "replace").decode("cp1252") != text
     ]
