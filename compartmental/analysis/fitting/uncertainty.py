@@ -18,6 +18,7 @@ from compartmental.errors import CompartmentalError, listed
 LEVEL = 0.95
 _FARTHEST = 14.0  # a logarithm this far out, a factor of a million, is as good as unbounded
 _MOST_FLAT = 3  # more would take long to profile, and such a fit is warned of in any case
+_RIDGE = 0.9  # the correlation of two values that the data can hardly separate
 _WIDEST_RATIO = 10.0
 """A value whose interval spans more than this factor is called not identified."""
 
@@ -66,7 +67,9 @@ class Uncertainty:
         )
         self.intervals = list(zip(low.tolist(), high.tolist(), strict=True))
         # Over so wide a range the likelihood is far from normal, as it is for a value near zero.
-        if len(skewed := np.flatnonzero(wide & far)) <= _MOST_FLAT:
+        # A ridge between two such values is slow to follow, and is left to `profile=True`.
+        is_alone = (np.abs(self.correlations[:, wide | flat]) > _RIDGE).sum(axis=1) == 1
+        if len(skewed := np.flatnonzero(wide & far & is_alone)) <= _MOST_FLAT:
             for at in skewed.tolist():
                 self.intervals[at] = self.profile(at)
         span = unknowns.high - unknowns.low
