@@ -31,8 +31,8 @@ _OWN_FORMULAE = (
 )
 _UNSTATED = (
     "The paper's closed forms for R0 give our values at its stated parameters, not its printed "
-    "ones. Its constants C1 and C2 are printed as −8.33e-5 and −7.42e-5, but its equation 17 gives "
-    "−7.47e-5 and −7.45e-5. So its figure used values that it does not state."
+    "ones. Its constants C1 and C2 are printed as -8.33e-5 and -7.42e-5, but its equation 17 gives "
+    "-7.47e-5 and -7.45e-5. So its figure used values that it does not state."
 )
 _OPEN_RATES = {"gamma_h": 0.2, "alpha_h": 1.0, "r_h": 0.4}
 """What the deaths leave open, each with the upper end of its flat prior, per year."""
