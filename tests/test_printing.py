@@ -11,6 +11,7 @@ NOT_PRINTED = {
     "compartmental/analysis/structure.py",
     "compartmental/blocks/bands.py",
     "compartmental/formats/tables/cells.py",
+    "compartmental/formats/tables/columns.py",
     "compartmental/formats/tables/layout.py",
     "compartmental/formats/tables/sources.py",
     "compartmental/formats/sbml/screening.py",
