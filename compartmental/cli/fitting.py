@@ -26,11 +26,17 @@ from compartmental.cli.arguments import (
 from compartmental.cli.console import FAILED, complain, print_json
 
 Text = Annotated[str | None, typer.Option(help="As for read_table.")]
+Data = Annotated[Path, typer.Option(help="A CSV, TSV or xlsx file.")]
+DayFirst = Annotated[bool | None, typer.Option("--dayfirst/--monthfirst")]
+Header = Annotated[int | None, typer.Option(help="The line of the column names.")]
+Missing = Annotated[list[str] | None, typer.Option(help="A mark of a missing value.")]
+TextColumns = Annotated[list[str] | None, typer.Option(help="A column to keep as text.")]
+Noise = Annotated[str, typer.Option(help="normal, relative, poisson or negative_binomial.")]
 
 
 def fit(
     name: ModelName,
-    data: Annotated[Path, typer.Option(help="A CSV, TSV or xlsx file.")],
+    data: Data,
     time: Annotated[
         list[str],
         typer.Option(help="The column of times, dates or periods. Repeat it for several."),
@@ -44,9 +50,7 @@ def fit(
         ),
     ],
     free: Annotated[list[str], typer.Option(metavar="NAME[=LOW:HIGH]", help="A value to fit.")],
-    noise: Annotated[
-        str, typer.Option(help="normal, relative, poisson or negative_binomial.")
-    ] = "normal",
+    noise: Noise = "normal",
     start: Annotated[
         str | None, typer.Option(help="The data's time at which the model starts.")
     ] = None,
@@ -65,13 +69,13 @@ def fit(
         bool, typer.Option("--profile", help="Intervals by profile likelihood.")
     ] = False,
     decimal: Text = None,
-    dayfirst: Annotated[bool | None, typer.Option("--dayfirst/--monthfirst")] = None,
+    dayfirst: DayFirst = None,
     encoding: Text = None,
     separator: Text = None,
     sheet: Text = None,
-    header: Annotated[int | None, typer.Option(help="The line of the column names.")] = None,
-    missing: Annotated[list[str] | None, typer.Option(help="A mark of a missing value.")] = None,
-    text: Annotated[list[str] | None, typer.Option(help="A column to keep as text.")] = None,
+    header: Header = None,
+    missing: Missing = None,
+    text: TextColumns = None,
     settings: Settings = None,
     options: Options = None,
     output: Output = None,

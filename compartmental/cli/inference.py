@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import warnings
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -23,23 +22,30 @@ from compartmental.cli.arguments import (
     output_file,
 )
 from compartmental.cli.console import FAILED, complain, print_json
-from compartmental.cli.fitting import Text, targets
+from compartmental.cli.fitting import (
+    Data,
+    DayFirst,
+    Header,
+    Missing,
+    Noise,
+    Text,
+    TextColumns,
+    targets,
+)
 
 _PRIOR = re.compile(r"(?P<name>.+?)=\s*(?P<family>\w+)\s*\((?P<numbers>[^()]*)\)\s*")
 
 
 def infer(
     name: ModelName,
-    data: Annotated[Path, typer.Option(help="A CSV, TSV or xlsx file.")],
+    data: Data,
     time: Annotated[list[str], typer.Option(help="As for fit.")],
     observe: Annotated[list[str], typer.Option(metavar="COLUMN=NAME", help="As for fit.")],
     prior: Annotated[
         list[str],
         typer.Option(metavar="NAME=PRIOR", help="From scipy.stats, such as 'beta=norm(2, 1)'."),
     ],
-    noise: Annotated[
-        str, typer.Option(help="normal, relative, poisson or negative_binomial.")
-    ] = "normal",
+    noise: Noise = "normal",
     noise_prior: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN=PRIOR", help="On the standard deviation, or on 1/size."),
@@ -56,13 +62,13 @@ def infer(
     thin: Annotated[int | None, typer.Option(help="Steps from one draw to the next.")] = None,
     seed: int = 0,
     decimal: Text = None,
-    dayfirst: Annotated[bool | None, typer.Option("--dayfirst/--monthfirst")] = None,
+    dayfirst: DayFirst = None,
     encoding: Text = None,
     separator: Text = None,
     sheet: Text = None,
-    header: Annotated[int | None, typer.Option(help="The line of the column names.")] = None,
-    missing: Annotated[list[str] | None, typer.Option(help="A mark of a missing value.")] = None,
-    text: Annotated[list[str] | None, typer.Option(help="A column to keep as text.")] = None,
+    header: Header = None,
+    missing: Missing = None,
+    text: TextColumns = None,
     settings: Settings = None,
     options: Options = None,
     output: Output = None,
