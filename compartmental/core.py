@@ -379,12 +379,6 @@ class Core(Contents):
         roots = {self._expansion.place(block.name).root for block in blocks}
         return with_recipe(edited, editing.with_changes_traced(self._recipe, edited._recipe, roots))
 
-    def _source(self) -> Source:
-        """For a diagram."""
-        from compartmental.render.flowchart.subject import Source
-
-        return Source(self._committed().recipe, self._expansion)
-
     def _spread(self) -> Self:
         """With those in each fixed stay having come in steadily, as they have at an equilibrium."""
         base = self._recipe.base
@@ -530,7 +524,10 @@ def initial_of(model: Core, time: float) -> dict[str, float]:
 
 
 def source_of(model: Core) -> Source:
-    return model._source()
+    """For a diagram."""
+    from compartmental.render.flowchart.subject import Source
+
+    return Source(model._committed().recipe, model._expansion)
 
 
 def recipe_of(model: Core) -> Recipe:

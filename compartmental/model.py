@@ -13,7 +13,7 @@ from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
 from compartmental.blocks.block import Block
 from compartmental.blocks.expressions import Value
-from compartmental.core import Core, Names, calendar_of, ready_at, start_of, with_recipe
+from compartmental.core import Core, Names, calendar_of, ready_at, source_of, start_of, with_recipe
 from compartmental.dates import Moment
 from compartmental.details import Details
 from compartmental.engine.trajectory import (
@@ -75,7 +75,7 @@ class Model(Core):
     def diff(self, other: Model) -> Difference:
         """What `other` adds to this model, removes from it and changes in it."""
         before, after = self._written.blueprint, other._written.blueprint
-        return Difference(before, after, other.layout, (self._source(), other._source()))
+        return Difference(before, after, other.layout, (self, other))
 
     # Equations and pictures
 
@@ -130,8 +130,8 @@ class Model(Core):
         from compartmental.render.diagram import draw, draw_strata
 
         if strata is not None:
-            return draw_strata(self._source(), strata, Layout()._updated(layout))
-        return draw(self._source(), self.layout._updated(layout))
+            return draw_strata(source_of(self), strata, Layout()._updated(layout))
+        return draw(source_of(self), self.layout._updated(layout))
 
     def report(self, path: PathLike, *, until: Moment | None = None) -> Path:
         """Write one self-contained HTML page: headline numbers, diagram, run and analyses."""

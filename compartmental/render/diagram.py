@@ -90,9 +90,7 @@ def draw(source: Source, layout: Layout) -> Diagram:
 
 
 def draw_strata(source: Source, name: str, layout: Layout) -> Diagram:
-    sketch = sketch_of_strata(source, name, layout)
-    finish(sketch)
-    return Diagram(to_dot(sketch), len(sketch.boxes), True, sketch=sketch)
+    return _finished(sketch_of_strata(source, name, layout))
 
 
 def draw_difference(
@@ -120,5 +118,9 @@ def _drawn(subject: Subject, layout: Layout, marks: Mapping[str, str]) -> Diagra
     sketch = Sketcher(subject, layout, marks).sketch
     if len(boxes) > MOST_BOXES:
         return Diagram(to_dot(unplaced(sketch)), len(boxes))
-    finish(sketch := placed(sketch, layout))
-    return Diagram(to_dot(sketch), len(boxes), True, sketch=sketch)
+    return _finished(placed(sketch, layout))
+
+
+def _finished(sketch: Sketch) -> Diagram:
+    finish(sketch)
+    return Diagram(to_dot(sketch), len(sketch.boxes), placed=True, sketch=sketch)

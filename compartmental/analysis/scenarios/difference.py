@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from compartmental.blocks.block import Block, kind_of
 from compartmental.blocks.flows import Flow
+from compartmental.core import Core, source_of
 from compartmental.network.blueprint import Blueprint, differences
 
 if TYPE_CHECKING:
     from compartmental.render.diagram import Diagram
-    from compartmental.render.flowchart.subject import Source
     from compartmental.render.layout import Layout
 
 _MOST_LINES = 60
@@ -26,9 +26,9 @@ class Difference:
     """
 
     def __init__(
-        self, before: Blueprint, after: Blueprint, layout: Layout, sources: tuple[Source, Source]
+        self, before: Blueprint, after: Blueprint, layout: Layout, models: tuple[Core, Core]
     ) -> None:
-        self._sources = sources
+        self._models = models
         self._before, self._after, self._layout = before, after, layout
         self.added = [name for name in after.blocks if name not in before.blocks]
         self.removed = [name for name in before.blocks if name not in after.blocks]
@@ -58,7 +58,8 @@ class Difference:
         }
         marks = dict.fromkeys(changed, "changed") | dict.fromkeys(self.added, "added")
         marks |= dict.fromkeys(self.removed, "removed")
-        return draw_difference(*self._sources, marks, self._layout._updated(layout))
+        before, after = map(source_of, self._models)
+        return draw_difference(before, after, marks, self._layout._updated(layout))
 
     def __repr__(self) -> str:
         lines = [f"+ {_describe(self._after.blocks[name])}" for name in self.added]

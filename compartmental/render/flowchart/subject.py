@@ -11,7 +11,7 @@ import attrs
 from compartmental.blocks.block import altered
 from compartmental.blocks.expressions import Expression, total
 from compartmental.blocks.flows import Flow, rate_of
-from compartmental.blocks.marks import whole_of
+from compartmental.blocks.marks import Place, whole_of
 from compartmental.blocks.names import base_of, split_name
 from compartmental.blocks.quantities import Level, Parameter, Tally
 from compartmental.edits.expanding import Expansion, expand
@@ -94,7 +94,7 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
     for split in recipe.splits if folded else ():
         if split.strata is None:
             for place in split.divided:
-                where = "".join(f" in {marked_up(label)}" for _, label in place.pins)
+                where = _in_strata(place)
                 _add_detail(subject, place.root, f"{len(split.labels)} stages{where}")
         else:
             subject.notes.append(Note(_about(split, blueprint, printer)))
@@ -102,6 +102,10 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
         subject.notes.append(Note(f"{', '.join(map(printer.name, names))}: {listing(labels)}"))
     _add_stays(subject, printer)
     return subject
+
+
+def _in_strata(place: Place) -> str:
+    return "".join(f" in {marked_up(label)}" for _, label in place.pins)
 
 
 def _add_detail(subject: Subject, name: str, text: str) -> None:
@@ -116,7 +120,7 @@ def _add_stays(subject: Subject, printer: Label) -> None:
             own = [f for f in exits if place.root in (whole_of(end).name for end in f.consumes)]
             length = 1 / total(map(rate_of, own))
             subject.stays |= {flow.name: (length, len(own) == 1) for flow in own}
-            where = "".join(f" in {marked_up(label)}" for _, label in place.pins)
+            where = _in_strata(place)
             _add_detail(subject, place.root, f"fixed stay{where}")
             text = f"{printer.name(place.root)}{where}: a fixed stay of {printer.written(length)}"
             subject.notes.append(Note(text))
