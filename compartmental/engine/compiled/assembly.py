@@ -9,16 +9,17 @@ import itertools
 import struct
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 DOUBLE, INTEGER, SMALL, TRUTH, POINTER = "double", "i64", "i32", "i1", "ptr"
 
 
-class Ref(NamedTuple):
+class Ref:
     """A value, with its type."""
 
-    kind: str
-    name: str
+    __slots__ = ("kind", "name")
+
+    def __init__(self, kind: str, name: str) -> None:
+        self.kind, self.name = kind, name
 
     def __str__(self) -> str:
         return f"{self.kind} {self.name}"
@@ -88,42 +89,63 @@ class Builder:
 
     def __init__(self, module: Module, name: str, kinds: Sequence[str]) -> None:
         module.functions.append(self)
-        self._module, self._pointers = module, dict[str, str]()
+        self._module, self._callees = module, dict[str, str]()
         self.name, self.arguments = name, [Ref(kind, f"%a{at}") for at, kind in enumerate(kinds)]
         self._numbers = itertools.count()
+        self._known: dict[str, Ref] = {}
         self._stack: list[str] = []
-        self._lines: list[str] = []
+        self._lines = [""]
+        """A value is numbered by its line, since LLVM reads numbers faster than names."""
         self.write = self._lines.append
 
     def value(self, kind: str, instruction: str) -> Ref:
-        name = f"%v{next(self._numbers)}"
+        """One that depends on its operands alone, and so is written only once in a block."""
+        if (known := self._known.get(instruction)) is None:
+            known = self._known[instruction] = self._fresh(kind, instruction)
+        return known
+
+    def _fresh(self, kind: str, instruction: str) -> Ref:
+        name = f"%{len(self._lines)}"
         self.write(f"{name} = {instruction}")
         return Ref(kind, name)
+
+    def reserve(self) -> int:
+        """A line for a value that may never be needed."""
+        self.write("")
+        return len(self._lines) - 1
+
+    def fill(self, line: int, kind: str, instruction: str) -> Ref:
+        self._lines[line] = f"%{line} = {instruction}"
+        return Ref(kind, f"%{line}")
 
     def allocate(self, kind: str, count: int = 1) -> Ref:
         name = f"%v{next(self._numbers)}"
         self._stack.append(f"{name} = alloca {kind}, {SMALL} {count}")
         return Ref(POINTER, name)
 
-    def load(self, kind: str, address: Ref, align: int | None = None) -> Ref:
-        return self.value(kind, f"load {kind}, ptr {address.name}{_aligned(align)}")
+    def load(self, kind: str, address: Ref, alignment: str = "") -> Ref:
+        return self._fresh(kind, f"load {kind}, ptr {address.name}{alignment}")
 
-    def store(self, value: Ref, address: Ref, align: int | None = None) -> None:
-        self.write(f"store {value.kind} {value.name}, ptr {address.name}{_aligned(align)}")
+    def store(self, value: Ref, address: Ref, alignment: str = "") -> None:
+        self.write(f"store {value.kind} {value.name}, ptr {address.name}{alignment}")
 
     def call(self, kind: str, name: str, args: Sequence[Ref]) -> Ref:
-        return self.value(kind, f"call {kind} @{name}({', '.join(map(str, args))})")
+        return self._fresh(kind, f"call {kind} @{name}({', '.join(map(str, args))})")
 
     def intrinsic(self, name: str, args: Sequence[Ref]) -> Ref:
         kind = args[0].kind
-        self._module.declare(name, kind, len(args))
+        callee = self._callees.get(name) or self._callee(name, kind, len(args))
+        operands = f", {kind} ".join([arg.name for arg in args])
+        return self.value(kind, f"call {kind} {callee}({kind} {operands})")
+
+    def _callee(self, name: str, kind: str, operands: int) -> str:
+        callee = f"llvm.{name}." + ("f64" if kind == DOUBLE else f"v{kind[1:].split()[0]}f64")
+        self._module.declare(callee, kind, operands)
         if self._module.optimised or kind != DOUBLE:
-            return self.call(kind, name, args)
+            return self._callees.setdefault(name, f"@{callee}")
         # Without the optimiser, LLVM compiles a call through a pointer ten times as fast.
-        if name not in self._pointers:
-            self._pointers[name] = pointer = f"%v{next(self._numbers)}"
-            self._stack.append(f"{pointer} = freeze ptr @{self._module.wrapper(name, len(args))}")
-        return self.value(kind, f"call {kind} {self._pointers[name]}({', '.join(map(str, args))})")
+        self._stack.append(f"%{name} = freeze ptr @{self._module.wrapper(callee, operands)}")
+        return self._callees.setdefault(name, f"%{name}")
 
     def lane(self, lanes: Ref, at: int) -> Ref:
         return self.value(DOUBLE, f"extractelement {lanes}, {INTEGER} {at}")
@@ -140,16 +162,16 @@ class Builder:
 
     def jump(self, target: str, following: str) -> None:
         """End a block, and start the one that has the label `following`."""
-        self.write(f"br label %{target}\n{following}:")
+        self.end_block(f"br label %{target}", following)
 
     def branch(self, condition: Ref, then: str, otherwise: str) -> None:
         """End a block, and start the one that has the label `then`."""
-        self.write(f"br {condition}, label %{then}, label %{otherwise}\n{then}:")
+        self.end_block(f"br {condition}, label %{then}, label %{otherwise}", then)
+
+    def end_block(self, instruction: str, following: str) -> None:
+        self.write(f"{instruction}\n{following}:")
+        self._known.clear()
 
     def __str__(self) -> str:
         head = f"define {INTEGER} @{self.name}({', '.join(map(str, self.arguments))}) nounwind {{"
         return "\n".join([head, *self._stack, *self._lines, "}"])
-
-
-def _aligned(align: int | None) -> str:
-    return f", align {align}" if align else ""

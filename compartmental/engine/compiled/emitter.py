@@ -11,8 +11,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
-from typing import Any, Generic, TypeVar
+from functools import cached_property, reduce
+from typing import Any, Generic, TypeVar, cast
 
 from compartmental.engine.compiled.assembly import (
     DOUBLE,
@@ -63,18 +63,16 @@ class Mask(Value):
 
 
 class Real(Value):
-    _factors: tuple[Real, Real, bool] | None = None
-    """Those of a product, and whether it is negated. A sum that takes it then rounds only once."""
-
     def shared(self) -> Real:
         """As one rounded number for all its uses, so that they can cancel exactly."""
         return Real(self.code, self.ref)
 
     def _plus(self, other: Real, *, subtract: bool = False) -> Real:
-        if other._factors:
-            a, b, is_negated = other._factors
-            return self.code.intrinsic("fmuladd", -a if is_negated != subtract else a, b, self)
-        if self._factors:
+        if type(other) is _Product:
+            a, b = other.factors
+            a = -a if other.is_negated != subtract else a
+            return Real(self.code, self.code.builder.intrinsic("fmuladd", (a.ref, b.ref, self.ref)))
+        if type(self) is _Product:
             return (-other if subtract else other)._plus(self)
         builder = self.code.builder
         return Real(self.code, (builder.fsub if subtract else builder.fadd)(self.ref, other.ref))
@@ -91,10 +89,7 @@ class Real(Value):
     def __mul__(self, other: Real | float) -> Real:
         if other == 1.0:
             return self
-        factor = self.code.real(other)
-        product = Real(self.code, self.code.builder.fmul(self.ref, factor.ref))
-        product._factors = self, factor, False
-        return product
+        return _Product((self, self.code.real(other)))
 
     def __truediv__(self, other: Real | float) -> Real:
         return Real(self.code, self.code.builder.fdiv(self.ref, self.code.real(other).ref))
@@ -105,10 +100,7 @@ class Real(Value):
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Real:
-        negated = Real(self.code, self.code.builder.value(self.ref.kind, f"fneg {self.ref}"))
-        if self._factors:
-            negated._factors = *self._factors[:2], not self._factors[2]
-        return negated
+        return Real(self.code, self.code.builder.value(self.ref.kind, f"fneg {self.ref}"))
 
     def __abs__(self) -> Real:
         return self.code.intrinsic("fabs", self)
@@ -152,13 +144,35 @@ class Real(Value):
         return reduce(combine, map(self.code.spread, self.lanes()))
 
 
+class _Product(Real):
+    """A sum that takes it rounds only once. It is written out only if something else takes it."""
+
+    def __init__(self, factors: tuple[Real, Real], negation_of: Real | None = None) -> None:
+        self.code, self.factors, self._negation_of = factors[0].code, factors, negation_of
+        self.is_negated = negation_of is not None
+        self._line = self.code.builder.reserve()
+
+    @cached_property
+    def ref(self) -> Ref:  # type: ignore[override]
+        a, b = self.factors
+        text = f"fneg {self._negation_of.ref}" if self._negation_of else f"fmul {a.ref}, {b.ref.name}"
+        return self.code.builder.fill(self._line, self.code.kind, text)
+
+    def __neg__(self) -> Real:
+        return self._negation_of or _Product(self.factors, self)
+
+
 class Count(Value):
     """A whole number, the same for all lanes."""
 
     def __add__(self, other: Count | int) -> Count:
+        if other == 0:
+            return self
         return Count(self.code, self.code.builder.add(self.ref, _whole(other)))
 
     def __mul__(self, other: Count | int) -> Count:
+        if other == 1:
+            return self
         return Count(self.code, self.code.builder.mul(self.ref, _whole(other)))
 
     __radd__, __rmul__ = __add__, __mul__
@@ -185,16 +199,19 @@ class Memory(Value):
         return Memory(self.code, self._address(offset, DOUBLE))
 
     def _address(self, offset: Count | int, kind: str) -> Ref:
-        return self.code.builder.value(
-            POINTER, f"getelementptr {kind}, {self.ref}, {_whole(offset)}"
-        )
+        place = offset.ref.name if isinstance(offset, Count) else int(offset)
+        if place == 0:
+            return self.ref
+        text = f"getelementptr {kind}, ptr {self.ref.name}, {INTEGER} {place}"
+        return self.code.builder.value(POINTER, text)
 
     def __getitem__(self, offset: Count | int) -> Real:
         code = self.code
-        return Real(code, code.builder.load(code.kind, self._address(offset, DOUBLE), align=8))
+        return Real(code, code.builder.load(code.kind, self._address(offset, DOUBLE), code.alignment))
 
     def __setitem__(self, offset: Count | int, value: Real | float) -> None:
-        self.code.builder.store(self.code.real(value).ref, self._address(offset, DOUBLE), align=8)
+        code = self.code
+        code.builder.store(code.real(value).ref, self._address(offset, DOUBLE), code.alignment)
 
     def one(self, offset: Count | int) -> Real:
         """One number, in every lane."""
@@ -229,6 +246,8 @@ class Variable(Generic[V]):
 
     def __init__(self, initial: V) -> None:
         self._code, self._class, self._type = initial.code, type(initial), initial.ref.kind
+        if isinstance(initial, _Product):
+            self._class = cast(type[V], Real)
         self._slot = self._code.builder.allocate(self._type)
         self.value = initial
 
@@ -247,6 +266,7 @@ class Code:
     def __init__(self, module: Module, name: str, signature: str, width: int) -> None:
         self.module, self.width = module, width
         self.kind, self.whole = vector(DOUBLE, width), vector(INTEGER, width)
+        self.alignment = ", align 8" if width > 1 else ""
         self.builder = Builder(module, name, [POINTER if k == "m" else INTEGER for k in signature])
         pairs = zip(signature, self.builder.arguments, strict=True)
         self.arguments: list[Any] = [(Memory if k == "m" else Count)(self, arg) for k, arg in pairs]
@@ -288,8 +308,7 @@ class Code:
         return Memory(self, self.module.table(list(numbers)))
 
     def intrinsic(self, name: str, *args: Real) -> Real:
-        full = f"llvm.{name}." + ("f64" if self.width == 1 else f"v{self.width}f64")
-        return Real(self, self.builder.intrinsic(full, [arg.ref for arg in args]))
+        return Real(self, self.builder.intrinsic(name, [arg.ref for arg in args]))
 
     def from_c_library(self, name: str, x: Real) -> Real:
         """A function that takes one number at a time, applied to each lane."""
@@ -314,7 +333,7 @@ class Code:
         """The body is written for each choice, and is run for the one with that number."""
         *labels, after = self.builder.labels(len(choices) + 1)
         targets = " ".join(f"{INTEGER} {at}, label %{label}" for at, label in enumerate(labels))
-        self.builder.write(f"switch {number.ref}, label %{after} [{targets}]\n{labels[0]}:")
+        self.builder.end_block(f"switch {number.ref}, label %{after} [{targets}]", labels[0])
         for choice, following in zip(choices, [*labels[1:], after], strict=True):
             yield choice
             self.builder.jump(after, following)

@@ -152,14 +152,19 @@ def _processor() -> tuple[str, str]:
 @cache
 def _generator() -> str:
     """Changes with any source of the package, since a constant anywhere may reach a kernel."""
-    digest = hashlib.sha256()
-    for folder, inner, names in os.walk(Path(__file__).parents[2]):
-        inner[:] = sorted(set(inner) - {"__pycache__"})
-        for name in sorted(name for name in names if name.endswith(".py")):
-            with open(os.path.join(folder, name), "rb", buffering=0) as file:
-                digest.update(file.read())
-    versions = llvmlite.__version__, llvm.llvm_version_info
-    return repr((digest.digest(), versions, llvm.get_process_triple()))
+    stamps = sorted(_stamps(Path(__file__).parents[2]))
+    facts = stamps, llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple()
+    return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _stamps(folder: Path | str) -> Iterator[tuple[str, int, int, int]]:
+    """Quicker than reading each source. An installer can set the first time, but not the second."""
+    for entry in list(os.scandir(folder)):
+        if entry.name.endswith(".py"):
+            status = entry.stat()
+            yield entry.path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        elif entry.name != "__pycache__" and entry.is_dir():
+            yield from _stamps(entry.path)
 
 
 def _check_execution() -> None:
@@ -196,7 +201,8 @@ def _compile(write: Callable[[Any], object], optimised: bool) -> bytes:
 
 
 def _link(code: bytes, signature: str) -> Any:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(empty := llvm.parse_assembly(""), _machine())
+    engine.remove_module(empty)  # or it would be compiled
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     types = [ctypes.c_void_p if letter == "m" else ctypes.c_int64 for letter in signature]

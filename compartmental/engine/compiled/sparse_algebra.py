@@ -43,7 +43,7 @@ def write_layers(module: Any) -> Code:
                 result = Variable(weights[weight.value] * slots[read()])  # no sum is empty
                 weight.value += 1
                 with code.each(1, terms):
-                    result.value += weights[weight.value] * slots[read()]
+                    result.value += (weights[weight.value] * slots[read()]).shared()
                     weight.value += 1
                 target.value[row] = result.value
     code.finish()
@@ -83,7 +83,7 @@ def write_factoring(module: Any) -> Code:
             factor = L[entry] = work[earlier] * inverses[earlier]
             work[earlier] = 0
             with upper.entries(earlier) as (other, column):
-                work[column] -= factor * U[other]
+                work[column] -= (factor * U[other]).shared()
         pivot, work[row] = work[row], 0
         shift[0] = (pivot > SMALLEST_PIVOT * is_state.select(shift[0], 1)).select(shift[0], 0)
         inverses[row] = 1 / pivot
@@ -102,12 +102,12 @@ def write_solving(module: Any) -> Code:
     with code.each(0, size := tables.count(Size.UNKNOWNS)) as row:
         value = Variable[Real](right[unknowns.count(row)])
         with lower.entries(row) as (entry, column):
-            value.value -= L[entry] * x[column]
+            value.value -= (L[entry] * x[column]).shared()
         x[row] = value.value
     with code.each(1, size + 1) as from_end:
         value = Variable[Real](x[row := size + -1 * from_end])
         with upper.entries(row) as (entry, column):
-            value.value -= U[entry] * x[column]
+            value.value -= (U[entry] * x[column]).shared()
         x[row] = result[unknowns.count(row)] = value.value * inverses[row]
     code.finish()
     return code
