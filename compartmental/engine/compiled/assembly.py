@@ -92,7 +92,9 @@ class Builder:
         self._module, self._callees = module, dict[str, str]()
         self.name, self.arguments = name, [Ref(kind, f"%a{at}") for at, kind in enumerate(kinds)]
         self._numbers = itertools.count()
-        self._known: dict[str, Ref] = {}
+        self.block = "entry"
+        self.known: dict[str, Ref] = {}
+        """What this block has worked out, by its instruction, or holds in a variable."""
         self._stack: list[str] = []
         self._lines = [""]
         """A value is numbered by its line, since LLVM reads numbers faster than names."""
@@ -100,8 +102,8 @@ class Builder:
 
     def value(self, kind: str, instruction: str) -> Ref:
         """One that depends on its operands alone, and so is written only once in a block."""
-        if (known := self._known.get(instruction)) is None:
-            known = self._known[instruction] = self._fresh(kind, instruction)
+        if (known := self.known.get(instruction)) is None:
+            known = self.known[instruction] = self._fresh(kind, instruction)
         return known
 
     def _fresh(self, kind: str, instruction: str) -> Ref:
@@ -110,7 +112,7 @@ class Builder:
         return Ref(kind, name)
 
     def reserve(self) -> int:
-        """A line for a value that may never be needed."""
+        """A line for a value that may never be needed, or whose operands come later."""
         self.write("")
         return len(self._lines) - 1
 
@@ -170,8 +172,8 @@ class Builder:
 
     def end_block(self, instruction: str, following: str) -> None:
         self.write(f"{instruction}\n{following}:")
-        self._known.clear()
+        self.block, self.known = following, {}
 
     def __str__(self) -> str:
         head = f"define {INTEGER} @{self.name}({', '.join(map(str, self.arguments))}) nounwind {{"
-        return "\n".join([head, *self._stack, *self._lines, "}"])
+        return "\n".join([head, "entry:", *self._stack, *self._lines, "}"])

@@ -253,11 +253,15 @@ class Variable(Generic[V]):
 
     @property
     def value(self) -> V:
-        return self._class(self._code, self._code.builder.load(self._type, self._slot))
+        builder, name = self._code.builder, self._slot.name
+        if name not in builder.known:
+            builder.known[name] = builder.load(self._type, self._slot)
+        return self._class(self._code, builder.known[name])
 
     @value.setter
     def value(self, new: V) -> None:
         self._code.builder.store(new.ref, self._slot)
+        self._code.builder.known[self._slot.name] = new.ref
 
 
 class Code:
@@ -348,10 +352,19 @@ class Code:
 
     @contextmanager
     def each(self, start: Count | int, stop: Count | int, step: int = 1) -> Iterator[Count]:
-        index = Variable(start if isinstance(start, Count) else self.count(start))
-        with self.loop(lambda: index.value < stop):
-            yield index.value
-            index.value = index.value + step
+        """The test comes last, which saves a block to compile and a jump on each turn."""
+        builder, first = self.builder, Count(self, _whole(start))
+        before, (body, after) = builder.block, builder.labels(2)
+        if isinstance(start, int) and isinstance(stop, int) and start < stop:
+            builder.jump(body, body)
+        else:
+            builder.branch((first < stop).ref, body, after)
+        line = builder.reserve()
+        yield (index := Count(self, Ref(INTEGER, f"%{line}")))
+        following = index + step
+        sources = f"[{first.ref.name}, %{before}], [{following.ref.name}, %{builder.block}]"
+        builder.fill(line, INTEGER, f"phi {INTEGER} {sources}")
+        builder.end_block(f"br {(following < stop).ref}, label %{body}, label %{after}", after)
 
 
 def total(terms: Iterable[Real]) -> Real:
