@@ -35,7 +35,7 @@ _KEY = re.compile("[0-9a-f]{64}")
 _lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
 _is_hurried = ContextVar("is_hurried", default=False)
-_PATIENCE = 1e-5
+_PATIENCE = 4e-6
 """How long plain code may run, in seconds for each of its bytes. Optimising is as slow."""
 
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from compartmental.engine.compiled.elementary import apply
 from compartmental.engine.compiled.emitter import Code, Count, Memory, Real, Variable
 from compartmental.engine.compiled.rosenbrock import SMALLEST_PIVOT
-from compartmental.engine.compiled.sparse_tables import OPERATIONS, Size, Table
+from compartmental.engine.compiled.sparse_tables import PASS_HEAD, Size, Table
 
 
 def finite(slope: Real) -> Real:
@@ -18,36 +18,39 @@ def finite(slope: Real) -> Real:
     return (abs(slope) < math.inf).select(slope, 0)
 
 
-def write_layers(module: Any) -> Code:
+def write_layers(module: Any, operations: Sequence[tuple[str, int]]) -> Code:
     """`layers(slots, weights, tables, first, output)`, with the state and time in the slots."""
     code = Code(module, "layers", "mmmcm", 1)
     slots, weights, tables, first, output = code.arguments
-    place, weight = Variable[Count](first + 1), Variable[Count](tables.count(first))
-
-    def read() -> Count:
-        entry: Count = tables.count(place.value)
-        place.value += 1
-        return entry
-
-    with code.each(0, read()):
-        kind, slot, rows = read(), read(), read()
+    following = Variable[Memory](tables.counts(first + 1))
+    with code.each(0, tables.count(first)):
+        head = following.value
+        kind, slot, rows, length = map(head.count, range(PASS_HEAD))
+        places, following.value = head.counts(PASS_HEAD), head.counts(length)
         target = Variable[Memory](slots + slot)
         with code.when(slot < 0):
             target.value = output
-        for op, count in code.cases(kind, OPERATIONS):
+        results = target.value
+        for op, count in code.cases(kind, operations):
+            if op == "sums":
+                _write_sums(slots, weights, places, rows, results)
+                continue
             with code.each(0, rows) as row:
-                if op != "sums":
-                    target.value[row] = apply(code, op, [slots[read()] for _ in range(count)])
-                    continue
-                terms = read()
-                result = Variable(weights[weight.value] * slots[read()])  # no sum is empty
-                weight.value += 1
-                with code.each(1, terms):
-                    result.value += (weights[weight.value] * slots[read()]).shared()
-                    weight.value += 1
-                target.value[row] = result.value
+                operands = places.counts(row * count)
+                results[row] = apply(code, op, [slots[operands.count(at)] for at in range(count)])
     code.finish()
     return code
+
+
+def _write_sums(slots: Memory, weights: Memory, places: Memory, rows: Count, sums: Memory) -> None:
+    code, own = slots.code, weights + places.count(0)
+    starts, columns = places.counts(1), places.counts(rows + 2)
+    with code.each(0, rows) as row:
+        first = starts.count(row)
+        result = Variable(own[first] * slots[columns.count(first)])  # no sum is empty
+        with code.each(first + 1, starts.count(row + 1)) as entry:
+            result.value += own[entry] * slots[columns.count(entry)]
+        sums[row] = result.value
 
 
 class _Rows:
@@ -83,7 +86,7 @@ def write_factoring(module: Any) -> Code:
             factor = L[entry] = work[earlier] * inverses[earlier]
             work[earlier] = 0
             with upper.entries(earlier) as (other, column):
-                work[column] -= (factor * U[other]).shared()
+                work[column] -= factor * U[other]
         pivot, work[row] = work[row], 0
         shift[0] = (pivot > SMALLEST_PIVOT * is_state.select(shift[0], 1)).select(shift[0], 0)
         inverses[row] = 1 / pivot
@@ -102,12 +105,12 @@ def write_solving(module: Any) -> Code:
     with code.each(0, size := tables.count(Size.UNKNOWNS)) as row:
         value = Variable[Real](right[unknowns.count(row)])
         with lower.entries(row) as (entry, column):
-            value.value -= (L[entry] * x[column]).shared()
+            value.value -= L[entry] * x[column]
         x[row] = value.value
     with code.each(1, size + 1) as from_end:
         value = Variable[Real](x[row := size + -1 * from_end])
         with upper.entries(row) as (entry, column):
-            value.value -= (U[entry] * x[column]).shared()
+            value.value -= U[entry] * x[column]
         x[row] = result[unknowns.count(row)] = value.value * inverses[row]
     code.finish()
     return code

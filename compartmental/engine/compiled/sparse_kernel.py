@@ -7,7 +7,7 @@ vector are neighbouring compartments, as they are for Tsit5.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import accumulate
@@ -49,23 +49,24 @@ def work_size(tables: SparseTables) -> int:
     return _ARRAYS * tables.stride + tables.room
 
 
-def sparse_kernel(width: int, watched: int) -> Any:
+def sparse_kernel(width: int, watched: int, operations: Sequence[tuple[str, int]]) -> Any:
     """`run(memory, weights, tables, budget, record, times, count, output, work)`.
 
     It can take over the memory of a run from Tsit5. `work` must start as zeros.
     """
-    structure = "sparse", width, watched
-    return jit.load(structure, SIGNATURE, lambda module: _Writer(module, width, watched))
+    structure = "sparse", width, watched, operations
+    return jit.load(structure, SIGNATURE, lambda module: _Writer(module, width, watched, operations))
 
 
 class _Writer:
-    def __init__(self, module: Any, width: int, watched: int) -> None:
+    def __init__(self, module: Any, width: int, watched: int, operations: Sequence[tuple[str, int]]) -> None:
         self.code = code = Code(module, jit.ENTRY, SIGNATURE, width)
         self._watched = watched
         self._memory: Memory
         self._tables: Memory
         self._memory, self._weights, self._tables, budget, *self._outputs, work = code.arguments
-        self._layers, self._convert = sparse_algebra.write_layers(module), write_conversion(code)
+        self._layers = sparse_algebra.write_layers(module, operations)
+        self._convert = write_conversion(code)
         self._factor = sparse_algebra.write_factoring(module)
         self._solve = sparse_algebra.write_solving(module)
         self._lay_out(work)

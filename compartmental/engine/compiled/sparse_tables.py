@@ -1,6 +1,6 @@
 """A model as tables of indices: its rates, its Jacobian, and how to factor that.
 
-One kernel reads the tables of any model, so it is compiled once.
+One kernel reads the tables of all models that use the same functions, whatever their size.
 
 A value that many compartments make and many flows use, such as a total or a prevalence, would make
 the Jacobian dense. Such a *hub* is kept as one more unknown of the linear system instead.
@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from enum import IntEnum
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from compartmental.blocks.expressions import COMPARISONS
 from compartmental.blocks.function_table import ON_TAPE
 from compartmental.engine.compiled.elimination import eliminate
 from compartmental.engine.fields import Field
-from compartmental.engine.layers import Layers, Sums
+from compartmental.engine.layers import Layers, Map, Sums
 from compartmental.equations.derivatives import derivative_along, gradient_of
 from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.system import Given
@@ -36,6 +36,9 @@ OPERATIONS = [
     *[(op, 1) for op in ("abs", "not", "magnitude", *ON_TAPE)],
 ]
 """All that a kernel can do to a layer, each with its number of operands."""
+_USUAL = {"mul", "div", "ratio", "where"}
+"""Every kernel has these. The rest would be half of its code, so it has only those that it needs."""
+PASS_HEAD = 4
 _SMALLEST_HUB = 64
 """The entries that a value must put in the Jacobian."""
 
@@ -107,13 +110,15 @@ class SparseTables:
         self._layers = field.layers, Layers(slopes, states), watched
         self._inputs = [point_function(layers.inputs) for layers in self._layers]
         firsts = np.cumsum([0, *[layers.coefficient_count for layers in self._layers]])
+        used = _USUAL | {x.op for each in self._layers for x in each.layers if isinstance(x, Map)}
+        self.operations = [each for each in OPERATIONS if each[0] in {"sums", *used}]
 
         lower_columns, lower_rows = _entries(below, rank)
         upper_rows, upper_columns = _entries(right, rank)
         unknowns = np.array(pivots)
         unknowns[unknowns >= states] += self.length - states
         tables = [
-            *map(_encoded, self._layers, firsts),
+            *map(_encoded, self._layers, firsts, repeat(self.operations)),
             unknowns,
             np.cumsum([0, *map(len, given)]),
             rank[[at for row in given for at, _ in row]],
@@ -159,29 +164,28 @@ def _in_rows(rows: Any, columns: Any, size: int) -> tuple[Any, Any]:
     return np.searchsorted(rows[order], np.arange(size + 1)), columns[order]
 
 
-def _encoded(layers: Layers, first_weight: int) -> Any:
-    """The table for some layers: where their weights begin, and the number of passes.
+def _encoded(layers: Layers, first_weight: int, operations: list[tuple[str, int]]) -> Any:
+    """The table for some layers: the number of passes, and then each pass.
 
-    Each pass then has its operation, its first slot (-1 for the output) and its number of rows;
-    and for each row the operands, after their number if it is a sum.
+    Its head has its operation, its first slot (-1 for the output), its number of rows and its own
+    length. The operands of each row follow; or, for sums, the first weight and a sparse matrix.
     """
     passes: list[Any] = []
 
-    def add(op: str, first: int, operands: Any) -> None:
-        head = [OPERATIONS.index((op, len(operands))), first, len(operands[0])]
-        passes.append(np.append(head, np.transpose(operands)))
+    def add(operation: tuple[str, int], first: int, rows: int, places: Any) -> None:
+        head = [operations.index(operation), first, rows, PASS_HEAD + np.size(places)]
+        passes.append(np.append(head, places))
 
     for layer in layers.layers:
         if isinstance(layer, Sums):
             first = -1 if layer is layers.layers[-1] else layer.first
-            rows = np.insert(layer.columns, layer.starts[:-1], np.diff(layer.starts))
-            passes.append(np.append([0, first, layer.size], rows))
+            matrix = [first_weight + layer.weights.start], layer.starts, layer.columns
+            add(("sums", 0), first, layer.size, np.concatenate(matrix))
             continue
         # What has many operands takes a few at a time.
-        most = max(count for op, count in OPERATIONS if op == layer.op)
-        add(layer.op, layer.first, layer.operands[:most])
+        most = max(count for op, count in operations if op == layer.op)
+        plain = layer.operands[:1] if layer.op == "refined" else ()
         so_far = layer.first + np.arange(layer.size)
-        for operand in layer.operands[most:]:
-            plain = layer.operands[:1] if layer.op == "refined" else ()
-            add(layer.op, layer.first, [*plain, so_far, operand])
-    return np.concatenate([[first_weight, len(passes)], *passes])
+        for some in (layer.operands[:most], *[[*plain, so_far, x] for x in layer.operands[most:]]):
+            add((layer.op, len(some)), layer.first, layer.size, np.transpose(some))
+    return np.concatenate([[len(passes)], *passes])
