@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 from xml.parsers import expat
 
@@ -13,25 +15,38 @@ _DEEPEST, _MOST_OPERANDS = 150, 10_000
 PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
 COSMETIC = ("layout", "render", "groups")
 _MEANINGS = {"fbc": "flux balance", "qual": "qualitative models"}
+_DESCRIPTION = "http://www.w3.org/1999/02/22-rdf-syntax-ns# Description"
+_LINE_END = re.compile(rb"\r\n?|\n")
 _DECLARATION = re.compile(r"<\?xml[^>]*\?>")
 
 
 def screened(data: bytes) -> str:
-    """The document as text that declares UTF-8. With no DTD, nothing outside it can be named."""
+    """The document as text that declares UTF-8. With no DTD, nothing outside it can be named.
+
+    Its RDF, which cites databases and can take half of libSBML's time, is left as empty lines.
+    """
     if not data.strip():
         raise DataError("it is empty, and so not well-formed XML")
-    text, parser = as_utf8(data), guarded_parser()
+    text, parser = as_utf8(data).encode(), guarded_parser()
     open_elements: list[list[Any]] = []
-    packages = set()
+    packages, cuts, in_rdf = set(), [0], 0
 
     def start(name: str, attributes: object) -> None:
-        space, _, tag = name.rpartition(" ")
+        nonlocal in_rdf
+        if in_rdf:
+            in_rdf += 1
+            return
+        tag, package = _parts_of(name)
         if not open_elements and tag != "sbml":
             raise DataError(f"it is not SBML: its first element is <{tag}>")
         # libSBML nests a long sum as deeply as it is long, so operands add up from the root.
         operands = 0
         if open_elements:
             parent = open_elements[-1]
+            if name == _DESCRIPTION and [e[0] for e in open_elements[-2:]] == ["annotation", "RDF"]:
+                cuts.append(parser.CurrentByteIndex)
+                in_rdf = 2  # until the end of the RDF
+                return
             operands = parent[1] = parent[1] + (parent[0] == "apply")
         open_elements.append([tag, operands])
         if len(open_elements) > _DEEPEST or operands > _MOST_OPERANDS:
@@ -43,13 +58,21 @@ def screened(data: bytes) -> str:
             raise unsupported(
                 "an external model definition (comp:externalModelDefinition) in another file"
             )
-        if (package := PACKAGE.match(space)) and all(e[0] != "annotation" for e in open_elements):
-            packages.add(package[1])
+        if package and all(e[0] != "annotation" for e in open_elements):
+            packages.add(package)
 
-    parser.StartElementHandler = start
-    parser.EndElementHandler = lambda _: open_elements.pop()
+    def end(name: str) -> None:
+        nonlocal in_rdf
+        if in_rdf:
+            in_rdf -= 1
+            if in_rdf:
+                return
+            cuts.append(parser.CurrentByteIndex)
+        open_elements.pop()
+
+    parser.StartElementHandler, parser.EndElementHandler = start, end
     try:
-        parser.Parse(text.encode(), True)
+        parser.Parse(text, True)
     except expat.ExpatError as error:
         ending = ", as if it were cut short" if open_elements and error.code in (3, 5) else ""
         raise DataError(f"it is not well-formed XML{ending}: {error}") from None
@@ -57,7 +80,16 @@ def screened(data: bytes) -> str:
         raise unsupported(
             f"the SBML package {package!r} ({_MEANINGS.get(package, 'an extension')})"
         )
-    return text
+    pieces = [text[first:last] for first, last in pairwise([*cuts, len(text)])]
+    pieces[1::2] = [b"\n" * len(_LINE_END.findall(piece)) for piece in pieces[1::2]]
+    return b"".join(pieces).decode()
+
+
+@lru_cache(1024)
+def _parts_of(name: str) -> tuple[str, str | None]:
+    """An element's tag, and the SBML package that it belongs to."""
+    space, _, tag = name.rpartition(" ")
+    return tag, (package := PACKAGE.match(space)) and package[1]
 
 
 def as_utf8(data: bytes) -> str:
