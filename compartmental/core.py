@@ -59,6 +59,7 @@ Names = str | Block | Iterable[str | Block]
 AnyModel: TypeAlias = Any
 """A `Model`, where it is passed to or from users' code by a module that lies below it."""
 M = TypeVar("M", bound="Core")
+_UNSETTLED = Settling()
 
 
 class Core(Contents):
@@ -390,7 +391,7 @@ class Core(Contents):
         return _assembled(type(self), spread, self._details)
 
     def _stated(self) -> Stated:
-        return Stated(self._system, self._given, (self._details.settling or Settling()).then)
+        return Stated(self._system, self._given, (self._details.settling or _UNSETTLED).then)
 
     def _staged_steadily(self, wholes: Container[str]) -> Self:
         amounts = steady_stages(self._system, self._given, wholes) if wholes else {}
@@ -442,8 +443,8 @@ class Core(Contents):
 
     def _with(self, **changes: Any) -> Self:
         model = object.__new__(type(self))
-        kept = {name: value for name, value in vars(self).items() if name != "_written"}
-        vars(model).update(kept, **changes)
+        vars(model).update(vars(self), **changes)
+        vars(model).pop("_written", None)
         return model
 
 
@@ -549,9 +550,9 @@ def run_of(model: Core, request: Request, varied: Sequence[str] = ()) -> Run:
     slopes = None
     if varied:
         slopes = sensitivities_of(model, request, directions_of(system, given, varied))
-    labels = model.name, calendar_of(model), places_of(model)
-    run = Run(trajectory, *labels, [model._stated()], varied, slopes)
-    run.warnings += doubts + mistaken_years.among([("this run", request.end)], calendar_of(model))
+    calendar = calendar_of(model)
+    run = Run(trajectory, model.name, calendar, places_of(model), [model._stated()], varied, slopes)
+    run.warnings += doubts + mistaken_years.among([("this run", request.end)], calendar)
     return run
 
 

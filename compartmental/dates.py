@@ -101,7 +101,7 @@ class Calendar(NamedTuple):
 
     def time(self, value: Any, what: str = "A time") -> Any:
         """The model's time at a date. Anything else is passed on, for the caller to check."""
-        if not is_date(value):
+        if value is None or type(value) is float or not is_date(value):
             return value
         moment = as_date(value, what)
         if self.start is None:
@@ -113,6 +113,8 @@ class Calendar(NamedTuple):
 
     def times(self, values: Any) -> Any:
         """The same, for a list."""
+        if values is None:
+            return None
         is_numeric = getattr(getattr(values, "dtype", None), "kind", "O") in "iuf"
         if is_numeric or isinstance(values, str) or not isinstance(values, Iterable):
             return values

@@ -11,8 +11,8 @@ from compartmental.engine.extrema import FINE, NODES, RESOLVED, TO_FINE, TO_SERI
 from compartmental.equations.evaluation import Array
 
 FRACTIONS = (NODES + 1) / 2
-_TAIL, _TO_FINE = TO_SERIES[-2:].copy(), TO_FINE @ TO_SERIES
-_TO_POWERS = np.linalg.inv(np.vander(NODES))
+_TAIL, _FINE = TO_SERIES[-2:].copy(), FINE.tolist()
+_TO_FINE_AND_POWERS = np.vstack([TO_FINE @ TO_SERIES, np.linalg.inv(np.vander(NODES))])
 _OVERSHOOT = 0.05
 """A resolved curve passes its highest sample in a step by less than this share of its range."""
 _FEW = 8
@@ -25,15 +25,16 @@ def are_resolved(values: Array) -> bool:
 
 def highest(values: Array, edges: Array) -> tuple[float, float]:
     """The greatest value, and the first time at which it is reached."""
-    if edges[0] == edges[-1]:
-        return float(values[0, 0]), float(edges[0])
-    tops = values.max(axis=0)
-    [steps] = (tops + _OVERSHOOT * (tops - values.min(axis=0)) >= tops.max()).nonzero()
+    if (start := edges.item(0)) == edges.item(-1):
+        return values.item(0), start
+    tops = np.maximum.reduce(values)
+    reach = (tops - np.minimum.reduce(values)) * _OVERSHOOT + tops
+    [steps] = (reach >= tops.item(tops.argmax())).nonzero()
     if len(steps) > _FEW:
         samples = Samples(edges[steps], edges[steps + 1], values.T[None, steps], np.empty(0))
         [times], [heights] = samples.maxima()
         return float(heights.max()), float(times[heights.argmax()])
-    value, time = -np.inf, float(edges[0])
+    value, time = -np.inf, start
     for step in steps.tolist():
         height, x = _top(values[:, step])
         if height > value:
@@ -44,10 +45,10 @@ def highest(values: Array, edges: Array) -> tuple[float, float]:
 
 def _top(values: Array) -> tuple[float, float]:
     """As `Samples.maxima`, in plain floats."""
-    changes = values - values[0]
-    at, powers = int((_TO_FINE @ changes).argmax()), (_TO_POWERS @ changes).tolist()
-    near = FINE[max(at - 1, 0) : at + 2].tolist()
-    x = float(FINE[at])
+    first = values.item(0)
+    both = _TO_FINE_AND_POWERS.dot(values - first)
+    at, powers = int(both[: len(_FINE)].argmax()), both[len(_FINE) :].tolist()
+    near, x = _FINE[max(at - 1, 0) : at + 2], _FINE[at]
     for _ in range(4):
         value = slope = half_bend = 0.0
         for power in powers:
@@ -56,4 +57,4 @@ def _top(values: Array) -> tuple[float, float]:
         x, is_settled = moved, abs(moved - x) < 1e-7
         if is_settled:
             break
-    return float(values[0 if x < 0 else -1] if abs(x) == 1 else values[0] + value), x
+    return values.item(0 if x < 0 else -1) if abs(x) == 1 else first + value, x

@@ -127,10 +127,10 @@ class Segment(NamedTuple):
             columns, steps = logarithmic.take(used, axis=1).T.nonzero()
             origins = polynomials[columns, :1, steps]
             amounts[columns, :, steps] = origins * np.exp(amounts[columns, :, steps] / origins - 1)
-        if np.abs(amounts).min(initial=GONE) < GONE:
+        if used and amounts.item(amounts.argmin()) < GONE:
             amounts = shown(amounts)
         if converted.op == "state":
-            [values] = amounts
+            values = amounts[0]
         else:
             times = edges[:-1] + FRACTIONS[:, None] * (edges[1:] - edges[:-1])
             states = dict(zip(used, amounts, strict=True))
@@ -204,7 +204,9 @@ class Solution:
 
     def __init__(self, segments: list[Segment], departed: Sequence[Exodus]) -> None:
         self.segments, self.departed = segments, departed
-        self._starts = np.array([segment.steps.edges[0] for segment in segments])
+        self._starts = [segment.steps.edges.item(0) for segment in segments]
+        if len(segments) <= 2:
+            self._spans = segments
 
     @cached_property
     def _spans(self) -> list[Segment]:
@@ -236,9 +238,14 @@ class Solution:
 
     def peak(self, node: Node, after: float = -np.inf) -> tuple[float, float]:
         """The greatest value and its first time, or NaN and a time at which it is undefined."""
-        best = -np.inf, float(self._starts[0])
+        best = -np.inf, self._starts[0]
         for segment in self._spans:
             if segment.end < after or segment.steps.edges[0] < segment.end == after:
+                continue
+            if node.op == "state" and segment.steps.edges[0] == segment.end:
+                value = segment.steps.final.item(int(node.value))
+                if (value := 0.0 if abs(value) < GONE else value) > best[0]:
+                    best = value, segment.end
                 continue
             if (values := segment.glance(node, after)) is not None:
                 best = max(best, highest(values, segment.steps.edges), key=lambda top: top[0])
@@ -264,14 +271,15 @@ class Solution:
 
     def integrals(self, node: Node, times: Array, after: float = -np.inf) -> Array:
         """The integral from the start, or from `after`, to each time."""
-        ends, areas = [np.maximum(self._starts[:1], after)], [np.zeros(1)]
+        ends: list[Any] = [[max(self._starts[0], after)]]
+        areas: list[Any] = [[0.0]]
         for segment in self._spans:
             edges = segment.steps.edges
             if max(edges[0], after) < segment.end:
                 inside = times[times.searchsorted(edges[0]) : times.searchsorted(segment.end)]
                 if not len(inside) and (values := segment.glance(node, after)) is not None:
                     ends.append(edges[1:])
-                    areas.append(WEIGHTS @ values * (edges[1:] - edges[:-1]))
+                    areas.append(WEIGHTS.dot(values) * (edges[1:] - edges[:-1]))
                     continue
                 [converted] = segment.regime.convert([node])
                 samples = segment.samples(converted, inside, after)
@@ -280,8 +288,7 @@ class Solution:
                         raise Unbounded.near(pole.time, "integral")
                 ends.append(samples.highs)
                 areas.append(samples.integrals()[0])
-        running: Array = np.cumsum(np.concatenate(areas))
-        totals = running[np.searchsorted(np.concatenate(ends), times)]
+        totals: Array = np.concatenate(areas).cumsum()[np.concatenate(ends).searchsorted(times)]
         for exodus in self.departed:
             [integrand] = self.segments[0].regime.dynamics.freeze([node])
             totals[(times >= exodus.time) & (exodus.time > after)] += exodus.added_to(integrand)[0]
@@ -295,7 +302,7 @@ class Solution:
         return np.unique(np.append(inside, edges[-1]))
 
     def _split(self, times: Array) -> Iterator[tuple[Segment, slice]]:
-        starts = self._starts.copy()
+        starts = np.array(self._starts)
         following = 1 + np.flatnonzero([segment.owns_its_time for segment in self.segments])
         starts[following] = np.nextafter(starts[following], np.inf)
         cuts = [*np.searchsorted(times, np.maximum.accumulate(starts)).tolist(), len(times)]

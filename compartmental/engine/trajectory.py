@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, Literal, NamedTuple, cast
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from compartmental.dates import NO_CALENDAR, Calendar
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.jit import Declined, hurried
 from compartmental.engine.compiled.machines import Control, Runner
-from compartmental.engine.compiled.plain_driver import PlainDriver, can_drive
+from compartmental.engine.compiled.plain_driver import can_drive, drive_plainly
 from compartmental.engine.compiled.shortcut import Shortcut
 from compartmental.engine.compiled.stepper import CompiledStepper
+from compartmental.engine.compiled.transcript import Transcript
 from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
-from compartmental.engine.plain_events import NotPlain
 from compartmental.engine.progress import run_ended
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
@@ -35,6 +35,7 @@ from compartmental.equations.tape import STATE, Node, ordered
 from compartmental.errors import ModelError, SolverError
 
 Engine = Literal["auto", "scipy", "compiled"]
+T = TypeVar("T")
 DEFAULT_POINTS = 501
 _HURRIED_RUNS = 2
 """A model that is run more often than this is worth optimising."""
@@ -76,9 +77,7 @@ def make_request(
         if last <= first:
             raise ModelError(f"A run must end after its start, {first:g}, but ends at {last:g}.")
         count = as_count(points, "points", least=2)
-        grid = np.arange(count) * (last - first) / (count - 1) + first
-        grid[-1] = last
-        return Request(first, last, grid, tolerances, engine)
+        return Request(first, last, _evenly_spaced(first, last, count).copy(), tolerances, engine)
     grid = as_times(times)
     last = float(grid[-1]) if until is None else as_number(until, "The end of a run")
     if grid[0] < first or grid[-1] > last:
@@ -87,6 +86,13 @@ def make_request(
             f"the end, {last:g}. Set start= or until= to include them."
         )
     return Request(first, last, grid, tolerances, engine)
+
+
+@lru_cache(maxsize=1)
+def _evenly_spaced(first: float, last: float, count: int) -> Array:
+    grid = np.arange(count) * (last - first) / (count - 1) + first
+    grid[-1] = last
+    return grid
 
 
 def as_times(times: Any) -> Array:
@@ -98,7 +104,9 @@ def as_times(times: Any) -> Array:
     if grid.ndim != 1 or not grid.size or raw.dtype.kind not in "iufO":
         raise ModelError(f"The times must be a list of one or more numbers, but got {times!r}.")
     in_order = grid[1:] >= grid[:-1]
-    if not (in_order.all() and np.isfinite(grid[0] + grid[-1])):
+    if np.count_nonzero(in_order) < len(in_order) or not math.isfinite(
+        grid.item(0) + grid.item(-1)
+    ):
         if not np.isfinite(grid).all():
             raise ModelError(f"The times must be finite, but one is {grid[~np.isfinite(grid)][0]}.")
         at = int(np.argmin(in_order))
@@ -159,9 +167,10 @@ class Trajectory:
         self.lost: list[Lost] = []
         self._has_returned = False
         self._stops_at_floors = False
-        self._is_early = next(system.cached(_runs)) < _HURRIED_RUNS
-        with self._solving():
-            self._run(request.engine)
+        self._habits = habits = system.cached(_Habits)
+        self._is_early, self._keeps_steps = habits.runs < _HURRIED_RUNS, habits.reads_steps
+        habits.runs, habits.reads_steps = habits.runs + 1, False
+        self._solving(self._run, request.engine)
         self.engine = "scipy" if self._control is None else "compiled"
         if system.passages:
             self._clear_dust()
@@ -174,9 +183,11 @@ class Trajectory:
 
     @property
     def solution(self) -> Solution:
+        self._habits.reads_steps = True
         if self._solution is None and self._is_plain:
-            with suppress(NotPlain), self._solving():
-                self._solution = self._plain_driver().solution()
+            self._keeps_steps = True
+            transcript = self._solving(self._transcribe, self.request.times[:0])
+            self._solution = transcript.solution if transcript else None
         if self._solution is None:
             self._solve()
         return cast(Solution, self._solution)
@@ -186,17 +197,24 @@ class Trajectory:
             self._solve()
         return Handover(cast(SingleCourse, self._course), self.given, self.earlier)
 
-    @contextmanager
-    def _solving(self) -> Iterator[None]:
+    def _solving(self, work: Callable[..., T], *args: Any) -> T:
         try:
-            with hurried(self._is_early):
-                yield
+            if not self._is_early:
+                return work(*args)
+            with hurried():
+                return work(*args)
         finally:
             run_ended()
 
-    def _plain_driver(self) -> PlainDriver:
-        start, end, *_ = self.request
-        return PlainDriver(self.system, self.given, start, end, cast(Control, self._control))
+    def _transcribe(self, times: Array) -> Transcript | None:
+        """By one of the quick ways, if either will do."""
+        system, span = self.system, self.request[:2]
+        if self.earlier is not None or self._stops_at_floors or span[0] == span[1]:
+            return None
+        asked = span, times, cast(Control, self._control), self._keeps_steps
+        if (shortcut := system.cached(Shortcut)).applies:
+            return shortcut.run(self.given, self._initial, *asked)
+        return drive_plainly(system, self.given, *asked) if system.cached(can_drive) else None
 
     @property
     def _dynamics(self) -> Discontinuities:
@@ -234,8 +252,7 @@ class Trajectory:
         self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)
-        with self._solving():
-            self._solution = solve(self._course, stepper)
+        self._solution = self._solving(solve, self._course, stepper)
         return stepper
 
     def _read(self, stepper: SciPyStepper | CompiledStepper) -> None:
@@ -247,24 +264,18 @@ class Trajectory:
 
     def _run_compiled(self) -> None:
         """Solve, and solve again if some compartment stayed too small for the first tolerance."""
-        start, end, times, tolerances, _ = self.request
-        shortcut = self.system.cached(Shortcut)
         field = self._dynamics.regime().field
-        control = Control.first(tolerances, self.scale, field, self._hold)
-        runner: Runner | None = None
+        control = Control.first(self.request.tolerances, self.scale, field, self._hold)
+        runner: Runner | None
         while True:
-            self._control, self._solution, states = control, None, None
-            is_fresh = self.earlier is None and not self._stops_at_floors
-            if is_fresh and shortcut.applies:
-                runner, states = shortcut.run(self.given, self._initial, start, end, times, control)
-            elif is_fresh and start < end and self.system.cached(can_drive):
-                with suppress(NotPlain):
-                    states = (driver := self._plain_driver()).states(times)
-                    runner = driver.runner
-            self._is_plain = states is not None and self.system.cached(can_drive)
-            if runner is not None and states is not None:
+            self._control, self._solution = control, None
+            transcript = self._transcribe(self.request.times)
+            self._is_plain = transcript is not None and not self._dynamics.pasts
+            if transcript is not None:
+                runner, self._solution = transcript.runner, transcript.solution
                 self.least, self._has_returned = runner.memory[Register.LEAST], runner.has_returned
-                self.states, self.methods = states, list(runner.methods)
+                self.states = transcript.states[:, : len(self._initial)]
+                self.methods = list(runner.methods)
             else:
                 self._read(stepper := cast(CompiledStepper, self._solve()))
                 runner = stepper.runner
@@ -330,5 +341,10 @@ class Trajectory:
         return self.solution.values(node, times)
 
 
-def _runs(_: System) -> Iterator[int]:
-    return itertools.count()
+class _Habits:
+    """How a model has been used so far. That changes the time that a run takes, and no number."""
+
+    def __init__(self, _: System) -> None:
+        self.runs = 0
+        self.reads_steps = False
+        """Whether a solution has been read since the last run. The next then keeps its steps."""

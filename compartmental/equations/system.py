@@ -138,6 +138,11 @@ class System:
 
     def observed(self, selector: object) -> Node:
         """A quantity, or else a flow's flux."""
+        if type(selector) is str:  # a loop of runs asks again and again
+            return self.cached(System._observed, selector)
+        return self._observed(selector)
+
+    def _observed(self, selector: object) -> Node:
         blocks = self.blueprint.select(selector, "quantity or flow", Quantity, Flow)
         return self.throughput(selector) if isinstance(blocks[0], Flow) else self.output(selector)
 

@@ -130,6 +130,8 @@ def _in_order(
     system: System, kind: Settable, values: Mapping[Any, object]
 ) -> Iterable[tuple[Any, object]]:
     """A whole comes before its strata, and a mean after the sizes that weigh it."""
+    if kind is Parameter and all(map(system.slot.__contains__, values)):
+        return values.items()
     levels = set(map(base_of, system.blueprint.levels))
 
     def rank(pair: tuple[Any, object]) -> tuple[bool, int]:

@@ -58,7 +58,7 @@ def test_each_method_has_order_five(padding):
         runner.begin(machine, [*model._given, 0], 0, 4, list(model.initial.values()))
         runner.memory[Register.STEP] = size
         runner.advance(100, 0, runner.memory.ctypes.data, 0, 0)
-        errors.append(abs(runner.part(0)[0] - 1 / (1 + math.sin(4) / 2)))
+        errors.append(abs(runner.state[0] - 1 / (1 + math.sin(4) / 2)))
     assert 4.6 < np.polyfit(np.log(sizes), np.log(errors), 1)[0] < 6.4
 
 

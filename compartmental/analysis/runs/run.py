@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
@@ -130,7 +129,7 @@ class Run:
         `after` leaves out the run before that time, such as a burn-in.
         """
         since = burn_in(self._calendar.time(after), self._trajectory.request)
-        with _about(name):
+        with _About(name):
             value, time = self._trajectory.solution.peak(self._system.observed(name), since)
         if not math.isfinite(value):
             self._undefined(name, time)
@@ -141,16 +140,16 @@ class Run:
         request = self._trajectory.request
         since = burn_in(self._calendar.time(after), request)
         solution, node = self._trajectory.solution, self._system.observed(name)
-        with _about(name):
-            [area] = solution.integrals(node, np.array([request.end]), since)
+        with _About(name):
+            area = solution.integrals(node, np.array([request.end]), since).item()
             if not math.isfinite(area):
                 self._undefined(name, solution.peak(node, since)[1])
-        return float(area)
+        return area
 
     def cumulative(self, name: Name) -> Array:
         """How much has passed through a flow by each output time, or a quantity's running area."""
         times = self._trajectory.request.times
-        with _about(name):
+        with _About(name):
             areas = self._trajectory.solution.integrals(self._system.observed(name), times)
         return self._defined(name, areas)
 
@@ -328,7 +327,7 @@ class Run:
         """The sum of several quantities at the output times, and its peak."""
         node = self._system.tape.sum(map(self._system.observed, names))
         values = self._defined(names, self._trajectory.values(node))
-        with _about(names):
+        with _About(names):
             return values, self._trajectory.solution.peak(node)[0]
 
     def _running_total(self, names: Sequence[Name]) -> Array:
@@ -336,7 +335,7 @@ class Run:
         for name in names:
             self._system.observed(name)  # which refuses what has no sum
         node = self._system.node(total(rate_counted(blueprint, name) for name in names))
-        with _about(names):
+        with _About(names):
             areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(names, areas)
 
@@ -357,14 +356,19 @@ class Run:
         )
 
 
-@contextmanager
-def _about(names: Name | Sequence[Name]) -> Iterator[None]:
+class _About:
     """Names the quantity that has a pole, and keeps NumPy quiet about infinities."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except Unbounded as pole:
-        raise SolverError(f"{listed(_texts(names))} {pole}") from None
+
+    def __init__(self, names: Name | Sequence[Name]) -> None:
+        self._names, self._quiet = names, np.errstate(all="ignore")
+
+    def __enter__(self) -> None:
+        self._quiet.__enter__()
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self._quiet.__exit__(None, None, None)
+        if isinstance(error, Unbounded):
+            raise SolverError(f"{listed(_texts(self._names))} {error}") from None
 
 
 def _texts(names: Name | Iterable[Name]) -> list[str]:

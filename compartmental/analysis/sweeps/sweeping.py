@@ -108,7 +108,8 @@ def sweep(
         size = -(-count // (workers * -(-count // (workers * _LANES_AT_ONCE))))
         size = max(-(-size // 16) * 16, 128)
     else:
-        size, workers = 8, workers if len(system_of(model).states) > 150 or threads else 1
+        workers = workers if len(system_of(model).states) > 150 or threads else 1
+        size = max(8, min(count // 16, _SLOW_AT_ONCE)) if workers == 1 else 8
 
     def pieces() -> Iterator[Piece]:
         for first in range(0, count, size):
@@ -201,18 +202,19 @@ def measure_piece(piece: Piece, stop: threading.Event) -> Done:
         request = make_request(
             request.end, None, request.start, *request.tolerances, request.engine
         )
-    for at in np.flatnonzero(np.isnan(values[0])).tolist():
-        if stop.is_set():
-            break
-        piece_reached(at)
-        setting = {name: float(column[at]) for name, column in columns.items()}
-        with held_warnings(ModelWarning) as held:
-            values[:, at], reason, warned = _measure_alone(model, setting, measures, request)
-        if held:
-            doubts[first + at] = held[0][0]
-        negative += warned
-        if reason:
-            failures[first + at] = sys.intern(reason)
+    with held_warnings(ModelWarning) as held:
+        for at in np.flatnonzero(np.isnan(values[0])).tolist():
+            if stop.is_set():
+                break
+            piece_reached(at)
+            setting = {name: column.item(at) for name, column in columns.items()}
+            reason, warned = _measure_alone(model, setting, measures, request, values[:, at])
+            if held:
+                doubts[first + at] = held[0][0]
+                held.clear()
+            negative += warned
+            if reason:
+                failures[first + at] = sys.intern(reason)
     return Done(values, failures, negative, doubts)
 
 
@@ -251,11 +253,11 @@ def _skipped(model: Core, axes: Mapping[str, Array], request: Request | None) ->
 
 
 def _measure_alone(
-    model: Core, setting: dict[str, float], measures: Measures, request: Request | None
-) -> tuple[Array, str, bool]:
-    """A measure that fails leaves the others at that point standing."""
-    inner = _inner_shape(measures, request)
-    values, reasons = np.full((len(measures), *inner), np.nan), []
+    model: Core, setting: dict[str, float], measures: Measures, request: Request | None, out: Array
+) -> tuple[str, bool]:
+    """Gives why it failed, and whether the run warns. A measure that fails leaves the others."""
+    inner, reasons = _inner_shape(measures, request), dict[str, None]()
+    values = out.reshape(-1, *inner) if inner else out
     varied = run = None
     for at, measure in enumerate(cast(Any, measures)):
         try:
@@ -268,12 +270,14 @@ def _measure_alone(
                     ready_at(varied, request.start)  # for its doubts
                     run = run_of(varied, request)
                 value = measure.of_run(run)
-            values[at] = value if inner else as_number(value, f"The measure {measure.label}")
+            is_ready = inner or (isinstance(value, float) and math.isfinite(value))
+            values[at] = value if is_ready else as_number(value, f"The measure {measure.label}")
         except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:
             if isinstance(error, Declined):
                 raise
-            reasons.append(str(error) if isinstance(error, CompartmentalError) else repr(error))
-    return values.ravel(), " ".join(dict.fromkeys(reasons)), run is not None and bool(run._findings)
+            values[at] = np.nan
+            reasons[str(error) if isinstance(error, CompartmentalError) else repr(error)] = None
+    return " ".join(reasons), run is not None and bool(run._findings)
 
 
 def reads_a_run(measure: Measure) -> bool:

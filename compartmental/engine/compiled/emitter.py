@@ -196,6 +196,10 @@ class Memory(Value):
     def __setitem__(self, offset: Count | int, value: Real | float) -> None:
         self.code.builder.store(self.code.real(value).ref, self._address(offset, DOUBLE), align=8)
 
+    def exists(self) -> Mask:
+        """Whether its address is not null."""
+        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp ne {self.ref}, null"))
+
     def one(self, offset: Count | int) -> Real:
         """One number, in every lane."""
         return self.code.spread(self.code.builder.load(DOUBLE, self._address(offset, DOUBLE)))
@@ -283,6 +287,9 @@ class Code:
 
     def scratch(self, vectors: int) -> Memory:
         return Memory(self, self.builder.allocate(self.kind, vectors))
+
+    def nowhere(self) -> Memory:
+        return Memory(self, Ref(POINTER, "null"))
 
     def table(self, numbers: Iterable[float]) -> Memory:
         return Memory(self, self.module.table(list(numbers)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -13,7 +14,7 @@ import numpy as np
 from compartmental.engine.compiled import jit
 from compartmental.engine.compiled import sparse_kernel as sparse
 from compartmental.engine.compiled import tsit_kernel as large
-from compartmental.engine.compiled.control import FULL, POWERS, RUNNING, STIFF, Register
+from compartmental.engine.compiled.control import DONE, FULL, POWERS, RUNNING, STIFF, Register
 from compartmental.engine.compiled.crossings import WATCHED
 from compartmental.engine.compiled.elementary import UNSUPPORTED
 from compartmental.engine.compiled.jit import Declined, lane_width
@@ -24,7 +25,7 @@ from compartmental.engine.compiled.sparse_tables import Linearised, SparseTables
 from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.history import History
 from compartmental.engine.layers import Sums
-from compartmental.engine.solution import GONE
+from compartmental.engine.solution import GONE, Steps
 from compartmental.engine.stepping import FALLEN, HELD, Tolerances, sides_of
 from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -43,6 +44,8 @@ _FIRST_TEDIOUS, _STIFF_STEPS = 1000, 100
 _VERY_TEDIOUS = 200_000
 """The steps of Tsit5 that are still quicker than SciPy's BDF, where the factors are dense."""
 _WIDE = 6
+_LARGEST_RECORD = 2**21  # numbers per call
+_NO_MEMORY: Array = np.empty(0)
 _DEFAULT_RTOL = 1e-7
 TINY = 1e-60
 AMONG_STRATA = 1e-6
@@ -84,9 +87,6 @@ class Machine:
 
     A large one takes Tsit5 over its layers, and Rodas5P over tables once it proves stiff.
     """
-
-    recorded = POWERS + 1
-    """Rows in the record of a step: its polynomial, and which are logarithms."""
 
     def __init__(self, field: Field) -> None:
         self._is_delayed = isinstance(field, DelayedField)
@@ -136,8 +136,15 @@ class Machine:
                 large.memory_size(self._packing, outputs),
                 3 * self._packing.slots,
             )
-        self.budget = max(16, 2_000_000 // self.cost)
-        """Tries per call, few enough that an interrupt is soon heard."""
+        firsts = [self.state_row + at * self.length for at in range(3)]
+        self.parts = [slice(first, first + self.size) for first in firsts]
+        """Where the state, the peaks and the sides lie."""
+        self.entry = 1 + (POWERS + 1) * self.length
+        """The record of a step: its time, its polynomial, and which are logarithms."""
+        self.budget = max(
+            4, min(max(16, 2_000_000 // self.cost), _LARGEST_RECORD // self.entry, 512)
+        )
+        """Tries per call, few enough that an interrupt is soon heard and a record is small."""
 
     @cached_property
     def _linearised(self) -> Linearised:
@@ -167,23 +174,33 @@ def mixes_widely(field: Field) -> bool:
     return any((np.diff(layer.starts) >= _WIDE).sum() >= _WIDE for layer in sums)
 
 
+def address(array: Array) -> int:
+    """As `array.ctypes.data`, in a third of the time."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+
+
 class Runner:
     """One run in progress. It may pass from machine to machine as the equations switch."""
 
+    machine: Machine
+    state: Array
+    peaks: Array
+    sides: Array
+    """Those of `control.History`. These three are views of the memory."""
+
     def __init__(self, control: Control, longest: float) -> None:
         self._control, self._longest = control, longest
-        self._machine: Machine | None = None
         self._history: History | None = None
         self._tables: SparseTables | None = None
         self._is_stiff = False
-        self.memory: Array = np.empty(0)
+        self.memory = _NO_MEMORY
         self.methods: dict[str, None] = {}
 
     def begin(
         self, machine: Machine, inputs: Sequence[Any], start: float, end: float, state: Any = None
     ) -> None:
         """Start a stretch, from `state` or from where the last one ended."""
-        if machine is not self._machine:
+        if self.memory is _NO_MEMORY or machine is not self.machine:
             self._move_to(machine, state, end - start)
         memory, self._inputs = self.memory, inputs
         self._history = inputs[-1] if isinstance(inputs[-1], History) else None
@@ -206,10 +223,11 @@ class Runner:
         self.memory[: Register.STEP] = start, end - start, 0.0, 0.0
 
     def place(self, state: Any) -> None:
-        self.part(0)[:] = state
-        self.part(2)[:] = (
-            1.0 if min(state) >= 0 else sides_of(self.part(0), self.part(1), self._control.atol)
-        )
+        self.state[:] = state
+        if min(state) >= 0:
+            self.sides.fill(1.0)
+        else:
+            self.sides[:] = sides_of(self.state, self.peaks, self._control.atol)
 
     def advance(self, tries: int, record: int, times: int, count: int, output: int) -> int:
         """The other arguments are addresses, and are those of the kernels."""
@@ -218,16 +236,31 @@ class Runner:
         recorded: int = self._kernel(
             self._address, *self._first, tries, record, times, count, output, *last
         )
-        if history is not None and self.memory[Register.STATUS] == FULL:
+        status = self.memory.item(Register.STATUS)
+        if history is not None and status == FULL:
             history.grow()
             self.memory[Register.STATUS] = RUNNING
-        if self.memory[Register.STATUS] == STIFF:
+        elif status == STIFF:
             self._stiffen()
         return recorded
 
+    def record(self, tries: int, start: float, end: float, *outputs: int) -> Steps | None:
+        """Advance through the stretch from `start` to `end`, and give the steps that were taken."""
+        machine, memory = self.machine, self.memory
+        record = np.empty((tries + 1, machine.entry))
+        if not (count := self.advance(tries, address(record), *outputs)):
+            return None
+        is_done = memory.item(Register.STATUS) == DONE
+        record[count, 0] = end if is_done else start + memory.item(Register.ELAPSED)
+        rows = record[:count, 1:].reshape(count, POWERS + 1, -1)[:, :, : machine.size]
+        logarithmic = rows[:, POWERS] != 0
+        edges = np.minimum(record[: count + 1, 0], end)
+        steps = edges, rows[:, :POWERS].copy(), self.state.copy()
+        return Steps(*steps, logarithmic if np.count_nonzero(logarithmic) else None)
+
     def _stiffen(self) -> None:
         """Rodas5P takes over if Tsit5 has enough left to do. Without tables, SciPy must."""
-        machine, memory = cast(Machine, self._machine), self.memory
+        machine, memory = self.machine, self.memory
         if memory[large.TEDIOUS] < machine.tedious:
             memory[large.TEDIOUS], memory[Register.STATUS] = machine.tedious, RUNNING
         elif machine.tables is not None:
@@ -244,20 +277,14 @@ class Runner:
         self._weights = tables.weights(self._inputs)
         self._first = self._weights.ctypes.data, tables.places.ctypes.data
 
-    def part(self, which: int) -> Array:
-        """The state (0), the peaks (1) or the sides (2)."""
-        assert self._machine is not None
-        first = self._machine.state_row + which * self._machine.length
-        return self.memory[first : first + self._machine.size]
-
     @property
     def faintest(self) -> float:
         """The lowest peak, for `Control` to judge. Among strata, a faint one is no surprise."""
-        if self._machine is None or self._machine.method == "Tsit5":
+        if self.memory is _NO_MEMORY or self.machine.method == "Tsit5":
             return math.inf
-        if self._machine.is_tabled:
-            lowest = self.part(1).min(where=self.part(1) > GONE, initial=math.inf)
-            return float(lowest) / self._machine.fineness
+        if self.machine.is_tabled:
+            lowest = self.peaks.min(where=self.peaks > GONE, initial=math.inf)
+            return float(lowest) / self.machine.fineness
         return float(self.memory[Register.FAINTEST])
 
     @property
@@ -268,12 +295,10 @@ class Runner:
         rtol, atol, floor, hold = self._control
         if floor:
             atol *= machine.fineness
-        carried = (
-            None
-            if self._machine is None
-            else (self.memory[: len(Register)], self.part(1), self.part(2))
-        )
-        self._machine, self._first, self._last, self._tables = machine, (1, 1), (), None
+        carried = None
+        if self.memory is not _NO_MEMORY:
+            carried = self.memory[: len(Register)], self.peaks, self.sides
+        self.machine, self._first, self._last, self._tables = machine, (1, 1), (), None
         self.memory = memory = (np.zeros if machine.program else large.aligned_zeros)(machine._room)
         if machine.program is None and (machine.is_tabled or self._is_stiff) and machine.tables:
             self._take_up(machine, machine.tables)
@@ -281,14 +306,15 @@ class Runner:
             self._kernel, self.methods[machine.method] = machine._kernel, None
             if machine.program is None:
                 memory[large.TEDIOUS] = _FIRST_TEDIOUS
-        self._address = memory.ctypes.data
+        self._address = address(memory)
+        self.state, self.peaks, self.sides = map(memory.__getitem__, machine.parts)
         if carried is None:
             settings = 1e-4 * span, self._longest, rtol, atol, floor, hold
             memory[Register.STEP : Register.RETURNED] = settings
             memory[Register.EXCUSED] = self._control.atol
-            self.part(1)[:] = np.abs(state)
+            np.abs(state, out=self.peaks)
         else:
-            memory[: len(Register)], self.part(1)[:], self.part(2)[:] = carried
+            memory[: len(Register)], self.peaks[:], self.sides[:] = carried
 
 
 @collector_paused()

@@ -5,18 +5,15 @@ Whatever is not plain goes to `driver.py`, which starts the run again: any error
 
 from __future__ import annotations
 
-from bisect import bisect_left, bisect_right
+from contextlib import suppress
 
-import numpy as np
-
-from compartmental.engine.compiled.control import CROSSED, DONE, RUNNING, Register
+from compartmental.engine.compiled.control import CROSSED, DONE, Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
-from compartmental.engine.compiled.stepper import recorded_steps
+from compartmental.engine.compiled.transcript import Transcript
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.plain_events import NotPlain, PlainCourse, are_plain
 from compartmental.engine.progress import run_reached
-from compartmental.engine.solution import Segment, Solution, shown, standing
-from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS, MOST_STEPS
+from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
 
@@ -27,97 +24,66 @@ def can_drive(system: System) -> bool:
     return bool(is_watched) and not dynamics.pasts and are_plain(system)
 
 
-class PlainDriver:
-    """Gives either the `states` at some times or the whole `solution`, or raises `NotPlain`."""
-
-    def __init__(
-        self, system: System, given: Given, start: float, end: float, control: Control
-    ) -> None:
-        self._course = course = PlainCourse(system, given, start, end)
-        self.runner = Runner(control, course.dynamics.longest_step(given, start, end))
-        self._segments: list[Segment] | None = None
-        self._start, self._span = start, end - start
-
-    def states(self, times: Array) -> Array:
-        self._length = machine_for(self._course.dynamics.regime().field).length
-        self._times, count = times, len(times)
-        block = np.empty(count + 1 + count * self._length)
-        block[:count] = times
-        self._listed, self._output = block.ctypes.data, block[count + 1 :].reshape(count, -1)
-        self._drive()
-        return self._output[:, : len(self._course.system.states)]
-
-    def solution(self) -> Solution:
-        self._segments, self._length = [], 0
-        self._drive()
-        return Solution(self._segments, [])
-
-    def _drive(self) -> None:
-        course, switches, futile = self._course, self._course.switches, 0
+def drive_plainly(
+    system: System,
+    given: Given,
+    span: tuple[float, float],
+    times: Array,
+    control: Control,
+    keeps_steps: bool,
+) -> Transcript | None:
+    """None if the run is not plain after all."""
+    course = PlainCourse(system, given, *span)
+    runner = Runner(control, course.dynamics.longest_step(given, *span))
+    length = machine_for(course.dynamics.regime().field).length
+    transcript, switches = Transcript(runner, length, times, span, keeps_steps), course.switches
+    futile = 0
+    with suppress(NotPlain):
         for _ in range(MOST_CROSSINGS):
             course.arrive()
-            if course.time >= course.end:
-                return self._keep(self._standing())
-            at_the_moment, applied = self._standing(), course.events_applied
+            began, applied = course.time, course.events_applied
+            moment = switches.regime, course.inputs.copy(), began, course.point.copy()
+            if began >= course.end:
+                transcript.write(began, course.point)
+                transcript.stand(*moment)
+                return transcript
             course.depart()
-            while switches.depart(course.time, course.point):
+            while switches.depart(began, course.point):
                 course.depart()
-            began, acts_after = course.time, course.events_applied > applied
-            crossed = self._stretch(at_the_moment if acts_after else None)
+            watch = _begin(course, transcript)
+            if course.events_applied > applied:
+                transcript.write(began, moment[-1])
+                transcript.stand(*moment)
+            _finish(course, transcript)
+            crossed = switches.crossed(watch[1::2].tolist())
             switches.arrive(course.time, course.point, crossed)
-            futile = futile + 1 if crossed and course.time - began < FUTILE * self._span else 0
-            if futile > 1:
+            is_futile = crossed and course.time - began < FUTILE * (span[1] - span[0])
+            if (futile := futile + 1 if is_futile else 0) > 1:
                 break
+            run_reached(course.time, *span)
+    return None
+
+
+def _begin(course: PlainCourse, transcript: Transcript) -> Array:
+    """Set up a stretch. Gives the rows in which the kernel watches for crossings."""
+    field, runner = course.switches.regime.field, transcript.runner
+    if course.dynamics.surfaces and not field.watched:
         raise NotPlain
+    if (machine := machine_for(field)).length != transcript.states.shape[1]:
+        raise NotPlain
+    runner.begin(machine, course.inputs, course.time, course.stop, course.point)
+    watch = runner.memory[machine.watch_row : machine.watch_row + len(field.watched)]
+    watch[:] = course.switches.watch()
+    return watch
 
-    def _standing(self) -> Segment | Array:
-        """What a result at this very time shows."""
-        course = self._course
-        if self._segments is None:
-            return course.point.copy()
-        steps = standing(course.time, course.time, course.point.copy())
-        return Segment(steps, course.time, course.switches.regime, course.inputs.copy())
 
-    def _keep(self, moment: Segment | Array) -> None:
-        if isinstance(moment, Segment):
-            assert self._segments is not None
-            self._segments.append(moment._replace(owns_its_time=moment.end < self._course.end))
-            return
-        first, last = (x(self._times, self._course.time) for x in (bisect_left, bisect_right))
-        self._output[first:last, : len(moment)] = shown(moment)
-        if len(self.runner.memory):
-            self.runner.memory[Register.WRITTEN] = last
-
-    def _stretch(self, before: Segment | Array | None) -> list[int]:
-        """Go on to the next stop, or to a crossing. Gives the surfaces that were crossed."""
-        course, runner, switches = self._course, self.runner, self._course.switches
-        regime, began, stop = switches.regime, course.time, course.stop
-        if course.dynamics.surfaces and not regime.field.watched:
-            raise NotPlain
-        machine = machine_for(regime.field)
-        runner.begin(machine, course.inputs, began, stop, course.point)
-        memory = runner.memory
-        watch = memory[machine.watch_row : machine.watch_row + len(regime.field.watched)]
-        watch[:] = switches.watch()
-        if before is not None:
-            self._keep(before)
-        if self._segments is not None:
-            inputs = course.inputs.copy()
-            for steps in recorded_steps(runner, machine, began, stop, 4096):
-                self._segments.append(Segment(steps, float(steps.edges[-1]), regime, inputs))
-                run_reached(self._segments[-1].end, self._start, course.end)
-        elif machine.length == self._length:
-            due, output = bisect_left(self._times, stop), self._listed + 8 * (len(self._times) + 1)
-            for _ in range(0, MOST_STEPS, machine.budget):
-                runner.advance(machine.budget, 0, self._listed, due, output)
-                run_reached(began + memory[Register.ELAPSED], self._start, course.end)
-                if memory[Register.STATUS] != RUNNING:
-                    break
-        course.point = runner.part(0).copy()
-        if (status := memory[Register.STATUS]) == DONE:
-            course.time = stop
-        elif status == CROSSED:
-            course.time = min(began + float(memory[Register.ELAPSED]), stop)
-        else:
-            raise NotPlain
-        return switches.crossed(watch[1::2].tolist())
+def _finish(course: PlainCourse, transcript: Transcript) -> None:
+    """Go on to the next stop, or to a crossing."""
+    runner, began, stop = transcript.runner, course.time, course.stop
+    status = transcript.follow(course.switches.regime, course.inputs, began, stop)
+    if status not in (DONE, CROSSED):
+        raise NotPlain
+    course.point = runner.state.copy()
+    course.time = (
+        stop if status == DONE else min(began + runner.memory.item(Register.ELAPSED), stop)
+    )

@@ -63,8 +63,8 @@ def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any
 
     Each block of lanes takes at most `budget` tries, and the next call carries on. `reductions`
     says for each of the program's outputs whether its "peak" or its "integral" is kept, or whether
-    it is watched for a crossing. With one lane and nothing to keep, it writes the state at `times`;
-    or, given no times, records each step.
+    it is watched for a crossing. With one lane and nothing to keep, it writes the state at `times`,
+    and each step to `record` unless that is null.
     A "course" is written to `output` at `times`, in every lane: see `time_courses.py`.
     With delays it takes a history too, and stops with the status `FULL` if that must grow.
     """
@@ -258,7 +258,7 @@ class _Writer:
         """Only a `part` of the step may have been taken."""
         code, n = self.code, len(step.state)
         record, times, count, output = self._outputs
-        with code.when(count < 0):
+        with code.when(record.exists()):
             entry = record + self._recorded.value * (1 + (POWERS + 1) * n)
             entry[0], scales = pace.t, [code.real(1), *accumulate([part] * (POWERS - 1), mul)]
             for at in range(n):

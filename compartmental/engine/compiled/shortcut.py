@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, cast
 
 import numpy as np
 
-from compartmental.engine.compiled.control import DONE, RUNNING, Register
+from compartmental.engine.compiled.control import DONE
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
+from compartmental.engine.compiled.transcript import Transcript
 from compartmental.engine.delay_plan import (
     BRISK,
     FALL,
@@ -22,10 +22,7 @@ from compartmental.engine.delay_plan import (
     longest_stride,
 )
 from compartmental.engine.discontinuities import Discontinuities
-from compartmental.engine.progress import run_reached
 from compartmental.engine.schedule import Scheduler
-from compartmental.engine.solution import shown
-from compartmental.engine.stepping import MOST_STEPS
 from compartmental.engine.waiting import tidy
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given, System
@@ -37,7 +34,8 @@ class Shortcut:
         self._scheduler = system.cached(Scheduler)
         self.applies = not (system.blueprint.events or self._dynamics.surfaces)
         if self.applies:
-            self.machine = machine_for(self._dynamics.regime().field)
+            self._regime = self._dynamics.regime()
+            self.machine = machine_for(self._regime.field)
         self._delays = system.cached(DelayPlan) if self._dynamics.pasts else None
         self._stops = lru_cache(maxsize=16)(self._with_echoes)
 
@@ -45,18 +43,17 @@ class Shortcut:
         self,
         given: Given,
         state: list[float],
-        start: float,
-        end: float,
+        span: tuple[float, float],
         times: Array,
         control: Control,
-    ) -> tuple[Runner, Array | None]:
-        """The states at the times, or None if the driver must take over."""
-        machine, dynamics = self.machine, self._dynamics
+        keeps_steps: bool,
+    ) -> Transcript | None:
+        """None if the driver must take over. Only the driver keeps the steps of a run with delays."""
+        machine, dynamics, (start, end) = self.machine, self._dynamics, span
         runner = Runner(control, dynamics.longest_step(given, start, end))
-        count, moments = len(times), times.tolist() if self._delays else times
-        block = np.empty(count + 1 + count * machine.length)
-        block[:count] = times
-        listed, output = block.ctypes.data, block[count + 1 :].reshape(count, -1)
+        transcript = Transcript(
+            runner, machine.length, times, span, keeps_steps and not self._delays
+        )
         inputs: list[Any] = [*given, start]
         stops, renewers = self._scheduler.plan(given, start, end).stops, list[_Renewer]()
         first: Any = [*state, *dynamics.hidden]
@@ -65,7 +62,7 @@ class Shortcut:
             lags, numbers = values[: len(plan.lags)], np.array(values)[:, None]
             is_ordinary = min(lags) > 0 and not math.isnan(sum(values))
             if not is_ordinary or self._needs_cohorts(state):
-                return runner, None
+                return None
             stops = self._stops(tuple(stops), tuple(lags))
             history = plan.history(start, numbers[: len(lags)], numbers[len(lags) :], forgets=True)
             inputs += [*[1.0] * len(plan.windows), history]
@@ -73,27 +70,18 @@ class Shortcut:
                 renewers.append(
                     _Renewer(window, start, lags[plan.lags.index(window.duration)], state)
                 )
-        low, tries, is_stale = start, 0, True
+        low, is_stale = start, True
         for stop in stops[1:]:
             while low < stop:
-                high = min([stop, *[renewer.due for renewer in renewers]])
+                high = min([stop, *[renewer.due for renewer in renewers]]) if renewers else stop
+                inputs[dynamics.epoch_slot] = (low + high) / 2
                 if is_stale or dynamics.clocks:
-                    inputs[dynamics.epoch_slot] = (low + high) / 2
                     runner.begin(machine, inputs, low, high, first)
                 else:
                     runner.go_on(low, high)
-                due = count if high == end else bisect_left(moments, high)
-                first, status, is_stale, low = None, RUNNING, False, high
-                while status == RUNNING and tries < MOST_STEPS:
-                    runner.advance(machine.budget, 0, listed, due, listed + 8 * (count + 1))
-                    status = runner.memory[Register.STATUS]
-                    if status == RUNNING:
-                        tries += machine.budget
-                        run_reached(
-                            runner.memory[[Register.START, Register.ELAPSED]].sum(), start, end
-                        )
-                if status != DONE:
-                    return runner, None
+                if transcript.follow(self._regime, inputs, low, high) != DONE:
+                    return None
+                first, is_stale, low = None, False, high
                 inputs[dynamics.epoch_slot] = high
                 for renewer in renewers:
                     if renewer.due <= high:
@@ -101,8 +89,9 @@ class Shortcut:
             for renewer in renewers:
                 renewer.wake(stop)
         if renewers:
-            output[bisect_left(moments, end) :, : machine.size] = shown(runner.part(0))
-        return runner, output[:, : len(state)] if start < end else None
+            transcript.write(end, runner.state)
+        transcript.stand(self._regime, inputs, end, runner.state)
+        return transcript
 
     def _needs_cohorts(self, state: list[float]) -> bool:
         """Whether those who start in a fixed stay do more, as they leave, than change amounts."""
@@ -134,7 +123,7 @@ class _Renewer:
 
     def renew(self, runner: Runner, inputs: list[Any]) -> bool:
         """Says whether the inputs have changed."""
-        window, y = self._window, runner.part(0).tolist()
+        window, y = self._window, runner.state.tolist()
         if was_on := inputs[window.switch]:
             new = window.renewals[self._turn == 1 and any(self._highs)](self.due, y, inputs)
             for at, value in zip_longest(window.changed + window.newcomers, new, fillvalue=0):

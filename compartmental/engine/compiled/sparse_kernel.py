@@ -243,7 +243,7 @@ class _Writer:
         """Only a `part` of the step may have been taken."""
         code, length = self.code, self._length
         record, times, count, output = self._outputs
-        with code.when(count < 0):
+        with code.when(record.exists()):
             entry = record + self._recorded.value * (1 + (POWERS + 1) * length)
             entry.put_one(0, pace.t)
             scales = [*accumulate([code.real(1), *[part] * (POWERS - 1)], mul), code.real(1)]

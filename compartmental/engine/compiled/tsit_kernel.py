@@ -102,7 +102,7 @@ def tsit_sweeper(packing: Packing, outputs: Outputs | None) -> Any:
         code = Code(module, jit.ENTRY, "mcccmm", 1)
         table, stride, points, budget, memory, places = code.arguments
         with code.each(0, points) as point:
-            column, nothing = table + point, (memory, memory, code.count(0), memory)
+            column, nothing = table + point, (code.nowhere(), memory, code.count(0), memory)
             with code.when(column[Register.STATUS * stride].compare("==", RUNNING)):
                 for row, place, size in [*parts, (front + results, first_weight, weights)]:
                     with code.each(0, size) as at:
@@ -335,7 +335,7 @@ class _Writer:
         """Only a `part` of the step may have been taken."""
         code, length = self.code, self._packing.length
         record, times, count, output = self._outputs
-        with code.when(count < 0):
+        with code.when(record.exists()):
             entry = record + self._recorded.value * (1 + (POWERS + 1) * length)
             entry.put_one(0, pace.t)
             scales = list(accumulate([pace.taken, *[part] * (POWERS - 2)], mul))
