@@ -59,6 +59,12 @@ class Logarithms:
                 result.value = self._values[at * code.width]
         return {at: result.value for at, result in results.items()}
 
+    def to_amounts(self, values: Memory) -> None:
+        """For a table of all the compartments, in place."""
+        code, arrays = self._code, (self._origins, self._per_origin, self._shrunk)
+        with code.when(self.any):
+            code.call(self._convert, values, *arrays, code.count(self._size * code.width))
+
     def rates(self, plain: Sequence[Real]) -> list[Real]:
         """Those of the stepped variables, at the amounts that were last worked out."""
         results = [Variable(rate) for rate in plain]

@@ -219,7 +219,7 @@ class _Writer:
         return Logarithms(deep, len(rates), any_far.value > 0)
 
     def _error(self, step: TrialStep, judge: Judge) -> Real:
-        self._new, errors = self._tables(step.state, step.error)
+        [self._new], errors = self._tables(step.state), step.error
         error = Variable(self.code.real(0))
         for _, place, y, past in self._compartments():
             new, own = self._new[place], errors[place]
@@ -249,10 +249,11 @@ class _Writer:
             self.put(rows.peak + at, abs(new.value).at_least(past.peak), accepted)
 
     def _find_faintest(self) -> None:
-        faintest = self.code.real(math.inf)
-        for peak in map(self.get, range(self._rows.peak, self._rows.side)):
-            faintest = (peak > GONE).select(peak, math.inf).at_most(faintest)
-        self._local[Register.FAINTEST * self.code.width] = faintest
+        faintest = Variable(self.code.real(math.inf))
+        with self.code.each(self._rows.peak, self._rows.side) as row:
+            peak = self.get(row)
+            faintest.value = (peak > GONE).select(peak, math.inf).at_most(faintest.value)
+        self._local[Register.FAINTEST * self.code.width] = faintest.value
 
     def _write(self, step: TrialStep, pace: Pace, part: Real) -> None:
         """Only a `part` of the step may have been taken."""
@@ -261,18 +262,28 @@ class _Writer:
         with code.when(record.exists()):
             entry = record + self._recorded.value * (1 + (POWERS + 1) * n)
             entry[0], scales = pace.t, [code.real(1), *accumulate([part] * (POWERS - 1), mul)]
-            for at in range(n):
+            with code.each(0, n) as at:
                 for power, coefficient in enumerate(step.dense(at)):
-                    entry[1 + power * n + at] = coefficient * scales[power]
-                entry[1 + POWERS * n + at] = step.logarithms.holds(at).select(1, 0)
+                    (entry + at)[1 + power * n] = coefficient * scales[power]
+                (entry + at)[1 + POWERS * n] = step.logarithms.holds(at).select(1, 0)
             self._recorded.value += 1
 
-        def write(polynomials: list[list[Real]], row: Count, fraction: Real) -> None:
-            stepped = {at: polynomial(each, fraction) for at, each in enumerate(polynomials)}
-            for at, amount in step.logarithms.amounts(stepped).items():
-                (output + row * n)[at] = shown(amount)
+        def prepare() -> Callable[[Count, Real], None]:
+            with code.each(0, n) as at:
+                for power, coefficient in enumerate(step.dense(at)):
+                    (powers + at)[power * n] = coefficient
+            return write
 
-        pace.write_times(times, count, lambda: partial(write, list(map(step.dense, range(n)))))
+        def write(row: Count, fraction: Real) -> None:
+            amounts = output + row * n
+            with code.each(0, n) as at:
+                amounts[at] = polynomial([(powers + at)[k * n] for k in range(POWERS)], fraction)
+            step.logarithms.to_amounts(amounts)
+            with code.each(0, n) as at:
+                amounts[at] = shown(amounts[at])
+
+        powers = code.scratch(POWERS * n)
+        pace.write_times(times, count, prepare)
 
     def _curve(self, nodes: Sequence[Node], step: TrialStep, pace: Pace) -> Curve:
         used = {int(part.value) for part in ordered(nodes, mask=STATE) if part.op == "state"}

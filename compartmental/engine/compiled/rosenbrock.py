@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.elimination import Cell
-from compartmental.engine.compiled.emitter import Count, Mask, Real, Variable, dot, polynomial
+from compartmental.engine.compiled.emitter import Count, Mask, Memory, Real, Variable, dot, polynomial
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.tableaus import (
@@ -76,9 +76,9 @@ class Factors:
 
 class TrialStep(NamedTuple):
     state: list[Real]
-    error: list[Real]
+    error: Memory
     sound: Mask
-    dense: Callable[[int], list[Real]]
+    dense: Callable[[Count | int], list[Real]]
     """For one compartment, the stepped variable's polynomial in the fraction of the step."""
     logarithms: Logarithms
 
@@ -132,7 +132,7 @@ def rodas_step(
     with code.each(0, STAGES) as i:
         for stage in code.cases(i, range(STAGES)):
             with code.each(0, stride, code.width) as place:
-                earlier = [k[place + j * stride] for j in range(stage)]
+                earlier = [(k + place)[j * stride] for j in range(stage)]
                 if not stage:
                     arguments[place], carried[place] = starts[place], 0
                     continue
@@ -153,17 +153,21 @@ def rodas_step(
     last = [k[(STAGES - 1) * stride + at * code.width] for at in range(n)]
     new = [arguments[at * code.width] + k_last for at, k_last in enumerate(last)]
 
-    def dense(at: int) -> list[Real]:
-        stages = [k[i * stride + at * code.width] for i in range(STAGES)]
-        q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
-        return [y[at], new[at] - y[at] + q1, q2 - q1, q3 - q2, -q3]
+    def stages_at(place: Count | int) -> list[Real]:
+        return [(k + place)[i * stride] for i in range(STAGES)]
 
-    errors = [Variable(estimate) for estimate in last]
+    def dense(at: Count | int) -> list[Real]:
+        stages, start = stages_at(place := at * code.width), starts[place]
+        q1, q2, q3 = (dot(row, stages) for row in RODAS_DENSE)
+        return [start, arguments[place] + stages[-1] - start + q1, q2 - q1, q3 - q2, -q3]
+
+    errors = code.scratch(n)
+    for at, estimate in enumerate(last):
+        errors[at * code.width] = estimate
     steepest = reduce(Real.at_most, diagonal.values(), code.real(0))
     is_doubtful = h * steepest < (math.inf if program.operations & CORNERS else -_BALANCED)
-    with code.when(is_doubtful):
-        for at, error in enumerate(errors):
-            highest = dot(RODAS_DENSE[-1], [k[i * stride + at * code.width] for i in range(STAGES)])
-            error.value = is_doubtful.select(with_dense_error(last[at], highest), last[at])
+    with code.when(is_doubtful), code.each(0, stride, code.width) as place:
+        estimate, highest = errors[place], dot(RODAS_DENSE[-1], stages_at(place))
+        errors[place] = is_doubtful.select(with_dense_error(estimate, highest), estimate)
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
-    return TrialStep(amounts, [error.value for error in errors], factors.sound, dense, logarithms)
+    return TrialStep(amounts, errors, factors.sound, dense, logarithms)
