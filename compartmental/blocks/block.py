@@ -71,11 +71,11 @@ B = TypeVar("B", bound=Block)
 
 def altered(block: V, **fields: object) -> V:
     """A copy with some fields changed. It keeps any subclass, whatever its constructor takes."""
-    twin = object.__new__(type(block))
-    if type(block).__dictoffset__:
+    twin, assign = object.__new__(kind := type(block)), object.__setattr__
+    if kind.__dictoffset__:
         twin.__dict__.update(block.__dict__)
-    for name in stored_fields(type(block)):
-        object.__setattr__(twin, name, fields[name] if name in fields else getattr(block, name))
+    for name in stored_fields(kind):
+        assign(twin, name, fields[name] if name in fields else getattr(block, name))
     return twin
 
 

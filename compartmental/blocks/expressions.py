@@ -313,7 +313,7 @@ def as_value(value: object, what: str) -> Value:
     """A plain float or a symbolic expression."""
     if isinstance(value, Expression):
         return value.value if type(value) is Constant else as_expression(value)
-    if isinstance(value, numbers.Real):
+    if type(value) is float or isinstance(value, numbers.Real):
         return as_number(value, what)
     raise ModelError(f"{what} must be a number or an expression of blocks, but got {value!r}.")
 

@@ -45,6 +45,7 @@ from compartmental.network.linking import transform
 
 Placed = Iterator[tuple[Any, str | None]]
 """Blocks, each with its label on the axis that is being divided, if it has one."""
+_MOVE = Transition(Compartment("from"), Compartment("to"), 1)
 
 
 class Expansion(NamedTuple):
@@ -423,7 +424,6 @@ class _Division:
         divider, axis = self.divider, self._split.axis
         [end], own = moves.consumes, rate_of(moves)
         position = {label: at for at, label in enumerate(self._split.labels)}
-        template = Transition(Compartment("from"), Compartment("to"), 1)
         if not divider.choices(end):
             return
         members = [divider.member(end, at) for at in divider.strata]
@@ -435,7 +435,7 @@ class _Division:
             rate = self._for_block(rate, moves.name)
             seen = divider.seen(rate if factor is ONE else product([factor, rate]), at)
             flux, name = times_heads(seen, [members[at]]), join_name(stem, (*labels, label))
-            yield template._rebuilt(ends[at], ends[position[destination]], flux, name), label
+            yield _MOVE._rebuilt(ends[at], ends[position[destination]], flux, name), label
 
     def _is_divided(self, reference: FlowReference) -> bool:
         flows = [

@@ -299,12 +299,9 @@ class _View(Substitution):
             return x
         if self._own and not split.flags(x) & self._own:
             return split.view(None, None)(x)  # all strata then share it
-        if type(x) is Operation and x.op == "mul" and type(x.args[0]) is Constant:
-            if len(x.args) == 2 and type(x.args[1]) is not Within:
-                # An entry of a contact matrix: most of a large model.
-                weight, met = x.args
-                return x if (seen := self(met)) is met else Operation("mul", (weight, seen))
-        elif isinstance(x, Marked):
+        if type(x) is Operation and x.op == "add":
+            return with_args(x, tuple(map(self._term, x.args)))
+        if isinstance(x, Marked):
             if (at := split.pinned(x)) is not None:
                 return split.unpinned(x, split.local(x.args[0], at))  # type: ignore[no-any-return, arg-type]
             if isinstance(x, Contact):
@@ -321,6 +318,14 @@ class _View(Substitution):
         if isinstance(x, Operation):
             return self.rebuild(x, tuple(map(self, x.args)))
         return self._leaf(x)
+
+    def _term(self, x: Expression) -> Expression:
+        """A short way for an entry of a contact matrix, which is most of a large model."""
+        if type(x) is Operation and x._op == "mul" and len(x._args) == 2:
+            weight, met = x._args
+            if type(weight) is Constant and type(met) is not Within:
+                return x if (seen := self(met)) is met else Operation("mul", (weight, seen))
+        return self(x)
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         """In a stratum with nobody in it, a share of its people is 0 and not undefined."""

@@ -218,6 +218,9 @@ class Discontinuities:
 
         # A history limits the steps by itself, so what is recalled counts as a compartment.
         rates = [*self.derivatives, *self.taps.values()]
+        is_timed = any(rate.depends & TIME for rate in rates)
+        if not is_timed and self.system.tape.varying_ops.isdisjoint(CORNERS):
+            return False
         rates = substitute(rates, dict.fromkeys(self.taps, self.states[0])) if self.taps else rates
         return not all(
             node.op not in CORNERS if node.depends & STATE else is_plain(node)

@@ -9,7 +9,9 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,61 +42,63 @@ class Map(NamedTuple):
     operands: Indices
 
 
-class Term(NamedTuple):
-    base: Node
-    sign: float
-    weight: Node
+Term = tuple[Node, float, Node]
+"""A base, a sign and a static weight. A large model has too many for a class of their own."""
 
 
 class Terms:
     """Reads nodes as weighted sums, in which the weights are static."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
-        self._tape = roots[0].tape
-        self._uses = Counter(chain.from_iterable(x.args for x in ordered(roots, mask=TIME | STATE)))
+        self._tape, self._roots = roots[0].tape, roots
         self._peeled: dict[Node, Term] = {}
+
+    @cached_property
+    def _uses(self) -> Counter[Node]:
+        return Counter(chain.from_iterable(x.args for x in ordered(self._roots, mask=TIME | STATE)))
+
+    def is_sum(self, node: Node) -> bool:
+        return node.op == "add" or self.peel(node)[0] is not node
 
     def of(self, node: Node) -> list[Term]:
         """A node as a weighted sum. An inner sum is opened unless something else shares it."""
         if node.op != "add" or node.depends < TIME:
             return [self.peel(node)]
-        terms = []
+        terms, peeled = [], self._peeled.get
         for arg in node.args:
-            term = self._peeled.get(arg) or self.peel(arg)
-            if term.base.op == "add" and self._uses[term.base] == self._uses[arg] == 1:
-                terms += [
-                    Term(inner.base, inner.sign * term.sign, inner.weight * term.weight)
-                    for inner in self.of(term.base)
-                ]
+            base, sign, weight = term = peeled(arg) or self.peel(arg)
+            if base.op == "add" and self._uses[base] == self._uses[arg] == 1:
+                terms += [(inner, own * sign, by * weight) for inner, own, by in self.of(base)]
             else:
                 terms.append(term)
         return terms
 
     def peel(self, node: Node) -> Term:
         """Split off a node's static factors."""
-        if (term := self._peeled.get(node)) is not None:
-            return term
-        tape = self._tape
+        peeled = self._peeled
+        if node in peeled:
+            return peeled[node]
+        tape, op, args = self._tape, node.op, node.args
         if node.depends < TIME:
-            term = Term(tape.one, 1.0, node)
-        elif node.op == "neg":
-            base, sign, weight = self.peel(node.args[0])
-            term = Term(base, -sign, weight)
-        elif node.op == "mul" and len(node.args) == 2 and node.args[0].depends < TIME:
-            base, sign, weight = self.peel(node.args[1])  # most of a large model
-            term = Term(base, sign, node.args[0] if weight is tape.one else node.args[0] * weight)
-        elif node.op == "mul":
-            bases, signs, weights = zip(*map(self.peel, node.args), strict=True)
-            term = Term(tape.product(bases), math.prod(signs), tape.product(weights))
-        elif node.op == "div" and node.args[1].depends < TIME:
-            base, sign, weight = self.peel(node.args[0])
-            term = Term(base, sign, weight / node.args[1])
-        elif node.op in ("div", "ratio"):
-            base, sign, weight = self.peel(node.args[0])
-            term = Term(tape.apply(node.op, base, node.args[1]), sign, weight)
+            term = tape.one, 1.0, node
+        elif op == "mul" and len(args) == 2 and args[0].depends < TIME:  # most of a large model
+            base, sign, weight = peeled.get(args[1]) or self.peel(args[1])
+            term = base, sign, args[0] if weight is tape.one else args[0] * weight
+        elif op == "neg":
+            base, sign, weight = peeled.get(args[0]) or self.peel(args[0])
+            term = base, -sign, weight
+        elif op == "mul":
+            bases, signs, weights = zip(*map(self.peel, args), strict=True)
+            term = tape.product(bases), math.prod(signs), tape.product(weights)
+        elif op == "div" and args[1].depends < TIME:
+            base, sign, weight = self.peel(args[0])
+            term = base, sign, weight / args[1]
+        elif op in ("div", "ratio"):
+            base, sign, weight = self.peel(args[0])
+            term = tape.apply(op, base, args[1]), sign, weight
         else:
-            term = Term(node, 1.0, tape.one)
-        self._peeled[node] = term
+            term = node, 1.0, tape.one
+        peeled[node] = term
         return term
 
 
@@ -110,7 +114,7 @@ class Layers:
         self._groups: dict[tuple[int, str, int], list[Node]] = {}
         final = [self._terms.of(node) for node in outputs]
         self._operands: dict[Node, Sequence[Node]] = {}
-        self._place([term.base for row in final for term in row])
+        self._place([base for row in final for base, _, _ in row])
 
         self.states = states
         self.layers: list[Sums | Map] = []
@@ -147,17 +151,18 @@ class Layers:
         return np.add.reduceat(weights, np.unique(self._entry[order], return_index=True)[1])
 
     def _add_sums(self, first: int, rows: list[list[Term]], slot: dict[Node, int]) -> None:
-        inputs = self._inputs
-        terms = [term for row in rows for term in row]
-        row_of = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-        column_of = np.array([slot[term.base] for term in terms], dtype=np.int64)
+        inputs, terms = self._inputs, list(chain.from_iterable(rows))
+        bases, signs, weights = (list(map(itemgetter(at), terms)) for at in range(3))
+        row_of = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        column_of = np.fromiter(map(slot.__getitem__, bases), np.int64)
         cells, entry = np.unique(row_of * first + column_of, return_inverse=True)
         starts = np.searchsorted(cells // first, np.arange(len(rows) + 1))
         span = slice(self.coefficient_count, self.coefficient_count + len(cells))
         self.layers.append(Sums(first, len(rows), starts, cells % first, span))
-        sources = [inputs.setdefault(term.weight, len(inputs)) for term in terms]
-        signs = np.array([term.sign for term in terms])
-        self._entries.append((entry + span.start, np.array(sources, dtype=np.int64), signs))
+        for weight in dict.fromkeys(weights):
+            inputs.setdefault(weight, len(inputs))
+        sources = np.fromiter(map(inputs.__getitem__, weights), np.int64)
+        self._entries.append((entry + span.start, sources, np.array(signs)))
         self.coefficient_count = span.stop
 
     def _place(self, nodes: Sequence[Node]) -> int:
@@ -166,9 +171,9 @@ class Layers:
         for node in nodes:
             if node not in depths:
                 kind, operands = (node.op, len(node.args)), list(node.args)
-                if node.op == "add" or self._terms.peel(node).base is not node:
+                if self._terms.is_sum(node):
                     row = self._rows[node] = self._terms.of(node)
-                    kind, operands = ("sums", 0), [term.base for term in row]
+                    kind, operands = ("sums", 0), [base for base, _, _ in row]
                 self._operands[node], depths[node] = operands, 1 + self._place(operands)
                 self._groups.setdefault((depths[node], *kind), []).append(node)
         return max(map(depths.__getitem__, nodes))

@@ -24,7 +24,7 @@ class Refiner:
     """For one tape. It tries as the small part the state, then time too, then parameters too."""
 
     def __init__(self) -> None:
-        self._probe = cache(self._probed)
+        self._probe, self._is_subtracted = cache(self._probed), cache(self._has_minus)
         self._readings = [_Reading(self, level) for level in (STATE, TIME, GIVEN)]
 
     def __call__(self, node: Node) -> Node:
@@ -34,7 +34,7 @@ class Refiner:
                 base = reading.base(node)
                 if base is not node and abs(self._probe(base)) < _ROUNDING:
                     return reading.refined([node])
-        elif node.op == "add" and any(map(_is_subtracted, node.args)) and _may_cancel(node):
+        elif node.op == "add" and any(map(self._is_subtracted, node.args)) and _may_cancel(node):
             terms = list(node.args)
             for reading in self._readings:
                 while group := next(self._cancelling(reading, terms), None):
@@ -65,11 +65,10 @@ class Refiner:
             return float(MEANING[node.op](*map(self._probe, node.args)))
         return node.value if node.op == "constant" else random.Random(node.index).uniform(1, 2)
 
-
-def _is_subtracted(term: Node) -> bool:
-    if term.op in ("mul", "div", "ratio"):
-        return any(map(_is_subtracted, term.args))
-    return term.op == "neg" or term.value < 0
+    def _has_minus(self, term: Node) -> bool:
+        if term.op in ("mul", "div", "ratio"):
+            return any(map(self._is_subtracted, term.args))
+        return term.op == "neg" or term.value < 0
 
 
 def _may_cancel(node: Node) -> bool:

@@ -231,7 +231,9 @@ class System:
             if self._exits and type(value) is FollowedFlux and value.tag in self._exits:
                 return self._exit(value.tag)
             if (node := done.get(id(value))) is None:
-                args = [done.get(id(arg)) or self._lower(arg, done) for arg in value._args]
+                args = []
+                for arg in value._args:
+                    args.append(done.get(id(arg)) or self._lower(arg, done))
                 if (op := value._op) == "mul" and len(args) > 1 and self.tape.one not in args:
                     node = self.tape.apply(op, *args)  # most of a large model
                 elif op == "delayed":
@@ -243,8 +245,8 @@ class System:
                 done[id(value)] = node
             return node
         if type(value) is Constant:
-            return self.tape.constant(value.value)
-        if isinstance(value, Quantity):
+            node = self.tape.constant(value.value)
+        elif isinstance(value, Quantity):
             node = self._named.get(value.name) or self._quantity(value.name, done)
         elif isinstance(value, Expression):
             node = self.tape.time
@@ -271,7 +273,7 @@ class System:
         return tape.apply("where", tape.apply("eq", lag, tape.zero), signal, past)
 
     def _quantity(self, name: str, done: dict[int, Node]) -> Node:
-        [block] = self.blueprint.select(name)
+        [block] = [self.blueprint.blocks[name]] if name in self.slot else self.blueprint.select(name)
         if isinstance(block, Compartment):
             node = self.tape.state(self.position[name])
         elif isinstance(block, Parameter):

@@ -40,7 +40,11 @@ class Node:
         return self.tape.constant(other) + -self
 
     def __mul__(self, other: Node | float) -> Node:
-        return self.tape.product((self, self.tape.node(other)))
+        tape = self.tape
+        other = other if isinstance(other, Node) else tape.constant(other)
+        if self is tape.zero or other is tape.one:
+            return self
+        return other if other is tape.zero or self is tape.one else tape.apply("mul", self, other)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -85,7 +89,7 @@ class Tape:
         if op == "transits":  # a matrix, which no constant can hold
             depends |= GIVEN
         if not depends:
-            return self.constant(MEANING[op](*[arg.value for arg in args]))
+            return self.constant(MEANING[op](*map(attrgetter("value"), args)))
         if op == "where" and (not args[0].depends or args[1] is args[2]):
             return args[1] if args[0].value else args[2]
         if depends >= TIME:
@@ -93,7 +97,9 @@ class Tape:
         return self._nodes.setdefault(key, Node(self, op, args, 0, depends))
 
     def sum(self, terms: Iterable[Node]) -> Node:
-        kept = [term for term in terms if term is not self.zero]
+        kept = list(terms)
+        if self.zero in kept:
+            kept = [term for term in kept if term is not self.zero]
         return self.apply("add", *kept) if len(kept) > 1 else kept[0] if kept else self.zero
 
     def product(self, factors: Iterable[Node]) -> Node:

@@ -45,6 +45,7 @@ class Blueprint:
         self.blocks = {name: self.blocks[name] for name in listed | self.blocks}
         del self._seen, self._alive
 
+        self._types = list(map(type, self.blocks.values()))
         self.compartments = self._all(Compartment)
         self.levels = self._all(Level)
         self.parameters = self._all(Parameter)
@@ -176,8 +177,9 @@ class Blueprint:
         return any(isinstance(leaf, Time | Compartment | FlowReference) for leaf in leaves(written))
 
     def _all(self, kind: type[B]) -> Mapping[str, B]:
-        types = {each for each in set(map(type, self.blocks.values())) if issubclass(each, kind)}
-        return FrozenMap({n: b for n, b in self.blocks.items() if type(b) in types})  # type: ignore[misc]
+        types = {each for each in set(self._types) if issubclass(each, kind)}
+        is_wanted = map(types.__contains__, self._types) if types else ()
+        return FrozenMap(itertools.compress(self.blocks.items(), is_wanted))  # type: ignore[arg-type]
 
     def _add(self, block: Block, within: tuple[str, ...]) -> None:
         name = block.name

@@ -326,6 +326,8 @@ def machine_for(field: Field) -> Machine:
 
 
 def refuse_unsupported(nodes: Sequence[Node]) -> None:
+    if not nodes or nodes[0].tape.varying_ops.isdisjoint(UNSUPPORTED):
+        return
     for node in ordered(nodes, mask=STATE | TIME):
         if node.op in UNSUPPORTED:
             raise Declined(f"The compiled engine has no {node.op} function. Use engine='scipy'.")

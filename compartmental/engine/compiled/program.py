@@ -105,7 +105,7 @@ class _Tidier:
 
     def _tidy(self, node: Node) -> Node:
         tape = self._tape
-        if node.op == "add" or self._terms.peel(node).base is not node:
+        if self._terms.is_sum(node):
             weights: dict[Node, list[Node]] = {}
             for base, sign, weight in self._terms.of(node):
                 weights.setdefault(base, []).append(weight if sign > 0 else -weight)
