@@ -48,7 +48,7 @@ class Shortcut:
         control: Control,
         keeps_steps: bool,
     ) -> Transcript | None:
-        """None if the driver must take over. Only the driver keeps the steps of a run with delays."""
+        """None if the driver must take over. Only the driver keeps the steps of delays."""
         machine, dynamics, (start, end) = self.machine, self._dynamics, span
         runner = Runner(control, dynamics.longest_step(given, start, end))
         transcript = Transcript(
