@@ -16,7 +16,7 @@ from compartmental.engine.compiled.machines import (
     mixes_widely,
     refuse_unsupported,
 )
-from compartmental.engine.compiled.packing import Outputs, Packing
+from compartmental.engine.compiled.packing import Outputs, widest_packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import Rows, rodas_kernel, rows_of
 from compartmental.engine.fields import Field
@@ -49,8 +49,8 @@ class LaneKernel:
             return
         if needs_lanes:
             raise Declined("A large model's batch can keep no history and no time course.")
-        packing, self.width = Packing(field.layers, lane_width()), 1
-        outputs = Outputs(nodes, kinds, packing) if nodes else None
+        packing, self.width = widest_packing(field.layers, lane_width()), 1
+        outputs = Outputs(nodes, kinds, packing, lane_width()) if nodes else None
         self._parts = [(field.layers, packing)]
         self._parts += [(outputs.layers, outputs.packing)] if outputs else []
         weights = sum(part.weight_count for _, part in self._parts)

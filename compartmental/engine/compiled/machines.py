@@ -124,7 +124,7 @@ class Machine:
             self.method, self.length, self.fineness = "Tsit5", self._packing.length, AMONG_STRATA
             places = (field.first, len(field.signals)) if isinstance(field, DelayedField) else None
             self._outputs = outputs = (
-                Outputs(field.watched, kinds, self._packing) if kinds else None
+                Outputs(field.watched, kinds, self._packing, width) if kinds else None
             )
             with jit.hurried(False) if self._packing.slots > _LARGEST_HURRIED else nullcontext():
                 self._kernel = large.tsit_kernel(

@@ -17,6 +17,7 @@ from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.tape import STATE, Node, ordered
 
 _COST_OF_SCATTERED = 4
+_MOST_WASTE = 1.2
 
 
 class Fetch(IntEnum):
@@ -48,6 +49,7 @@ class Packing:
         self._no_weight = layers.coefficient_count
         self.slots = self.length + self._padded(2)
         self.loops: list[Loop] = []
+        self._scattered = 0
         self._places: list[Any] = []
         self._weights: list[Any] = [np.empty(0, dtype=np.int64)]
         for layer in layers.layers:
@@ -62,6 +64,8 @@ class Packing:
         self.places = np.concatenate(self._places).astype(np.int32)
         self._weight_order = np.concatenate(self._weights)
         self.weight_count = len(self._weight_order)
+        self.work = self.weight_count + self.length + self._scattered
+        """The numbers that the loops read, roughly."""
 
     def weights(self, coefficients: Array) -> Array:
         """In the order in which the loops read them. With a column for each point, if given so."""
@@ -108,13 +112,26 @@ class Packing:
             self.loops.append(Loop("sums", is_output, (fetch,)))
             self._places += [len(chosen)], np.insert(places[mine].ravel(), starts, heads)
             self._weights.append(weights[mine].ravel())
+            self._scattered += (fetch == Fetch.SCATTERED) * _COST_OF_SCATTERED * places[mine].size
+
+
+def widest_packing(layers: Layers, width: int) -> Packing:
+    """Blocks of several vectors share a loop's overhead, which pays if the strata fill them."""
+    best = first = Packing(layers, width)
+    for factor in (2, 4):
+        wider = Packing(layers, factor * width)
+        if wider.work > _MOST_WASTE * first.work:
+            break
+        best = wider
+    return best
 
 
 class Outputs:
     """What a large kernel reduces or watches. Their places and weights follow the rates'."""
 
-    def __init__(self, nodes: Sequence[Node], kinds: Sequence[str], rates: Packing) -> None:
-        width = rates.width
+    def __init__(
+        self, nodes: Sequence[Node], kinds: Sequence[str], rates: Packing, width: int
+    ) -> None:
         self.kinds, self.layers = tuple(kinds), Layers(nodes, rates.length)
         self.packing = Packing(self.layers, width)
         used = [int(node.value) for node in ordered(nodes, mask=STATE) if node.op == "state"]

@@ -97,7 +97,7 @@ def tsit_sweeper(packing: Packing, outputs: Outputs | None) -> Any:
     parts = [(0, 0, front), (front, memory_size(packing), results)]
 
     def write(module: Any) -> None:
-        one = Code(module, "one_point", SIGNATURE, packing.width)
+        one = Code(module, "one_point", SIGNATURE, jit.lane_width())
         _Writer(one, packing, packing.length, 0, outputs)
         code = Code(module, jit.ENTRY, "mcccmm", 1)
         table, stride, points, budget, memory, places = code.arguments
@@ -113,7 +113,8 @@ def tsit_sweeper(packing: Packing, outputs: Outputs | None) -> Any:
                         column[(at + row) * stride] = memory[at + place]
         code.finish()
 
-    return jit.load(("points", _structure(packing, outputs), parts, weights), "mcccmm", write)
+    structure = "points", _structure(packing, outputs), parts, weights, jit.lane_width()
+    return jit.load(structure, "mcccmm", write)
 
 
 def _structure(packing: Packing, outputs: Outputs | None) -> object:
@@ -321,11 +322,14 @@ class _Writer:
         least, back = Variable(self.get(Register.LEAST)), Variable(self.get(Register.RETURNED))
         stopped = Variable(self.code.real(0))
         with self._each() as at:
-            value, past, returned = judge.landed(self._y[at], self._slots[at], self._past(at))
-            stopped.value = (abs(value - self._slots[at]) > GONE).select(1, stopped.value)
-            self._y[at] = self._slots[at] = value
-            self._k[0][at], (self._peak[at], self._side[at]) = self._k[-1][at], past
-            least.value, back.value = value.at_most(least.value), returned.select(1, back.value)
+            old, new, past = self._y[at], self._slots[at], self._past(at)
+            with self.code.when(~judge.is_aloft(old, new, past)):
+                value, later, returned = judge.landed(old, new, past)
+                stopped.value = (abs(value - new) > GONE).select(1, stopped.value)
+                self._slots[at], self._side[at] = value, later.side
+                least.value, back.value = value.at_most(least.value), returned.select(1, back.value)
+            self._y[at] = value = self._slots[at]
+            self._k[0][at], self._peak[at] = self._k[-1][at], abs(value).at_least(past.peak)
         with self.code.when(stopped.value > 0):  # at zero, where the last stage was not taken
             self._evaluate(end, self._k[0])
         self._memory.put_one(Register.LEAST, least.value.across(Real.at_most))
