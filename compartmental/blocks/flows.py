@@ -329,7 +329,7 @@ def rate_of(flow: Flow) -> Expression:
 
 
 def times_heads(rate: Value, heads: Iterable[Expression]) -> Expression:
-    parts = rate if isinstance(rate, Operation) else as_expression(rate), *heads
+    parts = rate if isinstance(rate, (Operation, Constant)) else as_expression(rate), *heads
     return Operation("mul", parts) if len(parts) > 1 else parts[0]
 
 

@@ -302,13 +302,13 @@ class Divider(MixingSplitter):
         places: Mapping[Any, int] = FrozenMap(),
     ) -> Flow:
         def ends(amounts: Amounts, stratum: int, places: Mapping[Any, int]) -> Amounts:
-            return FrozenMap(
-                (
-                    self.member(end, places.get(end, stratum) if places else stratum),
-                    self.whole(amount, flow.name) if at is None else self.seen(amount, at),
-                )
-                for end, amount in amounts.items()
-            )
+            pairs = []
+            for end, amount in amounts.items():
+                if isinstance(amount, Expression):
+                    amount = self.whole(amount, flow.name) if at is None else self.seen(amount, at)
+                own = places.get(end, stratum) if places else stratum
+                pairs.append((self.member(end, own), amount))
+            return FrozenMap(pairs)
 
         arrival = at or 0
         if self.is_staged and not is_internal(flow):  # only a move, or a survivor, keeps its stage

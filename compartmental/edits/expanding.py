@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
 
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import ONE, Expression, Operation, Value, as_value, product
+from compartmental.blocks.expressions import ONE, Constant, Expression, Operation, Value, as_value, product
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
 from compartmental.blocks.marks import FlowReference, Place, RateOf, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
@@ -36,7 +37,7 @@ from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.reinfecting import with_reinfections
 from compartmental.edits.removing import without_members
-from compartmental.edits.splitting import AMOUNT, VARIED, chosen
+from compartmental.edits.splitting import AMOUNT, VARIED, chosen, wrapped
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, definition_of, leading
@@ -229,9 +230,9 @@ class _Division:
     def divided(self) -> tuple[list[Block], dict[str, Place]]:
         blocks, places, axis = [], {}, self._split.axis
         for whole in self._blocks:
-            own = self._places[whole.name]
+            root, pins = own = self._places[whole.name]
             for block, label in self._parts(whole):
-                place = own if label is None else Place(own.root, (*own.pins, (axis, label)))
+                place = own if label is None else Place(root, (*pins, (axis, label)))
                 if not (self._removed and isinstance(block, Flow) and self._is_removed(place)):
                     blocks.append(block)
                     places[block.name] = place
@@ -423,19 +424,26 @@ class _Division:
     def _moves(self, moves: Moves) -> Placed:
         divider, axis = self.divider, self._split.axis
         [end], own = moves.consumes, rate_of(moves)
-        position = {label: at for at, label in enumerate(self._split.labels)}
         if not divider.choices(end):
             return
         members = [divider.member(end, at) for at in divider.strata]
         ends = [FrozenMap({member: 1.0}) for member in members]
         stem, labels = split_name(moves.name)
-        for (origin, destination), rate in self._split.moves.items():
-            label, at = f"{origin}->{destination}", position[origin]
-            factor = own if own is ONE else _ForMove(axis, label)(own)
-            rate = self._for_block(rate, moves.name)
-            seen = divider.seen(rate if factor is ONE else product([factor, rate]), at)
-            flux, name = times_heads(seen, [members[at]]), join_name(stem, (*labels, label))
-            yield _MOVE._rebuilt(ends[at], ends[position[destination]], flux, name), label
+        for label, origin, destination, rate in self._routes:
+            if type(rate) is not Constant:
+                rate = self._for_block(rate, moves.name)
+            if own is not ONE and (factor := _ForMove(axis, label)(own)) is not ONE:
+                rate = product([factor, rate])
+            seen = rate if type(rate) is Constant else divider.seen(rate, origin)
+            flux, name = times_heads(seen, [members[origin]]), join_name(stem, (*labels, label))
+            yield _MOVE._rebuilt(ends[origin], ends[destination], flux, name), label
+
+    @cached_property
+    def _routes(self) -> list[tuple[str, int, int, Expression]]:
+        """The label, the origin, the destination and the rate of each move."""
+        at = {label: at for at, label in enumerate(self._split.labels)}
+        moves = self._split.moves.items()
+        return [(f"{a}->{b}", at[a], at[b], wrapped(rate)) for (a, b), rate in moves]
 
     def _is_divided(self, reference: FlowReference) -> bool:
         flows = [

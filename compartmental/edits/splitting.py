@@ -300,7 +300,7 @@ class _View(Substitution):
         if self._own and not split.flags(x) & self._own:
             return split.view(None, None)(x)  # all strata then share it
         if type(x) is Operation and x.op == "add":
-            return with_args(x, tuple(map(self._term, x.args)))
+            return with_args(x, self._terms(x.args))
         if isinstance(x, Marked):
             if (at := split.pinned(x)) is not None:
                 return split.unpinned(x, split.local(x.args[0], at))  # type: ignore[no-any-return, arg-type]
@@ -319,13 +319,18 @@ class _View(Substitution):
             return self.rebuild(x, tuple(map(self, x.args)))
         return self._leaf(x)
 
-    def _term(self, x: Expression) -> Expression:
-        """A short way for an entry of a contact matrix, which is most of a large model."""
-        if type(x) is Operation and x._op == "mul" and len(x._args) == 2:
-            weight, met = x._args
-            if type(weight) is Constant and type(met) is not Within:
-                return x if (seen := self(met)) is met else Operation("mul", (weight, seen))
-        return self(x)
+    def _terms(self, terms: Sequence[Expression]) -> tuple[Expression, ...]:
+        """With a short way for the entries of a contact matrix, which are most of a large model."""
+        found, done = [], self._done
+        for x in terms:
+            if type(x) is Operation and x._op == "mul" and len(x._args) == 2:
+                weight, met = x._args
+                if type(weight) is Constant and type(met) is not Within:
+                    seen = known[1] if (known := done.get(id(met))) else self(met)
+                    found.append(x if seen is met else Operation("mul", (weight, seen)))
+                    continue
+            found.append(self(x))
+        return tuple(found)
 
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         """In a stratum with nobody in it, a share of its people is 0 and not undefined."""

@@ -24,7 +24,7 @@ class Refiner:
     """For one tape. It tries as the small part the state, then time too, then parameters too."""
 
     def __init__(self) -> None:
-        self._probe, self._is_subtracted = cache(self._probed), cache(self._has_minus)
+        self._probe, self._is_subtracted = cache(self._probed), cache(self._subtracted)
         self._readings = [_Reading(self, level) for level in (STATE, TIME, GIVEN)]
 
     def __call__(self, node: Node) -> Node:
@@ -34,7 +34,7 @@ class Refiner:
                 base = reading.base(node)
                 if base is not node and abs(self._probe(base)) < _ROUNDING:
                     return reading.refined([node])
-        elif node.op == "add" and any(map(self._is_subtracted, node.args)) and _may_cancel(node):
+        elif node.op == "add" and self._has_minus(node.args) and _may_cancel(node):
             terms = list(node.args)
             for reading in self._readings:
                 while group := next(self._cancelling(reading, terms), None):
@@ -65,9 +65,14 @@ class Refiner:
             return float(MEANING[node.op](*map(self._probe, node.args)))
         return node.value if node.op == "constant" else random.Random(node.index).uniform(1, 2)
 
-    def _has_minus(self, term: Node) -> bool:
+    def _has_minus(self, terms: Sequence[Node]) -> bool:
+        """Products are opened here, since a large model has far fewer factors than terms."""
+        factors = [x for term in terms for x in (term.args if term.op == "mul" else (term,))]
+        return any(map(self._is_subtracted, factors))
+
+    def _subtracted(self, term: Node) -> bool:
         if term.op in ("mul", "div", "ratio"):
-            return any(map(self._is_subtracted, term.args))
+            return self._has_minus(term.args)
         return term.op == "neg" or term.value < 0
 
 

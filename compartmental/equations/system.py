@@ -230,7 +230,7 @@ class System:
         if isinstance(value, Operation):
             if self._exits and type(value) is FollowedFlux and value.tag in self._exits:
                 return self._exit(value.tag)
-            if (node := done.get(id(value))) is None:
+            if (node := done.get(key := id(value))) is None:
                 args = []
                 for arg in value._args:
                     args.append(done.get(id(arg)) or self._lower(arg, done))
@@ -242,7 +242,7 @@ class System:
                     node = _operation(self.tape, op, args)
                     if op in ("add", "log"):
                         node = self._refine(node)
-                done[id(value)] = node
+                done[key] = node
             return node
         if type(value) is Constant:
             node = self.tape.constant(value.value)

@@ -7,6 +7,7 @@ of a user's can reach generated code.
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from operator import attrgetter
 
@@ -61,14 +62,15 @@ class Node:
 class Tape:
     def __init__(self) -> None:
         self.counter = itertools.count()
-        self._nodes: dict[object, Node] = {}
+        self._leaves: dict[object, Node] = {}
+        self._applied: defaultdict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
         self.varying_ops: set[str] = set()
         """All that are applied to time or the state anywhere, which can spare a search."""
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.time = self._leaf("time", 0, TIME)
 
     def constant(self, value: float) -> Node:
-        return self._nodes.get(value) or self._store(value, "constant", (), float(value) + 0.0, 0)
+        return self._leaves.get(value) or self._store(value, "constant", float(value) + 0.0, 0)
 
     def state(self, position: int) -> Node:
         return self._leaf("state", position, STATE)
@@ -80,8 +82,8 @@ class Tape:
         return value if isinstance(value, Node) else self.constant(value)
 
     def apply(self, op: str, *args: Node) -> Node:
-        key = op, args
-        if (known := self._nodes.get(key)) is not None:
+        applied = self._applied[op]
+        if (known := applied.get(args)) is not None:
             return known
         depends = 0
         for arg in args:
@@ -94,7 +96,7 @@ class Tape:
             return args[1] if args[0].value else args[2]
         if depends >= TIME:
             self.varying_ops.add(op)
-        return self._nodes.setdefault(key, Node(self, op, args, 0, depends))
+        return applied.setdefault(args, Node(self, op, args, 0, depends))
 
     def sum(self, terms: Iterable[Node]) -> Node:
         kept = list(terms)
@@ -110,10 +112,10 @@ class Tape:
 
     def _leaf(self, op: str, position: int, depends: int) -> Node:
         key = op, position
-        return self._nodes.get(key) or self._store(key, op, (), position, depends)
+        return self._leaves.get(key) or self._store(key, op, position, depends)
 
-    def _store(self, key: object, op: str, args: tuple[Node, ...], value: float, on: int) -> Node:
-        return self._nodes.setdefault(key, Node(self, op, args, value, on))
+    def _store(self, key: object, op: str, value: float, depends: int) -> Node:
+        return self._leaves.setdefault(key, Node(self, op, (), value, depends))
 
 
 def ordered(outputs: Iterable[Node], *, mask: int = 0, stop: Container[Node] = ()) -> list[Node]:
