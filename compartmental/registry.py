@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import os
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -118,15 +120,21 @@ def _points(group: str) -> list[metadata.EntryPoint]:
     return sorted(found, key=rank)
 
 
+def _own_first(group: str) -> Iterator[metadata.EntryPoint]:
+    """Reading every installed package is slow, and is seldom needed."""
+    with suppress(metadata.PackageNotFoundError):
+        yield from metadata.distribution(_OWN_DISTRIBUTION).entry_points.select(group=group)
+    yield from _points(group)
+
+
 def _package(point: metadata.EntryPoint) -> str:
     return point.dist.name if point.dist else ""
 
 
 def _target(group: str, kind: str, name: object) -> Any:
-    points = _points(group)
-    point = next((point for point in points if point.name == name), None)
+    point = next((point for point in _own_first(group) if point.name == name), None)
     if point is None:
-        raise ModelError(unknown_name(kind, name, [point.name for point in points]))
+        raise ModelError(unknown_name(kind, name, [point.name for point in _points(group)]))
     try:
         return point.load()
     except (Exception, SystemExit) as error:
