@@ -24,8 +24,9 @@ def base_of(name: str) -> str:
 
 
 def with_labels(name: str, labels: Sequence[str]) -> str:
-    base, earlier = split_name(name)
-    return join_name(base, (*earlier, *labels))
+    if labels and name.endswith("]") and name.rfind("[") > 0:
+        return f"{name[:-1]},{','.join(labels)}]"
+    return join_name(name, labels)
 
 
 def stage_label(number: int) -> str:

@@ -10,7 +10,15 @@ import attrs
 
 from compartmental.blocks.block import Block, FrozenMap, Quantity, altered, rewritten
 from compartmental.blocks.events import Conserved, Event
-from compartmental.blocks.expressions import ONE, Constant, Expression, Operation, Value, as_value, product
+from compartmental.blocks.expressions import (
+    ONE,
+    Constant,
+    Expression,
+    Operation,
+    Value,
+    as_value,
+    product,
+)
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
 from compartmental.blocks.marks import FlowReference, Place, RateOf, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels

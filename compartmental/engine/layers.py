@@ -114,7 +114,7 @@ class Layers:
         self._groups: dict[tuple[int, str, int], list[Node]] = {}
         final = [self._terms.of(node) for node in outputs]
         self._operands: dict[Node, Sequence[Node]] = {}
-        self._place([base for row in final for base, _, _ in row])
+        self._place([term[0] for row in final for term in row])
 
         self.states = states
         self.layers: list[Sums | Map] = []
@@ -170,10 +170,10 @@ class Layers:
         depths = self._depth
         for node in nodes:
             if node not in depths:
-                kind, operands = (node.op, len(node.args)), list(node.args)
+                op, count, operands = node.op, len(node.args), node.args
                 if self._terms.is_sum(node):
                     row = self._rows[node] = self._terms.of(node)
-                    kind, operands = ("sums", 0), [base for base, _, _ in row]
+                    op, count, operands = "sums", 0, tuple(map(itemgetter(0), row))
                 self._operands[node], depths[node] = operands, 1 + self._place(operands)
-                self._groups.setdefault((depths[node], *kind), []).append(node)
+                self._groups.setdefault((depths[node], op, count), []).append(node)
         return max(map(depths.__getitem__, nodes))

@@ -123,7 +123,7 @@ class System:
         """Put expressions on the tape."""
         values = list(values)
         done: dict[int, Node] = {}
-        return [self._lower(value, done) for value in values]
+        return [done.get(id(value)) or self._lower(value, done) for value in values]
 
     def output(self, selector: object) -> Node:
         """A named quantity, or the sum over the strata that a selector stands for."""
@@ -227,24 +227,22 @@ class System:
         return point_function(self.lower(self.blueprint.parameters.values()))
 
     def _lower(self, value: Value, done: dict[int, Node]) -> Node:
-        if isinstance(value, Operation):
+        """What may be shared must be looked for in `done` first."""
+        if type(value) is Operation and value._op == "mul" and len(value._args) == 2:
+            (a, b), tape = value._args, self.tape  # most of a large model
+            x, y = done.get(id(a)) or self._lower(a, done), done.get(id(b)) or self._lower(b, done)
+            node = y if x is tape.one else x if y is tape.one else tape.apply("mul", x, y)
+        elif isinstance(value, Operation):
             if self._exits and type(value) is FollowedFlux and value.tag in self._exits:
                 return self._exit(value.tag)
-            if (node := done.get(key := id(value))) is None:
-                args = []
-                for arg in value._args:
-                    args.append(done.get(id(arg)) or self._lower(arg, done))
-                if (op := value._op) == "mul" and len(args) > 1 and self.tape.one not in args:
-                    node = self.tape.apply(op, *args)  # most of a large model
-                elif op == "delayed":
-                    node = self._past(value, *args)
-                else:
-                    node = _operation(self.tape, op, args)
-                    if op in ("add", "log"):
-                        node = self._refine(node)
-                done[key] = node
-            return node
-        if type(value) is Constant:
+            args = [done.get(id(arg)) or self._lower(arg, done) for arg in value._args]
+            if (op := value._op) == "delayed":
+                node = self._past(value, *args)
+            else:
+                node = _operation(self.tape, op, args)
+                if op in ("add", "log"):
+                    node = self._refine(node)
+        elif type(value) is Constant:
             node = self.tape.constant(value.value)
         elif isinstance(value, Quantity):
             node = self._named.get(value.name) or self._quantity(value.name, done)
@@ -273,7 +271,9 @@ class System:
         return tape.apply("where", tape.apply("eq", lag, tape.zero), signal, past)
 
     def _quantity(self, name: str, done: dict[int, Node]) -> Node:
-        [block] = [self.blueprint.blocks[name]] if name in self.slot else self.blueprint.select(name)
+        [block] = (
+            [self.blueprint.blocks[name]] if name in self.slot else self.blueprint.select(name)
+        )
         if isinstance(block, Compartment):
             node = self.tape.state(self.position[name])
         elif isinstance(block, Parameter):

@@ -91,7 +91,7 @@ class Tape:
         if op == "transits":  # a matrix, which no constant can hold
             depends |= GIVEN
         if not depends:
-            return self.constant(MEANING[op](*map(attrgetter("value"), args)))
+            return self.constant(MEANING[op](*[arg.value for arg in args]))
         if op == "where" and (not args[0].depends or args[1] is args[2]):
             return args[1] if args[0].value else args[2]
         if depends >= TIME:

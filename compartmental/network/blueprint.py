@@ -38,11 +38,11 @@ class Blueprint:
         self._seen: set[int] | None = None if complete else set()
         self._alive: list[object] = []
         given = list(given)
-        # Blocks that are listed keep their order, wherever else they are mentioned first.
-        listed = dict.fromkeys(block.name for block in given)
         for block in given:
             self._add(block, ())
-        self.blocks = {name: self.blocks[name] for name in listed | self.blocks}
+        if not complete:  # listed blocks keep their order, wherever else they are mentioned first
+            listed = dict.fromkeys(block.name for block in given)
+            self.blocks = {name: self.blocks[name] for name in listed | self.blocks}
         del self._seen, self._alive
 
         self._types = list(map(type, self.blocks.values()))

@@ -68,8 +68,7 @@ def stoichiometry(blueprint: Blueprint) -> dict[str, dict[str, Value]]:
                 rows[whole_of(source).name][name] = -amount
         for target, amount in flow.produces.items():
             row = rows[whole_of(target).name]
-            lost = row.pop(name, None)
-            if (change := amount if lost is None else amount + lost) != 0.0:
+            if (change := amount + row.pop(name) if name in row else amount) != 0.0:
                 row[name] = change
     return rows
 

@@ -141,7 +141,14 @@ class Real(Value):
 
     def across(self, combine: Callable[[Real, Real], Real]) -> Real:
         """Combine the lanes, and put the result in every one."""
-        return reduce(combine, map(self.code.spread, self.lanes()))
+        code, result = self.code, self
+        for half in (1 << power for power in range(code.width.bit_length() - 1)):
+            order = ", ".join(f"{SMALL} {at ^ half}" for at in range(code.width))
+            swap = (
+                f"shufflevector {result.ref}, {result.ref}, {vector(SMALL, code.width)} <{order}>"
+            )
+            result = combine(result, Real(code, code.builder.value(code.kind, swap)))
+        return code.spread(result.lane(0))
 
 
 class _Product(Real):
@@ -155,7 +162,9 @@ class _Product(Real):
     @cached_property
     def ref(self) -> Ref:  # type: ignore[override]
         a, b = self.factors
-        text = f"fneg {self._negation_of.ref}" if self._negation_of else f"fmul {a.ref}, {b.ref.name}"
+        text = (
+            f"fneg {self._negation_of.ref}" if self._negation_of else f"fmul {a.ref}, {b.ref.name}"
+        )
         return self.code.builder.fill(self._line, self.code.kind, text)
 
     def __neg__(self) -> Real:
@@ -207,7 +216,9 @@ class Memory(Value):
 
     def __getitem__(self, offset: Count | int) -> Real:
         code = self.code
-        return Real(code, code.builder.load(code.kind, self._address(offset, DOUBLE), code.alignment))
+        return Real(
+            code, code.builder.load(code.kind, self._address(offset, DOUBLE), code.alignment)
+        )
 
     def __setitem__(self, offset: Count | int, value: Real | float) -> None:
         code = self.code

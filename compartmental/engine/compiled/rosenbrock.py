@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.elimination import Cell
-from compartmental.engine.compiled.emitter import Count, Mask, Memory, Real, Variable, dot, polynomial
+from compartmental.engine.compiled.emitter import (
+    Count,
+    Mask,
+    Memory,
+    Real,
+    Variable,
+    dot,
+    polynomial,
+)
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.tableaus import (
