@@ -68,7 +68,8 @@ def solve(course: SingleCourse, stepper: Stepper) -> Solution:
         stop = float(course.stop[0])
         if futile > 1:  # the error of a long step can seem to cross a surface that it has just left
             stop = min(stop, began + (end - start) * 0.1 ** min(futile, 7))
-        stretch = Stretch(regime, inputs, began, stop, course.point.copy(), longest, batch)
+        point = course.point.copy()
+        stretch = Stretch(regime, inputs, began, stop, point, longest, batch, crossings=crossings)
         try:
             for steps in stepper.steps(stretch):
                 segment = Segment(steps, float(steps.edges[-1]), regime, inputs)

@@ -44,6 +44,8 @@ class Stretch(NamedTuple):
     """How many steps to take before the driver looks at them."""
     leeway: Array | None = None
     """Where positive, a state is no amount: it may change sign freely, and be this far wrong."""
+    crossings: int = 0
+    """How many the run has made so far."""
 
 
 class Stalled(Exception):

@@ -140,3 +140,16 @@ def test_a_result_at_the_time_of_an_event_comes_after_it_but_before_a_strict_tri
     model = model_of(cm.Outflow(X, 0), events, cm.Observable("seen", 1 * X + turns))
     run = model.simulate(times=[0, 0, 1, 1.5, 2, 3, 3], engine=engine)
     assert run["X"].tolist() == run["seen"].tolist() == [0, 0, 1, 11, 111, 211, 211]
+
+
+@pytest.mark.usefixtures("no_point_alone")
+@pytest.mark.parametrize("delay", [None, 0.0], ids=["plain", "by the driver"])
+def test_errors_do_not_add_up_over_hundreds_of_crossings(delay):
+    """Logistic growth from 100 to 900 takes log(81) / g, and passes 500 half way."""
+    stock = cm.Compartment("stock", 100)
+    harvest = cm.Event("harvest", when=stock > 900, set={stock: 100}, delay=delay)
+    model = cm.Model("fishery", [cm.Inflow(stock, g * stock * (1 - stock / 1000)), harvest])
+    until = (200.5 if delay is None else 40.5) * np.log(81) / 0.1
+    assert model.simulate(until)["stock"][-1] == pytest.approx(500, rel=1e-6)
+    swept = model.sweep({"g": [0.1]}, cm.Final("stock"), until=until)
+    assert swept.values == pytest.approx([500], rel=1e-6)

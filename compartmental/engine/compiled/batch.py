@@ -174,7 +174,7 @@ class Batch:
         if control.floor and not self._kernel.program:
             registers[Register.ATOL] *= AMONG_STRATA
         course = _Lanes(system, given, state, start, end)
-        switches, futile, crossings = course.switches, np.zeros(course.count), 0
+        switches, (futile, crossings) = course.switches, np.zeros((2, course.count))
         recorded = [output.node for output in self._outputs if output.times]
         records = Records(recorded, self._outputs[0].times, table.whole.shape[1])
         course.arrive(course.everyone)
@@ -199,7 +199,8 @@ class Batch:
             cut = crossed.any(axis=0)
             np.copyto(course.time, course.stop, where=moving & ~cut)
             if cut.any():
-                elapsed, crossings = registers[Register.ELAPSED], crossings + 1
+                elapsed, crossings = registers[Register.ELAPSED], crossings + cut
+                registers[Register.RTOL] = control.rtol_after(crossings)
                 course.time[cut] = np.minimum(course.time + elapsed, course.stop)[cut]
                 futile = (futile + 1) * (cut & (elapsed < FUTILE * (end - start)))
                 course.sound &= (futile <= 1) & (crossings < MOST_CROSSINGS)

@@ -46,7 +46,7 @@ _VERY_TEDIOUS = 200_000
 _WIDE = 6
 _LARGEST_RECORD = 2**21  # numbers per call
 _NO_MEMORY: Array = np.empty(0)
-_DEFAULT_RTOL = 1e-7
+_DEFAULT_RTOL, _FINEST_RTOL, _FEW_CROSSINGS = 1e-7, 1e-11, 2
 TINY = 1e-60
 AMONG_STRATA = 1e-6
 """How much finer the absolute tolerance of a large model is, since it gets no second attempt."""
@@ -76,6 +76,11 @@ class Control(NamedTuple):
     def fitted_to(self, faintest: Any) -> Control:
         """For a second attempt, once the lowest peak of any compartment is known."""
         return self._replace(atol=np.maximum(0.1 * FALLEN * self.rtol * faintest, TINY))
+
+    def rtol_after(self, crossings: Any) -> Any:
+        """An error in the time of a crossing is never forgotten, so their sum must be bounded."""
+        finer = self.rtol * (_FEW_CROSSINGS / np.maximum(crossings, _FEW_CROSSINGS)) ** 1.5
+        return np.maximum(finer, min(self.rtol, _FINEST_RTOL))
 
     def is_too_coarse_for(self, faintest: Any) -> Any:
         is_coarse = self.atol > 10 * FALLEN * self.rtol * faintest
@@ -221,6 +226,11 @@ class Runner:
     def go_on(self, start: float, end: float) -> None:
         """Start a stretch with the same inputs."""
         self.memory[: Register.STEP] = start, end - start, 0.0, 0.0
+
+    def tighten(self, crossings: int) -> None:
+        """For the stretch that has been begun, after so many crossings."""
+        if crossings > _FEW_CROSSINGS:
+            self.memory[Register.RTOL] = self._control.rtol_after(crossings)
 
     def place(self, state: Any) -> None:
         self.state[:] = state

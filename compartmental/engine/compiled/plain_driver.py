@@ -37,7 +37,7 @@ def drive_plainly(
     runner = Runner(control, course.dynamics.longest_step(given, *span))
     length = machine_for(course.dynamics.regime().field).length
     transcript, switches = Transcript(runner, length, times, span, keeps_steps), course.switches
-    futile = 0
+    crossings = futile = 0
     with suppress(NotPlain):
         for _ in range(MOST_CROSSINGS):
             course.arrive()
@@ -51,12 +51,14 @@ def drive_plainly(
             while switches.depart(began, course.point):
                 course.depart()
             watch = _begin(course, transcript)
+            runner.tighten(crossings)
             if course.events_applied > applied:
                 transcript.write(began, moment[-1])
                 transcript.stand(*moment)
             _finish(course, transcript)
             crossed = switches.crossed(watch[1::2].tolist())
             switches.arrive(course.time, course.point, crossed)
+            crossings += bool(crossed)
             is_futile = crossed and course.time - began < FUTILE * (span[1] - span[0])
             if (futile := futile + 1 if is_futile else 0) > 1:
                 break
