@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 from compartmental.blocks.function_table import FUNCTIONS, NEAR_ZERO
@@ -27,11 +27,19 @@ class Formulas:
         self.code, self.program, self._coefficient = code, program, coefficient
 
     def at(
-        self, t: Real, y: Sequence[Real], nodes: Sequence[Node], past: Sequence[Real] = ()
+        self,
+        t: Real,
+        y: Sequence[Real],
+        nodes: Sequence[Node],
+        past: Sequence[Real] = (),
+        ready: Mapping[Node, Real] | None = None,
     ) -> list[Real]:
-        """`past` has a value for as many of the program's recalled leaves as the nodes use."""
+        """`past` has a value for as many of the program's recalled leaves as the nodes use.
+
+        `ready` has the nodes that have been worked out already.
+        """
         code, program, tape = self.code, self.program, self.program.tape
-        steps = steps_for(nodes)
+        steps = steps_for(nodes, ready or ())
         used = Counter([*nodes, *(arg for node in steps for arg in node.args)])
         known = {tape.zero: code.real(0), tape.one: code.real(1), tape.time: t}
         known |= {
@@ -39,6 +47,7 @@ class Formulas:
         }
         known |= zip(program.states, y, strict=True)
         known |= zip(program.recalled, past, strict=False)
+        known |= ready or {}
         for node in steps:
             value = apply(code, node.op, [known[arg] for arg in node.args])
             known[node] = value.shared() if used[node] > 1 else value

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from compartmental.engine.compiled.elimination import eliminate
 from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.layers import Terms
 from compartmental.equations.derivatives import derivative_along, gradients
-from compartmental.equations.tape import TIME, Node, Tape
+from compartmental.equations.tape import STATE, TIME, Node, Tape
 
 _LARGEST_POWER = 6
 
@@ -64,27 +64,35 @@ class Program(Listing):
         roots = [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs, *self.signals]
         super().__init__(tape, states, roots)
         self.recalled = [*list(in_time)[1:], *list(in_time.values())[1:]]
+        used = [arg for node in steps_for(self.rates) if node.depends & STATE for arg in node.args]
+        self.forcing = [
+            node
+            for node in dict.fromkeys([*self.rates, *used])
+            if node.args and TIME <= node.depends < STATE
+        ]
+        """The largest parts of the rates that hold time, and no compartment."""
         self.pivots, _, _, factoring = eliminate(len(states), cells)
         self.cost += factoring
         self.structure = self.structure, cells, len(signals)
 
 
-def post_order(roots: Iterable[Node]) -> list[Node]:
-    """Each node after its operands. Static nodes are not opened."""
+def post_order(roots: Iterable[Node], closed: Container[Node] = ()) -> list[Node]:
+    """Each node after its operands. Static nodes are not opened, nor are the `closed` ones."""
     done: dict[Node, None] = {}
     pending = [(node, False) for node in list(roots)[::-1]]
     while pending:
         node, opened = pending.pop()
         if node not in done:
-            if opened or node.depends < TIME:
+            if opened or node.depends < TIME or node in closed:
                 done[node] = None
             else:
                 pending += [(node, True), *[(arg, False) for arg in node.args[::-1]]]
     return list(done)
 
 
-def steps_for(roots: Iterable[Node]) -> list[Node]:
-    return [node for node in post_order(roots) if node.depends >= TIME and node.args]
+def steps_for(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    nodes = post_order(roots, known)
+    return [node for node in nodes if node.depends >= TIME and node.args and node not in known]
 
 
 class _Tidier:

@@ -21,6 +21,7 @@ from compartmental.engine.compiled.tableaus import (
     RODAS_TIMES,
 )
 from compartmental.engine.fields import CORNERS
+from compartmental.equations.tape import Node
 
 STAGES = len(RODAS_TIMES)
 SMALLEST_PIVOT = 0.05
@@ -92,6 +93,28 @@ class TrialStep(NamedTuple):
         return [x.value for x in state]
 
 
+def _forcing_by_stage(
+    program: Program, formulas: Formulas, t: Real, h: Real
+) -> Callable[[Count], dict[Node, Real]]:
+    """The parts of the rates that hold only time. Stages share them, and need not wait for them."""
+    code, nodes = formulas.code, program.forcing
+    if not nodes:
+        return lambda _: {}
+    times = sorted(set(RODAS_TIMES[1:]))
+    fractions, size = code.table(times), len(nodes) * code.width
+    table, rows = code.scratch(len(times) * len(nodes)), code.table(map(times.index, RODAS_TIMES[1:]))
+    with code.each(0, len(times)) as row:
+        y = [t] * len(program.states)  # which they do not read
+        for at, value in enumerate(formulas.at(t + fractions.one(row) * h, y, nodes)):
+            (table + row * size)[at * code.width] = value
+
+    def read(stage: Count) -> dict[Node, Real]:
+        row = table + code.rounded(rows.one(stage + -1)) * size
+        return {node: row[at * code.width] for at, node in enumerate(nodes)}
+
+    return read
+
+
 def rodas_step(
     program: Program,
     formulas: Formulas,
@@ -125,26 +148,27 @@ def rodas_step(
 
     # The stages are a loop, which makes the code an eighth as long to compile.
     c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
-    stride = n * code.width
+    stride, forcing_at = n * code.width, _forcing_by_stage(program, formulas, t, h)
     k, starts, arguments, carried = (code.scratch(rows * n) for rows in (STAGES, 1, 1, 1))
     for at, value in enumerate(y):
         starts[at * code.width] = value
     with code.each(0, STAGES) as i:
-        for stage in code.cases(i, range(STAGES)):
-            with code.each(0, stride, code.width) as place:
-                earlier = [(k + place)[j * stride] for j in range(stage)]
-                if not stage:
-                    arguments[place], carried[place] = starts[place], 0
-                    continue
-                carried[place] = dot(RODAS_C[stage], earlier)
-                if RODAS_A[stage] == (*RODAS_A[stage - 1], 1.0):
-                    arguments[place] += earlier[-1]
-                else:
-                    arguments[place] = starts[place] + dot(RODAS_A[stage], earlier)
-        argument = [arguments[at * code.width] for at in range(n)]
-        amounts = list(logarithms.amounts(dict(enumerate(argument))).values())
-        rates = logarithms.rates(formulas.at(t + c.one(i) * h, amounts, program.rates, past(i)))
-        right = [rate + per_h * carried[at * code.width] for at, rate in enumerate(rates)]
+        sums = [Variable(rate) for rate in first_rates]
+        with code.when(i > 0):
+            for stage in code.cases(i + -1, range(1, STAGES)):
+                with code.each(0, stride, code.width) as place:
+                    earlier = [(k + place)[j * stride] for j in range(stage)]
+                    carried[place] = dot(RODAS_C[stage], earlier)
+                    if RODAS_A[stage] == (*RODAS_A[stage - 1], 1.0):
+                        arguments[place] += earlier[-1]
+                    else:
+                        arguments[place] = starts[place] + dot(RODAS_A[stage], earlier)
+            argument = [arguments[at * code.width] for at in range(n)]
+            amounts = list(logarithms.amounts(dict(enumerate(argument))).values())
+            rates = formulas.at(t + c.one(i) * h, amounts, program.rates, past(i), forcing_at(i))
+            for at, rate in enumerate(logarithms.rates(rates)):
+                sums[at].value = rate + per_h * carried[at * code.width]
+        right = [each.value for each in sums]
         for at, slope in by_time.items():
             right[at] = right[at] + d.one(i) * slope
         for at, k_i in enumerate(factors.solve(right)):
