@@ -300,6 +300,8 @@ def as_number(value: object, what: str) -> float:
 
 
 def as_count(value: object, what: str, least: int = 1) -> int:
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{what} must be a whole number, at least {least}, but got {value!r}.")
     return int(value)

@@ -73,11 +73,10 @@ class Course:
         self.system, self.dynamics = system, dynamics or system.cached(Discontinuities)
         self._scheduler = system.cached(Scheduler)
         self.state, self.end, self.count = state, end, state.shape[1]
-        self.inputs: list[Any] = [*given, start, *[0.0] * len(self.dynamics.surfaces)]
+        self.inputs, holding = outset(self.dynamics, given, start)
         self.time, self.stop = np.full(self.count, start), np.full(self.count, start)
         self.everyone = np.ones(self.count, dtype=bool)
-        waiting = [not event.at_start for event in self.dynamics.triggered]
-        self.holding = np.repeat(np.array(waiting, dtype=bool)[:, None], self.count, axis=1)
+        self.holding = np.repeat(np.array(holding, dtype=bool)[:, None], self.count, axis=1)
         self.events_applied = self._postponed = 0
         self.waiting = {
             name: Waiting(len(event.set) + 1, self.count)
@@ -152,14 +151,13 @@ class Course:
     ) -> None:
         queue = self._with_new(awaited, due, is_leaving)
         queue.sort(key=lambda entry: self.dynamics.turn[entry.event.name])
-        timing = self._scheduler.timing
         for _ in range(_MOST_CASCADES + 10 * len(queue) + 10 * len(self.system.blueprint.events)):
             if not queue:
                 return
             event, who, values = self._take_next(queue)
             self._apply(event, who, self._assigned(event) if values is None else values)
             due = []
-            if any(target.name in timing for target in event.set):
+            if self._scheduler.is_moved_by(event):
                 self._plan(who)
                 self._look_ahead(who, is_leaving=is_leaving)
                 due = self._due(who)
@@ -246,7 +244,7 @@ class Course:
         return due
 
     def _assigned(self, event: Event) -> Array:
-        return self.values(self.system.cached(_assignments, event.name))
+        return self.values(self.system.cached(assignments, event.name))
 
     def _apply(self, event: Event, who: Lanes, values: Array) -> None:
         self.events_applied += 1
@@ -263,7 +261,7 @@ class Course:
             for target, new in zip(event.set, values, strict=True):
                 if isinstance(target, Parameter):
                     self.set_input(self.system.slot[target.name], new, who)
-                    valid = valid & (target.bounds[0] <= new) & (new <= target.bounds[1])
+                    valid = valid & is_within(target, new)
             if (invalid := who & ~(valid & is_valid(self.system, self.inputs, running=True))).any():
                 self.refuse(invalid, lambda lane: self._out_of_bounds(event, lane))
             if self.delays is not None:
@@ -348,7 +346,19 @@ def _lots() -> Array:
     return np.random.default_rng(0).random(LOTS)
 
 
-def _assignments(system: System, event: str) -> list[Node]:
+def outset(
+    dynamics: Discontinuities, given: Sequence[Any], start: float
+) -> tuple[list[Any], list[bool]]:
+    """A run's first inputs, and whether each trigger counts as having held before the start."""
+    inputs = [*given, start, *[0.0] * len(dynamics.surfaces)]
+    return inputs, [not event.at_start for event in dynamics.triggered]
+
+
+def is_within(parameter: Parameter, value: Any) -> Lanes:
+    return (parameter.bounds[0] <= value) & (value <= parameter.bounds[1])
+
+
+def assignments(system: System, event: str) -> list[Node]:
     return system.lower(system.blueprint.events[event].set.values())
 
 

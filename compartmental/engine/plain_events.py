@@ -12,6 +12,7 @@ import numpy as np
 from compartmental.blocks.events import Event
 from compartmental.blocks.quantities import Parameter
 from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.events import assignments, is_within, outset
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.switching import Switches
 from compartmental.equations.evaluation import PointFunction, point_function
@@ -36,10 +37,9 @@ class PlainCourse:
         self.system, self.dynamics = system, (dynamics := system.cached(Discontinuities))
         self._scheduler = system.cached(Scheduler)
         self.point = np.array([*system.initial_state(given), *dynamics.hidden], dtype=float)
-        self.inputs = [*given, start, *[0.0] * len(dynamics.surfaces)]
+        self.inputs, self._holding = outset(dynamics, given, start)
         self.switches = Switches(dynamics, self.inputs)
         self.time, self.stop, self.end, self.events_applied = start, start, end, 0
-        self._holding = [not event.at_start for event in dynamics.triggered]
         self._acted_at: dict[str, float] = {}
         self._replan()
 
@@ -59,7 +59,7 @@ class PlainCourse:
                 break
             self._apply(event := acting[0])
             due = []
-            if any(target.name in self._scheduler.timing for target in event.set):
+            if self._scheduler.is_moved_by(event):
                 self._replan()
                 self._look_ahead(is_leaving=is_leaving)
                 due = self._due()
@@ -88,7 +88,7 @@ class PlainCourse:
                 raise NotPlain
             if not isinstance(target, Parameter):
                 self.point[system.position[target.name]] = value
-            elif target.bounds[0] <= value <= target.bounds[1]:
+            elif is_within(target, value):
                 self.inputs[system.slot[target.name]] = float(value)
             else:
                 raise NotPlain
@@ -107,4 +107,4 @@ class PlainCourse:
 
 
 def _assigner(system: System, event: str) -> PointFunction:
-    return point_function(system.lower(system.blueprint.events[event].set.values()))
+    return point_function(system.cached(assignments, event))

@@ -66,6 +66,10 @@ class Scheduler:
         self.has_events = bool(timed)
         self._remembered = lru_cache(maxsize=16)(self._plan)
 
+    def is_moved_by(self, event: Event) -> bool:
+        """Whether the schedule must be made again once the event has acted."""
+        return any(target.name in self.timing for target in event.set)
+
     def plan(self, given: Given, start: float, end: float) -> Schedule:
         return self._remembered(tuple([given[slot] for slot in self.slots]), start, end)
 

@@ -273,7 +273,9 @@ class System:
         return tape.apply("where", tape.apply("eq", lag, tape.zero), signal, past)
 
     def _quantity(self, name: str, done: dict[int, Node]) -> Node:
-        [block] = [self.blueprint.blocks[name]] if name in self.slot else self.blueprint.select(name)
+        [block] = (
+            [self.blueprint.blocks[name]] if name in self.slot else self.blueprint.select(name)
+        )
         if isinstance(block, Compartment):
             node = self.tape.state(self.position[name])
         elif isinstance(block, Parameter):

@@ -155,7 +155,9 @@ class _Product(Real):
     @cached_property
     def ref(self) -> Ref:  # type: ignore[override]
         a, b = self.factors
-        text = f"fneg {self._negation_of.ref}" if self._negation_of else f"fmul {a.ref}, {b.ref.name}"
+        text = (
+            f"fneg {self._negation_of.ref}" if self._negation_of else f"fmul {a.ref}, {b.ref.name}"
+        )
         return self.code.builder.fill(self._line, self.code.kind, text)
 
     def __neg__(self) -> Real:
@@ -207,7 +209,9 @@ class Memory(Value):
 
     def __getitem__(self, offset: Count | int) -> Real:
         code = self.code
-        return Real(code, code.builder.load(code.kind, self._address(offset, DOUBLE), code.alignment))
+        return Real(
+            code, code.builder.load(code.kind, self._address(offset, DOUBLE), code.alignment)
+        )
 
     def __setitem__(self, offset: Count | int, value: Real | float) -> None:
         code = self.code

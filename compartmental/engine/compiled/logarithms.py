@@ -26,7 +26,7 @@ class Logarithms:
         self._origins, self._size, self.any = origins, size, wanted
         self._values, self._per_origin, self._shrunk = (code.scratch(size) for _ in range(3))
         with code.when(wanted), code.each(0, size * code.width, code.width) as place:
-            origins[place] = wanted.select(origins[place], 0)
+            origins[place] = wanted.select(origins[place] + 0.0, 0)  # see `put` in the kernel
             self._per_origin[place], self._shrunk[place] = 0, 1
             with code.when(used := abs(origins[place]) > 0):
                 self._per_origin[place] = used.select(1 / origins[place], 0)
@@ -84,6 +84,6 @@ def write_conversion(caller: Code) -> Code:
             change = used.select((values[at] - origin) * per_origin[at], 0)
             change = (abs(change) < 700).select(change, math.nan)  # which rejects the step
             growth, shrunk[at] = exp_and_inverse(change, terms=12)
-            values[at] = used.select(origin * growth, values[at])
+            values[at] = used.select(origin * growth, values[at] + 0.0)
     code.finish()
     return code

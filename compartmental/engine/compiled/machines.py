@@ -162,7 +162,9 @@ class Machine:
         if self._is_delayed or self._linearised.work > _MOST_FACTORING:
             return None
         tables = SparseTables(self._linearised, self._width, self.watch_row)
-        self._sparse_kernel = sparse.sparse_kernel(self._width, len(self._watched), tables.operations)
+        self._sparse_kernel = sparse.sparse_kernel(
+            self._width, len(self._watched), tables.operations
+        )
         return tables
 
     @property

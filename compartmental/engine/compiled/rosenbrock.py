@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.elimination import Cell
-from compartmental.engine.compiled.emitter import Count, Mask, Memory, Real, Variable, dot, polynomial
+from compartmental.engine.compiled.emitter import (
+    Count,
+    Mask,
+    Memory,
+    Real,
+    Variable,
+    dot,
+    polynomial,
+)
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.tableaus import (
@@ -102,7 +110,10 @@ def _forcing_by_stage(
         return lambda _: {}
     times = sorted(set(RODAS_TIMES[1:]))
     fractions, size = code.table(times), len(nodes) * code.width
-    table, rows = code.scratch(len(times) * len(nodes)), code.table(map(times.index, RODAS_TIMES[1:]))
+    table, rows = (
+        code.scratch(len(times) * len(nodes)),
+        code.table(map(times.index, RODAS_TIMES[1:])),
+    )
     with code.each(0, len(times)) as row:
         y = [t] * len(program.states)  # which they do not read
         for at, value in enumerate(formulas.at(t + fractions.one(row) * h, y, nodes)):
@@ -192,6 +203,6 @@ def rodas_step(
     is_doubtful = h * steepest < (math.inf if program.operations & CORNERS else -_BALANCED)
     with code.when(is_doubtful), code.each(0, stride, code.width) as place:
         estimate, highest = errors[place], dot(RODAS_DENSE[-1], stages_at(place))
-        errors[place] = is_doubtful.select(with_dense_error(estimate, highest), estimate)
+        errors[place] = is_doubtful.select(with_dense_error(estimate, highest), estimate + 0.0)
     amounts = list(logarithms.amounts(dict(enumerate(new))).values())
     return TrialStep(amounts, errors, factors.sound, dense, logarithms)

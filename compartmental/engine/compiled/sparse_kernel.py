@@ -55,11 +55,15 @@ def sparse_kernel(width: int, watched: int, operations: Sequence[tuple[str, int]
     It can take over the memory of a run from Tsit5. `work` must start as zeros.
     """
     structure = "sparse", width, watched, operations
-    return jit.load(structure, SIGNATURE, lambda module: _Writer(module, width, watched, operations))
+    return jit.load(
+        structure, SIGNATURE, lambda module: _Writer(module, width, watched, operations)
+    )
 
 
 class _Writer:
-    def __init__(self, module: Any, width: int, watched: int, operations: Sequence[tuple[str, int]]) -> None:
+    def __init__(
+        self, module: Any, width: int, watched: int, operations: Sequence[tuple[str, int]]
+    ) -> None:
         self.code = code = Code(module, jit.ENTRY, SIGNATURE, width)
         self._watched = watched
         self._memory: Memory
