@@ -4,18 +4,20 @@ Run: python tests/benchmarks/stiff.py FILE.xml [FILE.xml ...]
 
 For a warm run, each tool gets the loosest tolerance on a ladder at which its error is verified to
 be at most 1e-6, against libroadrunner at a tight tolerance. A first result is reading a file and
-running it at default settings, in a new process with an empty cache, after the imports.
+running it at default settings, in a new process with an empty cache, after that tool's imports.
+The tools take turns, so that both meet the same load on the machine.
 """
 
-import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,43 +31,46 @@ LADDER = [m * 10.0**e for e in range(-4, -13, -1) for m in (3, 1)]
 ALLOWED = 1e-6
 
 FIRST = """
-import json, sys, time, warnings
-import numpy as np, libsbml, roadrunner, workloads
-import compartmental as cm, compartmental.model, compartmental.formats.sbml.storing
+import sys, time, warnings
+{}
 warnings.simplefilter("ignore")
-roadrunner.Logger.disableLogging()
-def timed(work):
-    began = time.process_time()
-    try:
-        work()
-    except RuntimeError:
-        return float("nan")
-    return time.process_time() - began
-if (path := sys.argv[1]) == "C":
-    print(timed(lambda: workloads.metapopulation().simulate(365, points=366, rtol=1e-6)))
-else:
-    ours = timed(lambda: cm.read_sbml(path).simulate(99.5, points=200))
-    print(json.dumps([ours, timed(lambda: roadrunner.RoadRunner(path).simulate(0, 99.5, 200))]))
+began = time.process_time()
+try:
+    {}
+except RuntimeError:  # libroadrunner gives up on some files
+    began = float("nan")
+print(time.process_time() - began, began)
 """
+OUR_IMPORTS = """import libsbml, workloads
+import compartmental as cm, compartmental.model, compartmental.formats.sbml.storing"""
+OURS = FIRST.format(OUR_IMPORTS, "cm.read_sbml(sys.argv[1]).simulate(99.5, points=200)")
+THEIRS = FIRST.format(
+    "import roadrunner; roadrunner.Logger.disableLogging()",
+    "roadrunner.RoadRunner(sys.argv[1]).simulate(0, 99.5, 200)",
+)
+OUR_C = FIRST.format(OUR_IMPORTS, "workloads.metapopulation().simulate(365, points=366, rtol=1e-6)")
 
 
-def first_results(path):
+def first_result(script, *args):
+    """The time of the work, and that of starting Python and importing."""
     with tempfile.TemporaryDirectory() as empty:
         paths = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
         env = os.environ | {"COMPARTMENTAL_CACHE": empty, "PYTHONPATH": paths}
         done = subprocess.run(
-            [sys.executable, "-c", FIRST, path], env=env, check=True, capture_output=True
+            [sys.executable, "-c", script, *args], env=env, check=True, capture_output=True
         )
-    return json.loads(done.stdout.splitlines()[-1])
+    return [float(number) for number in done.stdout.splitlines()[-1].split()]
 
 
-def least(work, budget=0.15):
-    times, began = [], time.process_time()
-    while len(times) < 4 or time.process_time() - began < budget:
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
+def first_results(scripts, *args):
+    return np.min([[first_result(each, *args) for each in scripts] for _ in range(3)], axis=0).T
+
+
+def least(*works, budget=0.5):
+    rounds, began = [], time.process_time()
+    while len(rounds) < 5 or time.process_time() - began < budget:
+        rounds.append([timeit.timeit(work, number=1, timer=time.process_time) for work in works])
+    return np.min(rounds, axis=0)
 
 
 def error(got, expected):
@@ -74,12 +79,12 @@ def error(got, expected):
 
 
 def tuned(solve, expected):
-    """The time at the loosest tolerance that passes, and that tolerance."""
+    """The run at the loosest tolerance that passes, if any does."""
     for rtol in LADDER:
         with suppress(RuntimeError):  # libroadrunner gives up at some tolerances
             if error(solve(rtol), expected) <= ALLOWED:
-                return least(lambda rtol=rtol: solve(rtol)), rtol
-    return np.nan, np.nan
+                return partial(solve, rtol)
+    return None
 
 
 def peer_of(path, names):
@@ -110,9 +115,11 @@ def compare(path):
         raise SystemExit(f"libroadrunner gives no reference for {path}")
     ours = tuned(lambda rtol: model.simulate(times=TIMES, rtol=rtol).states, expected)
     scales = {1e-3, *([faintest**0.5, faintest] if faintest < 1e-3 else [])}
-    tries = [tuned(lambda rtol, x=x: peer(rtol, x), expected) for x in scales]
-    theirs = min(tries, key=lambda found: np.nan_to_num(found[0], nan=np.inf))
-    return len(peaks), error(run.states, expected), ours, theirs
+    if ours is None:
+        raise SystemExit(f"No tolerance gives an error of {ALLOWED} on {path}")
+    runs = [ours, *filter(None, [tuned(partial(peer, faintest=x), expected) for x in scales])]
+    ours, *tries = zip(least(*runs), [each.args[0] for each in runs], strict=True)
+    return len(peaks), error(run.states, expected), ours, min(tries, default=(np.nan, np.nan))
 
 
 def workload_h():
@@ -127,10 +134,11 @@ def main(paths):
     roadrunner.Logger.disableLogging()
     print("| File | States | Error by default | Warm | libroadrunner | Ratio ", end="")
     print("| First result | libroadrunner | Ratio |\n" + "|---" * 9 + "|")
-    warm, first = [], []
+    warm, first, imports = [], [], []
     for path in paths:
         states, wrong, (ours, our_rtol), (theirs, their_rtol) = compare(path)
-        our_first, their_first = first_results(path)
+        (our_first, their_first), started = first_results([OURS, THEIRS], path)
+        imports.append(started)
         warm.append(theirs / ours)
         first.append(their_first / our_first)
         print(
@@ -145,9 +153,12 @@ def main(paths):
     print("| Work | Time |\n|---|---|")
     model = workload_h()
     tight = model.simulate(rtol=1e-10, points=74).states
-    seconds, rtol = tuned(lambda rtol: model.simulate(rtol=rtol, points=74).states, tight)
+    run = tuned(lambda rtol: model.simulate(rtol=rtol, points=74).states, tight)
+    [seconds], [rtol] = least(run), run.args
     print(f"| H, warm | {1e3 * seconds:.0f} ms (rtol {rtol:.0e}, against our own at 1e-10) |")
-    print(f"| C, first result | {1e3 * first_results('C'):.0f} ms |")
+    print(f"| C, first result | {1e3 * first_results([OUR_C])[0, 0]:.0f} ms |")
+    for tool, seconds in zip(["ours", "libroadrunner"], np.nanmedian(imports, axis=0), strict=True):
+        print(f"| Starting Python and importing, {tool} | {1e3 * seconds:.0f} ms |")
 
 
 if __name__ == "__main__":

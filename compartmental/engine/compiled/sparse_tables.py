@@ -37,7 +37,7 @@ OPERATIONS = [
 ]
 """All that a kernel can do to a layer, each with its number of operands."""
 _USUAL = {"mul", "div", "ratio", "where"}
-"""Every kernel has these. The rest would be half of its code, so it has only those that it needs."""
+"""Every kernel has these. The rest would be half of its code, so it has only those it needs."""
 PASS_HEAD = 4
 _SMALLEST_HUB = 64
 """The entries that a value must put in the Jacobian."""
