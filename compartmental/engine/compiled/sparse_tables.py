@@ -160,7 +160,8 @@ def _entries(groups: Sequence[set[int]], rank: Any) -> tuple[Any, Any]:
 
 
 def _in_rows(rows: Any, columns: Any, size: int) -> tuple[Any, Any]:
-    order = np.lexsort((columns, rows))
+    """Each row ends nearest the diagonal, so that a solve needs its newest unknown last."""
+    order = np.lexsort((-np.abs(columns - rows), rows))
     return np.searchsorted(rows[order], np.arange(size + 1)), columns[order]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 from compartmental.errors import ModelError
@@ -42,6 +43,8 @@ class Definitions:
         self.elements = {each.getId(): each for each in listed}
         if len({*self.elements, *self.reactions}) < len(listed) + model.getNumReactions():
             raise ModelError("two of its elements have the same id")
+        self._species = {each.getId() for each in model.getListOfSpecies()}
+        self.divisor = cache(self._divisor)
         self.references: list[tuple[str, Any, int]] = []
         self.changed_by: dict[str, list[tuple[str, Any, int]]] = defaultdict(list)
         for reaction, reference, sign in references:
@@ -72,9 +75,10 @@ class Definitions:
         return self.elements[identifier]
 
     def is_species(self, identifier: str) -> bool:
-        return bool(self.element(identifier).getElementName() == "species")
+        self.element(identifier)  # which refuses an unknown one
+        return identifier in self._species
 
-    def divisor(self, identifier: str) -> str | None:
+    def _divisor(self, identifier: str) -> str | None:
         """The compartment of a species whose symbol means its concentration."""
         element = self.element(identifier)
         if not self.is_species(identifier) or element.getHasOnlySubstanceUnits():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from functools import cache, reduce
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -152,12 +152,12 @@ class MathReader:
     def _read(self, node: Any, scope: Scope, names: _Names) -> Expression:
         self._spend(1)
         kind = self._kinds.get(node.getType(), "unknown")
+        if kind == "name":
+            return names.find(node.getName()).value(scope)
         if node.isNumber():
             return Constant(_number(node))
         if kind in _CONSTANTS:
             return Constant(_CONSTANTS[kind])
-        if kind == "name":
-            return names.find(node.getName()).value(scope)
         if kind in ("time", "true", "false"):
             return scope.time if kind == "time" else as_condition(kind == "true")
         children = _children(node, kind)
@@ -208,11 +208,13 @@ class MathReader:
             )
 
         def argument(node: Any) -> Local:
-            read: Callable[..., Expression] = cache(lambda at: self._read(node, at, names))
+            read: dict[Scope, Expression] = {}
 
             def value(at: Scope) -> Expression:
-                self._spend(self._size(read(at)))
-                return read(at)
+                if at not in read:
+                    read[at] = self._read(node, at, names)
+                self._spend(self._size(read[at]))
+                return read[at]
 
             return Local(value, lambda at: self._rate(node, at, names))
 
