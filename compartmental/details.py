@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -102,7 +103,7 @@ class Details:
     def __attrs_post_init__(self) -> None:
         self.calendar.time(self.start_date)  # which refuses a unit that has no length
 
-    @property
+    @cached_property
     def calendar(self) -> Calendar:
         return Calendar(self.time_unit, self.start_date)
 

@@ -25,14 +25,16 @@ def beats_differences(model: Core, count: int) -> bool:
 
 def with_settings(model: Core, values: Mapping[str, float]) -> Core:
     """Set parameters and initial values alike."""
-    initial = {n: x for n, x in values.items() if system_of(model).cached(_is_initial, n)}
+    if not (starts := system_of(model).cached(_initial_among, *values)):
+        return model.with_values(values) if values else model
+    initial = {name: values[name] for name in starts}
     if others := {name: value for name, value in values.items() if name not in initial}:
         model = model.with_values(others)
-    return model.with_initial(initial) if initial else model
+    return model.with_initial(initial)
 
 
-def _is_initial(system: System, name: str) -> bool:
-    return isinstance(system.blueprint.settable(name)[0], Compartment)
+def _initial_among(system: System, *names: str) -> list[str]:
+    return [x for x in names if isinstance(system.blueprint.settable(x)[0], Compartment)]
 
 
 class Gradients:

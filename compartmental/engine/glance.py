@@ -54,7 +54,8 @@ def _top(values: Array) -> tuple[float, float]:
         for power in powers:
             value, slope, half_bend = value * x + power, slope * x + value, half_bend * x + slope
         moved = min(max(x - slope / (2 * half_bend), near[0]), near[-1]) if half_bend < 0 else x
-        x, is_settled = moved, abs(moved - x) < 1e-7
-        if is_settled:
+        move, x = moved - x, moved
+        value += move * (slope + half_bend * move)
+        if abs(move) < 1e-5:  # the next would be about its square
             break
     return values.item(0 if x < 0 else -1) if abs(x) == 1 else first + value, x

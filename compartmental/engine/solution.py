@@ -119,7 +119,7 @@ class Segment(NamedTuple):
         """One of the system's nodes by sample and step, unless it may need a closer look."""
         edges, coefficients, _, logarithmic = self.steps
         converted, used = self.regime.smooth(node)
-        if converted is None or after > edges[0] or self.end != edges[-1]:
+        if converted is None or after > edges.item(0) or self.end != edges.item(-1):
             return None
         polynomials = coefficients.take(used, axis=2).T
         amounts = _powers(polynomials.shape[1]) @ polynomials
@@ -240,15 +240,17 @@ class Solution:
         """The greatest value and its first time, or NaN and a time at which it is undefined."""
         best = -np.inf, self._starts[0]
         for segment in self._spans:
-            if segment.end < after or segment.steps.edges[0] < segment.end == after:
+            start = segment.steps.edges.item(0)
+            if segment.end < after or start < segment.end == after:
                 continue
-            if node.op == "state" and segment.steps.edges[0] == segment.end:
-                value = segment.steps.final.item(int(node.value))
+            if node.op == "state" and start == segment.end:
+                value = segment.steps.coefficients.item(0, 0, int(node.value))
                 if (value := 0.0 if abs(value) < GONE else value) > best[0]:
                     best = value, segment.end
                 continue
             if (values := segment.glance(node, after)) is not None:
-                best = max(best, highest(values, segment.steps.edges), key=lambda top: top[0])
+                if (top := highest(values, segment.steps.edges))[0] > best[0]:
+                    best = top
                 continue
             [converted] = segment.regime.convert([node])
             function, samples = (
@@ -269,30 +271,46 @@ class Solution:
                 best = value, float(next_time if next_time in starts else time[0])
         return best
 
-    def integrals(self, node: Node, times: Array, after: float = -np.inf) -> Array:
-        """The integral from the start, or from `after`, to each time."""
-        ends: list[Any] = [[max(self._starts[0], after)]]
-        areas: list[Any] = [[0.0]]
-        for segment in self._spans:
-            edges = segment.steps.edges
-            if max(edges[0], after) < segment.end:
-                inside = times[times.searchsorted(edges[0]) : times.searchsorted(segment.end)]
-                if not len(inside) and (values := segment.glance(node, after)) is not None:
-                    ends.append(edges[1:])
-                    areas.append(WEIGHTS.dot(values) * (edges[1:] - edges[:-1]))
-                    continue
-                [converted] = segment.regime.convert([node])
-                samples = segment.samples(converted, inside, after)
-                for pole in samples.poles(segment.function([converted])):
-                    if pole.order > _STEEPEST_SUMMED and pole.time <= times[-1]:
-                        raise Unbounded.near(pole.time, "integral")
-                ends.append(samples.highs)
-                areas.append(samples.integrals()[0])
+    def integral(self, node: Node, after: float = -np.inf) -> float:
+        """From the start, or from `after`, to the end."""
+        area = sum(sum(areas.tolist()) for _, areas in self._areas(node, None, after))
+        return area + sum(added for _, added in self._departures(node, after))
+
+    def integrals(self, node: Node, times: Array) -> Array:
+        """From the start to each time."""
+        ends, areas = zip((self._starts[:1], [0.0]), *self._areas(node, times), strict=True)
         totals: Array = np.concatenate(areas).cumsum()[np.concatenate(ends).searchsorted(times)]
-        for exodus in self.departed:
-            [integrand] = self.segments[0].regime.dynamics.freeze([node])
-            totals[(times >= exodus.time) & (exodus.time > after)] += exodus.added_to(integrand)[0]
+        for time, added in self._departures(node):
+            totals[times >= time] += added
         return totals
+
+    def _areas(
+        self, node: Node, times: Array | None, after: float = -np.inf
+    ) -> Iterator[tuple[Array, Array]]:
+        """The ends of pieces of the run, among which are the times, and the area of each."""
+        for segment in self._spans:
+            edges, inside = segment.steps.edges, None
+            if max(edges.item(0), after) >= segment.end:
+                continue
+            if times is not None:
+                inside = times[times.searchsorted(edges[0]) : times.searchsorted(segment.end)]
+            is_whole = inside is None or not len(inside)
+            if is_whole and (values := segment.glance(node, after)) is not None:
+                yield (ends := edges[1:]), WEIGHTS.dot(values) * (ends - edges[:-1])
+                continue
+            [converted] = segment.regime.convert([node])
+            samples = segment.samples(converted, inside, after)
+            for pole in samples.poles(segment.function([converted])):
+                if pole.order > _STEEPEST_SUMMED and (times is None or pole.time <= times[-1]):
+                    raise Unbounded.near(pole.time, "integral")
+            yield samples.highs, samples.integrals()[0]
+
+    def _departures(self, node: Node, after: float = -np.inf) -> Iterator[tuple[float, float]]:
+        """When each cohort leaves a fixed stay, and what that adds to an integral."""
+        for exodus in self.departed:
+            if (time := exodus.time.item()) > after:
+                [integrand] = self.segments[0].regime.dynamics.freeze([node])
+                yield time, float(exodus.added_to(integrand)[0])
 
     def sample_times(self, per_step: int) -> Array:
         """Times that follow the solver's steps, so that fast stages are not missed."""

@@ -7,21 +7,27 @@ Each tool is a function of the workload and a tolerance, and returns `(solve, sw
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
+from functools import cache
 
 import numpy as np
 import workloads as w
 
+
+class Workload:
+    def __init__(self, **facts):
+        vars(self).update(facts)
+
+
 THREADS = 2
-A = SimpleNamespace(
+A = Workload(
     name="A", times=np.linspace(0, 28, 281), point=(0.08, 300.0), column=6,
     breaks=[10 - 1e-5, 10 + 1e-5], grid=(np.linspace(0.01, 0.2, 50), np.linspace(100, 1000, 50)),
 )  # fmt: skip
-B = SimpleNamespace(
+B = Workload(
     name="B", times=np.linspace(0, 3650, 366), point=(0.05, 0.97), column=2, breaks=[],
     grid=(np.linspace(0.01, 0.5, 50), np.linspace(0.5, 1, 50)),
 )  # fmt: skip
-C = SimpleNamespace(name="C", times=np.linspace(0, 365, 366), point=(w.BETA, 0.0), breaks=[])
+C = Workload(name="C", times=np.linspace(0, 365, 366), point=(w.BETA, 0.0), breaks=[])
 PATCHES = 50
 RAMP = [(0, 0), (0, 0.125 / 2e-5), (0.125, 0)]  # the level and slope of k, before, on and after it
 
@@ -98,6 +104,16 @@ def sweep_by_loop(work, solve, final):
     return lambda xs, ys: np.array([final(x, y) for x, y in zip(xs, ys, strict=True)])
 
 
+def our_model(work):
+    """The model, the two names that are swept, and the compartment that is measured."""
+    import compartmental as cm
+
+    if work is A:
+        return cm.load("sporogony"), ("beta4", "Gl0"), "O"
+    model = cm.load("transmission_blocking").with_values(beta_vh=0.33, beta_hv=0.833, b=4.4)
+    return model, ("alpha_h", "p_e"), "Ih"
+
+
 def ours(work, tolerance):
     import compartmental as cm
 
@@ -107,11 +123,8 @@ def ours(work, tolerance):
             lambda x, _: model.with_values(beta=x).simulate(times=C.times, rtol=tolerance).states,
             None,
         )
-    if work is A:
-        model, names, measure = cm.load("sporogony"), ("beta4", "Gl0"), cm.Peak("O")
-    else:
-        model = cm.load("transmission_blocking").with_values(beta_vh=0.33, beta_hv=0.833, b=4.4)
-        names, measure = ("alpha_h", "p_e"), cm.Final("Ih")
+    model, names, measured = our_model(work)
+    measure = (cm.Peak if work is A else cm.Final)(measured)
 
     def solve(x, y):
         return (
@@ -170,7 +183,8 @@ for _name, _sign in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items()
     setattr(Formula, f"__r{_name}__", lambda a, b, s=_sign: Formula(f"({b}{s}{a})"))
 
 
-def roadrunner(work, tolerance):
+@cache
+def built_roadrunner(work):
     import libsbml
     import roadrunner as rr
 
@@ -203,11 +217,17 @@ def roadrunner(work, tolerance):
         rule = sbml.createRateRule()
         rule.setVariable(name), rule.setMath(libsbml.parseL3Formula(str(rate)))
     runner = rr.RoadRunner(libsbml.writeSBMLToString(document))
-    runner.integrator.relative_tolerance = tolerance
-    runner.integrator.absolute_tolerance = tolerance * (1e-6 if work is C else 1e-3)
     runner.integrator.stiff = work is not C
     runner.integrator.maximum_num_steps = 10**6
     runner.timeCourseSelections = names
+    return runner
+
+
+def roadrunner(work, tolerance):
+    """Only the last that was made for a workload may be used, since they share the built model."""
+    runner = built_roadrunner(work)
+    runner.integrator.relative_tolerance = tolerance
+    runner.integrator.absolute_tolerance = tolerance * (1e-6 if work is C else 1e-3)
 
     def solve(first, second, points=None):
         runner.reset()
@@ -283,7 +303,8 @@ def heyoka(work, tolerance):
     return solve, sweep
 
 
-def diffrax(work, tolerance):
+@cache
+def built_diffrax(work):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -297,29 +318,29 @@ def diffrax(work, tolerance):
             )
         return jnp.stack(rates_b(y, *args)) if work is B else rates_c(y, args[0], jnp)
 
-    control = dx.PIDController(rtol=tolerance, atol=tolerance * (1e-6 if work is C else 1e-3))
-    if work is A:
-        control = dx.ClipStepSizeController(control, step_ts=jnp.array(A.breaks))
-
-    def run(first, second, saveat):
+    def run(tolerance, first, second, saveat):
+        control = dx.PIDController(rtol=tolerance, atol=tolerance * (1e-6 if work is C else 1e-3))
+        if work is A:
+            control = dx.ClipStepSizeController(control, step_ts=jnp.array(A.breaks))
         return dx.diffeqsolve(
             dx.ODETerm(field), dx.Kvaerno5() if work is A else dx.Tsit5(), 0.0, work.times[-1],
             None, jnp.array(initial(work, second), dtype=float), (first, second),
             saveat=saveat, stepsize_controller=control, max_steps=10**5,
         ).ys  # fmt: skip
 
-    def everything(first, second):
-        return run(first, second, dx.SaveAt(ts=jnp.array(work.times)))
+    def everything(*values):
+        return run(*values, dx.SaveAt(ts=jnp.array(work.times)))
 
-    def measure(first, second):
-        return (
-            everything(first, second)[:, 6].max()
-            if work is A
-            else run(first, second, dx.SaveAt(t1=True))[0, 2]
-        )
+    def measure(*values):
+        if work is A:
+            return everything(*values)[:, 6].max()
+        return run(*values, dx.SaveAt(t1=True))[0, 2]
 
-    solve, sweep = jax.jit(everything), jax.jit(jax.vmap(measure))
-    return lambda x, y: np.asarray(solve(x, y)), lambda xs, ys: np.asarray(sweep(xs, ys))
+    return jax.jit(everything), jax.jit(jax.vmap(measure, (None, 0, 0)))
+
+
+def diffrax(work, tolerance):
+    return [lambda x, y, f=f: np.asarray(f(tolerance, x, y)) for f in built_diffrax(work)]
 
 
 TOOLS = {

@@ -1,9 +1,13 @@
 """This package beside its peers, in one run. Needs the `benchmark` extra.
 
-Run: python tests/benchmarks/peers.py [TOOL ...]
+Run: python tests/benchmarks/peers.py [ROW ...] [TOOL ...]
+
+The rows are sweep-A, sweep-B, A, B, C, first-C, D and script. By default all rows and tools are run.
 
 Each tool gets the loosest tolerance on a ladder at which its error is verified to be at most 1e-6.
 A time is the least of several. First results are timed in new processes with empty caches.
+A peer that solves one point after another is tuned and timed on 100 evenly spread points of a sweep,
+and its time is multiplied by 25.
 """
 
 import os
@@ -12,13 +16,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from contestants import TOOLS, A, B, C, odeint
+from contestants import TOOLS, A, B, C, odeint, our_model
 
 LADDER = [m * 10.0**e for e in range(-4, -17, -1) for m in (3, 1)]
 ALLOWED = 1e-6
+ROWS = "sweep-A", "sweep-B", "A", "B", "C", "first-C", "D", "script"
+ONE_BY_ONE = "odeint", "libroadrunner"
+SLOW = 5.0
+"""Work that takes more seconds than this is timed only once."""
 HERE = Path(__file__).parent
 
 FIRST_OF_C = """
@@ -48,6 +57,8 @@ def least(work, budget=1.5):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
+        if times[0] > SLOW:
+            break
     return min(times)
 
 
@@ -94,24 +105,43 @@ def solve_times(work, tools):
 
 
 def sweep_times(work, tools):
-    """The error is verified at all 2,500 points, after a coarser grid has ruled out the rest."""
-    xs, ys = (axis.ravel() for axis in np.meshgrid(*work.grid, indexing="ij"))
-    exact = odeint(work, 1e-12)[0]
-    runs = np.array([exact(x, y)[:, work.column] for x, y in zip(xs, ys, strict=True)])
-    peak = runs.max(axis=1)
-    expected = peak if work is A else runs[:, -1]
-    coarse = np.arange(len(xs)).reshape(50, 50)[::7, ::7].ravel()
+    """The error is verified at every point that is timed, after fewer have ruled out the rest."""
+    import compartmental as cm
 
-    def is_right(sweep):
-        return all(
-            error(sweep(xs[at], ys[at]), expected[at], peak[at]) <= ALLOWED
-            for at in (coarse, slice(None))
-        )
+    xs, ys = (axis.ravel() for axis in np.meshgrid(*work.grid, indexing="ij"))
+    every = np.arange(len(xs))
+    coarse, spread = (every.reshape(50, 50)[at, at].ravel() for at in np.s_[::7, 2::5])
+    # Our own tight sweep is the reference, once odeint has confirmed it on the coarse grid.
+    model, names, measured = our_model(work)
+    grid = dict(zip(names, work.grid, strict=True))
+    runs = model.sweep(grid, cm.TimeCourse(measured), times=work.times, rtol=1e-11).values
+    runs, exact = runs.reshape(len(xs), -1), odeint(work, 1e-12)[0]
+    peak = runs.max(axis=1)
+    for at in coarse:
+        assert error(runs[at], exact(xs[at], ys[at])[:, work.column], peak[at]) < ALLOWED / 100
+    expected = peak if work is A else runs[:, -1]
 
     found = {}
     for name in tools:
+        timed = spread if name in ONE_BY_ONE else every
+
+        def is_right(sweep, grids=(coarse, timed)):
+            return all(
+                error(sweep(xs[at], ys[at]), expected[at], peak[at]) <= ALLOWED for at in grids
+            )
+
         sweep, tolerance = tuned(TOOLS[name], work, 1, is_right)
-        found[name] = least(lambda s=sweep: s(xs, ys)), tolerance
+        seconds = least(partial(sweep, xs[timed], ys[timed]))
+        found[name] = seconds * len(every) / len(timed), tolerance
+    return found
+
+
+def first_times(warm):
+    found = {}
+    for name, (_, tolerance) in warm.items():
+        script = FIRST_OF_C.format(module=MODULES.get(name, name), tool=name, tolerance=tolerance)
+        first = float(new_process(script))
+        found[name] = first if first > SLOW else min(first, float(new_process(script))), tolerance
     return found
 
 
@@ -140,7 +170,11 @@ def stochastic_times():
 
 
 def main():
-    tools = ["compartmental", *(sys.argv[1:] or list(TOOLS)[1:])]
+    asked, peers = set(sys.argv[1:]), list(TOOLS)[1:]
+    if unknown := asked - {*ROWS, *peers}:
+        raise SystemExit(f"{sorted(unknown)} is not among the rows {ROWS} or the tools {peers}.")
+    rows = asked.intersection(ROWS) or ROWS
+    tools = ["compartmental", *([name for name in peers if name in asked] or peers)]
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     print("| Work | " + " | ".join(tools) + " |\n|" + "---|" * (len(tools) + 1))
 
@@ -158,23 +192,19 @@ def main():
         print(f"| {title} | " + " | ".join(cells) + " |", flush=True)
 
     for work in (A, B):
-        row(f"Sweep {work.name}", sweep_times(work, tools))
+        if f"sweep-{work.name}" in rows:
+            row(f"Sweep {work.name}", sweep_times(work, tools))
     for work in (A, B, C):
-        row(f"{work.name}, warm", warm := solve_times(work, tools))
-    scripts = {
-        n: FIRST_OF_C.format(module=MODULES.get(n, n), tool=n, tolerance=warm[n][1]) for n in tools
-    }
-    row(
-        "C, first result",
-        {n: (min(float(new_process(s)) for _ in range(2)), warm[n][1]) for n, s in scripts.items()},
-    )
-    if "libroadrunner" in tools:
+        if work.name in rows or (work is C and "first-C" in rows):
+            row(f"{work.name}, warm", warm := solve_times(work, tools))
+    if "first-C" in rows:
+        row("C, first result", first_times(warm))
+    if "D" in rows and "libroadrunner" in tools:
         own, theirs = stochastic_times()
         print(f"\nD: {own:.3f} s; libroadrunner: {theirs:.2f} s, {theirs / own:.1f}×.")
-    own, theirs = (
-        least(lambda s=script: new_process(s), 5) for script in (OUR_SCRIPT, SCIPY_SCRIPT)
-    )
-    print(f"\nNew process to the result of A: {own:.2f} s; a SciPy script: {theirs:.2f} s.")
+    if "script" in rows:
+        own, theirs = (least(partial(new_process, x), 5) for x in (OUR_SCRIPT, SCIPY_SCRIPT))
+        print(f"\nNew process to the result of A: {own:.2f} s; a SciPy script: {theirs:.2f} s.")
 
 
 if __name__ == "__main__":

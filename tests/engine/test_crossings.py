@@ -153,3 +153,18 @@ def test_errors_do_not_add_up_over_hundreds_of_crossings(delay):
     assert model.simulate(until)["stock"][-1] == pytest.approx(500, rel=1e-6)
     swept = model.sweep({"g": [0.1]}, cm.Final("stock"), until=until)
     assert swept.values == pytest.approx([500], rel=1e-6)
+
+
+@pytest.mark.parametrize("policy", [None, "timed", "sliding"])
+def test_a_run_keeps_its_steps_if_the_last_was_read_and_gives_the_same_numbers(policy, monkeypatch):
+    model = cm.load("sporogony") if policy is None else sirs(policy)
+    name, until = ("O", 28) if policy is None else ("I", 150)
+
+    def read(run):
+        return run.peak(name), run.integral(name), run.states.tolist()
+
+    model.simulate(until)
+    solved_twice = read(model.simulate(until))
+    solved_once = model.simulate(until)
+    monkeypatch.delattr(trajectory.Trajectory, "_solving")
+    assert read(solved_once) == solved_twice

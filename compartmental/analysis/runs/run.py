@@ -137,11 +137,10 @@ class Run:
 
     def integral(self, name: Name, *, after: Moment | None = None) -> float:
         """The area under a quantity, or under a flow's flux, over the run or from `after` on."""
-        request = self._trajectory.request
-        since = burn_in(self._calendar.time(after), request)
+        since = burn_in(self._calendar.time(after), self._trajectory.request)
         solution, node = self._trajectory.solution, self._system.observed(name)
         with _About(name):
-            area = solution.integrals(node, np.array([request.end]), since).item()
+            area = solution.integral(node, since)
             if not math.isfinite(area):
                 self._undefined(name, solution.peak(node, since)[1])
         return area

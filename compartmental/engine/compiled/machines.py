@@ -265,10 +265,9 @@ class Runner:
         is_done = memory.item(Register.STATUS) == DONE
         record[count, 0] = end if is_done else start + memory.item(Register.ELAPSED)
         rows = record[:count, 1:].reshape(count, POWERS + 1, -1)[:, :, : machine.size]
-        logarithmic = rows[:, POWERS] != 0
+        logarithmic = rows[:, POWERS] != 0 if np.count_nonzero(rows[:, POWERS]) else None
         edges = np.minimum(record[: count + 1, 0], end)
-        steps = edges, rows[:, :POWERS].copy(), self.state.copy()
-        return Steps(*steps, logarithmic if np.count_nonzero(logarithmic) else None)
+        return Steps(edges, rows[:, :POWERS].copy(), self.state.copy(), logarithmic)
 
     def _stiffen(self) -> None:
         """Rodas5P takes over if Tsit5 has enough left to do. Without tables, SciPy must."""

@@ -66,7 +66,10 @@ class Transcript:
             self.runner.memory[Register.WRITTEN] = last
 
     def stand(self, regime: Regime, inputs: list[Any], time: float, state: Array) -> None:
-        """The same for the solution: at the end, or before an event that acts just after a time."""
+        """The same for the solution: at the end, or before an event that acts just after a time.
+
+        The state must not be changed afterwards.
+        """
         if self._segments is not None:
-            steps = standing(time, time, state.copy())
+            steps = standing(time, time, state)
             self._segments.append(Segment(steps, time, regime, inputs.copy(), time < self._span[1]))
