@@ -141,7 +141,14 @@ class Real(Value):
 
     def across(self, combine: Callable[[Real, Real], Real]) -> Real:
         """Combine the lanes, and put the result in every one."""
-        return reduce(combine, map(self.code.spread, self.lanes()))
+        code, result = self.code, self
+        for half in (1 << power for power in range(code.width.bit_length() - 1)):
+            order = ", ".join(f"{SMALL} {at ^ half}" for at in range(code.width))
+            swap = (
+                f"shufflevector {result.ref}, {result.ref}, {vector(SMALL, code.width)} <{order}>"
+            )
+            result = combine(result, Real(code, code.builder.value(code.kind, swap)))
+        return code.spread(result.lane(0))
 
 
 class _Product(Real):
