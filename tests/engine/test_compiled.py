@@ -18,6 +18,7 @@ import compartmental as cm
 from compartmental.blocks.expressions import apply
 from compartmental.engine.compiled import jit
 from compartmental.engine.compiled.assembly import Module
+from compartmental.engine.compiled.emitter import Code, Real, Variable
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
 from compartmental.engine.discontinuities import Discontinuities
@@ -182,6 +183,27 @@ def test_a_change_to_any_source_file_changes_the_key(tmp_path, monkeypatch):
         source.write_bytes(source.read_bytes() + b"\n")
         keys.add(jit._generator.__wrapped__())
     assert len(keys) == len(sources) + 1
+
+
+@pytest.mark.parametrize("is_hurried", [True, False])
+@pytest.mark.parametrize("width", [1, 2, 8])
+def test_emitted_loops_branches_and_lanes(width, is_hurried):
+    def write(module):
+        code = Code(module, jit.ENTRY, "mmc", width)
+        given, results, count = code.arguments
+        product, total = -(given[0] * 3), Variable(code.real(0))
+        with code.each(0, count) as at, code.when(at > 0):
+            total.value += abs(product) * code.widened(at)  # its first use, which may never come
+        results[0], results[width] = product.shared(), total.value
+        results[2 * width] = given[0].across(Real.at_least)
+        code.finish()
+
+    with jit.hurried(is_hurried):
+        kernel = jit.load(("loops", width, is_hurried), "mmc", write)
+        given, results = np.roll(np.arange(1.0, width + 1), 3), np.empty((3, width))
+        for count, times in [(-1, 0), (0, 0), (1, 0), (4, 6)]:
+            kernel(given.ctypes.data, results.ctypes.data, count)
+            assert (results == [-3 * given, 3 * times * given, [width] * width]).all()
 
 
 CODE_BY_KEY = {}

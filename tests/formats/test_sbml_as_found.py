@@ -200,6 +200,32 @@ def test_a_flaw_in_the_equations_is_refused_beside_a_harmless_one(level, old, ne
     assert "sboTerm' attribute" not in str(caught.value)
 
 
+RDF = """<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">
+<rdf:Description rdf:about="#Müller"><rdf:RDF><rdf:Description/></rdf:RDF>
+<!-- </rdf:RDF> --></rdf:Description>
+<rdf:Description/></rdf:RDF>"""
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+def test_a_flaw_after_rdf_is_found_at_its_own_line(line_end, tmp_path):
+    text = decay().replace("<model>", f'<model name="é"><annotation>{RDF}</annotation>')
+    text = text.replace("<parameter ", '<parameter sboTerm="12" ')
+    line = text[: text.index("sboTerm")].count("\n") + 1
+    (path := tmp_path / "cited.xml").write_bytes(text.replace("\n", line_end).encode())
+    with pytest.warns(cm.DataWarning, match=f"line {line} is not valid"):
+        assert rate_of(cm.read_sbml(path)) == pytest.approx(0.5, rel=1e-6)
+    with pytest.raises(cm.DataError, match="not well-formed"):
+        cm.read_sbml(saved(tmp_path, text.replace("<!--", "<")))
+
+
+def test_rdf_beside_our_annotations_loses_nothing_of_a_stored_model(tmp_path):
+    model = cm.load("sporogony")
+    text = model.to_sbml(tmp_path / "a.xml").read_text("utf-8")
+    cited = text.replace("<annotation>", f"<annotation>{RDF}")
+    assert cited != text
+    assert not model.diff(cm.read_sbml(saved(tmp_path, cited)))
+
+
 def test_a_flaw_loses_nothing_of_a_stored_model(tmp_path):
     model = cm.load("sporogony")
     text = model.to_sbml(tmp_path / "a.xml").read_text("utf-8")
