@@ -51,8 +51,8 @@ class Expression:
     """
 
     __slots__ = ()
-    __array_ufunc__ = None  # so that a NumPy number on the left defers to these operators
-    __pandas_priority__ = 5000  # and so that a table does
+    __array_ufunc__: ClassVar[Callable[..., Any]]  # see `numpy_functions.py`
+    __pandas_priority__ = 5000  # so that a table on the left defers to these operators
     _show: ClassVar[Callable[[Expression], str]]  # the printer needs every block, so it comes last
 
     @_elementwise
