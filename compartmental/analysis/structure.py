@@ -8,9 +8,10 @@ from typing import Any
 import attrs
 from markupsafe import Markup
 
+from compartmental.blocks.events import timing_in_words
 from compartmental.blocks.expressions import Expression, Value, as_expression
 from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Level, Tally
+from compartmental.blocks.quantities import Level, Tally, groups_of
 from compartmental.blocks.strains import Strains
 from compartmental.blocks.traversal import operations, quantities
 from compartmental.core import Core, given_of, recipe_of, system_of
@@ -86,7 +87,7 @@ def add_structure(page: Page, model: Core) -> None:
         "Levels": (
             ["Name", "A mean per head of", "At birth", "Meaning"],
             [
-                [name, _names(level.groups), formula(level.at_birth), level.description]
+                [name, _names(groups_of(level)), formula(level.at_birth), level.description]
                 for name, level in _undivided(model, Level).items()
             ],
         ),
@@ -102,7 +103,7 @@ def add_structure(page: Page, model: Core) -> None:
             [
                 [
                     name,
-                    event.schedule,
+                    timing_in_words(event),
                     Markup("<br>").join(
                         formula(target) + " becomes " + formula(new)
                         for target, new in event.set.items()

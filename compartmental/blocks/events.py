@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import attrs
 
@@ -111,23 +111,6 @@ class Event(Block):
         if self.every is not None:
             yield Requirement(self.every > 0, f"every={self.every} must be positive")
 
-    def retimed(self, change: Callable[[Any], Any]) -> Self:
-        """With `change` applied to each expression that says when it acts."""
-        timing = {
-            field: change(value)
-            for field in ("when", "delay", "every", "rank")
-            if isinstance(value := getattr(self, field, None), Expression)
-        }
-        return altered(self, at=tuple(map(change, self.at)), **timing)
-
-    @property
-    def schedule(self) -> str:
-        """When it acts, in words."""
-        times = ", ".join(map(_shown, self.at))
-        text = f"at t = {times}" if self.when is None else f"when {self.when}"
-        text += "" if self.every is None else f", and again every {_shown(self.every)}"
-        return text + ("" if self.delay is None else f", with a delay of {_shown(self.delay)}")
-
     @property
     def priority(self) -> Value | None:
         """Of the events of one moment, the one with the highest acts first."""
@@ -142,6 +125,23 @@ class Event(Block):
     def persistent(self) -> bool:
         """Whether it still acts if its condition is undone before its turn comes."""
         return True
+
+
+def retimed(event: Event, change: Callable[[Any], Any]) -> Event:
+    """With `change` applied to each expression that says when it acts."""
+    timing = {
+        field: change(value)
+        for field in ("when", "delay", "every", "rank")
+        if isinstance(value := getattr(event, field, None), Expression)
+    }
+    return altered(event, at=tuple(map(change, event.at)), **timing)
+
+
+def timing_in_words(event: Event) -> str:
+    times = ", ".join(map(_shown, event.at))
+    text = f"at t = {times}" if event.when is None else f"when {event.when}"
+    text += "" if event.every is None else f", and again every {_shown(event.every)}"
+    return text + ("" if event.delay is None else f", with a delay of {_shown(event.delay)}")
 
 
 def _shown(value: Value) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
 import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -14,7 +13,6 @@ from compartmental.blocks.block import (
     RECORD,
     Quantity,
     Requirement,
-    altered,
     as_label,
     as_name,
     as_sequence,
@@ -23,7 +21,7 @@ from compartmental.blocks.block import (
 from compartmental.blocks.expressions import Expression, Value, apply, as_expression, as_value
 from compartmental.blocks.functions import cos, exp, where
 from compartmental.blocks.quantities import as_static, as_time
-from compartmental.dates import DAY, Calendar, as_date, date_text, days_in
+from compartmental.dates import date_text
 from compartmental.errors import ModelError
 
 
@@ -197,7 +195,7 @@ class Piecewise(Forcing):
                 yield Requirement((time >= 0) & (time <= self.every), within)
 
 
-class _Table(NamedTuple):
+class TableTimes(NamedTuple):
     """The times of a table as they were read, from which each model works out its own."""
 
     unit: str | None
@@ -248,31 +246,10 @@ class Interpolated(Forcing):
         (unit, origin), times, values, limits = read
         if unit is None:
             return cls(name, times, values)
-        table = _Table(
+        table = TableTimes(
             unit, date_text(origin) if origin else None, start is not None, times, limits
         )
         return cls(name, times, values, limits=limits, read_as=tuple(table))
-
-    @property
-    def table_start(self) -> dt.datetime | None:
-        """The date that was time 0 when it was read from a table."""
-        start = _Table(*self.read_as).start if self.read_as else None
-        return None if start is None else as_date(start, "The start")
-
-    @property
-    def start_was_given(self) -> bool:
-        return bool(self.read_as) and _Table(*self.read_as).start_was_given
-
-    def on(self, calendar: Calendar) -> Self:
-        """With the times of its table, counted as this calendar counts them."""
-        table, start = _Table(*self.read_as), self.table_start
-        own = Calendar(table.unit).days
-        days = days_in(calendar.unit) or own
-        shift = (start - calendar.start) / DAY / days if start and calendar.start else 0.0
-        first, last, *times = (x * (own / days) + shift for x in (*table.limits, *table.times))
-        if tuple(times) == self.times:
-            return self
-        return altered(self, times=tuple(times), limits=(first, last))
 
     def __eq__(self, other: object) -> bool:
         """A table is the same table on any calendar."""

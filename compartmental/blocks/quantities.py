@@ -159,13 +159,13 @@ class Level(Compartment):
     def __hash__(self) -> int:
         return hash(self.name)
 
-    @property
-    def groups(self) -> tuple[str, ...]:
-        """The names in `of`."""
-        return (self.of,) if isinstance(self.of, str) else self.of
-
     def expressions(self) -> Iterable[Expression]:
         return [x for x in (self.initial, self.at_birth) if isinstance(x, Expression)]
+
+
+def groups_of(level: Level) -> tuple[str, ...]:
+    """The names in its `of`."""
+    return (level.of,) if isinstance(level.of, str) else level.of
 
 
 @attrs.frozen(order=False, unsafe_hash=False)

@@ -9,7 +9,7 @@ from typing import Any
 import networkx as nx
 
 from compartmental.blocks.block import Block, FrozenMap, altered
-from compartmental.blocks.events import Conserved, Event
+from compartmental.blocks.events import Conserved, Event, retimed
 from compartmental.blocks.expressions import (
     ZERO,
     Expression,
@@ -36,6 +36,7 @@ from compartmental.blocks.quantities import (
     Observable,
     Parameter,
     Tally,
+    groups_of,
     present_value,
 )
 from compartmental.blocks.traversal import Substitution, by_name, leaves, operations, with_args
@@ -171,10 +172,10 @@ class _Newcomer:
                 block = altered(transform(block, totals.everywhere), formula=formula)
             else:
                 block = totals.quantity(block)
-            if isinstance(block, Level) and not set(block.groups).isdisjoint(
+            if isinstance(block, Level) and not set(groups_of(block)).isdisjoint(
                 map(base_of, self._twins)
             ):
-                block = altered(block, of=(*block.groups, self._new.name))
+                block = altered(block, of=(*groups_of(block), self._new.name))
             blocks[block.name] = block
         linked = link({name: self._counting_copies(block) for name, block in blocks.items()})
         if self._spreaders:
@@ -402,7 +403,7 @@ class _Newcomer:
             )
             for target, x in assignments.items()
         ]
-        timed = event.retimed(lambda x: totals.everywhere(x) if isinstance(x, Expression) else x)
+        timed = retimed(event, lambda x: totals.everywhere(x) if isinstance(x, Expression) else x)
         return altered(timed, set=FrozenMap(values))
 
     def _effect(self, event: Event, family: str) -> dict[Any, Expression]:

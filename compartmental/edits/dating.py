@@ -9,9 +9,9 @@ import attrs
 
 from compartmental.blocks.block import Block, altered, rewritten
 from compartmental.blocks.expressions import Constant, Dated, Expression
-from compartmental.blocks.forcing import Forcing, Interpolated
+from compartmental.blocks.forcing import Forcing, Interpolated, TableTimes
 from compartmental.blocks.traversal import Substitution, operations
-from compartmental.dates import Calendar, DatedBound, date_text
+from compartmental.dates import DAY, Calendar, DatedBound, as_date, date_text, days_in
 from compartmental.edits.recipe import Recipe
 from compartmental.errors import listed
 from compartmental.network.blueprint import expressions_of
@@ -46,7 +46,7 @@ class Dating(Substitution):
 
 def dated_tables(recipe: Recipe) -> list[Interpolated]:
     """The forcing functions that were read from a table of dates."""
-    return [x for x in _tables(recipe) if x.table_start is not None]
+    return [x for x in _tables(recipe) if _start_of(x) is not None]
 
 
 def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
@@ -55,15 +55,17 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
     unit = calendar.unit or ("days" if calendar.start else None)
     shared = Calendar(unit, calendar.start or _start_of_tables(recipe))
     moved: dict[str, Any] = {
-        table.name: placed for table in _tables(recipe) if (placed := table.on(shared)) is not table
+        table.name: placed
+        for table in _tables(recipe)
+        if (placed := _placed_table(table, shared)) is not table
     }
     for name, table in moved.items():
-        if table.table_start not in (None, shared.start) and (
-            calendar.start is None or table.start_was_given
+        if _start_of(table) not in (None, shared.start) and (
+            calendar.start is None or TableTimes(*table.read_as).start_was_given
         ):
             recipe.warn(
-                f"{name!r} was read with {date_text(table.table_start)} as time 0, but "
-                f"the model starts on {date_text(shared.start or table.table_start)}"
+                f"{name!r} was read with {date_text(_start_of(table))} as time 0, but "
+                f"the model starts on {date_text(shared.start or _start_of(table))}"
                 f"{'' if calendar.start else f', with {listed(_latest(recipe))}'}. Its values "
                 "keep their dates. To choose the start, use with_details(start_date=...); to move "
                 "the values, shift the dates in the table."
@@ -78,6 +80,23 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
     return attrs.evolve(recipe, base=link(blocks | moved)) if moved else recipe
 
 
+def _start_of(table: Interpolated) -> Any:
+    """The date that was time 0 when it was read, if it has dates."""
+    start = TableTimes(*table.read_as).start
+    return None if start is None else as_date(start, "The start")
+
+
+def _placed_table(table: Interpolated, calendar: Calendar) -> Interpolated:
+    read, start = TableTimes(*table.read_as), _start_of(table)
+    own = Calendar(read.unit).days
+    days = days_in(calendar.unit) or own
+    shift = (start - calendar.start) / DAY / days if start and calendar.start else 0.0
+    first, last, *times = (x * (own / days) + shift for x in (*read.limits, *read.times))
+    if tuple(times) == table.times:
+        return table
+    return altered(table, times=tuple(times), limits=(first, last))
+
+
 def _placed(bound: float, calendar: Calendar, name: str) -> float:
     if not isinstance(bound, DatedBound):
         return bound
@@ -90,8 +109,8 @@ def _tables(recipe: Recipe) -> list[Interpolated]:
 
 def _start_of_tables(recipe: Recipe) -> Any:
     """With no start_date, the model starts when all its tables have begun."""
-    return max(filter(None, (table.table_start for table in _tables(recipe))), default=None)
+    return max(filter(None, (_start_of(table) for table in _tables(recipe))), default=None)
 
 
 def _latest(recipe: Recipe) -> list[str]:
-    return [x.name for x in _tables(recipe) if x.table_start == _start_of_tables(recipe)]
+    return [x.name for x in _tables(recipe) if _start_of(x) == _start_of_tables(recipe)]

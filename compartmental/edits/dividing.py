@@ -7,7 +7,7 @@ from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
 
 from compartmental.blocks.block import FrozenMap, Quantity, altered
-from compartmental.blocks.events import Conserved, Event
+from compartmental.blocks.events import Conserved, Event, retimed
 from compartmental.blocks.expressions import (
     ONE,
     ZERO,
@@ -155,7 +155,7 @@ class Divider(MixingSplitter):
             if not self.choices(target):
                 assignments[self.member(target, 0)] = self.whole(value, event.name)
         self.shares = shares
-        timed = event.retimed(lambda x: self.whole(x, event.name))
+        timed = retimed(event, lambda x: self.whole(x, event.name))
         return altered(timed, set=FrozenMap(assignments))
 
     def _entering_first(self, target: Any, value: Value, parts: Mapping[Any, Value]) -> Any:

@@ -16,7 +16,7 @@ from compartmental.blocks.block import (
     name_of,
     rewritten,
 )
-from compartmental.blocks.events import Event
+from compartmental.blocks.events import Event, retimed
 from compartmental.blocks.expressions import (
     ONE,
     Expression,
@@ -352,7 +352,7 @@ def _with_uses(block: Block, roots: set[str], uses: Change, at_first: Change) ->
             for k, x in block.set.items()
         ]
         keys = [(k if isinstance(whole_of(k), Parameter) else changed(k), x) for k, x in values]
-        return altered(block.retimed(changed), set=FrozenMap(keys))
+        return altered(retimed(block, changed), set=FrozenMap(keys))
     if isinstance(block, Split):
         return altered(
             rewritten(block, uses),

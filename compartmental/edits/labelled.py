@@ -33,7 +33,7 @@ from compartmental.blocks.names import (
     stratum_sizes,
     with_labels,
 )
-from compartmental.blocks.quantities import Compartment, Level, present_value
+from compartmental.blocks.quantities import Compartment, Level, groups_of, present_value
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.dividing import Divider
 from compartmental.errors import ModelError
@@ -110,7 +110,7 @@ class Labelled:
         people = [
             c
             for c in self.blueprint.compartments.values()
-            if {c.population, base_of(c.name)} & set(level.groups)
+            if {c.population, base_of(c.name)} & set(groups_of(level))
         ]
         cells = list(dict.fromkeys(strata_of(c.name) for c in people))
         coarsest = [cell for cell in cells if len(cell) == min(map(len, cells))]

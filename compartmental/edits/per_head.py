@@ -15,7 +15,7 @@ from compartmental.blocks.expressions import Expression, Operation, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import Contact, FlowReference, OnTotals, whole_of
 from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Compartment, Observable
+from compartmental.blocks.quantities import Compartment, Observable, groups_of
 from compartmental.blocks.traversal import Substitution, leaves
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.splitting import Borne, Own
@@ -43,7 +43,7 @@ def strays(base: Blueprint) -> Iterator[str]:
     groups = populations(base)
     for level in base.levels.values():
         people = people_of(level, base.compartments.values())
-        if not all(c.population in level.groups for c in people):
+        if not all(c.population in groups_of(level) for c in people):
             continue
         names = {c.name for c in people}
         entered = {

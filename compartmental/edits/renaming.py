@@ -13,7 +13,7 @@ from compartmental.blocks.expressions import Expression
 from compartmental.blocks.flows import arrow_name
 from compartmental.blocks.marks import FlowReference, Place, names_in, whole_of
 from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.blocks.quantities import Compartment, Level, Tally
+from compartmental.blocks.quantities import Compartment, Level, Tally, groups_of
 from compartmental.blocks.traversal import Substitution
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.recipe import Moves, Recipe, Split
@@ -70,7 +70,9 @@ def rename(recipe: Recipe, new: Mapping[str, str]) -> Recipe:
             if isinstance(twin, Tally):
                 twin = altered(twin, flows=tuple(_selector(flow, new) for flow in twin.flows))
             if isinstance(twin, Level):
-                of = tuple(name if name in labels else new.get(name, name) for name in twin.groups)
+                of = tuple(
+                    name if name in labels else new.get(name, name) for name in groups_of(twin)
+                )
                 twin = altered(twin, of=of[0] if isinstance(twin.of, str) else of)
             if isinstance(twin, Stay):
                 twin = stay_renamed(twin, new)

@@ -11,7 +11,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.functions import where
 from compartmental.blocks.marks import Place, whole_of
 from compartmental.blocks.names import base_of, strata_of
-from compartmental.blocks.quantities import Compartment, Level, Tally
+from compartmental.blocks.quantities import Compartment, Level, Tally, groups_of
 from compartmental.errors import ModelError, listed, unknown_name
 
 
@@ -31,7 +31,7 @@ def people_of(level: Level, blocks: Iterable[Block]) -> list[Compartment]:
     """The compartments of a level's population, in all their strata."""
     people = [b for b in blocks if isinstance(b, Compartment) and not isinstance(b, Level | Tally)]
     found: dict[str, Compartment] = {}
-    for name in level.groups:
+    for name in groups_of(level):
         group = [c for c in people if c.population == name]
         if not (group := group or [c for c in people if base_of(c.name) == name]):
             known = dict.fromkeys(x for c in people for x in (c.population, base_of(c.name)) if x)
@@ -55,11 +55,11 @@ def holders_in(
     found: dict[str, list[Compartment]] = {m.name: [] for f in families.values() for m in f}
     for family in families.values():
         cells = [(level, places.get(level.name) or Place(level.name)) for level in family]
-        people = {level.groups: level for level in family}
+        people = {groups_of(level): level for level in family}
         for groups, first in people.items():
             for person in people_of(first, blocks):
                 place = places.get(person.name) or Place(person.name)
-                homes = [m for m, cell in cells if m.groups == groups and _lies_in(place, cell)]
+                homes = [m for m, cell in cells if groups_of(m) == groups and _lies_in(place, cell)]
                 homes = [m for m in homes if place.root in m.holders] or homes
                 if len(homes) > 1:
                     raise ModelError(

@@ -11,7 +11,14 @@ from compartmental.blocks.expressions import ONE, Expression, Value, as_expressi
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import place_of, whole_of
 from compartmental.blocks.names import is_stage, split_name, strata_of
-from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, Tally
+from compartmental.blocks.quantities import (
+    Compartment,
+    Level,
+    Observable,
+    Parameter,
+    Tally,
+    groups_of,
+)
 from compartmental.blocks.traversal import operations, quantities
 from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
 from compartmental.render.flowchart.influences import Influences
@@ -77,7 +84,7 @@ class Sketcher:
             homes = {
                 c.population
                 for c in self._blueprint.compartments.values()
-                if {c.population, split_name(c.name)[0]} & set(block.groups)
+                if {c.population, split_name(c.name)[0]} & set(groups_of(block))
             }
             kind, population, detail = "level", homes.pop() if len(homes) == 1 else None, "per head"
         elif isinstance(block, Tally):
