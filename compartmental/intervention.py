@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import FrozenMap
+from compartmental.blocks.block import DeclaredByFields, FrozenMap
 from compartmental.blocks.expressions import ONE, Dated, Expression, Value, t
 from compartmental.blocks.functions import where
 from compartmental.blocks.quantities import as_time
@@ -38,7 +38,7 @@ def fields_by_stratum(intervention: Intervention) -> list[Any]:
 
 
 @attrs.frozen
-class Intervention:
+class Intervention(DeclaredByFields):
     """A change to a model that holds within a window of time.
 
     Subclass it with `attrs.frozen`, declare its settings as fields, and write `apply`. A setting

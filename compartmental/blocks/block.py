@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache
+from functools import cache, wraps
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import attrs
@@ -14,6 +14,7 @@ from compartmental.errors import ModelError, listed
 
 K = TypeVar("K")
 V = TypeVar("V")
+_OURS = "compartmental."
 
 
 class FrozenMap(dict[K, V]):
@@ -45,7 +46,33 @@ DERIVED, RECORD = {"role": "derived"}, {"role": "record"}
 """Metadata of fields that edits leave alone: one worked out from the others, and one only kept."""
 
 
-class Block:
+class DeclaredByFields:
+    """A frozen class that users subclass. It says what to write when `self.x = ...` fails."""
+
+    __slots__ = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        if "__init__" not in own or "__attrs_attrs__" in own or cls.__module__.startswith(_OURS):
+            return
+        construct = own["__init__"]
+
+        @wraps(construct)
+        def explained(self: Any, *args: Any, **named: Any) -> None:
+            try:
+                construct(self, *args, **named)
+            except attrs.exceptions.FrozenInstanceError as error:
+                error.add_note(
+                    f"{cls.__name__} is frozen, so self.x = ... cannot work. Put @attrs.frozen on "
+                    "the class, and declare each setting as a field, such as 'coverage: cm.Value'."
+                )
+                raise
+
+        cls.__init__ = explained  # type: ignore[method-assign]
+
+
+class Block(DeclaredByFields):
     """A named part of a model."""
 
     __slots__ = ()

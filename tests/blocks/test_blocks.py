@@ -210,3 +210,13 @@ def test_a_model_is_an_immutable_value():
     with pytest.raises(nx.NetworkXError):
         model.graph.add_node("X")
     assert list(model.graph.edges(keys=True)) == [("S", "I", "S->I"), ("I", "R", "I->R")]
+
+
+@pytest.mark.parametrize("base", [cm.Intervention, cm.Forcing, cm.Transition])
+def test_setting_an_attribute_in_a_subclass_says_to_declare_a_field(base):
+    class Mine(base):
+        def __init__(self, coverage):
+            self.coverage = coverage
+
+    with pytest.raises(AttributeError, match="Mine is frozen.*declare each setting as a field"):
+        Mine(0.5)
