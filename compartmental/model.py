@@ -13,7 +13,7 @@ from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
 from compartmental.blocks.block import Block
 from compartmental.blocks.expressions import Value
-from compartmental.core import Core, Names, calendar_of, ready_at, source_of, start_of, with_recipe
+from compartmental.core import Names, calendar_of, ready_at, source_of, start_of, with_recipe
 from compartmental.dates import Moment
 from compartmental.details import Details
 from compartmental.engine.trajectory import (
@@ -27,6 +27,7 @@ from compartmental.files import PathLike, write_file
 from compartmental.history import recorded
 from compartmental.intervention import Intervention
 from compartmental.render.layout import Layout
+from compartmental.restructuring import Restructuring
 from compartmental.settled import as_stored, for_storing
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
     from compartmental.render.diagram import Diagram
 
 
-class Model(Core):
+class Model(Restructuring):
     """A compartmental model. It never changes: every edit returns a new one.
 
     Args:
