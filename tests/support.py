@@ -1,9 +1,13 @@
 """Small models and independent references that several test files use."""
 
+import contextlib
+import io
 import itertools
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -80,7 +84,27 @@ def states(run, names):
     return np.array([run[name] for name in names])
 
 
-def command(*arguments, cwd=None, env=None):
+def command(*arguments, cwd=None):
+    """The command line's `main`, called in this process, which has its imports behind it."""
+    from compartmental.cli import main
+
+    out, err, status = io.StringIO(), io.StringIO(), 0
+    with (
+        mock.patch.multiple(sys, argv=["", *map(str, arguments)], path=[*sys.path]),
+        contextlib.chdir(cwd or "."),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        warnings.catch_warnings(action="default"),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            status = stop.code
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
+
+
+def launched(*arguments, cwd=None, env=None):
+    """The command line in a new process."""
     return subprocess.run(
         [sys.executable, "-m", "compartmental", *map(str, arguments)],
         capture_output=True,

@@ -3,7 +3,7 @@ import os
 import re
 
 import pytest
-from support import PAPERS, command
+from support import PAPERS, command, launched
 
 SCRIPT = """
 import compartmental as cm
@@ -23,7 +23,7 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("argument", ["--help", "list"])
 def test_help_and_list_leave_the_numerical_libraries_alone(argument):
-    result = command(argument, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    result = launched(argument, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert result.returncode == 0
     assert "typer" in result.stderr
     assert not re.search(
@@ -33,13 +33,13 @@ def test_help_and_list_leave_the_numerical_libraries_alone(argument):
 
 
 def test_report_writes_the_sporozoite_peak(tmp_path):
-    result = command("report", "sporogony", cwd=tmp_path)
+    result = launched("report", "sporogony", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert ">72.715" in (tmp_path / "sporogony.html").read_text("utf-8")
 
 
 def test_run_takes_new_values_and_writes_a_table(tmp_path):
-    result = command("run", "sporogony", "--set", "xi=0", "--json", "--output", tmp_path / "out")
+    result = launched("run", "sporogony", "--set", "xi=0", "--json", "--output", tmp_path / "out")
     assert json.loads(result.stdout)["summary"]["S"]["peak"] == pytest.approx(600.421, abs=5e-4)
     assert (tmp_path / "out" / "sporogony.csv").read_text().startswith("t,GlM,")
 
@@ -53,7 +53,7 @@ def test_show_and_diagram(tmp_path):
 
 
 def test_a_failed_check_exits_with_one_and_clean_json(folder):
-    result = command("check", "mine.py:leaky", "--json", cwd=folder)
+    result = launched("check", "mine.py:leaky", "--json", cwd=folder)
     assert result.returncode == 1
     assert json.loads(result.stdout)["positivity"]["findings"][0]["flow"] == "X->"
 

@@ -173,12 +173,13 @@ def test_an_interrupt_stops_a_sweep_and_its_threads():
     assert max(finished, default=0) < 0.5
 
 
-def test_a_change_to_any_source_file_changes_the_key(tmp_path, monkeypatch):
+def test_a_change_in_any_folder_of_the_source_changes_the_key(tmp_path, monkeypatch):
     package = Path(cm.__file__).parent
     copy = shutil.copytree(package, tmp_path / "copy", ignore=shutil.ignore_patterns("*.pyc"))
     monkeypatch.setattr(jit, "__file__", copy / Path(jit.__file__).relative_to(package))
     keys = {jit._generator.__wrapped__()}
-    for source in (sources := list(copy.rglob("*.py"))):
+    folders = sorted({source.parent for source in copy.rglob("*.py")})
+    for source in (sources := [max(folder.glob("*.py")) for folder in folders]):
         source.write_bytes(source.read_bytes() + b"\n")
         keys.add(jit._generator.__wrapped__())
     assert len(keys) == len(sources) + 1

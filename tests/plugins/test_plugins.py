@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import HIGH_TRANSMISSION, ROOT, command, error, reference, states
+from support import HIGH_TRANSMISSION, ROOT, error, launched, reference, states
 
 import compartmental as cm
 import compartmental_plugins as plugins
@@ -155,7 +155,7 @@ def test_another_package_registers_its_own_and_a_broken_one_spoils_nothing(tmp_p
     install = ["install", "-q", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site"]
     subprocess.run([sys.executable, "-m", "pip", *install, source], check=True, capture_output=True)
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    listing = command("list", env=env).stdout
+    listing = launched("list", env=env).stdout
     for text in (
         "One thing that decays.",
         "Stops it.",
@@ -164,9 +164,9 @@ def test_another_package_registers_its_own_and_a_broken_one_spoils_nothing(tmp_p
         "broken, from tiny",
     ):
         assert text in listing
-    final = json.loads(command("run", "decay", "--json", env=env).stdout)["summary"]["X"]["final"]
+    final = json.loads(launched("run", "decay", "--json", env=env).stdout)["summary"]["X"]["final"]
     assert final == pytest.approx(math.exp(-1))
-    assert command("run", "wreck", env=env).returncode == 2
+    assert launched("run", "wreck", env=env).returncode == 2
 
 
 def example(name, tmp_path, monkeypatch):
