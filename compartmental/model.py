@@ -203,10 +203,10 @@ class Model(Core):
         )  # fmt: skip
 
     def check(self) -> CheckReport:
-        """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
-        from compartmental.analysis.checks.checking import check
+        """Prove or refute positivity and `Conserved` claims, find conserved sums, check units."""
+        from compartmental.analysis.checking import check
 
-        return check(self._structure, self._given)
+        return check(self)
 
     def r0(
         self,

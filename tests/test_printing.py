@@ -6,6 +6,7 @@ from support import ROOT
 
 # These write pictures and web pages, or recognise characters in what they read.
 NOT_PRINTED = {
+    "compartmental/analysis/checks/unit_text.py",
     "compartmental/analysis/headlines.py",
     "compartmental/analysis/report.py",
     "compartmental/analysis/structure.py",

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from compartmental.analysis.checking import check
 from compartmental.analysis.checks.balances import populations
-from compartmental.analysis.checks.checking import check
 from compartmental.analysis.equilibria.finding import CONTINUUM
 from compartmental.analysis.headlines import headlines
 from compartmental.analysis.overview import analyse
@@ -69,7 +69,8 @@ def report_page(model: Core, until: float | None) -> str:
     _add_equilibria(page, system, analysis)
     _add_equations(page, model, system)
     _add_tables(page, model, MathML(system.blueprint))
-    _add_checks(page, check(system, given_of(model)))
+    with held_warnings(ModelWarning):
+        _add_checks(page, check(model))
     return page.html()
 
 

@@ -127,7 +127,7 @@ def run(
 def check(
     name: ModelName, settings: Settings = None, options: Options = None, json: Json = False
 ) -> None:
-    """Prove or refute positivity and conservation."""
+    """Prove or refute positivity and conservation, and check units."""
     result = find_model(name, settings, options).check()
     if json:
         print_json(result.to_dict())

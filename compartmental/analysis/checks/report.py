@@ -49,6 +49,22 @@ class Outcome:
         return "violated" if "violated" in verdicts else "undecided" if verdicts else "proved"
 
 
+@attrs.frozen
+class UnitCheck:
+    """What the check of units found.
+
+    Attributes:
+        mismatches: Each names a block, two terms and their units.
+        skipped: What could not be checked, and why.
+        warnings: The mismatches, but for a flux that is right if a rate of 1 is understood.
+    """
+
+    verdict: Literal["consistent", "consistent where checked", "inconsistent", "none declared"]
+    mismatches: list[str] = attrs.Factory(list)
+    skipped: list[str] = attrs.Factory(list)
+    warnings: list[str] = attrs.Factory(list)
+
+
 @attrs.frozen(slots=False, repr=False, eq=False)
 class CheckReport:
     """What `Model.check` found. Print it to read it.
@@ -58,7 +74,8 @@ class CheckReport:
         conservation: Whether the `Conserved` claims hold, for any values within bounds.
         conserved: A basis of all conserved sums, each as `{compartment name: weight}`.
         bounds: The level that a population ends at or below, where its balance implies one.
-        warnings: Unreachable compartments and unused parameters.
+        warnings: Unreachable compartments, unused parameters and units that do not agree.
+        units: A `verdict` on the declared units, the `mismatches`, and what was `skipped`.
     """
 
     positivity: Outcome
@@ -68,10 +85,11 @@ class CheckReport:
     warnings: list[str]
     _system: System
     _rates: dict[str, Expression]
+    units: UnitCheck = UnitCheck("none declared")
 
     @property
     def ok(self) -> bool:
-        """Whether nothing is violated or undecided."""
+        """Whether nothing is violated or undecided. Warnings and units do not count."""
         return self.positivity.verdict == self.conservation.verdict == "proved"
 
     @cached_property
@@ -92,6 +110,7 @@ class CheckReport:
             "balances": {label: str(rate) for label, rate in self._rates.items()},
             "bounds": self.bounds,
             "warnings": self.warnings,
+            "units": attrs.asdict(self.units),
         }
 
     def _sections(self) -> list[tuple[str, str, list[str]]]:
@@ -102,6 +121,9 @@ class CheckReport:
             balances.append(f"d({label})/dt = {rate}")
             if label in self.bounds:
                 balances.append(f"{label} ends at or below {self.bounds[label]:,.7g}")
+        units, has_units = self.units, self.units.verdict != "none declared"
+        of_units = ["See the warnings below."] * bool(units.warnings)
+        of_units += [line for line in units.mismatches if line not in units.warnings]
         sections = [
             ("Positivity", self.positivity.verdict, [*map(str, self.positivity.findings)]),
             (
@@ -111,6 +133,7 @@ class CheckReport:
             ),
             ("Conserved sums", f"{len(self.conserved) or 'none'}", [*map(_sum, self.conserved)]),
             ("Balances", "", balances),
+            *[("Units", units.verdict, of_units + units.skipped)] * has_units,
             ("Warnings", f"{len(self.warnings) or 'none'}", self.warnings),
         ]
         return [(heading, summary, _abridged(lines)) for heading, summary, lines in sections]

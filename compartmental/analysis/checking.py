@@ -6,16 +6,21 @@ from compartmental.analysis.checks.balances import Bounds, balance, populations
 from compartmental.analysis.checks.conservation import check_claims, conserved_sums, jumps
 from compartmental.analysis.checks.histories import AnyPast, positivity_with_delays
 from compartmental.analysis.checks.report import CheckReport
+from compartmental.analysis.checks.units import check_units
 from compartmental.blocks.block import kind_of
 from compartmental.blocks.flows import rate_of, without_factor
+from compartmental.core import Core, calendar_of, given_of, places_of, recipe_of, system_of
 from compartmental.equations.delays import check_delays, written_out
 from compartmental.equations.system import Given, System
+from compartmental.equations.values import structure_at
+from compartmental.errors import ModelWarning, warn
 from compartmental.memory import collector_paused
 
 
 @collector_paused()
-def check(system: System, given: Given) -> CheckReport:
-    """Check a system whose blocks hold the given values, so that it knows what follows what."""
+def check(model: Core) -> CheckReport:
+    given = given_of(model)
+    system = structure_at(system_of(model), given)  # which knows what follows what
     check_delays(system, given)
     groups = populations(system)
     past, shown = system.cached(AnyPast), written_out(system)
@@ -44,12 +49,18 @@ def check(system: System, given: Given) -> CheckReport:
         and len(flow.heads) == 1
         and without_factor(rate_of(flow), flow.heads[0].name)
     ]
+    units = check_units(recipe_of(model), places_of(model), calendar_of(model), system, given)
+    if units.warnings:
+        more = len(units.warnings) - 1
+        rest = f" model.check().units.mismatches lists {more} more." * bool(more)
+        warn(units.warnings[0] + rest, ModelWarning)
     return CheckReport(
         positivity=positivity,
         conservation=check_claims(plain, values),
         conserved=[s for s in conserved_sums(plain, values) if s.keys().isdisjoint(past.signals)],
         bounds={label: level for label, level in bounds.items() if level is not None},
-        warnings=warnings,
+        warnings=units.warnings + warnings,
+        units=units,
         system=shown,
         rates=balances,
     )
