@@ -6,7 +6,7 @@ import math
 from itertools import pairwise
 
 import compartmental as cm
-from compartmental_models._tables import human, mosquito, rate
+from compartmental_models._tables import amount, fraction, human, mosquito, rate
 
 AGES = 0, 1, 2, 5, 10, 20, 40
 
@@ -19,18 +19,21 @@ def build(*, fixed_stay: bool = True) -> cm.Model:
     """Malaria with two kinds of immunity. Without `fixed_stay`, incubation is exponential."""
     eta, mu = rate("eta", 1 / 7665, "human birth and death"), rate("mu", 0.132, "mosquito death")
     a, emergence = rate("a", 0.92 / 3, "bites on humans"), rate("emergence", 0.66, "new mosquitoes")
-    treated = cm.Parameter("treated", 0.4, bounds=(0, 1), description="share of cases treated")
-    psi, zeta = cm.parameters(psi=1, zeta=1)  # relative biting, by age and by group
+    treated = fraction("treated", 0.4, "share of cases treated")
+    psi = amount("psi", 1, "relative biting, by age", unit="ratio")
+    zeta = amount("zeta", 1, "relative biting, by group", unit="ratio")
     S, P = human("S", "susceptible", 0.9), human("P", "protected by treatment")
     T, D = human("T", "treated", infected=True), human("D", "diseased", infected=True)
     A, U = human("A", "asymptomatic", 0.1, infected=True), human("U", "subpatent", infected=True)
     Sv, Ev = mosquito("Sv", "susceptible", 5), mosquito("Ev", "incubating", infected=True)
     Iv, humans = mosquito("Iv", "infectious", infected=True), [S, T, D, A, U, P]
-    IB = cm.Level("IB", of="humans", description="immunity to infection")
-    IC = cm.Level("IC", of="humans", description="immunity to disease")
+    IB = cm.Level("IB", of="humans", unit="count", description="immunity to infection")
+    IC = cm.Level("IC", of="humans", unit="count", description="immunity to disease")
 
     bites = a * psi * zeta
-    EIR = cm.Observable("EIR", bites * Iv, description="infectious bites per person")
+    EIR = cm.Observable(
+        "EIR", bites * Iv, unit="per day", description="infectious bites per person"
+    )
     FOI = cm.Observable("FOI", EIR * _hill(IB, 43.8787, 2.15506, 0.590076, 0.5))
     phi = cm.Observable("phi", _hill(IC, 18.02366, 2.36949, 0.791666, 0.000737))
     blocks = [

@@ -77,6 +77,9 @@ def build() -> cm.Model:
             "Chosen: v = 15, within the printed 10 to 20; H and R start at their parasite-free "
             "levels and the rest at 0; the horizon; and the other typical ranges (half to double).",
             "The paper's text gives a, b and v other meanings than its table, which is followed.",
+            "Units: the paper uses q omega and a v as rates per day, although its table gives "
+            "omega and v per bite. They are right if one bite a day is understood, so check() "
+            "lists the flows Gb->Gm and injection as inconsistent.",
         ],
         layout=cm.Layout(
             positions={

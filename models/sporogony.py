@@ -13,7 +13,9 @@ def build(antibodies: bool = True) -> cm.Model:
     m = fraction("m", 0.25, "male fraction of gametocytes", (0, 0.5))
     Ea0 = amount("Ea0", 11, "antibodies ingested", (0, 100), "per µL")
     beta_a = rate("beta_a", 10 / 3, "digestion of the blood meal", (2 / 3, 5))
-    xi = fraction("xi", 0.8, "antibody efficiency", (0, 1))
+    xi = cm.Parameter(
+        "xi", 0.8, bounds=(0, 1), typical=(0, 1), unit="µL", description="antibody efficiency"
+    )
     c1 = rate("c1", 96, "male gametogenesis")
     d1 = rate("d1", 288, "female gametogenesis")
     s1 = amount("s1", 8, "gametes per male gametocyte", (4, 8))
@@ -72,8 +74,11 @@ def build(antibodies: bool = True) -> cm.Model:
         source="Teboh-Ewungkem, Woldegerima and Ngwa, Mathematical assessment of the impact of "
         "human-antibodies on sporogony during the within-mosquito dynamics of Plasmodium "
         "falciparum parasites, J. Theor. Biol., article 110562.",
-        notes="The equations, values and typical ranges are the paper's: nothing is chosen or "
-        "reconstructed.",
+        notes=[
+            "The equations, values and typical ranges are the paper's: nothing is chosen or "
+            "reconstructed.",
+            "Units: xi is in µL, because the paper adds xi Ea to 1 and Ea is counted per µL.",
+        ],
     )
     blocking = TransmissionBlockingAntibodies(efficiency=xi, level=Ea0, decay=beta_a)
     return antibody_free.apply(blocking) if antibodies else antibody_free
