@@ -50,6 +50,7 @@ nav:
       - guides/interventions.md
       - guides/contacts.md
       - guides/analysis.md
+      - guides/units.md
       - guides/starting-points.md
       - guides/seasons.md
       - guides/sweeps.md

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from compartmental.analysis.checks.unit_text import UNDECLARED, Powers, Unit, combined
+from compartmental.dates import DAYS_IN
 
 _ROUGHLY = 0.025  # a year of 360 days, or a month of 30 or 31
 _LARGEST_PLAIN_FACTOR = 30
@@ -81,16 +82,17 @@ def _fault_of_scale(ratio: Unit, number: float) -> Fault | None:
     number = min(number, number / math.tau, number * math.tau, number / math.log(2), key=_digits)
     if roughly(needed, 1) or roughly(number, needed):
         return None
-    if roughly(number, 1 / needed):
-        return "backwards"
     if math.isclose(number, 1) or any(
         roughly(number, half) and not roughly(half, 1) for half in (ratio.days, needed / ratio.days)
     ):
         return "scale"
     # Either it is a plain factor, as in 0.5 * mu, or it holds one and converts too, as in
     # 0.5 / 365 * mu. The reading that leaves the rounder plain factor is the likelier.
-    customary = round(needed) if needed > 1 else 1 / round(1 / needed)
-    if_converted = min(_digits(number / needed), _digits(number / customary))
+    large, power = (needed, 1) if needed > 1 else (1 / needed, -1)
+    customary = large, round(large), large * 365 / DAYS_IN["year"]
+    if_converted = min(_digits(number / factor**power) for factor in customary)
+    if roughly(number, 1 / needed) and if_converted >= min(_digits(number), 3):
+        return "backwards"
     if if_converted < _digits(number) or _distance(number / needed) < _distance(number) / 2:
         return None
     is_far = _distance(number / needed) > max(_distance(number), math.log(_LARGEST_PLAIN_FACTOR))
