@@ -108,13 +108,10 @@ class _Checker:
         units = [block for block in self._base.blocks.values() if hasattr(block, "unit")]
         if bare := [b.name for b in units if b.name not in texts and not self._values(b)]:
             skipped.append(f"No unit is declared for {listed(bare)}.")
-        verdict = "consistent where checked" if skipped else "consistent"
-        return UnitCheck(
-            "inconsistent" if self._mismatches else verdict,
-            list(self._mismatches),
-            skipped,
-            [message for message, is_grave in self._mismatches.items() if is_grave],
-        )
+        if not self._mismatches:
+            return UnitCheck("consistent where checked" if skipped else "consistent", [], skipped)
+        grave = [message for message, is_grave in self._mismatches.items() if is_grave]
+        return UnitCheck("inconsistent", list(self._mismatches), skipped, grave)
 
     def _check(self, block: Block) -> None:
         algebra = self._algebra
