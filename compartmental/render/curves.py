@@ -60,7 +60,7 @@ def plot_curves(
                 panel.set_xlim(*calendar.shown([times[0], last]))
             units = {curve.unit for curve in group}
             label_time(panel, calendar)
-            label = group[0].name if len(group) == 1 else whole or "amount"
+            label = group[0].name if len(group) == 1 else whole or "value"
             panel.set_ylabel(with_unit(label, units.pop() if len(units) == 1 else None))
             if log and (top := max(np.nanmax(curve.values) for curve in group)) > 0:
                 panel.set_yscale("log")
