@@ -311,6 +311,8 @@ def flatten(blocks: object) -> list[Block]:
         elif isinstance(item, Iterable) and not isinstance(item, str | Mapping):
             for each in item:
                 gather(each)
+        elif isinstance(item, Mapping):
+            raise ModelError("A model is made of blocks, but got a mapping. Give its .values().")
         else:
             raise ModelError(f"A model is made of blocks such as flows, but got {item!r}.")
 
