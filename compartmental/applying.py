@@ -40,7 +40,12 @@ def _with_intervention(model: M, intervention: Intervention, first: Core) -> M:
     before = recipe_of(model)
     use = before.acting or Applied(intervention)
     intervention = _on_calendar(_with_expressions(intervention, model), model)
-    changed: M = intervention.apply(with_recipe(model, attrs.evolve(before, acting=use)))
+    try:
+        changed: M = intervention.apply(with_recipe(model, attrs.evolve(before, acting=use)))
+    except ModelError as error:
+        if not before.acting:
+            error.args = (f"{error}{_defaults_named(intervention, str(error))}",)
+        raise
     if not isinstance(changed, Core):
         raise ModelError(f"{type(intervention).__name__}.apply must return the new model.")
     _warn_of_unused_window(
@@ -57,6 +62,20 @@ def _with_intervention(model: M, intervention: Intervention, first: Core) -> M:
     if not (before.acting or before.quiet):
         warn_if_start_moves(intervention, model, changed)
     return changed
+
+
+def _defaults_named(intervention: Intervention, message: str) -> str:
+    """An error about a name that the user never wrote must say which setting holds it."""
+    for field in attrs.fields(type(intervention)):
+        value = getattr(intervention, field.name, None)
+        names = value if isinstance(value, tuple) else [value]
+        is_named = any(isinstance(name, str) and repr(name) in message for name in names)
+        if is_named and value == field.default:
+            return (
+                f" {type(intervention).__name__} has {field.alias}={value!r} by default: give "
+                f"{field.alias}= for this model."
+            )
+    return ""
 
 
 def _on_calendar(intervention: Intervention, model: Core) -> Intervention:

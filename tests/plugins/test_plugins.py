@@ -210,3 +210,11 @@ def test_those_vaccinated_in_one_stratum_age_into_the_next():
     model = model.stratify(cm.Strata("age", ["a", "b"], moves={("a", "b"): 0.1}))
     run = model.apply(plugins.Vaccination(0.3, susceptible="S[a]")).simulate(400)
     assert (run["V[a]"][-1], run["V[b]"][-1]) == pytest.approx((0, 75), abs=1e-5)
+
+
+def test_a_default_name_that_the_model_lacks_is_traced_to_its_setting():
+    model = cm.load("ross_macdonald")
+    with pytest.raises(cm.ModelError, match="'Sh->Eh'.*BedNets has bites=.*give bites="):
+        model.apply(cm.load_intervention("bed_nets")(0.5))
+    with pytest.raises(cm.ModelError, match=r"'Sh->Eh'\. Did you mean 'Sh->Ih'\?$"):
+        model.apply(cm.load_intervention("bed_nets")(0.5, bites="Sh->Eh"))
