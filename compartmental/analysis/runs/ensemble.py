@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
+from compartmental.analysis.runs.readings import Reading, formula_of
 from compartmental.analysis.runs.series import StrataChoice, series_of
-from compartmental.blocks.block import Block, FrozenMap
+from compartmental.blocks.block import Block, FrozenMap, name_of
 from compartmental.blocks.marks import Place, names_in
-from compartmental.dates import Calendar
+from compartmental.dates import Calendar, Moment
+from compartmental.engine.trajectory import Request, burn_in
 from compartmental.equations.delays import pasts_in
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
@@ -27,6 +29,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Name = str | Block
+
+
+class Maxima(NamedTuple):
+    """By replicate, the greatest value and the first time at which it is reached."""
+
+    value: Array
+    time: Array
+
+
+class Paths(Protocol):
+    """Reads the replicates jump by jump."""
+
+    request: Request
+
+    def __call__(self, reading: Reading) -> Array: ...
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -46,6 +63,7 @@ class Ensemble:
     _system: System
     _states: dict[int, Array]
     _inputs: list[Any]
+    _paths: Paths
     _title: str
     _calendar: Calendar
     _places: Mapping[str, Place] = FrozenMap()
@@ -62,7 +80,7 @@ class Ensemble:
         if pasts_in([node]):
             raise ModelError(
                 f"{str(name)!r} depends on the past, through cm.delayed or the flux out of a fixed "
-                "stay, and an ensemble keeps no history. To count a flow, add a cm.Tally."
+                "stay, and an ensemble keeps no history. To count a flow, use cumulative()."
             )
         try:
             [values] = evaluate_arrays([node], self.t, self._states, self._inputs)
@@ -73,6 +91,28 @@ class Ensemble:
     def __iter__(self) -> Iterator[str]:
         """The compartments that were kept, with strata summed."""
         return iter(self._system.blueprint.summed([self._system.states[at] for at in self._states]))
+
+    def peak(self, name: Name, *, after: Moment | None = None) -> Maxima:
+        """Each replicate's highest `value` and its first `time`, wherever the output times fall.
+
+        This, `integral` and `cumulative` run the same paths again, and look at every jump. So they
+        take any name, kept or not. `after` leaves out the run before that time.
+        """
+        return Maxima(*self._read("peak", name, after))
+
+    def integral(self, name: Name, *, after: Moment | None = None) -> Array:
+        """In each replicate, how many passed through a flow, or the area under a quantity."""
+        return np.asarray(self._read("integral", name, after).sum(axis=0))
+
+    def cumulative(self, name: Name) -> Array:
+        """The same by each output time, with a row for each replicate."""
+        return self._read("integral", name, None).cumsum(axis=0).T
+
+    def _read(self, kind: str, name: Name, after: Moment | None) -> Array:
+        request = self._paths.request._replace(end=float(self.t[-1]))
+        since = burn_in(self._calendar.time(after), request)
+        formula = formula_of(self._system, name)
+        return self._paths(Reading(kind, name_of(name), formula, after=since))
 
     def mean(self, name: Name) -> Array:
         """The mean over replicates, at each time."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import threading
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.analysis.runs.ensemble import Ensemble
+from compartmental.analysis.runs.readings import Reading, for_jumps
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
@@ -20,13 +22,14 @@ from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.stochastic.gillespie import CompiledMover, Kernel
 from compartmental.engine.stochastic.jumps import Jumps
 from compartmental.engine.stochastic.replicates import Mover, Replicates
+from compartmental.engine.stochastic.watching import Watcher
 from compartmental.engine.trajectory import Request
 from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.delays import check_delays
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import Given, System
 from compartmental.equations.tape import STATE, ordered
-from compartmental.errors import ModelError, RunWarning, listed, warn
+from compartmental.errors import ModelError, RunWarning, SolverError, listed, warn
 from compartmental.network.graph import populations
 
 BLOCK = 256
@@ -44,6 +47,19 @@ class SeededGroup(NamedTuple):
     seed: int
     first: int
     size: int
+    readings: Sequence[Reading] = ()
+
+
+class Sampled(NamedTuple):
+    """The kept states and the parameters that events set, each by row, replicate and time.
+
+    Attributes:
+        read: For each reading, what `Watcher.results` holds.
+    """
+
+    states: Array
+    settings: Array
+    read: list[Array]
 
 
 def sample(
@@ -60,6 +76,20 @@ def sample(
     progress: Progress,
     labels: tuple[str, Calendar, Any],
 ) -> Ensemble:
+    whole = planned(system, given, request, replicates, method, seed, keep)
+    return ensemble_of(whole, run_all(whole, executor, threads, progress), threads, labels)
+
+
+def planned(
+    system: System,
+    given: Given,
+    request: Request,
+    replicates: object,
+    method: str,
+    seed: object,
+    keep: object,
+) -> SeededGroup:
+    """Check what a user asked for. The result is all the replicates as one group."""
     count = as_count(replicates, "The number of replicates")
     if method not in ("exact", "tau"):
         raise ModelError(f"The method must be 'exact' or 'tau', but got {method!r}.")
@@ -78,22 +108,27 @@ def sample(
     if keep is not None:
         needed = ordered([system.observed(name) for name in names_in(keep)], mask=STATE)
         kept = sorted(int(node.value) for node in needed if node.op == "state")
-    shape = count, len(request.times)
-    if (numbers := count * shape[1] * max(len(kept), 1)) > MOST_NUMBERS:
+    if (numbers := count * len(request.times) * max(len(kept), 1)) > MOST_NUMBERS:
         raise ModelError(
             f"That is {numbers:,} numbers to hold, and the limit is "
             f"{MOST_NUMBERS:,}. Ask for fewer "
             "times, or name the compartments that you need with keep=[...]."
         )
+    return SeededGroup(system, given, request, method, kept, entropy, 0, count)
+
+
+def run_all(whole: SeededGroup, executor: Any, threads: int | None, progress: Progress) -> Sampled:
+    system, count = whole.system, whole.size
     states, settings = (
-        np.empty((rows, *shape)) for rows in (len(kept), len(system.blueprint.reassigned))
+        np.empty((rows, count, len(whole.request.times)))
+        for rows in (len(whole.kept), len(system.blueprint.reassigned))
     )
     blocks = [
-        SeededGroup(system, given, request, method, kept, entropy, at, min(BLOCK, count - at))
-        for at in range(0, count, BLOCK)
+        whole._replace(first=at, size=min(BLOCK, count - at)) for at in range(0, count, BLOCK)
     ]
+    read = {}
     # NumPy's steps hold the interpreter's lock, so threads would only take turns.
-    workers = thread_count(threads) if threads or _kernel(system, method) else 1
+    workers = thread_count(threads) if threads or _parts(blocks[0])[2] else 1
     results = share_out(
         run_block,
         blocks,
@@ -102,25 +137,53 @@ def sample(
         lambda x, n: advance.partly(x.first, n),
     )
     with tracking(progress, count, "Sampling") as advance, closing(results):  # type: ignore[type-var]
-        for block, tables in results:
-            for whole, part in zip((states, settings), tables, strict=True):
-                whole[:, block.first : block.first + block.size] = part.transpose(1, 2, 0)
+        for block, (*tables, read[block.first]) in results:
+            for table, part in zip((states, settings), tables, strict=True):
+                table[:, block.first : block.first + block.size] = part.transpose(1, 2, 0)
             advance(block.size, block.first)
-    inputs: list[Any] = list(given)
+    joined = zip(*(read[block.first] for block in blocks), strict=True)
+    return Sampled(states, settings, [np.hstack(parts) for parts in joined])
+
+
+def ensemble_of(
+    whole: SeededGroup, sampled: Sampled, threads: int | None, labels: tuple[str, Calendar, Any]
+) -> Ensemble:
+    system, inputs = whole.system, list[Any](whole.given)
     for slot, values in zip(
-        sorted(system.slot[n] for n in system.blueprint.reassigned), settings, strict=True
+        sorted(system.slot[n] for n in system.blueprint.reassigned), sampled.settings, strict=True
     ):
         inputs[slot] = values
     return Ensemble(
-        request.times,
-        entropy,
-        method,
-        count,
+        whole.request.times,
+        whole.seed,
+        whole.method,
+        whole.size,
         system,
-        dict(zip(kept, states, strict=True)),
+        dict(zip(whole.kept, sampled.states, strict=True)),
         inputs,
+        Replay(whole, sampled.states, threads),
         *labels,
     )
+
+
+class Replay:
+    """Runs an ensemble's paths again to read them jump by jump, so that sampling pays nothing."""
+
+    def __init__(self, whole: SeededGroup, states: Array, threads: int | None) -> None:
+        self.request = whole.request
+        self._whole, self._states, self._threads = whole, states, threads
+        self._done: dict[object, Array] = {}
+
+    def __call__(self, reading: Reading) -> Array:
+        if (key := (reading.kind, reading.name, reading.after)) not in self._done:
+            again = run_all(self._whole._replace(readings=[reading]), None, self._threads, None)
+            if not np.array_equal(again.states, self._states):
+                raise SolverError(
+                    f"The {reading.kind} of {reading.name!r} needs the ensemble's paths, but its "
+                    "seed gives other paths here, as it may on another machine. Sample it again."
+                )
+            [self._done[key]] = again.read
+        return self._done[key].copy()
 
 
 def _fractions(system: System, given: Given) -> list[str]:
@@ -168,40 +231,56 @@ def _seeds(system: System, given: Given, state: list[float]) -> list[tuple[str, 
     return [(name, float(x)) for (name, _), x in zip(pairs, values, strict=True) if np.isfinite(x)]
 
 
-def _kernel(system: System, method: str) -> Kernel | None:
+def _parts(block: SeededGroup) -> tuple[System, Watcher | None, Kernel | None]:
+    if not block.readings:
+        return block.system, None, _kernel(block.system, block.method, None)
+    system, watched = for_jumps(block.system, block.readings)
+    watcher = Watcher(watched, block.request.times, block.request.start, block.size)
+    return system, watcher, _kernel(system, block.method, watcher.rows)
+
+
+def _kernel(system: System, method: str, logged: tuple[int, ...] | None) -> Kernel | None:
     if system.passages:
         return None
     kernel: Kernel | None
     if method == "exact" or system.cached(Jumps).has_timed_yields:  # a leap has one yield
-        kernel = system.cached(Kernel, batch_width())
+        kernel = system.cached(Kernel, batch_width(), logged)
     else:
         from compartmental.engine.stochastic.leap_kernel import leap_kernel
 
-        kernel = system.cached(leap_kernel, batch_width())
+        kernel = system.cached(leap_kernel, batch_width(), logged)
     return kernel if kernel and kernel.run else None
 
 
-def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array]:
+def run_block(block: SeededGroup, stop: threading.Event) -> tuple[Array, Array, list[Array]]:
+    system, watcher, kernel = _parts(block)
+    given = [*block.given, *[0.0] * (len(system.states) - len(block.system.states))]
     random = np.random.default_rng(
         np.random.SeedSequence(block.seed, spawn_key=(block.first // BLOCK,))
     )
     replicates = Replicates(
-        block.system.cached(Jumps),
-        block.given,
+        system.cached(Jumps),
+        given,
         block.size,
         block.request.times,
         block.request.start,
         random,
     )
     mover: Mover
-    if block.system.passages:
+    if system.passages:
         from compartmental.engine.stochastic.fixed_stays import StayingMover
 
-        mover = StayingMover(replicates, block.given)
-    elif kernel := _kernel(block.system, block.method):
+        mover = StayingMover(replicates, given)
+    elif kernel:
         mover = CompiledMover(replicates, kernel, batch_width())
     else:
         from compartmental.engine.stochastic.tau_leap import Leaper
 
         mover = Leaper(replicates, exact=block.method == "exact")
-    return replicates.run(mover, block.kept, stop)
+    if watcher is None:
+        return *replicates.run(mover, block.kept, stop, None), []
+    tables = replicates.run(
+        mover, block.kept, stop, lambda path: watcher.follow(path, replicates.inputs)
+    )
+    watcher.finish(replicates.time, replicates.state, replicates.inputs)
+    return *tables, watcher.results

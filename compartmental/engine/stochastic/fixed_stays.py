@@ -14,6 +14,7 @@ from compartmental.blocks.transits import ENTRY, transits
 from compartmental.engine.delay_state import arrivals
 from compartmental.engine.stochastic.replicates import Replicates
 from compartmental.engine.stochastic.tau_leap import Leaper
+from compartmental.engine.stochastic.watching import Listener
 from compartmental.engine.waiting import tidy
 from compartmental.equations.delays import at_start
 from compartmental.equations.evaluation import Array, evaluate_arrays
@@ -60,7 +61,11 @@ class StayingMover:
     def renew(self) -> None:
         self._leaper.renew()
 
-    def advance(self, ends: Array) -> int:
+    def advance(self, ends: Array, listener: Listener | None = None) -> int:
+        with self._runs.heard_by(listener):
+            return self._step(ends)
+
+    def _step(self, ends: Array) -> int:
         runs = self._runs
         steps = self._leaper.advance(np.minimum(ends, self._soonest.min(axis=0)))
         for lane, at in zip(*self._leaper.fired, strict=True):

@@ -22,6 +22,7 @@ from compartmental.engine.compiled.program import Listing
 from compartmental.engine.compiled.randomness import STATE_WORDS, Stream
 from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
 from compartmental.engine.stochastic.replicates import Replicates
+from compartmental.engine.stochastic.watching import Listener, Path
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node
@@ -29,19 +30,24 @@ from compartmental.equations.tape import Node
 TIME, END, STATUS, WINDOW, LEAP, SEED = range(6)
 STATE = SEED + STATE_WORDS
 _SIGNATURE, _LARGEST = "mcc", 5000
+_ENTRIES = 133
+"""The length of a log. Each entry has the time, what kind of step led there, and some counts."""
+_UNUSED, _JUMPED, _LEAPT = -1.0, 0.0, 1.0
 
 
 class Kernel:
     """`run` is None if the model cannot be compiled.
 
     `writer` is the class that writes the code. `also` is whatever else that code depends on, with
-    the nodes that it needs first.
+    the nodes that it needs first. With `logged`, it writes those compartments down after each step,
+    in rows that follow its own.
     """
 
     def __init__(
         self,
         system: System,
         width: int,
+        logged: tuple[int, ...] | None = None,
         writer: type[Writer] | None = None,
         also: tuple[Sequence[Node], object] = ((), None),
     ) -> None:
@@ -53,6 +59,8 @@ class Kernel:
         self.coefficients = self.holding + len(jumps.triggers)
         self.rows = self.coefficients + len(listing.inputs)
         self.budget = max(64, 200_000 // (listing.cost + 1)) // write.JUMPS_A_STEP
+        self.logged, self.logged_steps = logged, (_ENTRIES - 1) // (write.JUMPS_A_STEP + 1)
+        self.log_rows = 0 if logged is None else _ENTRIES * (2 + len(logged))
         self.run = None
         if (
             jumps.channels
@@ -76,6 +84,7 @@ class Kernel:
                 len(jumps.triggers),
                 width,
                 also[1],
+                logged,
             )
             with suppress(jit.Declined):  # NumPy then takes the same exact steps
                 self.run = jit.load(
@@ -86,7 +95,9 @@ class Kernel:
 class CompiledMover:
     def __init__(self, replicates: Replicates, kernel: Kernel, width: int) -> None:
         self._replicates, self._kernel = replicates, kernel
-        self._whole = np.zeros((kernel.rows, -(-replicates.count // width) * width))
+        self._whole = np.zeros(
+            (kernel.rows + kernel.log_rows, -(-replicates.count // width) * width)
+        )
         self._whole[STATUS] = DONE
         self._address = self._whole.ctypes.data
         self._memory = memory = self._whole[:, : replicates.count]
@@ -103,14 +114,28 @@ class CompiledMover:
         for at, value in enumerate(values):
             self._memory[self._kernel.coefficients + at] = value
 
-    def advance(self, ends: Array) -> int:
+    def advance(self, ends: Array, listener: Listener | None = None) -> int:
         kernel, memory = self._kernel, self._memory
         memory[END], memory[STATUS] = ends, np.where(memory[TIME] < ends, RUNNING, DONE)
         memory[kernel.holding : kernel.coefficients] = self._replicates.holding
-        kernel.run(self._address, self._whole.shape[1], kernel.budget)  # type: ignore[misc]
+        # A listener changes no path: the same steps are taken, a log at a time.
+        most = kernel.logged_steps if listener else kernel.budget
+        for taken in range(0, kernel.budget, most):
+            steps = min(most, kernel.budget - taken)
+            kernel.run(self._address, self._whole.shape[1], steps)  # type: ignore[misc]
+            if listener:
+                listener(self._path())
+                if not (memory[STATUS] == RUNNING).any():
+                    break
         if (failed := memory[STATUS] == FAILED).any():
             raise self._replicates.failure(int(failed.argmax()))
         return kernel.budget if (memory[STATUS] == RUNNING).any() else 100
+
+    def _path(self) -> Path:
+        log = self._memory[self._kernel.rows :].reshape(_ENTRIES, -1, self._replicates.count)
+        log = log[: max(2, np.count_nonzero(log[:, 1].max(axis=1) != _UNUSED))]
+        states = {row: log[:, at] for at, row in enumerate(self._kernel.logged or (), 2)}
+        return Path(log[:, 0], states, log[1:, 1] == _LEAPT)
 
 
 class Writer:
@@ -127,13 +152,26 @@ class Writer:
             self._formulas = Formulas(
                 code, kernel.listing, lambda at: rows[kernel.coefficients + at].value
             )
-            tries = Variable(code.count(0))
+            tries, self._entries = Variable(code.count(0)), Variable(code.count(0))
+            self._places = memory + (kernel.rows * lanes + first), lanes
+            self._log(_JUMPED)
             with code.loop(lambda: self._running().any() & (tries.value < budget)):
                 self._try_step()
                 tries.value += 1
+            if kernel.logged is not None:
+                with code.loop(lambda: self._entries.value < _ENTRIES):
+                    self._log(_UNUSED)
             for row in range(kernel.holding):
                 memory[row * lanes + first] = rows[row].value
         code.finish()
+
+    def _log(self, step: Real | float) -> None:
+        if self._kernel.logged is not None:
+            (log, lanes), rows = self._places, self._rows
+            entry = [rows[TIME].value, step, *(rows[STATE + x].value for x in self._kernel.logged)]
+            for at, value in enumerate(entry):
+                log[(self._entries.value * len(entry) + at) * lanes] = value
+            self._entries.value += 1
 
     def _running(self) -> Mask:
         running: Mask = self._rows[STATUS].value.compare("==", RUNNING)
@@ -190,12 +228,13 @@ class Writer:
         self._judge(moment, valid, running)
         self._keep(random, running)
 
-    def _judge(self, moment: Real, valid: Mask, moved: Mask) -> None:
+    def _judge(self, moment: Real, valid: Mask, moved: Mask, *, leapt: bool = False) -> None:
         """A replicate is done at its end, or as a trigger changes."""
         done = moment >= self._rows[END].value
         for at, holds in enumerate(self._at(moment, moment, self._jumps.triggers)):
             done |= holds.compare("!=", self._rows[self._kernel.holding + at].value)
         self._set(STATUS, valid.select(done.select(DONE, RUNNING), FAILED), moved)
+        self._log(moved.select(_LEAPT, _JUMPED) if leapt else _JUMPED)
 
     def _stream(self) -> Stream:
         return Stream([row.value for row in self._rows[SEED:STATE]])

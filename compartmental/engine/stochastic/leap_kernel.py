@@ -29,13 +29,13 @@ _MOST_RANDOM_YIELDS = 4
 Change = dict[int, Real]
 
 
-def leap_kernel(system: System, width: int) -> Kernel | None:
+def leap_kernel(system: System, width: int, logged: tuple[int, ...] | None) -> Kernel | None:
     jumps = system.cached(Jumps)
     if not jumps.channels or max(len(_random(c)) for c in jumps.channels) > _MOST_RANDOM_YIELDS:
         return None
     guards = system.cached(Tables).guards[0]
     rules = guards.cells, guards.shares.tolist(), guards.own.tolist()
-    return Kernel(system, width, LeapWriter, ([*jumps.lows, *guards.nodes], rules))
+    return Kernel(system, width, logged, LeapWriter, ([*jumps.lows, *guards.nodes], rules))
 
 
 def _random(channel: Channel) -> list[int]:
@@ -165,7 +165,7 @@ class LeapWriter(Writer):
         self._set(TIME, moment, accepted)
         shorter = moving.select(0.5 * step, 0.25 * window)
         self._set(LEAP, accepted.select((2 * window).at_least(rows[LEAP].value), shorter), leaps)
-        self._judge(moment, -self._least(-x for x in after) < LARGEST_COUNT, accepted)
+        self._judge(moment, -self._least(-x for x in after) < LARGEST_COUNT, accepted, leapt=True)
 
     def _leap(self, means: Sequence[Real], yields: Sequence[Real]) -> None:
         """A yield is rounded up or down, and each outcome has a Poisson number of its own."""

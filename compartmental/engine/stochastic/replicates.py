@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from compartmental.blocks.events import Event
 from compartmental.engine.events import LOTS, Course, Lanes
 from compartmental.engine.progress import piece_reached
 from compartmental.engine.stochastic.jumps import Jumps, refusal
+from compartmental.engine.stochastic.watching import Listener, Path
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import Given
 from compartmental.errors import SolverError
@@ -31,7 +33,7 @@ class Mover(Protocol):
     def renew(self) -> None:
         """The inputs have changed."""
 
-    def advance(self, ends: Array) -> int:
+    def advance(self, ends: Array, listener: Listener | None = None) -> int:
         """Do a bounded amount of work, and say how many steps each replicate may have taken."""
 
 
@@ -76,7 +78,19 @@ class Replicates(Course):
             return blown_up(self.time[lane])
         return self.jumps.explain(self.inputs_of(lane), float(self.time[lane]), self.state[:, lane])
 
-    def run(self, mover: Mover, kept: list[int], stop: threading.Event) -> tuple[Array, Array]:
+    @contextmanager
+    def heard_by(self, listener: Listener | None) -> Iterator[Lanes]:
+        """Tell a listener of the one step that is taken meanwhile. Mark the runs that leap."""
+        leapt = ~self.everyone
+        time, state = (self.time.copy(), self.state.copy()) if listener else (self.time, self.state)
+        yield leapt
+        if listener:
+            states = dict(enumerate(np.stack([state, self.state], axis=1)))
+            listener(Path(np.array([time, self.time]), states, leapt[None]))
+
+    def run(
+        self, mover: Mover, kept: list[int], stop: threading.Event, listener: Listener | None
+    ) -> tuple[Array, Array]:
         """The kept states, and the parameters that events set, by time, row and replicate."""
         slots = sorted(self.system.slot[name] for name in self.system.blueprint.reassigned)
         states = np.empty((len(self._times), len(kept), self.count))
@@ -87,7 +101,7 @@ class Replicates(Course):
                 if (leaving := resting & behind).any():
                     self.depart(leaving)
                     mover.renew()
-                self._cross(mover, moment, stop)
+                self._cross(mover, moment, stop, listener)
                 resting = resting & ~behind
                 if (arrived := behind & (self.time >= self.stop)).any():
                     self.arrive(arrived)
@@ -98,12 +112,14 @@ class Replicates(Course):
                 settings[row, at] = self.inputs[slot]
         return states, settings
 
-    def _cross(self, mover: Mover, moment: float, stop: threading.Event) -> None:
+    def _cross(
+        self, mover: Mover, moment: float, stop: threading.Event, listener: Listener | None
+    ) -> None:
         """Take each replicate to this moment, or to its next stop if that comes first."""
         steps, before, end = 0, self.time.copy(), self.end
         until = np.minimum(self.stop, moment)
         while not stop.is_set():
-            steps += mover.advance(until)
+            steps += mover.advance(until, listener)
             if len(self.holding) and self.react():
                 mover.renew()
                 until = np.minimum(self.stop, moment)

@@ -20,6 +20,7 @@ from compartmental.engine.fields import Field
 from compartmental.engine.stochastic.guards import Guards
 from compartmental.engine.stochastic.jumps import ROUNDING, Jumps
 from compartmental.engine.stochastic.replicates import LARGEST_COUNT, Replicates, blown_up
+from compartmental.engine.stochastic.watching import Listener
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node
@@ -103,7 +104,11 @@ class Leaper:
     def renew(self) -> None:
         self._bound.clear()
 
-    def advance(self, ends: Array) -> int:
+    def advance(self, ends: Array, listener: Listener | None = None) -> int:
+        with self._replicates.heard_by(listener) as leapt:
+            return self._step(ends, leapt)
+
+    def _step(self, ends: Array, leapt: Any) -> int:
         replicates, tables, random = self._replicates, self._tables, self._replicates.random
         who = np.flatnonzero(replicates.time < ends)
         self.fired = [], []
@@ -167,7 +172,7 @@ class Leaper:
         )
         if (stuck := vague & (t + window <= t)).any():
             raise replicates.failure(who[stuck.argmax()])
-        fires = fires[accepted[fires]]
+        fires, leapt[who] = fires[accepted[fires]], accepted & leaping.any(axis=0)
         self.fired = who[fires].tolist(), chosen[fires].tolist()
         replicates.state[:, who[accepted]] = new[:, accepted]
         replicates.time[who[accepted]] = np.where(step >= end - t, end, t + step)[accepted]
