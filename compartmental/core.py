@@ -495,6 +495,10 @@ def with_settling(model: M, settling: Settling | None) -> M:
     return model._with(_details=attrs.evolve(model._details, settling=settling, has_a_past=False))
 
 
+def starts_from_a_state(model: Core) -> bool:
+    return model._details.has_a_past
+
+
 def with_a_past(model: M, has_a_past: bool) -> M:
     return model._with(_details=attrs.evolve(model._details, has_a_past=has_a_past))
 

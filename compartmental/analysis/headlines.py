@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.runs.series import Series
-from compartmental.analysis.scenarios.comparing import (
+from compartmental.analysis.scenarios.hosts import (
     first_species,
     infected_populations,
     infection_in,

@@ -73,6 +73,9 @@ def infer(
     doubts += observed.doubts + run_of(model, problem.request).warnings
     for doubt in doubts:
         warn(doubt, FitWarning)
+    table.attrs["noise"] = list(
+        table.columns[target.free :]
+    )  # which no scenario is expected to have
     return Posterior(
         draws=table,
         model=model,

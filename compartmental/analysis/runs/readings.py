@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
     Attributes:
         name: What to call it in a message.
-        discount: In an integral, each moment weighs exp(-discount × the time since the start).
+        discount: Each moment weighs exp(-discount × the time since the start).
     """
 
     kind: str

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from compartmental.analysis.runs.readings import Reading
 from compartmental.analysis.runs.series import Series, StrataChoice, series_of
 from compartmental.blocks.block import Block, FrozenMap, Quantity, name_of
 from compartmental.blocks.expressions import Constant, total
@@ -339,6 +340,24 @@ class Run:
         with _about(names):
             areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(names, areas)
+
+    def _read(self, reading: Reading, times: Array) -> Array:
+        """As if the run ended at each of these times, but for a peak, which is of the whole run."""
+        solution, tape = self._trajectory.solution, self._system.tape
+        node = self._system.node(reading.formula)
+        if reading.discount:
+            elapsed = tape.time - self._trajectory.request.start
+            node *= tape.apply("exp", -reading.discount * elapsed)
+        with _about(reading.name):
+            if reading.kind == "peak":
+                values = np.full(len(times), solution.peak(node)[0])
+            else:
+                values = (solution.values if reading.kind == "final" else solution.integrals)(
+                    node, times
+                )
+            if not np.isfinite(values).all():
+                self._undefined(reading.name, solution.peak(node)[1])
+        return values
 
     def _defined(self, names: Name | Sequence[Name], values: Array) -> Array:
         if not (finite := np.isfinite(values)).all():

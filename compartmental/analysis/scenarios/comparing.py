@@ -1,162 +1,339 @@
-"""Running scenarios and counting what each averts."""
+"""Running scenarios and counting what each costs and averts."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
-import networkx as nx
+import numpy as np
 
-from compartmental.analysis.scenarios.comparison import Comparison
+from compartmental.analysis.runs.readings import Reading, formula_of
+from compartmental.analysis.scenarios.comparison import Comparison, Outcomes
+from compartmental.analysis.scenarios.draws import columns_by_scenario, read_draws
+from compartmental.analysis.scenarios.frontier import ROUNDING
+from compartmental.analysis.scenarios.hosts import (
+    infected_populations,
+    infection_in,
+    warn_of_mixed_species,
+)
+from compartmental.analysis.scenarios.pairing import Chance, Job, at_draws, sampled
+from compartmental.analysis.scenarios.totals import (
+    read_totals,
+    readings_of,
+    warn_of_missing_names,
+    warn_of_steep_discounts,
+    with_copies,
+)
+from compartmental.blocks.expressions import as_count, as_expression, as_seed, total
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.names import base_of
-from compartmental.core import Core, calendar_of, recipe_of, system_of
-from compartmental.dates import Moment
+from compartmental.core import Core, calendar_of, system_of
+from compartmental.dates import Calendar, Moment, days_in
+from compartmental.engine.progress import Progress, tracking
+from compartmental.engine.trajectory import Request, make_request
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError, ModelError, ModelWarning, listed, warn
-from compartmental.network.blueprint import infects
-from compartmental.network.graph import populations
+from compartmental.errors import (
+    CompartmentalError,
+    ModelError,
+    ModelWarning,
+    RunWarning,
+    SolverError,
+    listed,
+    unknown_name,
+    warn,
+)
+from compartmental.network.tallies import rate_counted, sinks
 
 Names = str | Iterable[str]
-_HOSTS = object()
+_RTOL = 1e-9
+"""Tighter than that of a run, since a ratio of small differences magnifies the error."""
+_TIE = 100
+"""Results that differ by less than so many times rtol are taken to be equal."""
+
+
+class Plan(NamedTuple):
+    """What to read from one scenario, by the label of each outcome."""
+
+    counted: dict[str, list[str]]
+    totals: dict[str, list[Reading]]
+    shown: dict[str, list[str]]
 
 
 def compare(
     scenarios: Mapping[str, Core],
     until: Moment | None = None,
     *,
+    totals: Any = None,
+    discount: float | Mapping[str, float] = 0.0,
+    gained: Names = (),
     cases: Names | None = None,
     deaths: Names | None = None,
     show: Names | None = None,
+    draws: Any = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    method: str = "exact",
+    executor: Any = None,
+    threads: int | None = None,
+    progress: Progress = None,
     **options: Any,
 ) -> Comparison:
     """Run scenarios over the same time, and set them side by side. The first is the baseline.
 
     Args:
+        totals: Names to add up over the run, or `{label: names}` to add several together. A flow,
+            a rate or a compartment is integrated. A tally gives its first value and all its rises.
+        discount: In the totals, each moment weighs exp(-discount × the time since the start). It
+            is per unit of the model's time, and may be `{total: rate}`.
+        gained: The totals of which more is better, such as QALYs. The others are to be averted.
         cases: The flows, tallies, or observables that are rates, to count as cases. By default,
             the infections of the population that is infected first in the baseline's list of flows.
         deaths: The same for deaths. By default, whatever is called `"deaths"`.
         show: Quantities whose peak and final value to give, and to plot. By default, that
             population's infected, or else every compartment that all scenarios have.
+        draws: A posterior, a DataFrame or `{name: values}`. Every scenario is run at each row.
+        replicates: How many stochastic runs of each scenario, at each draw if there are any. All
+            scenarios use the same random numbers. `seed` and `method` are as for `Model.sample`.
+        executor: With `threads` and `progress`, as for `Model.sweep`.
         options: Passed to `Model.simulate`.
     """
-    import pandas as pd
-
     models = list(scenarios.values()) if isinstance(scenarios, Mapping) else []
     if not models or not all(hasattr(model, "simulate") for model in models):
         raise ModelError(f"compare takes a mapping {{name: model}}, but got {scenarios!r}.")
-    baseline = models[0]
+    if replicates is None and method != "exact":
+        raise ModelError(f"method={method!r} is for stochastic runs. Give replicates= too.")
+    asked = read_totals(totals, discount)
+    _check_clocks(models, is_strict=bool(asked))
+    for name in set(names_in(gained)) - asked.keys():
+        raise ModelError(f"In gained: {unknown_name('total', name, asked)}")
+    if until is None and "times" not in options:
+        until = models[0].horizon
+    if (asked or draws is not None) and options.get("rtol") is None:
+        options["rtol"] = _RTOL
+    warn_of_missing_names(asked, scenarios)
+    plans = _plans(scenarios, asked, {"cases": cases, "deaths": deaths}, show)
+    first = next(iter(plans.values()))
+    signs = {x: -1 if x in names_in(gained) else 1 for x in (*first.counted, *first.totals)}
+
+    if draws is None and replicates is None:
+        found = _once(scenarios, plans, until, options)
+    else:
+        chance = None
+        if replicates is not None:
+            entropy = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+            count = as_count(replicates, "The number of replicates")
+            chance = Chance(count, method, as_seed(entropy) or 0, options.pop("keep", None))
+        found = _paired(
+            scenarios, plans, until, options, draws, chance, (executor, threads, progress)
+        )
+        seed = chance and chance.seed
+    unit = next((model.time_unit for model in models if model.time_unit), None)
+    warn_of_steep_discounts(asked, unit, found.request.end - found.request.start)
+    tolerance = ROUNDING if replicates else min(_TIE * (options.get("rtol") or 1e-8), 1e-3)
+    outcomes = Outcomes(found.values, found.index, signs, list(asked), tolerance)
+    table, calendar = outcomes.table(list(scenarios)), calendar_of(models[0])
+    return Comparison(table, found.runs, found.series, calendar, outcomes, seed, found.failures)
+
+
+class Found(NamedTuple):
+    """The parts of a `Comparison` that come from running it."""
+
+    request: Request
+    values: dict[str, Array]
+    index: Any
+    runs: dict[str, Any]
+    series: dict[str, dict[str, Array]]
+    failures: dict[int, str]
+
+
+@contextmanager
+def _naming(title: str) -> Iterator[None]:
+    try:
+        yield
+    except CompartmentalError as error:
+        raise type(error)(f"In scenario {title!r}: {error}") from None
+
+
+def _check_clocks(models: list[Core], *, is_strict: bool) -> None:
     if len(starts := {str(m.start_date) for m in models if m.start_date}) > 1:
         raise ModelError(f"Scenarios need one start_date, but have {' and '.join(sorted(starts))}.")
-    if until is None and "times" not in options:
-        until = baseline.horizon
+    units = {days_in(m.time_unit) or m.time_unit: m.time_unit for m in models if m.time_unit}
+    if len(units) > 1:
+        message = (
+            f"The scenarios count time in different units, {listed(units.values())}, so their runs "
+            "are not equally long. Put their rates in one unit, and give them one time_unit."
+        )
+        if is_strict:
+            raise ModelError(message)
+        warn(message, ModelWarning)
+
+
+def _plans(
+    scenarios: Mapping[str, Core], totals: Mapping[str, Any], counts: dict[str, Any], show: Any
+) -> dict[str, Plan]:
+    baseline, *_ = models = list(scenarios.values())
+    for label in totals.keys() & counts.keys():
+        if counts.pop(label) is not None:
+            raise ModelError(f"{label}= and the total {label!r} would share a column. Give one.")
     hosts = infected_populations(baseline)
     if show is None and not hosts:
-        show = [
-            n
-            for n in dict.fromkeys(map(base_of, baseline.compartments))
-            if all(n in m for m in models)
-        ]
-    if hosts[:1] == [None] and (show is None or cases is None):
-        _warn_of_mixed_species(baseline)
-    if deaths is None and all("deaths" in model for model in models):
-        deaths = "deaths"
-
-    runs = {}
-    rows: dict[str, dict[str, float]] = {}
-    series: dict[str, dict[str, Array]] = {}
+        names = dict.fromkeys(map(base_of, baseline.compartments))
+        show = [name for name in names if all(name in model for model in models)]
+    if hosts[:1] == [None] and (show is None or counts.get("cases", ()) is None):
+        warn_of_mixed_species(baseline)
+    if counts.get("deaths", ()) is None and all("deaths" in model for model in models):
+        counts["deaths"] = "deaths"
+    counts = {label: None if names is None else names_in(names) for label, names in counts.items()}
+    named, plans = {name: [name] for name in names_in(show or ())}, {}
     for title, model in scenarios.items():
-        try:
-            run = runs[title] = model.simulate(until, **options)
-            row = rows[title] = {}
-            shown = {name: [name] for name in names_in(show or ())}
-            counted = {"cases": cases, "deaths": deaths}
+        with _naming(title):
+            shown, own = named, dict(counts)
             if hosts:
                 infected, infections = infection_in(model, hosts[0])
                 shown = shown or {"infected": infected}
-                counted["cases"] = infections if cases is None else cases
-            for label, names in counted.items():
-                if names is not None:
-                    running = run._running_total(_with_copies(model, names_in(names)))
-                    series.setdefault(f"cumulative {label}", {})[title] = running
-                    row[label] = running[-1]
-                    row[f"{label}_averted"] = next(iter(rows.values()))[label] - running[-1]
-            for label, members in shown.items():
-                values, peak = run._total(members)
-                series.setdefault(label, {})[title] = values
-                row[f"peak_{label}"], row[f"final_{label}"] = peak, values[-1]
-        except CompartmentalError as error:
-            raise type(error)(f"In scenario {title!r}: {error}") from None
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-    return Comparison(table, runs, series, calendar_of(baseline))
+                own |= {"cases": infections} if own.get("cases", ()) is None else {}
+            counted = {
+                x: with_copies(model, names) for x, names in own.items() if names is not None
+            }
+            summed = {label: readings_of(model, each) for label, each in totals.items()}
+            plans[title] = Plan(counted, summed, shown)
+    return plans
 
 
-def _with_copies(model: Core, names: Iterable[str]) -> list[str]:
-    """A flow with a name of its own, such as "deaths", takes in the copies made of it."""
-    found = list(names)
-    for copy, first in recipe_of(model).copies.items():
-        if (
-            first in found
-            and first in recipe_of(model).base.flows
-            and copy not in found
-            and copy.startswith(first)
-        ):
-            found.append(copy)
+def _once(
+    scenarios: Mapping[str, Core], plans: dict[str, Plan], until: Any, options: dict[str, Any]
+) -> Found:
+    runs, values, series = {}, dict[str, list[float]](), dict[str, dict[str, Array]]()
+
+    def note(label: str, value: float) -> None:
+        values.setdefault(label, []).append(value)
+
+    for title, model in scenarios.items():
+        with _naming(title):
+            run = runs[title] = model.simulate(until, **options)
+            request = run._trajectory.request
+            for label, names in plans[title].counted.items():
+                running = run._running_total(names)
+                series.setdefault(f"cumulative {label}", {})[title] = running
+                note(label, running[-1])
+            times = np.append(request.times, request.end)
+            for label, readings in plans[title].totals.items():
+                running = sum((run._read(reading, times) for reading in readings), 0 * times)
+                series.setdefault(f"total {label}", {})[title] = running[:-1]
+                note(label, running[-1])
+            for label, members in plans[title].shown.items():
+                course, peak = run._total(members)
+                series.setdefault(label, {})[title] = course
+                note(f"peak_{label}", peak)
+                note(f"final_{label}", course[-1])
+    columns = {label: np.array(column)[:, None] for label, column in values.items()}
+    return Found(request, columns, None, runs, series, {})
+
+
+def _readings(model: Core, plan: Plan, *, in_jumps: bool) -> dict[str, list[Reading]]:
+    """For each outcome, those whose sum it is."""
+    system, found = system_of(model), dict[str, list[Reading]]()
+    blueprint, ends = system.blueprint, set(sinks(system.blueprint))
+    for label, names in plan.counted.items():
+        found[label] = []
+        for name in names:
+            formula = formula_of(system, name)
+            if in_jumps and ends.issuperset(block.name for block in blueprint.select(name)):
+                found[label].append(Reading("gain", name, formula))
+            else:
+                found[label].append(Reading("integral", name, rate_counted(blueprint, name)))
+        if not in_jumps and len(names) > 1:
+            rate = as_expression(total(x.formula for x in found[label]))
+            found[label] = [Reading("integral", names[0], rate)]
+    found |= plan.totals
+    for label, members in plan.shown.items():
+        formula = as_expression(total(formula_of(system, name) for name in members))
+        for kind in ("peak", "final"):
+            found[f"{kind}_{label}"] = [Reading(kind, members[0] if members else label, formula)]
     return found
 
 
-def infected_populations(model: Core) -> list[str | None]:
-    """In the order of the flows that infect them. The first is taken to be the hosts."""
-    hosts = [next(iter(f.produces)).population for f in model.flows.values() if f.infects]
-    return hosts + [c.population for c in model.compartments.values() if c.infected]
+def _paired(
+    scenarios: Mapping[str, Core],
+    plans: dict[str, Plan],
+    until: Any,
+    options: dict[str, Any],
+    draws: Any,
+    chance: Chance | None,
+    working: tuple[Any, int | None, Progress],
+) -> Found:
+    import pandas as pd
+
+    table = None if draws is None else read_draws(draws)
+    columns = {} if table is None else columns_by_scenario(table, scenarios)
+    options = {"points": 101 if table is None else 2} | options
+    jobs, sums, runs = {}, {}, {}
+    for title, model in scenarios.items():
+        with _naming(title):
+            request = _request(until, options, calendar_of(model))
+            sums[title] = _readings(model, plans[title], in_jumps=chance is not None)
+        readings = [reading for group in sums[title].values() for reading in group]
+        jobs[title] = Job(title, model, readings, request, chance, columns.get(title, {}))
+    axes = {} if table is None else {"draw": range(len(table))}
+    axes |= {"replicate": range(chance.replicates)} if chance else {}
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    read, failures = dict[str, Array](), dict[int, str]()
+    if table is not None:
+        read, failures = _at_draws(jobs, len(table), working)
+        index = index[~index.isin(list(failures), level=0)]
+    elif chance:
+        executor, threads, progress = working
+        with tracking(progress, chance.replicates * len(jobs), "Comparing") as advance:
+            for title, job in jobs.items():
+                with _naming(title):
+                    runs[title], read[title] = sampled(
+                        job, chance, executor, threads, lambda n, _: advance.partly(0, n)
+                    )
+                    for reading, row in zip(job.readings, read[title], strict=True):
+                        if not np.isfinite(row).all():
+                            raise SolverError(f"{reading.name!r} is undefined in some replicates.")
+                advance(chance.replicates, 0)
+    values: dict[str, list[Array]] = {}
+    for title, groups in sums.items():
+        rows = iter(read[title])
+        for label, group in groups.items():
+            values.setdefault(label, []).append(
+                sum((next(rows) for _ in group), np.zeros(len(index)))
+            )
+    index = index if index.nlevels > 1 else index.get_level_values(0)
+    return Found(request, {k: np.array(x) for k, x in values.items()}, index, runs, {}, failures)
 
 
-def first_species(
-    model: Core, infected: list[str], infections: list[str]
-) -> tuple[list[str], list[str]]:
-    """With no populations named, the hosts are those whom flows join to the first infected."""
-    groups, flows = populations(system_of(model).blueprint), model.flows
-    cases = [
-        end.name for name in infections for end in flows[name].produces if end.name in infected
-    ]
-    first = base_of((cases or infected)[0])
-    own = {x for name, group in groups.items() if base_of(name) == first for x in group}
-    theirs = [name for name in infections if any(end.name in own for end in flows[name].produces)]
-    return [name for name in infected if name in own], theirs
+def _request(until: Any, options: dict[str, Any], calendar: Calendar) -> Request:
+    """A stochastic run ends at its last output time, so that must be the end."""
+    request = make_request(until, calendar=calendar, **options)
+    return request._replace(times=np.union1d(request.times, request.end))
 
 
-def _warn_of_mixed_species(model: Core) -> None:
-    infected, infections = infection_in(model, None)
-    own = first_species(model, infected, infections)[0] if infected else []
-    if others := dict.fromkeys(base_of(name) for name in infected if name not in own):
+def _at_draws(
+    jobs: dict[str, Job], count: int, working: tuple[Any, int | None, Progress]
+) -> tuple[dict[str, Array], dict[int, str]]:
+    """By scenario, the values by reading and sample, without any draw at which one has failed."""
+    results, failures, doubts = at_draws(jobs, count, *working), {}, {}
+    for title, done in reversed(results.items()):
+        undefined = np.flatnonzero(~np.isfinite(done.values).all(axis=(0, 2))).tolist()
+        reasons = dict.fromkeys(undefined, "An outcome is undefined.") | done.failures
+        failures |= {row: f"In scenario {title!r}: {why}" for row, why in reasons.items()}
+        doubts |= {row: f"In scenario {title!r}: {why}" for row, why in done.doubts.items()}
+    failures = dict(sorted(failures.items()))
+    if len(failures) == count:
+        raise SolverError(f"Every draw failed. The first: {failures[0]}")
+    if failures:
         warn(
-            f"The infected and the cases add up {listed(dict.fromkeys(map(base_of, own)))} and "
-            f"{listed(others)}, which no flow joins and which may be two species. To count the "
-            "hosts alone, give the compartments a population=, or give both cases= and show=.",
-            ModelWarning,
+            f"{len(failures):,} of {count:,} draws failed, and are left out of every scenario, "
+            f"which may bias the result. The first is row {min(failures)}. {failures[min(failures)]}",
+            RunWarning,
         )
-
-
-def infection_in(model: Core, population: str | None) -> tuple[list[str], list[str]]:
-    """A population's infected hosts, and the flows that infect it.
-
-    What hosts only shed, such as bacteria in water, is not counted among them.
-    """
-    infections = {
-        name: flow
-        for name, flow in model.flows.items()
-        if infects(flow) and any(target.population == population for target in flow.produces)
-    }
-    moves = nx.Graph()
-    moves.add_node(_HOSTS)
-    moves.add_edges_from((_HOSTS, end.name) for f in infections.values() for end in f.produces)
-    moves.add_edges_from(
-        (source.name, target.name)
-        for flow in model.flows.values()
-        for source in flow.consumes
-        for target in flow.produces
-        if flow.branches or flow.produces == {target: flow.consumes[source]}
-    )
-    hosts = nx.node_connected_component(moves, _HOSTS) if infections else model.compartments
-    marked = [n for n, c in model.compartments.items() if c.infected and c.population == population]
-    return [name for name in marked if name in hosts] or marked, list(infections)
+    if doubts:
+        warn(
+            f"Some draws are in doubt, such as row {min(doubts)}. {doubts[min(doubts)]}", RunWarning
+        )
+    kept = np.setdiff1d(np.arange(count), list(failures))
+    shape = -1, len(kept) * done.values.shape[2]
+    return {x: done.values[:, kept].reshape(shape) for x, done in results.items()}, failures

@@ -85,7 +85,7 @@ class Watcher:
                 if each.kind == "peak":
                     _raise(result, last[None], time[None])
                 else:
-                    result[0] = last
+                    result[0] = last * self._weight(each, time)
 
     def _weight(self, each: Watched, times: Array) -> Any:
         return np.exp(-each.discount * (times - self._start)) if each.discount else 1.0
