@@ -48,6 +48,7 @@ nav:
       - guides/reports.md
       - guides/equations.md
       - guides/interventions.md
+      - guides/decisions.md
       - guides/contacts.md
       - guides/analysis.md
       - guides/starting-points.md

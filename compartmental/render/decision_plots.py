@@ -33,7 +33,7 @@ def plot_plane(
             colour, (ratio, status) = COLOURS[at % len(COLOURS)], frontier.loc[title].iloc[[-3, -1]]
             if cloud.shape[1] > 1:
                 dots = cloud[:, :: -(-cloud.shape[1] // _MOST_DOTS)]
-                panel.scatter(*dots, s=7, color=colour, alpha=0.3, linewidths=0)
+                panel.scatter(dots[0], dots[1], s=7, color=colour, alpha=0.3, linewidths=0)
             verdict = status if status != "efficient" else "cheapest"
             panel.plot(
                 *means[title],

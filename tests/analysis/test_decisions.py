@@ -72,7 +72,7 @@ def test_replicates_of_linear_flows_have_the_closed_form_as_their_mean(method):
 def test_an_epidemic_with_a_pulse_matches_scipy():
     S, I = cm.Compartment("S", 990), cm.Compartment("I", 10, infected=True)
     u = cm.Parameter("u", 0)
-    blocks = [cm.Infection(S, I, 0.003 * I), cm.Transition(I, S, 1 + u * cm.Pulse("on", 2, 4, 1))]
+    blocks = [cm.Infection(S, I, 0.003 * I), cm.Transition(I, S, 1 + u * cm.Pulse("on", 2, 2, 1))]
     blocks += [cm.Observable("cost", 40 * cm.flux("I->S")), cm.Observable("daly", 0.2 * I)]
     model = cm.Model("sis", blocks).stratify(cm.Strata("place", ["n", "s"], shares=[0.25, 0.75]))
 
@@ -123,6 +123,7 @@ def test_a_compartment_that_only_adds_up_is_not_integrated_in_silence():
         (DECAY + cm.Observable("both", spent + X), {"totals": {"a": ["both"]}}, "combines"),
         (DECAY + cm.Event("anew", at=1, set={spent: 0}), {"totals": "bill"}, "resets 'spent'"),
         (DECAY.with_details(time_unit="days"), {"totals": "X"}, "different units"),
+        (DECAY.stratify(cm.Strata("s", ["u", "v"])), {"totals": "X[u]"}, "but not its stratum"),
         (DECAY.with_values(k=0.1), {"draws": {"k": [1, 2]}}, r"model.scale\('k', 0.5\)"),
         (DECAY.with_values(k=price / 5), {"draws": {"k": [1, 2]}}, "overwrite"),
         (DECAY.with_initial(X=5), {"draws": {"X": [1, 2]}}, "overwrite"),

@@ -315,7 +315,7 @@ def _at_draws(
     jobs: dict[str, Job], count: int, working: tuple[Any, int | None, Progress]
 ) -> tuple[dict[str, Array], dict[int, str]]:
     """By scenario, the values by reading and sample, without any draw at which one has failed."""
-    results, failures, doubts = at_draws(jobs, count, *working), {}, {}
+    results, failures, doubts = at_draws(jobs, count, *working), dict[int, str](), dict[int, str]()
     for title, done in reversed(results.items()):
         undefined = np.flatnonzero(~np.isfinite(done.values).all(axis=(0, 2))).tolist()
         reasons = dict.fromkeys(undefined, "An outcome is undefined.") | done.failures
@@ -325,9 +325,10 @@ def _at_draws(
     if len(failures) == count:
         raise SolverError(f"Every draw failed. The first: {failures[0]}")
     if failures:
+        first = min(failures)
         warn(
             f"{len(failures):,} of {count:,} draws failed, and are left out of every scenario, "
-            f"which may bias the result. The first is row {min(failures)}. {failures[min(failures)]}",
+            f"which may bias the result. The first is row {first}. {failures[first]}",
             RunWarning,
         )
     if doubts:

@@ -127,7 +127,7 @@ class Comparison:
         return pd.concat(tables, names=["outcome"])
 
     def icer(self, cost: Name, *, per: Name) -> pd.Series:
-        """By scenario, the extra cost for each unit averted, against the one before it on the frontier.
+        """Each scenario's extra cost per unit averted, against the last efficient one before it.
 
         It is NaN for the cheapest and for the dominated. With draws or replicates, it is a ratio
         of means. For an outcome that `compare` was told is `gained`, it is for each unit gained.
@@ -255,7 +255,7 @@ class Comparison:
                 f"{unknown_name('total in this comparison', label, among)} To add one, give "
                 "compare(..., totals=[...])."
             )
-        return label
+        return str(label)
 
     def _pair(self, cost: Name, per: Name) -> list[str]:
         labels = [self._known(name, self._outcomes.signs) for name in (cost, per)]

@@ -55,6 +55,12 @@ def columns_by_scenario(
             raise ModelError(f"The draws of {name!r} must be numbers, but are {column.dtype}.")
         values = column.to_numpy(float, na_value=np.nan)
         _refuse_to_overwrite(name, having)
+        if kept := [x for x in scenarios if x not in having and base_of(name) in scenarios[x]]:
+            warn(
+                f"The draws of {name!r} do not reach {listed(kept)}, whose {base_of(name)!r} has "
+                "no such value to set. Give every scenario the same strata and parameters.",
+                ModelWarning,
+            )
         for title, model in having.items():
             for block in system_of(model).blueprint.settable(name):
                 check_value(block, float(values.min()))

@@ -26,8 +26,9 @@ def levelled(values: Array, tolerance: float) -> Array:
     """Along the first axis, values that differ by no more than a solver's error are made equal."""
     order = values.argsort(axis=0)
     rising, result = np.take_along_axis(values, order, axis=0), np.empty_like(values)
+    dust = ROUNDING * np.abs(values).max(axis=0)
     for at in range(1, len(rising)):
-        is_equal = rising[at] - rising[at - 1] <= tolerance * np.abs(rising[at])
+        is_equal = rising[at] - rising[at - 1] <= tolerance * np.abs(rising[at]) + dust
         rising[at] = np.where(is_equal, rising[at - 1], rising[at])
     np.put_along_axis(result, order, rising, axis=0)
     return result

@@ -26,6 +26,7 @@ from compartmental.core import (
 )
 from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
+from compartmental.engine.events import skipped_events
 from compartmental.engine.progress import Progress, piece_reached, tracking
 from compartmental.engine.trajectory import Request
 from compartmental.engine.workers import share_out, thread_count
@@ -58,7 +59,7 @@ class Job(NamedTuple):
     request: Request
     chance: Chance | None
     columns: dict[str, Array]
-    first: int = 0
+    rows: range = range(0)
 
 
 class Done(NamedTuple):
@@ -92,33 +93,31 @@ def at_draws(
     def pieces() -> Iterator[Job]:
         for title, job in jobs.items():
             for first in range(0, count, sizes[title]):
-                rows = np.arange(first, min(first + sizes[title], count))
-                # A scenario that takes no column still needs to know how many rows there are.
-                columns = {"": rows} | {name: x[rows] for name, x in job.columns.items()}
-                yield job._replace(columns=columns, first=first)
+                rows = range(count)[first : first + sizes[title]]
+                columns = {name: x[rows] for name, x in job.columns.items()}
+                yield job._replace(columns=columns, rows=rows)
 
     whole = {title: Done(_unknown(job, count), {}, {}) for title, job in jobs.items()}
     # Single runs hold the interpreter's lock, so threads would only take turns.
     workers = thread_count(threads) if threads or _ALONE not in sizes.values() else 1
     results = share_out(
-        run_job, pieces(), executor, workers, lambda x, n: advance.partly((x.title, x.first), n)
+        run_job, pieces(), executor, workers, lambda x, n: advance.partly((x.title, x.rows), n)
     )
     with tracking(progress, count * len(jobs), "Comparing") as advance, closing(results):  # type: ignore[type-var]
         for piece, (values, failures, doubts) in results:
             done = whole[piece.title]
-            done.values[:, piece.first : piece.first + values.shape[1]] = values
+            done.values[:, piece.rows] = values
             done.failures.update(failures)
             done.doubts.update(doubts)
-            advance(values.shape[1], (piece.title, piece.first))
+            advance(len(piece.rows), (piece.title, piece.rows))
     return whole
 
 
 def run_job(job: Job, stop: threading.Event) -> Done:
-    columns = dict(job.columns)
-    rows = columns.pop("").tolist()
+    columns, rows = job.columns, job.rows
     done = Done(_unknown(job, len(rows)), {}, {})
     is_alone = np.ones(len(rows), dtype=bool)
-    if lanes := _lanes(job._replace(columns=columns)):
+    if lanes := _lanes(job):
         batch, given = lanes
         for name, slots in slots_by_name(system_of(job.model), columns).items():
             for slot in slots:
@@ -128,6 +127,8 @@ def run_job(job: Job, stop: threading.Event) -> Done:
         done.values[..., 0] = outcome.values
         # Only a single run can say what is wrong, so the first draw is run alone too.
         is_alone = np.isnan(outcome.values[0]) | outcome.negative | np.equal(rows, 0)
+        system = system_of(job.model)
+        is_alone |= bool(skipped_events(system, given[: len(system.settable)], job.request.start))
     for at in np.flatnonzero(is_alone).tolist():
         if stop.is_set():
             break

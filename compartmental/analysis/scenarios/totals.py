@@ -99,6 +99,11 @@ def warn_of_missing_names(totals: Mapping[str, Total], scenarios: Mapping[str, C
         if len(lacking) == len(scenarios):
             blocks = [x for model in scenarios.values() for x in system_of(model).blueprint.blocks]
             raise ModelError(unknown_name("quantity or flow to total", name, map(base_of, blocks)))
+        if whole := [title for title in lacking if base_of(name) in scenarios[title]]:
+            raise ModelError(
+                f"There is {base_of(name)!r} in {listed(whole)}, but not its stratum {name!r}. "
+                "Give every scenario the same strata."
+            )
         if lacking:
             warn(
                 f"There is no {name!r} in {listed(lacking)}, so it counts as 0 there. If that is "
