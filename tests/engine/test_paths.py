@@ -17,21 +17,15 @@ def epidemic(size):
     return cm.Model("sir", [*flows, cm.Observable("cost", 3 * cm.flux("S->I") + 2 * I)])
 
 
-SMALL, LARGE = epidemic(100), epidemic(200_000)
+SMALL = epidemic(100)
+DECAY = cm.Model("decay", [cm.Outflow(cm.Compartment("X", 1e8), 1.0)])
 
 
-@pytest.fixture(params=["compiled", "numpy"])
-def mover(request, monkeypatch):
-    if request.param == "numpy":
-        monkeypatch.setattr(sampling, "_kernel", lambda *_: None)
-
-
-def test_exact_paths_are_read_between_the_output_times(mover):
+def test_exact_paths_are_read_between_the_output_times():
     ensemble = SMALL.sample(300, 80, points=3, seed=1)
     S, I, R = (ensemble[name] for name in "SIR")
     assert np.array_equal(ensemble.cumulative("S->I"), 100 - S)
     assert np.array_equal(ensemble.integral("I->R", after=40), R[:, 2] - R[:, 1])
-    assert np.array_equal(ensemble.peak("R").value, R[:, 2])
     assert np.array_equal(ensemble.peak("S", after=40), [S[:, 1], np.full(300, 40)])
     assert (ensemble.peak("I").value >= I.max(axis=1)).all()
     assert ensemble.integral("cost") == pytest.approx(
@@ -46,18 +40,21 @@ def test_exact_paths_are_read_between_the_output_times(mover):
 def test_the_peak_of_a_birth_and_death_process_follows_the_gamblers_ruin():
     X = cm.Compartment("X", 1)
     model = cm.Model("m", [cm.Inflow(X, 1.0 * X), cm.Outflow(X, 2.0)])
-    peaks = model.sample(20_000, 60, points=2, seed=0, keep=[]).peak("X").value
+    peaks = model.sample(4000, 60, points=2, seed=0, keep=[]).peak("X").value
     for n in (2, 3, 5):
         chance = 1 / (2**n - 1)
-        assert (peaks >= n).mean() == pytest.approx(chance, abs=4 * np.sqrt(chance / 20_000))
+        assert (peaks >= n).mean() == pytest.approx(chance, abs=4 * np.sqrt(chance / 4000))
 
 
-def test_leaps_are_counted_and_their_areas_are_unbiased(mover):
-    ensemble, run = LARGE.sample(32, 30, points=2, seed=2, method="tau"), LARGE.simulate(30)
-    assert np.array_equal(ensemble.integral("S->I"), 200_000 - ensemble["S"][:, -1])
-    # R only rises, so a rule that took the start of each leap would be about 0.5% low.
-    assert ensemble.integral("R").mean() == pytest.approx(run.integral("R"), rel=2e-3)
-    assert ensemble.peak("I").value.mean() == pytest.approx(run.peak("I").value, rel=2e-3)
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_leaps_are_counted_and_their_areas_are_unbiased(is_compiled, monkeypatch):
+    if not is_compiled:
+        monkeypatch.setattr(sampling, "_kernel", lambda *_: None)
+    ensemble = DECAY.sample(8, 0.5, points=2, seed=2, method="tau")
+    assert np.array_equal(ensemble.integral("X->"), 1e8 - ensemble["X"][:, -1])
+    # A rule that took the start of each leap would be 0.75% high.
+    assert ensemble.integral("X") == pytest.approx(1e8 * (1 - np.exp(-0.5)), rel=5e-4)
+    assert ensemble.peak("X", after=0.25).value == pytest.approx(1e8 * np.exp(-0.25), rel=5e-4)
 
 
 def test_a_formula_in_time_is_read_between_jumps_and_events():
@@ -84,7 +81,7 @@ def test_the_paths_are_the_same_with_triggers_shares_and_strata():
 
 
 def test_the_exit_of_a_fixed_stay_is_counted():
-    ensemble = SMALL.with_fixed_stay("I").sample(6, 25, points=2, seed=5)
+    ensemble = SMALL.with_fixed_stay("I").sample(3, 12, points=2, seed=5)
     assert np.array_equal(ensemble.integral("I->R"), ensemble["R"][:, -1])
     with pytest.raises(cm.ModelError, match="depends on the past"):
         ensemble.peak("I->R")

@@ -72,10 +72,11 @@ class Watcher:
         path = path._replace(states={at: path.states[at] for at in self.rows})
         with np.errstate(all="ignore"):
             for each, result in zip(self._watched, self.results, strict=True):
+                own = _from(each.after, path) if each.after > self._start else path
                 if each.kind == "integral":
-                    result[row] += self._area(each, path, inputs) + self._gain(each, path, inputs)
+                    result[row] += self._area(each, own, inputs) + self._gain(each, path, inputs)
                 elif each.kind == "peak":
-                    self._climb(each, path, inputs, result)
+                    self._climb(each, own, inputs, result)
 
     def finish(self, time: Array, state: Array, inputs: list[Any]) -> None:
         """With the state after any last event."""
@@ -113,9 +114,9 @@ class Watcher:
     def _area(self, each: Watched, path: Path, inputs: list[Any]) -> Any:
         if each.node is each.node.tape.zero:
             return 0.0
-        times = path.times.clip(each.after) if each.after > self._start else path.times
+        times = path.times
         if each.node.depends & TIME:
-            lanes, moments, lengths, values = self._inside(each.node, path, times, inputs, _GAUSS)
+            lanes, moments, lengths, values = self._inside(each.node, path, inputs, _GAUSS)
             areas = _WEIGHTS @ (values * self._weight(each, moments)) * lengths
             return np.bincount(lanes, areas, times.shape[1])
         if each.discount:
@@ -127,7 +128,7 @@ class Watcher:
         return (heights * lengths).sum(axis=0, where=lengths > 0)
 
     def _climb(self, each: Watched, path: Path, inputs: list[Any], best: Array) -> None:
-        times = path.times.clip(each.after) if each.after > self._start else path.times
+        times = path.times
         values = _values(each.node, times[:-1], {k: x[:-1] for k, x in path.states.items()}, inputs)
         # Only a state that lasts counts. The last one of a path begins the next, unless an event
         # replaces it, and then it counts if a leap led up to it.
@@ -138,7 +139,7 @@ class Watcher:
             _raise(best, np.where(counts, values, -math.inf), times[1:])
         if each.node.depends & TIME:
             shares = np.linspace(0.1, 1 - 1e-9, 10)
-            lanes, moments, _, values = self._inside(each.node, path, times, inputs, shares)
+            lanes, moments, _, values = self._inside(each.node, path, inputs, shares)
             at = np.arange(len(lanes))
             tops, moments = values.max(axis=0), moments[values.argmax(axis=0), at]
             highest, when = np.full((2, 1, times.shape[1]), -math.inf)
@@ -148,12 +149,13 @@ class Watcher:
             _raise(best, highest, when)
 
     def _inside(
-        self, node: Node, path: Path, times: Array, inputs: list[Any], shares: Array
+        self, node: Node, path: Path, inputs: list[Any], shares: Array
     ) -> tuple[Any, Array, Array, Array]:
         """Cuts the steps into short pieces, and reads a node at some shares of each.
 
         Gives each piece's replicate, the times, its length, and the values by share and piece.
         """
+        times = path.times
         lengths, width = np.diff(times, axis=0).ravel(), times.shape[1]
         counts = np.ceil(lengths / self._longest).astype(int)
         steps = np.repeat(np.arange(len(counts)), counts)
@@ -169,6 +171,17 @@ class Watcher:
             }
         own = [x[lanes] if isinstance(x, np.ndarray) else x for x in inputs]
         return lanes, moments, lengths, _values(node, moments, states, own)
+
+
+def _from(time: float, path: Path) -> Path:
+    """With no time before this one. A leap across it begins part of the way."""
+    share = (time - path.times[:-1]) / np.diff(path.times, axis=0)
+    gone = np.where(path.leapt & (share > 0) & (share < 1), share, 0.0)
+    states = {
+        row: np.vstack([x[:-1] + gone * np.diff(x, axis=0), x[-1]])
+        for row, x in path.states.items()
+    }
+    return Path(path.times.clip(time), states, path.leapt)
 
 
 def _values(node: Node, times: Array, states: Any, inputs: list[Any]) -> Array:
