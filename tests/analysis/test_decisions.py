@@ -113,6 +113,15 @@ def test_a_compartment_that_only_adds_up_is_not_integrated_in_silence():
     assert table.loc["a", list(said)].tolist() == pytest.approx([200, 50, 370])
 
 
+def test_a_cohort_that_ends_a_fixed_stay_is_discounted_at_that_time():
+    audit = cm.Event("audit", at=8, set={spent: spent + cm.delayed(X, 7) + cm.flux("X->Y")})
+    model = DECAY.with_fixed_stay("X") + audit
+    table = cm.compare({"a": model}, 9, totals=["X->Y", "spent"], discount=0.1).table
+    passed = 100 * np.exp(-0.5)
+    expected = [passed, 30 + 7 * passed + 500 * np.exp(-0.6) + 100 * np.exp(-0.8)]
+    assert table.loc["a", ["X->Y", "spent"]].tolist() == pytest.approx(expected, rel=1e-8)
+
+
 @pytest.mark.parametrize(
     ("other", "asked", "message"),
     [

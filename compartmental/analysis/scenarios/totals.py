@@ -14,7 +14,7 @@ from compartmental.blocks.flows import Flow
 from compartmental.blocks.names import base_of
 from compartmental.core import Core, given_of, recipe_of, starts_from_a_state, system_of
 from compartmental.dates import DAYS_IN, days_in
-from compartmental.equations.delays import at_start
+from compartmental.equations.delays import without_delays
 from compartmental.equations.evaluation import evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -23,7 +23,7 @@ from compartmental.measures import Final, Integral
 from compartmental.network.blueprint import family_of
 from compartmental.network.tallies import read_by_rates, sinks, tallies
 
-_STEEPEST_BY_YEAR, _STEEPEST_BY_RUN = 0.25, 10.0
+_STEEPEST_BY_YEAR, _STEEPEST_BY_RUN = 0.15, 10.0
 Item = str | Final | Integral
 
 
@@ -216,12 +216,13 @@ def _counters(system: System) -> tuple[set[str], set[str]]:
 
 def _changes(system: System, event: str, given: Any, raised: str = "") -> dict[str, float]:
     """What an event adds to each compartment, at an ordinary state."""
+    system = without_delays(system)
     state = np.random.default_rng(0).uniform(100, 200, len(system.states))
     if raised:
         state[system.position[raised]] += 100
     sets = system.blueprint.events[event].set
     new = {target.name: x for target, x in sets.items() if target.name in system.position}
-    values = evaluate_arrays(at_start(system.lower(new.values())), 1.0, state, given)
+    values = evaluate_arrays(system.lower(new.values()), 1.0, state, given)
     pairs = zip(new, values, strict=True)
     return {name: float(value - state[system.position[name]]) for name, value in pairs}
 
