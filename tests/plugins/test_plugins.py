@@ -215,6 +215,6 @@ def test_those_vaccinated_in_one_stratum_age_into_the_next():
 def test_a_default_name_that_the_model_lacks_is_traced_to_its_setting():
     model = cm.load("ross_macdonald")
     with pytest.raises(cm.ModelError, match="'Sh->Eh'.*BedNets has bites=.*give bites="):
-        model.apply(cm.load_intervention("bed_nets")(0.5))
+        model.apply(plugins.BedNets(0.5))
     with pytest.raises(cm.ModelError, match=r"'Sh->Eh'\. Did you mean 'Sh->Ih'\?$"):
-        model.apply(cm.load_intervention("bed_nets")(0.5, bites="Sh->Eh"))
+        model.apply(plugins.BedNets(0.5, bites="Sh->Eh"))
