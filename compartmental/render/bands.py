@@ -96,7 +96,9 @@ def plot_fit(
                 color="black",
                 markersize=3.5,
             )
-            bottom.set(xlabel=plain(time_label), ylabel="residual (s.d.)")
+            # On a scale of their own, harmless residuals would look like a pattern.
+            reach = 1.15 * np.max(np.abs(misses), where=np.isfinite(misses), initial=2)
+            bottom.set(xlabel=plain(time_label), ylabel="residual (s.d.)", ylim=(-reach, reach))
         add_legend(grid[0, 0])
     return figure
 

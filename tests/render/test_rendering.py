@@ -4,11 +4,13 @@ import subprocess
 import sys
 import xml.etree.ElementTree as ET
 
+import numpy as np
 import pygraphviz
 import pytest
 from support import AWKWARD_NAMES, PAPERS, awkward_model, sir
 
 import compartmental as cm
+from compartmental.render.bands import Band, plot_fit
 
 
 def drawn(model, **layout):
@@ -74,6 +76,13 @@ def test_a_plot_gives_each_scale_its_own_panel():
     assert panel["O"].get_ylim()[1] < 1
     assert max(line.get_ydata().max() for line in panel["GF"].lines) > 150
     assert len(sir().simulate(160).plot().axes) == 1
+
+
+@pytest.mark.parametrize(("misses", "reach"), [([0.1, 0.2, 0.3], 2.3), ([-4, 1, np.nan], 4.6)])
+def test_residuals_are_drawn_evenly_about_zero_and_small_ones_look_small(misses, reach):
+    t = np.arange(3.0)
+    figure = plot_fit(t, [Band("cases", t, t, t, (t, t))], [np.array(misses)], "day")
+    assert figure.axes[1].get_ylim() == pytest.approx((-reach, reach))
 
 
 def test_a_report_is_self_contained_and_keeps_text_as_text(tmp_path):
