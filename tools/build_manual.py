@@ -44,7 +44,7 @@ def preview(page: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     with_figures(page.resolve(), folder, diagram_format="png")
-    print(*sorted(folder.iterdir()) or [f"{page} draws no figure."], sep="\n")
+    print("\n".join(map(str, sorted(folder.iterdir()))) or f"{page} draws no figure.")
 
 
 def main() -> None:
