@@ -4,7 +4,7 @@ import re
 import tomllib
 
 import pytest
-from manual_examples import examples_in, run
+from manual_examples import FENCE, examples_in, run
 from manual_figures import with_figures
 from support import ROOT
 
@@ -15,7 +15,7 @@ TEXTS = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
 }
-ILLUSTRATED = ("docs/guides/",)
+ILLUSTRATED = ("docs/guides/", "docs/models/", "docs/tutorial.md")
 PAGES = [page for page, text in TEXTS.items() if examples_in(text) or page.startswith(ILLUSTRATED)]
 
 
@@ -70,11 +70,23 @@ def test_the_navigation_lists_every_page():
     assert sorted([*listed, "README.md"]) == sorted(TEXTS)
 
 
+def test_every_link_leads_to_a_file():
+    """The build checks links to pages, but not those to scripts or those of the README."""
+    links = [
+        (ROOT / page).parent / target
+        for page, text in TEXTS.items()
+        for target in re.findall(r'(?:\]\(|src=")([\w./-]+)[#)"]', FENCE.sub("", text))
+    ]
+    assert ROOT / "LICENSE" in links
+    assert [link for link in links if not link.exists()] == []
+
+
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: compartmental\.(\w+)", TEXTS["docs/reference.md"])
     assert sorted([*listed, "t", "Value"]) == cm.__all__
 
 
 def test_every_registered_model_has_a_page():
-    marks = re.findall(r"<!-- (?:model|diagram): (\w+) -->", "".join(TEXTS.values()))
-    assert set(marks) == {entry.name for entry in cm.registered_models()}
+    pages = "".join(text for page, text in TEXTS.items() if page.startswith("docs/models/"))
+    drawn = re.findall(r'cm\.load\("(\w+)".*\nmodel\.diagram\(', pages)
+    assert set(drawn) == {entry.name for entry in cm.registered_models()}
