@@ -18,6 +18,9 @@ class AttrsSignatures(griffe.Extension):
         kind = pkgutil.resolve_name(f"{module}:{cls.path.removeprefix(cls.module.path + '.')}")
         if any(field.init and field.name.startswith("_") for field in attrs.fields(kind)):
             return  # only the package itself makes these
+        for field in attrs.fields(kind):
+            if field.init and field.name in cls.members and not cls[field.name].docstring:
+                cls.del_member(field.name)  # the signature says all that there is to say
         parameters = map(_parameter, inspect.signature(kind.__init__).parameters.values())
         cls.set_member(
             "__init__", griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
