@@ -101,8 +101,8 @@ def build(cycles: int = 3) -> cm.Model:
         "aquatic stage, and a human treatment whose blood kills mosquitoes. Sw2 is susceptible and "
         "questing in cycle 2; Iw3_1 is questing in cycle 3 and was infected in cycle 1.",
         source="A three-stage model of malaria transmission with human treatment and mosquito "
-        "demography, in the framework of Ngwa and co-workers. The copy at hand has no title or "
-        "authors.",
+        "demography, in the framework of Ngwa and co-workers. Its title and authors are "
+        "not known.",
         notes=[
             "Chosen: every value, typical range and initial value, and the horizon, as a "
             "plausible illustration. The paper has no numbers.",

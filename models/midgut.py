@@ -50,7 +50,7 @@ def build() -> cm.Model:
         description="The Plasmodium life cycle in the mosquito midgut, as a linear system with one "
         "positive equilibrium.",
         source="A stability analysis of the Plasmodium life cycle in the mosquito midgut (PLCMM). "
-        "The copy at hand has lost its title and authors.",
+        "Its title and authors are not known.",
         notes=[
             "Reconstructed: the equations, from the paper's account of each rate and its "
             "groupings of them. One grouping, M = pN - mu, is not explained by this reading.",

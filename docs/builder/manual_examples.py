@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 import compartmental as cm
 from compartmental.cli import app
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^compartmental .*", re.MULTILINE)
 WRITES_PICTURE = re.compile(r" (?:-o|--output) (\S+\.(?:png|svg))\b")

@@ -32,7 +32,7 @@ def fill(page: Path) -> None:
 
 def build_site() -> int:
     shutil.rmtree(FILLED, ignore_errors=True)
-    shutil.copytree(DOCS, FILLED, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(DOCS, FILLED, ignore=shutil.ignore_patterns("__pycache__", "builder"))
     with ProcessPoolExecutor(PROCESSES) as pool:
         list(pool.map(fill, sorted(DOCS.rglob("*.md"))))
     zensical = [sys.executable, "-m", "zensical", "build", "--clean", "--strict"]
