@@ -361,3 +361,9 @@ def test_a_model_that_is_too_large_to_draw_still_gives_its_dot_text():
     assert diagram.source.count(" -> ") == 400 + 3
     with pytest.raises(cm.ModelError, match="the limit is 400"):
         diagram.to_svg()
+
+
+def test_strata_show_births_only_if_the_model_has_them():
+    closed = cm.load("sir").stratify(cm.Strata.ages([0, 15]))
+    assert "births" not in closed.diagram(strata="age").to_svg()
+    assert "births" in (closed + cm.Inflow(closed["S"], 1)).diagram(strata="age").to_svg()

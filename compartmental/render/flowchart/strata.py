@@ -14,6 +14,7 @@ from compartmental.blocks.traversal import Substitution
 from compartmental.edits.recipe import Split
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import definition_of
+from compartmental.network.tallies import tallies
 from compartmental.render.flowchart.badges import Badges
 from compartmental.render.flowchart.geometry import bounds
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
@@ -50,8 +51,9 @@ def sketch_of_strata(source: Source, name: str, layout: Layout) -> Sketch:
     for (origin, destination), rate in () if is_table else moves.items():
         title = f"{origin}->{destination}"
         sketch.arrows.append(Arrow(boxes[origin], boxes[destination], "flow", written(rate), title))
+    has_births = layout.births and _is_entered(source, split.axis)
     for label, share in zip(split.labels, split.births or (), strict=False):
-        if share != 0.0 and layout.births:
+        if share != 0.0 and has_births:
             end = sketch.add(
                 Shape("stub", "births" + f" × {written(share)}" * (share != 1.0 and layout.labels))
             )
@@ -85,6 +87,18 @@ def sketch_of_strata(source: Source, name: str, layout: Layout) -> Sketch:
             Note("The numbers are those with no intervention."),
         ]
     return sketch
+
+
+def _is_entered(source: Source, axis: str) -> bool:
+    """Whether any flow brings new members into the strata."""
+    blueprint, place = source.expansion.blueprint, source.expansion.place
+    counts = tallies(blueprint)
+    divided = {n for n in blueprint.compartments if axis in dict(place(n).pins) and n not in counts}
+    return any(
+        divided.isdisjoint(end.name for end in flow.consumes)
+        and not divided.isdisjoint(end.name for end in flow.produces)
+        for flow in blueprint.flows.values()
+    )
 
 
 def _tables(split: Split) -> list[tuple[str, Sequence[Sequence[Value]]]]:
