@@ -264,8 +264,8 @@ def as_static(value: object, what: str) -> Value:
         for leaf in leaves([result]):
             if not isinstance(leaf, Constant | Parameter):
                 raise ModelError(
-                    f"{what} may depend on parameters only, but uses {leaf}. For something that "
-                    "changes during a run, use an Observable or a forcing function."
+                    f"{what} may depend on parameters only, but uses {leaf}. For a rate or an "
+                    "output that changes during a run, use an Observable or a forcing function."
                 )
     return result
 
