@@ -159,13 +159,13 @@ class Level(Compartment):
     def __hash__(self) -> int:
         return hash(self.name)
 
-    @property
-    def groups(self) -> tuple[str, ...]:
-        """The names in `of`."""
-        return (self.of,) if isinstance(self.of, str) else self.of
-
     def expressions(self) -> Iterable[Expression]:
         return [x for x in (self.initial, self.at_birth) if isinstance(x, Expression)]
+
+
+def groups_of(level: Level) -> tuple[str, ...]:
+    """The names in its `of`."""
+    return (level.of,) if isinstance(level.of, str) else level.of
 
 
 @attrs.frozen(order=False, unsafe_hash=False)
@@ -264,8 +264,8 @@ def as_static(value: object, what: str) -> Value:
         for leaf in leaves([result]):
             if not isinstance(leaf, Constant | Parameter):
                 raise ModelError(
-                    f"{what} may depend on parameters only, but uses {leaf}. For something that "
-                    "changes during a run, use an Observable or a forcing function."
+                    f"{what} may depend on parameters only, but uses {leaf}. For a rate or an "
+                    "output that changes during a run, use an Observable or a forcing function."
                 )
     return result
 

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import HIGH_TRANSMISSION, ROOT, command, error, reference, states
+from support import HIGH_TRANSMISSION, ROOT, error, launched, reference, states
 
 import compartmental as cm
 import compartmental_plugins as plugins
@@ -155,7 +155,7 @@ def test_another_package_registers_its_own_and_a_broken_one_spoils_nothing(tmp_p
     install = ["install", "-q", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site"]
     subprocess.run([sys.executable, "-m", "pip", *install, source], check=True, capture_output=True)
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    listing = command("list", env=env).stdout
+    listing = launched("list", env=env).stdout
     for text in (
         "One thing that decays.",
         "Stops it.",
@@ -164,9 +164,9 @@ def test_another_package_registers_its_own_and_a_broken_one_spoils_nothing(tmp_p
         "broken, from tiny",
     ):
         assert text in listing
-    final = json.loads(command("run", "decay", "--json", env=env).stdout)["summary"]["X"]["final"]
+    final = json.loads(launched("run", "decay", "--json", env=env).stdout)["summary"]["X"]["final"]
     assert final == pytest.approx(math.exp(-1))
-    assert command("run", "wreck", env=env).returncode == 2
+    assert launched("run", "wreck", env=env).returncode == 2
 
 
 def example(name, tmp_path, monkeypatch):
@@ -210,3 +210,11 @@ def test_those_vaccinated_in_one_stratum_age_into_the_next():
     model = model.stratify(cm.Strata("age", ["a", "b"], moves={("a", "b"): 0.1}))
     run = model.apply(plugins.Vaccination(0.3, susceptible="S[a]")).simulate(400)
     assert (run["V[a]"][-1], run["V[b]"][-1]) == pytest.approx((0, 75), abs=1e-5)
+
+
+def test_a_default_name_that_the_model_lacks_is_traced_to_its_setting():
+    model = cm.load("ross_macdonald")
+    with pytest.raises(cm.ModelError, match="'Sh->Eh'.*BedNets has bites=.*give bites="):
+        model.apply(plugins.BedNets(0.5))
+    with pytest.raises(cm.ModelError, match=r"'Sh->Eh'\. Did you mean 'Sh->Ih'\?$"):
+        model.apply(plugins.BedNets(0.5, bites="Sh->Eh"))
