@@ -53,6 +53,7 @@ nav:
       - guides/starting-points.md
       - guides/seasons.md
       - guides/sweeps.md
+      - guides/optimising.md
       - guides/dates.md
       - guides/fitting.md
       - guides/posteriors.md

@@ -6,6 +6,8 @@ from .analysis.exploring.explorer import Explorer as Explorer
 from .analysis.fitting.result import Fit as Fit
 from .analysis.fitting.result import Projection as Projection
 from .analysis.inference.posterior import Posterior as Posterior
+from .analysis.optimising.control import Control as Control
+from .analysis.optimising.result import Optimum as Optimum
 from .analysis.r0.result import NextGeneration as NextGeneration
 from .analysis.runs.ensemble import Ensemble as Ensemble
 from .analysis.runs.run import Run as Run

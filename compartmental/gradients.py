@@ -50,7 +50,7 @@ class Gradients:
     ) -> None:
         system = system_of(model)
         system.cached(refuse_unsuited, ())
-        _refuse_entangled(model, names)
+        refuse_entangled(model, names)
         self._model, self._names, self._request = model, names, request
         self._outputs = tuple(outputs)
         self._directions = directions_of(system, given_of(model), names)
@@ -63,7 +63,7 @@ class Gradients:
         return sensitivities_of(model, self._request, directions).of(self._outputs)
 
 
-def _refuse_entangled(model: Core, names: Sequence[str]) -> None:
+def refuse_entangled(model: Core, names: Sequence[str]) -> None:
     """Each name must set its own values, in a way that the others do not change."""
     system, given = system_of(model), given_of(model)
     groups = [system.blueprint.settable(name) for name in names]

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from compartmental.analysis.exploring.explorer import Explorer
     from compartmental.analysis.fitting.result import Fit
     from compartmental.analysis.inference.posterior import Posterior
+    from compartmental.analysis.optimising.result import Optimum
     from compartmental.analysis.r0.result import NextGeneration
     from compartmental.analysis.runs.ensemble import Ensemble
     from compartmental.analysis.runs.series import StrataChoice
@@ -489,6 +490,41 @@ class Model(Core):
             observed, priors=priors, noise_priors=noise_priors, draws=draws, chains=chains,
             thin=thin, seed=seed, executor=executor, progress=progress,
         )  # fmt: skip
+
+    def optimise(
+        self,
+        measure: Measure,
+        over: Mapping[Any, Any],
+        *,
+        subject_to: Any = None,
+        until: Moment | None = None,
+        start: Moment = 0.0,
+        maximise: bool = False,
+        starts: int = 4,
+        seed: int = 0,
+        progress: Progress = None,
+    ) -> Optimum:
+        """Find the values, or the courses in time, that make a measure least.
+
+        Args:
+            over: `{name: (low, high)}` for a constant, and `{name: Control(low, high)}` for a
+                course. A name is that of a parameter, of a compartment (for its initial value), or
+                of a setting such as `"BedNets.coverage"`. The bounds of a time may be dates.
+            subject_to: `{measure: at_most}` or `{measure: (at_least, at_most)}`, with None for an
+                open end. A list of such pairs does too.
+            maximise: Makes the measure greatest instead.
+            starts: How many local searches to make. `seed` decides where they may begin.
+            progress: As for `sweep`.
+
+        Raises:
+            SolverError: If a limit cannot be met. It says how near the search came.
+        """
+        from compartmental.analysis.optimising.optimise import Effort, optimise
+
+        end = self.horizon if until is None else until
+        span = self._time(start), self._time(end)
+        effort = Effort(starts, seed, progress)
+        return optimise(self, measure, over, subject_to, span, maximise, effort)
 
     def _time(self, moment: Moment | None) -> Any:
         return calendar_of(self).time(moment)

@@ -219,6 +219,10 @@ class Solution:
                 steps = 0
         return list(map(_as_one, groups))
 
+    def joined(self) -> Solution:
+        """The same, in as few segments as can be."""
+        return Solution(self._spans, self.departed)
+
     def states(self, times: Array) -> Array:
         values = np.empty((len(times), len(self.segments[0].steps.final)))
         for segment, part in self._split(times):

@@ -224,13 +224,14 @@ class Trajectory:
             return False
         return any(node.op == "floor" for node in ordered(self._dynamics.derivatives, mask=STATE))
 
+    def stepper(self) -> SciPyStepper | CompiledStepper:
+        """A new one, which takes the steps that this run takes."""
+        if self._control is None:
+            return SciPyStepper(self.request.tolerances, self.scale, hold=self._hold)
+        return CompiledStepper(self._control, self.scale)
+
     def _solve(self) -> SciPyStepper | CompiledStepper:
-        start, end, _, tolerances, _ = self.request
-        stepper = (
-            SciPyStepper(tolerances, self.scale, hold=self._hold)
-            if self._control is None
-            else CompiledStepper(self._control, self.scale)
-        )
+        (start, end, *_), stepper = self.request, self.stepper()
         self._course = SingleCourse(self._dynamics, self.given, start, end)
         if self.earlier is not None:
             self.earlier.apply(self._course)

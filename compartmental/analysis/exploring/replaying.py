@@ -14,7 +14,7 @@ from compartmental.errors import ModelError, held_warnings
 from compartmental.history import Edit
 from compartmental.intervention import Intervention
 
-_INSTEAD = "Give a cm.Parameter as the setting, and explore that."
+_INSTEAD = "Give a cm.Parameter as the setting, and name that."
 
 
 def replayable(model: Core) -> list[Intervention]:

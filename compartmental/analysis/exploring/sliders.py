@@ -48,11 +48,7 @@ class Panel:
         self._model, self._span = model, span
         self.sliders: dict[str, Slider] = {}
         self.notes: list[str] = []
-        kinds, counts = [type(each).__name__ for each in replayable(model)], Counter[str]()
-        self._titles = []
-        for kind in kinds:
-            counts[kind] += 1
-            self._titles.append(kind if counts[kind] == 1 else f"{kind}_{counts[kind]}")
+        self._titles = titles_of(model)
 
     def add_all(self) -> None:
         """The parameters that are numbers of their own, and every intervention."""
@@ -80,14 +76,14 @@ class Panel:
             for title in self._titles:
                 self.add(title)
             if len(self._titles) < len(self._model.interventions):
-                raise _out_of_reach()
+                raise out_of_reach()
         except ModelError as error:
             self.notes.append(f"An intervention has no sliders. {error}")
 
     def add(self, what: Any, between: Any = None) -> None:
         if isinstance(what, Intervention):
             if what not in (own := replayable(self._model)):
-                raise _out_of_reach()
+                raise out_of_reach()
             what = self._titles[own.index(what)]
         if not isinstance(name := name_of(what), str):
             raise ModelError(f"explore takes names and interventions, but got {what!r}.")
@@ -98,7 +94,7 @@ class Panel:
         elif (title := name.partition(".")[0]) in self._titles:
             self._add_settings(title, name, between)
         elif title in map(kind_name, self._model.interventions):
-            raise _out_of_reach()
+            raise out_of_reach()
         else:
             blocks = [*self._model.parameters, *self._model.compartments]
             known = [*map(base_of, blocks), *blocks, *self._titles]
@@ -140,7 +136,7 @@ class Panel:
         place = self._titles.index(title)
         intervention = replayable(self._model)[place]
         values = numbers_in(intervention)
-        names = {path: _name(title, intervention, path) for path in values}
+        names = {path: setting_name(title, intervention, path) for path in values}
         paths = [path for path, own in names.items() if name in (title, own, base_of(own))]
         if name == title and between is not None:
             raise ModelError(f"A range is for one setting, as in {{'{title}.start': (0, 100)}}.")
@@ -175,6 +171,15 @@ class Panel:
         self.sliders[slider.name] = slider._replace(stops=with_stop(slider, slider.value))
 
 
+def titles_of(model: Core) -> list[str]:
+    """What each intervention that can be changed is called: "BedNets", then "BedNets_2"."""
+    titles, counts = [], Counter[str]()
+    for kind in map(kind_name, replayable(model)):
+        counts[kind] += 1
+        titles.append(kind if counts[kind] == 1 else f"{kind}_{counts[kind]}")
+    return titles
+
+
 def with_stop(slider: Slider, value: Any) -> list[Any]:
     """Its stops, with one more in its place. "Never" comes last, and any other None first."""
     stops, is_last = {value, *slider.stops}, slider.unset == "never"
@@ -198,7 +203,7 @@ def asked_for(what: Iterable[Any]) -> Iterable[tuple[Any, Any]]:
             yield each, None
 
 
-def _out_of_reach() -> ModelError:
+def out_of_reach() -> ModelError:
     return ModelError(
         "An intervention that came with a stored, pickled or added model cannot be changed, since "
         "the model without it is not at hand. Apply it again, or make its setting a cm.Parameter."
@@ -209,7 +214,7 @@ def _field(intervention: Intervention, path: Path) -> Any:
     return attrs.fields_dict(type(intervention))[path[0]]
 
 
-def _name(title: str, intervention: Intervention, path: Path) -> str:
+def setting_name(title: str, intervention: Intervention, path: Path) -> str:
     """Such as "Vaccination.rate[old]". The items of a list are counted from 1."""
     labels, held = list[str](), getattr(intervention, path[0])
     for key in path[1:]:

@@ -51,14 +51,14 @@ class _StandIn(Parameter):
         return hash(self.name)
 
 
-def numbers_in(intervention: Intervention) -> dict[Path, Any]:
-    """Its numeric settings, and then its window, in which None is an open end."""
+def numbers_in(intervention: Intervention, kind: Any = numbers.Real) -> dict[Path, Any]:
+    """Its settings of a kind, and then its window, in which None is an open end."""
 
     def within(value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
         if isinstance(value, Mapping | tuple | list):
             for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
                 yield from within(item, (*path, key))
-        elif (isinstance(value, numbers.Real) and not isinstance(value, bool)) or (
+        elif (isinstance(value, kind) and not isinstance(value, bool)) or (
             value is None and path in WINDOW
         ):
             yield path, value

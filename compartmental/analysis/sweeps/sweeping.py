@@ -99,7 +99,7 @@ def sweep(
             "points or times."
         )
     for measure in chosen:
-        _check(measure, model)
+        check_measure(measure, model)
     quick = not _divides(system_of(model), axes) and _batch(model, chosen, request) is not None
     workers = thread_count(threads)
     if executor is not None:
@@ -307,7 +307,7 @@ def _batch(
         return None
 
 
-def _check(measure: Measure | TimeCourse, model: Core) -> None:
+def check_measure(measure: Measure | TimeCourse, model: Core) -> None:
     """A mistake that would fail at every point is reported once, and at once."""
     if isinstance(measure, Peak | Integral | TimeCourse):
         system_of(model).observed(measure.name)

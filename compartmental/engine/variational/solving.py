@@ -15,6 +15,7 @@ from compartmental.engine.compiled.stepper import CompiledStepper
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities, Regime
 from compartmental.engine.driver import solve
+from compartmental.engine.highs import highs
 from compartmental.engine.scipy_stepper import SciPyStepper
 from compartmental.engine.solution import shown
 from compartmental.engine.stepping import Stepper, smallest_scale
@@ -121,6 +122,29 @@ class Sensitivities:
     def of_peak(self, output: str, after: float) -> Array:
         node = self.system.observed(output)
         height, time = self._stepper.solution().peak(node, after)
+        slopes, is_flat = self._at_a_high(node, time, after)
+        if not is_flat:
+            return np.full(len(slopes), math.nan)
+        limits = np.array([max(after, self.request.start), self.request.end])
+        slopes = self._unless_tied(slopes, limits)
+        # Where it is as high at other times, each of them must move alike.
+        times = self.request.times[self.request.times >= after]
+        [values], [others] = self._read((node,), times)
+        is_level = (np.abs(values - height) <= 1e-12 * abs(height)) & ~self._lags(times).any(axis=1)
+        gaps = np.abs(others[:, is_level].T - slopes) * self._units
+        return np.where((gaps > 1e-7 * abs(height)).any(axis=0), math.nan, slopes)
+
+    def of_highs(self, output: str, edges: Array) -> Array:
+        """Of the highest value between each two edges: a row for each."""
+        node = self.system.observed(output)
+        _, times = highs(self._stepper.solution(), node, edges)
+        slopes = self._read((node,), times)[1][0].T
+        for at in np.flatnonzero(self._lags(times).any(axis=1)).tolist():
+            slopes[at], _ = self._at_a_high(node, times[at], edges[0])
+        return self._unless_tied(slopes, edges[[0, -1]])
+
+    def _at_a_high(self, node: Node, time: float, after: float) -> tuple[Array, bool]:
+        """Its slopes, and whether it lies at a stop, at a limit or where the node turns."""
         pieces, span = self._stepper.pieces, self.request.end - self.request.start
         stops = [
             stop
@@ -134,19 +158,11 @@ class Sensitivities:
             for piece, end in zip(pieces, ends, strict=True)
             if piece.steps.edges[0] <= moment[0] <= end and (end > after or moment[0] > after)
         ]
-        _, slopes, rate = max((self._motion(x, node, moment) for x in near), key=lambda x: x[0])
-        lag = self._lags(moment)[0]
-        is_limit = moment[0] in (after, self.request.end)
-        if not (stops or is_limit or abs(rate) * span <= 1e-4 * abs(height)):
-            return np.full(len(slopes), math.nan)
-        limits = np.array([max(after, self.request.start), self.request.end])
-        slopes = self._unless_tied((slopes + rate * lag) / self._units, limits)
-        # Where it is as high at other times, each of them must move alike.
-        times = self.request.times[self.request.times >= after]
-        [values], [others] = self._read((node,), times)
-        is_level = (np.abs(values - height) <= 1e-12 * abs(height)) & ~self._lags(times).any(axis=1)
-        gaps = np.abs(others[:, is_level].T - slopes) * self._units
-        return np.where((gaps > 1e-7 * abs(height)).any(axis=0), math.nan, slopes)
+        motions = (self._motion(piece, node, moment) for piece in near)
+        height, slopes, rate = max(motions, key=lambda motion: motion[0])
+        is_fixed = bool(stops) or moment[0] in (after, self.request.end)
+        is_flat = is_fixed or abs(rate) * span <= 1e-4 * abs(height)
+        return (slopes + rate * self._lags(moment)[0]) / self._units, is_flat
 
     def _unless_tied(self, slopes: Array, limits: Array) -> Array:
         is_clear = np.isnan(self._ties) & ~self._lags(limits).any(axis=0)

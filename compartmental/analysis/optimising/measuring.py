@@ -1,0 +1,208 @@
+"""The measures at any point, and their slopes."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Collection
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartmental.analysis.optimising.choices import Choices
+from compartmental.analysis.runs.run import Run
+from compartmental.analysis.sweeps.local_sensitivity import measured
+from compartmental.analysis.sweeps.sweeping import Piece, measure_piece, reads_a_run
+from compartmental.blocks.expressions import as_number
+from compartmental.core import Core, calendar_of, run_of, sensitivities_of, start_of
+from compartmental.directions import directions_of
+from compartmental.engine.highs import highs
+from compartmental.engine.stepping import Tolerances
+from compartmental.engine.trajectory import Request, burn_in
+from compartmental.engine.variational.by_piece import Input, Wanted, slopes_by_piece
+from compartmental.equations.evaluation import Array
+from compartmental.equations.tape import ordered
+from compartmental.errors import CompartmentalError, SolverError, held_warnings
+from compartmental.gradients import beats_differences, refuse_entangled
+from compartmental.measures import Final, Integral, Measure, Peak
+
+_RTOL = 1e-9
+_WINDOWS = 24
+_STEP = 1e-4
+_WORTH_LANES = 12
+"""With so many differences to take, it pays to compile the model for a sweep."""
+_FAILURES = CompartmentalError, ArithmeticError, LookupError, ValueError
+
+
+class _Trial(NamedTuple):
+    model: Core
+    run: Any
+    rows: list[Array]
+    times: dict[int, Array]
+    """When each row of a peak is reached."""
+
+
+class Measurer:
+    """Slopes are exact for the built-in measures of a run, and otherwise from differences.
+
+    Attributes:
+        failures: Why each point that failed did, among the `count` that were tried.
+    """
+
+    def __init__(self, choices: Choices, measures: list[Measure], request: Request | None) -> None:
+        self.choices, self.measures, self.request = choices, measures, request
+        self.failures: list[str] = []
+        self.count = 0
+        self._fine: Any = request and request._replace(tolerances=Tolerances(_RTOL))
+        # A subclass may mean something else.
+        self._known: dict[int, Any] = {
+            at: x for at, x in enumerate(measures) if type(x) in (Peak, Final, Integral)
+        }
+        self._windows = {at: self._cut(x) for at, x in self._known.items() if type(x) is Peak}
+        self._trial = lru_cache(maxsize=2)(self._try)
+
+    def rows(self, point: Array) -> list[Array] | None:
+        """Those of each measure, or None where one fails."""
+        trial = self._trial(point.tobytes())
+        return None if trial is None else trial.rows
+
+    def slopes(self, point: Array, places: Collection[int]) -> list[Array]:
+        """For each measure, by row and by the numbers of a point. Only some are worked out."""
+        trial, choices = self._trial(point.tobytes()), self.choices
+        assert trial is not None
+        slopes = [np.full((len(rows), len(point)), np.nan) for rows in trial.rows]
+        known = {at: self._known[at] for at in places if at in self._known}
+        for columns, exact in (
+            (choices.is_piece, self._by_piece),
+            (~choices.is_piece, self._by_constant),
+        ):
+            if known and columns.any():
+                with suppress(CompartmentalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                    for at, found in zip(known, exact(trial, known), strict=True):
+                        slopes[at][:, columns] = found * (choices.high - choices.low)[columns]
+        if unknown := [at for at in places if not np.isfinite(slopes[at]).all()]:
+            self._fill_in(point, trial.rows, {at: slopes[at] for at in unknown})
+        return slopes
+
+    def ordinary(self, model: Core) -> list[Array]:
+        """The measures as the user would take them, with any warnings."""
+        span = (self.request.end, self.request.start) if self.request else (None, 0.0)
+        return [np.array([measured(measure, model, *span)]) for measure in self.measures]
+
+    def _after(self, measure: Peak | Integral) -> float:
+        after = calendar_of(self.choices.searched).time(measure.after, "The time in after=")
+        return float(max(burn_in(after, self._fine), self._fine.start))
+
+    def _cut(self, peak: Peak) -> Array:
+        """The edges of its windows. Each piece of a control may hold a peak of its own."""
+        after, end = self._after(peak), self._fine.end
+        cuts = [x.edges for x in self.choices.all if x.edges is not None]
+        edges = np.unique(np.concatenate([[after, end], *cuts]).clip(after, end))
+        counts = np.ceil(np.diff(edges) * _WINDOWS / (end - after) - 1e-9).clip(1)
+        places = np.append(0, counts.cumsum())
+        return np.asarray(np.interp(np.arange(places[-1] + 1), places, edges))
+
+    def _try(self, key: bytes, places: Collection[int] | None = None) -> _Trial | None:
+        self.count += 1
+        try:
+            with held_warnings(), np.errstate(all="ignore"):
+                return self._measure(self.choices.model_at(np.frombuffer(key)), places)
+        except _FAILURES as error:
+            self.failures.append(
+                str(error) if isinstance(error, CompartmentalError) else repr(error)
+            )
+            return None
+
+    def _measure(self, model: Core, places: Collection[int] | None) -> _Trial:
+        run: Run | None = None
+        rows, times = [np.zeros(1)] * len(self.measures), {}
+        for at in range(len(rows)) if places is None else places:
+            if not reads_a_run(measure := self.measures[at]):
+                span = (self._fine.end, self._fine.start) if self._fine else (None, 0.0)
+                rows[at] = np.array([measured(measure, model, *span)])
+                continue
+            run = run_of(model, self._fine) if run is None else run
+            if at in self._windows:
+                node = run._system.observed(self._known[at].name)
+                rows[at], times[at] = highs(run._trajectory.solution, node, self._windows[at])
+                if not np.isfinite(rows[at]).all():
+                    raise SolverError(f"The {measure.label} is {measure.of_run(run)}.")
+            else:
+                value = as_number(measure.of_run(run), f"The measure {measure.label}")
+                rows[at] = np.array([value])
+        return _Trial(model, run, rows, times)
+
+    def _by_constant(self, trial: _Trial, known: dict[int, Any]) -> list[Array]:
+        names = [x.target for x in self.choices.all if x.edges is None]
+        if not beats_differences(trial.model, len(names)):
+            raise SolverError("The model is too large.")
+        refuse_entangled(trial.model, names)
+        directions = directions_of(*start_of(trial.model, self._fine.start)[:2], names)
+        areas = tuple(dict.fromkeys(x.name for x in known.values() if type(x) is Integral))
+        solved = sensitivities_of(trial.model, self._fine, directions, areas)
+        return [
+            solved.of_highs(each.name, self._windows[at])
+            if type(each) is Peak
+            else solved.of_final(each.name)
+            if type(each) is Final
+            else solved.of_integral(areas.index(each.name), self._after(each))
+            for at, each in known.items()
+        ]
+
+    def _by_piece(self, trial: _Trial, known: dict[int, Any]) -> list[Array]:
+        system, choices = trial.run._system, self.choices
+        inputs, owners = [], []
+        for each, place in zip(choices.all, choices.places, strict=True):
+            if each.edges is not None:  # each stratum may follow a course of its own
+                for node in system.cached(_courses_with, choices.names[place.start]):
+                    inputs.append(Input(node, tuple(each.edges.tolist())))
+                    owners += range(place.start, place.stop)
+        wanted = [
+            Wanted(node, np.array([self._after(each)]), is_integral=True)
+            if type(each) is Integral
+            else Wanted(node, trial.times.get(at, np.array([self._fine.end])))
+            for at, each in known.items()
+            for node in [system.observed(each.name)]
+        ]
+        shared = np.array(owners)[:, None] == np.flatnonzero(choices.is_piece)
+        return [found @ shared for found in slopes_by_piece(trial.run._trajectory, inputs, wanted)]
+
+    def _fill_in(self, point: Array, rows: list[Array], slopes: dict[int, Array]) -> None:
+        """Central differences, or one-sided ones at a bound and beside a point that fails."""
+        choices = self.choices
+        columns = np.flatnonzero(~np.isfinite(np.vstack(list(slopes.values()))).all(axis=0))
+        sizes = np.abs(choices.values(point)) / (choices.high - choices.low)
+        steps = (_STEP * sizes.clip(0.01 + 0.1 * choices.is_piece, 1))[columns]
+        nudges = np.eye(len(point))[columns] * steps[:, None]
+        tried = np.vstack([point, point + nudges, point - nudges]).clip(0, 1)
+        for at, table in zip(slopes, self._at_each(tried, rows, list(slopes)), strict=True):
+            is_lost = np.isnan(table).any(axis=1)
+            table[is_lost] = rows[at] if is_lost[0] else table[0]
+            moved = np.where(is_lost, 0.0, (tried - point).sum(axis=1))
+            (above, below), (up, down) = np.split(table[1:], 2), np.split(moved[1:], 2)
+            found = (above - below).T / np.where(up > down, up - down, np.inf)
+            exact = slopes[at][:, columns]
+            slopes[at][:, columns] = np.where(np.isfinite(exact), exact, found)
+
+    def _at_each(self, points: Array, rows: list[Array], places: list[int]) -> list[Array]:
+        """For some measures, the rows at each point. Only points unlike the first are needed."""
+        tables = [np.full((len(points), len(rows[at])), np.nan) for at in places]
+        if len(points) > 2 * _WORTH_LANES and self._windows.keys().isdisjoint(places):
+            model, values = self.choices.searched, self.choices.values(points).T
+            columns = {n: x for n, x in zip(self.choices.names, values, strict=True) if n in model}
+            piece = Piece(model, tuple(self.measures[at] for at in places), self._fine, 0, columns)
+            with held_warnings():
+                return list(measure_piece(piece, threading.Event()).values[:, :, None])
+        for turn in np.flatnonzero((points != points[0]).any(axis=1)).tolist():
+            if (trial := self._try(points[turn].tobytes(), places)) is not None:
+                for table, at in zip(tables, places, strict=True):
+                    table[turn] = trial.rows[at]
+        return tables
+
+
+def _courses_with(system: Any, piece: str) -> list[Any]:
+    """The forcing functions that hold the parameter of a piece, as nodes."""
+    own = system.tape.given(system.slot[piece])
+    nodes = ordered(system.lower(system.blueprint.forcings.values()))
+    return [node for node in nodes if node.op == "steps" and own in node.args]
