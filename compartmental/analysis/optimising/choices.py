@@ -78,7 +78,7 @@ class Choices:
             raise ModelError(
                 f"over must be {{name: (low, high) or cm.Control(low, high)}}, but got {over!r}."
             )
-        self._model = model
+        self._model, self._start = model, request.start if request else 0.0
         self.all = [_read(model, name_of(key), given, request) for key, given in over.items()]
         _refuse_overlaps(model, self.all)
         counts = [each.count for each in self.all]
@@ -141,7 +141,7 @@ class Choices:
         for each, place in zip(self.all, self.places, strict=True):
             if each.edges is not None:
                 model = ready_for_course(model, each.target, float(each.edges[0]))
-                model = with_course(model, each.target, each.edges, values[place])
+                model = with_course(model, each.target, each.edges, values[place], self._start)
         return model
 
 

@@ -62,8 +62,10 @@ def edges_of(control: Control, request: Request, calendar: Calendar) -> Array:
     return np.append(edges[:-1], edges[-1] if edges[-1] < end else math.inf)
 
 
-def with_course(model: Core, name: str, edges: Array, values: Sequence[Value]) -> Core:
-    """The model in which a parameter takes these values between the edges."""
+def with_course(
+    model: Core, name: str, edges: Array, values: Sequence[Value], start: float
+) -> Core:
+    """The model in which a parameter takes these values between the edges, in runs from `start`."""
     members = [model[block.name] for block in system_of(model).blueprint.settable(name)]
     times, present = edges[np.isfinite(edges)].tolist(), model.values
 
@@ -73,7 +75,8 @@ def with_course(model: Core, name: str, edges: Array, values: Sequence[Value]) -
         return Piecewise(title, times, levels, unit=own.unit, description=own.description)
 
     is_whole = name in recipe_of(model).base.parameters
-    if is_whole and (len(members) == 1 or _are_alike(members)):
+    has_own_turn = edges[0] > min(start, 0) or edges[-1] < math.inf or settling_of(model)
+    if is_whole and (len(members) == 1 or _are_alike(members) or not has_own_turn):
         return model.replace(name, course(name, members[0]))
     # A stratum cannot become a forcing function by itself, but it can follow one.
     for member in members:

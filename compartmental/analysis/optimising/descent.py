@@ -16,6 +16,7 @@ from compartmental.equations.evaluation import Array
 
 SLACK = 1e-7
 """The share of a limit by which the solver's error may seem to break it."""
+_DUST = 1e-11
 _MOST_ROUNDS, _MOST_STEPS = 8, 100
 
 
@@ -112,7 +113,7 @@ class Problem:
             if not (is_out.any() or is_broken.any()):
                 break
             is_free, is_held = is_free & ~is_out, is_held | is_broken
-        return moved
+        return _onto_bounds(moved)
 
     def _round(
         self, start: Array, tolerance: float, seen: list[Found], is_known: Callable[[Found], bool]
@@ -131,7 +132,7 @@ class Problem:
         parts = [(goal, origin, unit), *parts]
 
         def scaled(x: Array) -> Array:
-            point = x[:count].clip(0, 1)
+            point = _onto_bounds(x[:count])
             if (rows := measurer.rows(point)) is None:  # as a wall, to back away from
                 walls = [np.abs(g.rows(first) - top) / by + 1.0 for g, top, by in parts]
                 return np.concatenate(walls)
@@ -139,7 +140,7 @@ class Problem:
             return np.concatenate([(g.rows(rows) - top) / by for g, top, by in parts])
 
         def slopes(x: Array) -> Array:
-            point = x[:count].clip(0, 1)
+            point = _onto_bounds(x[:count])
             if (rows := measurer.rows(point)) is None:
                 return np.zeros((len(scaled(x)), count))
             if not np.array_equal(point, last[0]):
@@ -162,7 +163,7 @@ Rows = Callable[[Array], Array]
 
 
 def _onto_bounds(point: Array) -> Array:
-    return np.where(point < 1e-13, 0.0, np.where(point > 1 - 1e-13, 1.0, point))
+    return np.where(point < _DUST, 0.0, np.where(point > 1 - _DUST, 1.0, point))
 
 
 def _bounded(rows: Rows, slopes: Rows, start: Array, options: dict[str, Any], _: int) -> Any:

@@ -29,7 +29,7 @@ from compartmental.measures import Final, Integral, Measure, Peak
 
 _RTOL = 1e-9
 _WINDOWS = 24
-_STEP = 1e-4
+_STEP, _PIECE_STEP = 1e-4, 1e-5
 _WORTH_LANES = 12
 """With so many differences to take, it pays to compile the model for a sweep."""
 _FAILURES = CompartmentalError, ArithmeticError, LookupError, ValueError
@@ -169,13 +169,14 @@ class Measurer:
         return [found @ shared for found in slopes_by_piece(trial.run._trajectory, inputs, wanted)]
 
     def _fill_in(self, point: Array, rows: list[Array], slopes: dict[int, Array]) -> None:
-        """Central differences, or one-sided ones at a bound and beside a point that fails."""
+        """Central differences. They are one-sided at a bound, beside a failure, and for pieces."""
         choices = self.choices
         columns = np.flatnonzero(~np.isfinite(np.vstack(list(slopes.values()))).all(axis=0))
         sizes = np.abs(choices.values(point)) / (choices.high - choices.low)
-        steps = (_STEP * sizes.clip(0.01 + 0.1 * choices.is_piece, 1))[columns]
-        nudges = np.eye(len(point))[columns] * steps[:, None]
-        tried = np.vstack([point, point + nudges, point - nudges]).clip(0, 1)
+        steps = np.where(choices.is_piece, _PIECE_STEP, _STEP * sizes.clip(0.01, 1))
+        falls = steps * (~choices.is_piece | (point + steps > 1))
+        moves = np.diag(steps)[columns], -np.diag(falls)[columns]
+        tried = (point + np.vstack([0 * point, *moves])).clip(0, 1)
         for at, table in zip(slopes, self._at_each(tried, rows, list(slopes)), strict=True):
             is_lost = np.isnan(table).any(axis=1)
             table[is_lost] = rows[at] if is_lost[0] else table[0]

@@ -16,7 +16,7 @@ from compartmental.errors import SolverError
 
 _ROUGH, _FINE = 1e-6, 1e-10
 _AGREEMENT = 1e-3
-_NEAR = 0.02
+_NEAR, _NEAR_COURSE = 1e-3, 1e-2
 _POLLS = 0.1, 0.01, 0.001
 _ON_THE_WAY = 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9
 
@@ -68,9 +68,7 @@ class Search:
 
         def is_known(found: Found) -> bool:
             return any(
-                np.abs(found.point - end.point).mean() < _NEAR / 2
-                and np.quantile(np.abs(found.point - end.point), 0.9) < _NEAR
-                and not problem.is_better(found, end, 0.0)
+                self._are_near(found.point, end.point) and not problem.is_better(found, end, 0.0)
                 for end in ends
             )
 
@@ -78,16 +76,24 @@ class Search:
             if not is_known(end := problem.descend(point, _ROUGH, is_known)):
                 ends.append(end)
             advance(1)
-        best = self._polished(problem, min(ends, key=rank))
+        first, *rest = sorted(ends, key=rank)
+        ends[:] = [self._polished(problem, first)]
+        for end in rest:  # one that seems to be another optimum may only have stopped too soon
+            if self._is_another(problem, end, ends[0]):
+                ends.append(problem.descend(end.point, _FINE, is_known))
+        best, *rest = sorted(ends, key=rank)
         self.survey += [(best.point, rows) for rows in [self._measurer.rows(best.point)] if rows]
-        others = [x for x in sorted(ends, key=rank) if self._is_another(problem, x, best)]
-        return Outcome(problem, best, others)
+        return Outcome(problem, best, [x for x in rest if self._is_another(problem, x, best)])
+
+    def _are_near(self, one: Array, other: Array) -> bool:
+        """Near enough to lead to the same optimum. A few pieces may hardly matter."""
+        gaps = [np.abs(one[place] - other[place]) for place in self._measurer.choices.places]
+        return all(gap.mean() < (_NEAR_COURSE if len(gap) > 1 else _NEAR) for gap in gaps)
 
     def _promising(self, problem: Problem) -> list[Array]:
         """First those that beat their neighbours, since each may lie in a valley of its own."""
-        points = np.array(
-            [x.point for x in sorted(map(lambda x: problem.judge(*x), self.survey), key=rank)]
-        )
+        ranked = sorted((problem.judge(*each) for each in self.survey), key=rank)
+        points = np.array([each.point for each in ranked])
         distances = np.linalg.norm(points[:, None] - points, axis=2)
         # How far each is from any better point, which comes before it.
         apart = np.where(np.tri(len(points), k=-1), distances, math.inf).min(axis=1)
