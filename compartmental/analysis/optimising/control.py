@@ -14,10 +14,11 @@ from compartmental.blocks.forcing import Piecewise
 from compartmental.blocks.quantities import Parameter, as_interval
 from compartmental.core import Core, recipe_of, settling_of, system_of, with_settling
 from compartmental.dates import Calendar, Moment
-from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.trajectory import Request, as_times
+from compartmental.engine.variational.timing import sources_of_times
 from compartmental.equations.evaluation import Array
-from compartmental.equations.tape import ordered
+from compartmental.equations.system import System
+from compartmental.equations.tape import Node
 from compartmental.errors import ModelError, ModelWarning, listed, warn
 
 
@@ -74,11 +75,13 @@ def with_course(
         levels = [usual, *values, usual][: len(times) + 1]
         return Piecewise(title, times, levels, unit=own.unit, description=own.description)
 
-    is_whole = name in recipe_of(model).base.parameters
+    recipe = recipe_of(model)
+    scaled = {place.root for split in recipe.splits for place in split.scale}
+    is_whole = name in recipe.base.parameters and name not in scaled
     has_own_turn = edges[0] > min(start, 0) or edges[-1] < math.inf or settling_of(model)
     if is_whole and (len(members) == 1 or _are_alike(members) or not has_own_turn):
         return model.replace(name, course(name, members[0]))
-    # A stratum cannot become a forcing function by itself, but it can follow one.
+    # One that is a stratum, or that strata are multiples of, stays and follows a forcing function.
     for member in members:
         title = model.unused_name(f"course of {unbracketed(member.name)}")
         model = model.with_values({member.name: Parameter(title, present[member.name])})
@@ -95,6 +98,11 @@ def unbracketed(name: str) -> str:
     return name.replace("[", " (").replace("]", ")")
 
 
+def leaves_of(system: System, name: str) -> list[Node]:
+    """The given values that a name sets."""
+    return [system.tape.given(system.slot[x.name]) for x in system.blueprint.settable(name)]
+
+
 def ready_for_course(model: Core, name: str, begins: float) -> Core:
     """Refuse a parameter that cannot change in time, and keep it from moving the start."""
     system = system_of(model)
@@ -104,12 +112,8 @@ def ready_for_course(model: Core, name: str, begins: float) -> Core:
             f"{name!r} is a compartment, and its initial value cannot change in time. Give it "
             "(low, high), or give the Control to the rate of a flow."
         )
-    names, dynamics = {block.name for block in blocks}, system.cached(Discontinuities)
-    events = blueprint.events.values()
-    times = system.lower(x for e in events for x in (*e.at, e.every, e.delay) if x is not None)
-    times += [x for clock in dynamics.clocks for x in (*clock[:2], *(clock.levels or ()))]
-    timing = {int(x.value) for x in ordered([*times, *system.lags]) if x.op == "given"}
-    if not timing.isdisjoint(system.slot[member] for member in names):
+    names = {block.name for block in blocks}
+    if not system.cached(sources_of_times).isdisjoint(leaves_of(system, name)):
         raise ModelError(
             f"{name!r} sets a time or a delay, such as that of an event or of the start of a "
             "programme, so it cannot change during a run. Give it (low, high), and not a Control."

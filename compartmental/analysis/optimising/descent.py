@@ -16,6 +16,9 @@ from compartmental.equations.evaluation import Array
 
 SLACK = 1e-7
 """The share of a limit by which the solver's error may seem to break it."""
+ROUGH, FINE = 1e-6, 1e-10
+_FLOOR = 1e-4
+"""Below this share of its usual range, an objective is as good as 0 for all but a fine search."""
 _DUST = 1e-11
 _MOST_ROUNDS, _MOST_STEPS = 8, 100
 
@@ -27,6 +30,9 @@ class Found(NamedTuple):
     value: float
     point: Array
     has_settled: bool = True
+
+
+IsKnown = Callable[[Found], bool]
 
 
 def rank(found: Found) -> tuple[float, float]:
@@ -56,15 +62,15 @@ class Problem:
         ]
         self._places = list(dict.fromkeys(each.place for each in (goal, *limits)))
 
-    def size(self, value: float) -> float:
+    def size(self, value: float, floor: float = _FLOOR) -> float:
         """What a change in the objective is measured against. It may near 0, or have an offset."""
         most = max(self._spread, 1e-2 * abs(value))
-        return min(max(abs(value), 1e-4 * self._spread), most) or 1.0
+        return min(max(abs(value), floor * self._spread), most) or self._spread or 1.0
 
-    def is_better(self, one: Found, other: Found, by: float) -> bool:
+    def is_better(self, one: Found, other: Found, by: float, floor: float = _FLOOR) -> bool:
         if one.excess or other.excess:
             return one.excess < other.excess * (1 - 1e-3)
-        return one.value < other.value - by * self.size(other.value)
+        return one.value < other.value - by * self.size(other.value, floor)
 
     def judge(self, point: Array, rows: list[Array] | None = None) -> Found:
         if (rows := rows or self.measurer.rows(point)) is None:
@@ -73,26 +79,23 @@ class Problem:
         excess = max(((x.of(rows) - x.most) / size for x, size in pairs), default=0.0)
         return Found(excess if excess > SLACK else 0.0, self.goal.of(rows), point.copy())
 
-    def descend(
-        self, point: Array, tolerance: float, is_known: Callable[[Found], bool] = lambda _: False
-    ) -> Found:
+    def descend(self, point: Array, tolerance: float, is_known: IsKnown = lambda _: False) -> Found:
         """Each round is scaled anew, since the objective may fall by many powers of ten."""
-        best = self.judge(point)
+        best, floor = self.judge(point), _FLOOR if tolerance == ROUGH else 0.0
         for _ in range(_MOST_ROUNDS):
-            seen = [best]
+            seen, size = [best], self.size(best.value, floor)
             try:
-                point, has_converged = self._round(point, tolerance, seen, is_known)
+                point, has_converged = self._round(best.point, size, tolerance, seen, is_known)
             except _Joined:
                 return seen[-1]
             if (last := self.judge(point)).excess and math.isfinite(last.excess):
                 last = self.judge(self.nudged(point, [x.most for x in self.limits]))
             before, best = best, min([last, *seen], key=rank)
-            is_scaled_well = self.size(best.value) > 0.1 * self.size(before.value)
-            if (has_converged and is_scaled_well and tolerance > 1e-7) or not self.is_better(
-                best, before, 100 * tolerance
+            is_enough = tolerance == ROUGH and self.size(best.value) > 0.1 * size
+            if (has_converged and is_enough) or not self.is_better(
+                best, before, 100 * tolerance, floor
             ):
                 return best
-            point = best.point
         return best._replace(has_settled=not self.is_better(best, before, 1e-4))
 
     def nudged(self, point: Array, most: Sequence[float], *, off_bounds: bool = False) -> Array:
@@ -116,13 +119,13 @@ class Problem:
         return _onto_bounds(moved)
 
     def _round(
-        self, start: Array, tolerance: float, seen: list[Found], is_known: Callable[[Found], bool]
+        self, start: Array, size: float, tolerance: float, seen: list[Found], is_known: IsKnown
     ) -> tuple[Array, bool]:
         measurer, goal, count = self.measurer, self.goal, len(start)
         first = measurer.rows(start)
         assert first is not None
         last = [start, measurer.slopes(start, self._places)]
-        origin, size = goal.of(first), self.size(goal.of(first))
+        origin = goal.of(first)
         # The optimisers' first step is the slope itself, which should cross a part of the bounds.
         steepest = goal.slopes(first, last[1])[np.argmax(goal.rows(first))]  # type: ignore[arg-type]
         unit = max(4 * float(np.abs(steepest).max()), 1e-3 * size)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import threading
 from collections.abc import Collection
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.analysis.optimising.choices import Choices
+from compartmental.analysis.optimising.inputs import inputs_of
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.sweeps.local_sensitivity import measured
 from compartmental.analysis.sweeps.sweeping import Piece, measure_piece, reads_a_run
@@ -20,9 +21,9 @@ from compartmental.directions import directions_of
 from compartmental.engine.highs import highs
 from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import Request, burn_in
-from compartmental.engine.variational.by_piece import Input, Wanted, slopes_by_piece
+from compartmental.engine.variational.by_piece import Wanted, slopes_by_piece
+from compartmental.engine.variational.refusals import NoSensitivities
 from compartmental.equations.evaluation import Array
-from compartmental.equations.tape import ordered
 from compartmental.errors import CompartmentalError, SolverError, held_warnings
 from compartmental.gradients import beats_differences, refuse_entangled
 from compartmental.measures import Final, Integral, Measure, Peak
@@ -30,9 +31,13 @@ from compartmental.measures import Final, Integral, Measure, Peak
 _RTOL = 1e-9
 _WINDOWS = 24
 _STEP, _PIECE_STEP = 1e-4, 1e-5
-_WORTH_LANES = 12
+_WORTH_LANES = 16
 """With so many differences to take, it pays to compile the model for a sweep."""
 _FAILURES = CompartmentalError, ArithmeticError, LookupError, ValueError
+
+
+_Slopes = tuple[list[int], list[Array]]
+"""Some places in a point, and for each measure its slopes by those."""
 
 
 class _Trial(NamedTuple):
@@ -60,6 +65,7 @@ class Measurer:
             at: x for at, x in enumerate(measures) if type(x) in (Peak, Final, Integral)
         }
         self._windows = {at: self._cut(x) for at, x in self._known.items() if type(x) is Peak}
+        self._inputs_in = cache(partial(inputs_of, choices, has_peaks=bool(self._windows)))
         self._trial = lru_cache(maxsize=2)(self._try)
 
     def rows(self, point: Array) -> list[Array] | None:
@@ -73,14 +79,11 @@ class Measurer:
         assert trial is not None
         slopes = [np.full((len(rows), len(point)), np.nan) for rows in trial.rows]
         known = {at: self._known[at] for at in places if at in self._known}
-        for columns, exact in (
-            (choices.is_piece, self._by_piece),
-            (~choices.is_piece, self._by_constant),
-        ):
-            if known and columns.any():
-                with suppress(CompartmentalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                    for at, found in zip(known, exact(trial, known), strict=True):
-                        slopes[at][:, columns] = found * (choices.high - choices.low)[columns]
+        for exact in (self._by_piece, self._by_constant) if known else ():
+            with suppress(CompartmentalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                columns, tables = exact(trial, known)
+                for at, table in zip(known, tables, strict=True):
+                    slopes[at][:, columns] = table * (choices.high - choices.low)[columns]
         if unknown := [at for at in places if not np.isfinite(slopes[at]).all()]:
             self._fill_in(point, trial.rows, {at: slopes[at] for at in unknown})
         return slopes
@@ -133,15 +136,19 @@ class Measurer:
                 rows[at] = np.array([value])
         return _Trial(model, run, rows, times)
 
-    def _by_constant(self, trial: _Trial, known: dict[int, Any]) -> list[Array]:
-        names = [x.target for x in self.choices.all if x.edges is None]
-        if not beats_differences(trial.model, len(names)):
-            raise SolverError("The model is too large.")
+    def _by_constant(self, trial: _Trial, known: dict[int, Any]) -> _Slopes:
+        columns = sorted(
+            {*range(len(self.choices.names))} - {*self._inputs_in(trial.run._system).columns}
+        )
+        columns = [at for at in columns if not self.choices.is_piece[at]]
+        names = [self.choices.names[at] for at in columns]
+        if not (names and beats_differences(trial.model, len(names))):
+            raise NoSensitivities("There is no constant, or differences cost less.")
         refuse_entangled(trial.model, names)
         directions = directions_of(*start_of(trial.model, self._fine.start)[:2], names)
         areas = tuple(dict.fromkeys(x.name for x in known.values() if type(x) is Integral))
         solved = sensitivities_of(trial.model, self._fine, directions, areas)
-        return [
+        return columns, [
             solved.of_highs(each.name, self._windows[at])
             if type(each) is Peak
             else solved.of_final(each.name)
@@ -150,14 +157,11 @@ class Measurer:
             for at, each in known.items()
         ]
 
-    def _by_piece(self, trial: _Trial, known: dict[int, Any]) -> list[Array]:
-        system, choices = trial.run._system, self.choices
-        inputs, owners = [], []
-        for each, place in zip(choices.all, choices.places, strict=True):
-            if each.edges is not None:  # each stratum may follow a course of its own
-                for node in system.cached(_courses_with, choices.names[place.start]):
-                    inputs.append(Input(node, tuple(each.edges.tolist())))
-                    owners += range(place.start, place.stop)
+    def _by_piece(self, trial: _Trial, known: dict[int, Any]) -> _Slopes:
+        system = trial.run._system
+        inputs, columns = self._inputs_in(system)
+        if not inputs:
+            raise NoSensitivities("There is no control, or differences cost less.")
         wanted = [
             Wanted(node, np.array([self._after(each)]), is_integral=True)
             if type(each) is Integral
@@ -165,8 +169,9 @@ class Measurer:
             for at, each in known.items()
             for node in [system.observed(each.name)]
         ]
-        shared = np.array(owners)[:, None] == np.flatnonzero(choices.is_piece)
-        return [found @ shared for found in slopes_by_piece(trial.run._trajectory, inputs, wanted)]
+        own = np.unique(columns)
+        tables = slopes_by_piece(trial.run._trajectory, inputs, wanted)
+        return own.tolist(), [table @ np.equal.outer(columns, own) for table in tables]
 
     def _fill_in(self, point: Array, rows: list[Array], slopes: dict[int, Array]) -> None:
         """Central differences. They are one-sided at a bound, beside a failure, and for pieces."""
@@ -189,21 +194,19 @@ class Measurer:
     def _at_each(self, points: Array, rows: list[Array], places: list[int]) -> list[Array]:
         """For some measures, the rows at each point. Only points unlike the first are needed."""
         tables = [np.full((len(points), len(rows[at])), np.nan) for at in places]
-        if len(points) > 2 * _WORTH_LANES and self._windows.keys().isdisjoint(places):
-            model, values = self.choices.searched, self.choices.values(points).T
+        turns = np.flatnonzero((points != points[0]).any(axis=1)).tolist()
+        if len(turns) > _WORTH_LANES and self._windows.keys().isdisjoint(places):
+            turns = [0, *turns]  # a sweep's error is not that of a single run
+            model, values = self.choices.searched, self.choices.values(points[turns]).T
             columns = {n: x for n, x in zip(self.choices.names, values, strict=True) if n in model}
             piece = Piece(model, tuple(self.measures[at] for at in places), self._fine, 0, columns)
             with held_warnings():
-                return list(measure_piece(piece, threading.Event()).values[:, :, None])
-        for turn in np.flatnonzero((points != points[0]).any(axis=1)).tolist():
+                done = measure_piece(piece, threading.Event())
+            for table, found in zip(tables, done.values, strict=True):
+                table[turns, 0] = found
+            return tables
+        for turn in turns:
             if (trial := self._try(points[turn].tobytes(), places)) is not None:
                 for table, at in zip(tables, places, strict=True):
                     table[turn] = trial.rows[at]
         return tables
-
-
-def _courses_with(system: Any, piece: str) -> list[Any]:
-    """The forcing functions that hold the parameter of a piece, as nodes."""
-    own = system.tape.given(system.slot[piece])
-    nodes = ordered(system.lower(system.blueprint.forcings.values()))
-    return [node for node in nodes if node.op == "steps" and own in node.args]

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartmental.analysis.optimising.descent import Found, Problem, rank
+from compartmental.analysis.optimising.descent import FINE, ROUGH, Found, Problem, rank
 from compartmental.analysis.optimising.goals import Goal
 from compartmental.analysis.optimising.measuring import Measurer
 from compartmental.equations.evaluation import Array
 from compartmental.errors import SolverError
 
-_ROUGH, _FINE = 1e-6, 1e-10
 _AGREEMENT = 1e-3
 _NEAR, _NEAR_COURSE = 1e-3, 1e-2
 _POLLS = 0.1, 0.01, 0.001
@@ -73,14 +72,14 @@ class Search:
             )
 
         for point in self._promising(problem):
-            if not is_known(end := problem.descend(point, _ROUGH, is_known)):
+            if not is_known(end := problem.descend(point, ROUGH, is_known)):
                 ends.append(end)
             advance(1)
         first, *rest = sorted(ends, key=rank)
         ends[:] = [self._polished(problem, first)]
         for end in rest:  # one that seems to be another optimum may only have stopped too soon
             if self._is_another(problem, end, ends[0]):
-                ends.append(problem.descend(end.point, _FINE, is_known))
+                ends.append(problem.descend(end.point, FINE, is_known))
         best, *rest = sorted(ends, key=rank)
         self.survey += [(best.point, rows) for rows in [self._measurer.rows(best.point)] if rows]
         return Outcome(problem, best, [x for x in rest if self._is_another(problem, x, best)])
@@ -104,7 +103,7 @@ class Search:
         """Slopes do not show a step or a saddle, so each constant is also moved by itself."""
         moves = np.eye(len(best.point))[~self._measurer.choices.is_piece]
         for _ in range(20):
-            best = problem.descend(best.point, _FINE)
+            best = problem.descend(best.point, FINE)
             tried = [best.point + x * move for by in _POLLS for x in (by, -by) for move in moves]
             inside = [x.clip(0, 1) for x in tried if (x.clip(0, 1) != best.point).any()]
             better = min(map(problem.judge, inside), key=rank, default=best)

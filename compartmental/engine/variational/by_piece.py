@@ -20,16 +20,13 @@ from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
 from compartmental.engine.events import Lanes
 from compartmental.engine.extrema import guides, landmarks
-from compartmental.engine.solution import Solution
 from compartmental.engine.trajectory import Trajectory
 from compartmental.engine.variational.refusals import NoSensitivities, refuse_unsuited
 from compartmental.equations.derivatives import gradients
 from compartmental.equations.evaluation import Array, evaluate_arrays
 from compartmental.equations.system import System
-from compartmental.equations.tape import STATE, TIME, Node, ordered
+from compartmental.equations.tape import STATE, Node, ordered
 
-_MOST_STATES = 250
-"""The matrices are dense, so beyond this size differences cost less."""
 _MOST_ENTRIES = 4_000_000
 _INSIDE = 1e-9
 """The share of a step by which its last point stays short of any jump at its end."""
@@ -64,7 +61,7 @@ def slopes_by_piece(
     path = _Path(trajectory, inputs)
     edges = path.edges(wanted)
     size, count = len(system.states), sum(len(each.edges) - 1 for each in inputs)
-    moments = np.unique([0.0, *[t for each in wanted if not each.is_integral for t in each.times]])
+    moments = [time for each in wanted if not each.is_integral for time in each.times]
     is_read, jumps = np.isin(edges, moments).tolist(), path.jumps[::-1]
     steps = path.steps(edges, areas)
     # The changes in the state, and below them those in the inputs.
@@ -93,8 +90,6 @@ def slopes_by_piece(
 def _refuse_unsuited(system: System, inputs: tuple[Node, ...], areas: tuple[Node, ...]) -> None:
     refuse_unsuited(system, areas)
     dynamics = system.cached(Discontinuities)
-    if len(system.states) > _MOST_STATES:
-        raise NoSensitivities("The model is too large for its sensitivities to be dense.")
     sides = {surface.side for surface in dynamics.surfaces}
     if dynamics.triggered or sides & {*ordered([*dynamics.derivatives, *dynamics.freeze(areas)])}:
         raise NoSensitivities("The inputs may move the time at which a condition switches.")
@@ -153,24 +148,21 @@ class _Path:
         self._system, self._given, self._inputs = trajectory.system, trajectory.given, inputs
         self._nodes = tuple(each.node for each in inputs)
         self.jumps: list[_Jump] = []
-        self._solution: Solution = trajectory.solution
+        solution = trajectory.solution
         if self._system.blueprint.events:
             course = _Watched(trajectory, self._nodes)
-            self._solution, self.jumps = solve(course, trajectory.stepper()), course.jumps
-        self._joined = self._solution.joined()
+            solution, self.jumps = solve(course, trajectory.stepper()), course.jumps
+        self._joined = solution.joined()
 
     def edges(self, wanted: Sequence[Wanted]) -> Array:
         """The solver's own steps, cut wherever something is read or an integrand has a corner."""
         found = [each.times for each in wanted]
-        for segment in self._solution.segments:
-            found += [segment.steps.edges[:1]]
         for segment in self._joined.segments:
             edges = segment.edges
             for each in wanted:
                 if each.is_integral and edges[0] < edges[-1]:
                     for level in guides(segment.regime.convert([each.node])[0]):
-                        if corners := [x for x in level if x.depends >= TIME]:
-                            edges = landmarks(segment.function(corners), edges)
+                        edges = landmarks(segment.function(level), edges)
             found.append(edges)
         return np.unique(np.concatenate(found))
 

@@ -54,6 +54,14 @@ class Timetable:
         return list(-(by_offset + time * by_slope)[is_now] / slopes[is_now, None])
 
 
+def sources_of_times(system: System) -> set[Node]:
+    """All that the planned stops, the delays of events and the model's own delays rest on."""
+    events, clocks = system.blueprint.events.values(), system.cached(Discontinuities).clocks
+    times = system.lower(x for e in events for x in (*e.at, e.every, e.delay) if x is not None)
+    times += [x for clock in clocks for x in (clock.offset, clock.slope, *(clock.levels or ()))]
+    return set(ordered([*times, *system.lags]))
+
+
 def margins_of(system: System, regime: Regime) -> Linearised:
     """What reaches zero where a run meets or leaves a surface, and then the rounding of each."""
     _, margins, sizes = zip(*regime.margins, strict=True)
