@@ -124,10 +124,10 @@ class Problem:
         measurer, goal, count = self.measurer, self.goal, len(start)
         first = measurer.rows(start)
         assert first is not None
-        last = [start, measurer.slopes(start, self._places)]
+        last: list[Any] = [start, measurer.slopes(start, self._places)]
         origin = goal.of(first)
         # The optimisers' first step is the slope itself, which should cross a part of the bounds.
-        steepest = goal.slopes(first, last[1])[np.argmax(goal.rows(first))]  # type: ignore[arg-type]
+        steepest = goal.slopes(first, last[1])[np.argmax(goal.rows(first))]
         unit = max(4 * float(np.abs(steepest).max()), 1e-3 * size)
         # The least peak is the least ceiling, a further variable, that each row stays below.
         has_ceiling = len(goal.rows(first)) > 1
@@ -151,7 +151,7 @@ class Problem:
                     seen.append(found)
                     raise _Joined
                 last[:] = point, measurer.slopes(point, self._places)
-            return np.vstack([g.slopes(rows, last[1]) / by for g, _, by in parts])  # type: ignore[arg-type]
+            return np.vstack([g.slopes(rows, last[1]) / by for g, _, by in parts])
 
         options = {"maxiter": _MOST_STEPS, "ftol": tolerance * size / unit}
         solver = _under_a_ceiling if has_ceiling else _limited if self.limits else _bounded

@@ -21,7 +21,7 @@ from compartmental.equations.evaluation import Array
 from compartmental.errors import RunWarning, SolverError, held_warnings, warn
 
 _MARGINS = 1e-12, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5
-_UNMOVED = 1e-9
+_UNMOVED, _BORNE_OUT = 1e-9, 1e-3
 
 
 class Effort(NamedTuple):
@@ -67,13 +67,7 @@ def optimise(
         "another. It was left as near to the model's own value as its bounds allow."
         for name in idle
     ]
-    if outcome.problem.judge(point, found).excess:
-        doubts += [
-            f"The limit of {x.describe(measures)} is broken: it comes to {x.sign * x.of(found):.10g}"
-            ". The measure may jump, or vary from run to run. Try a slightly tighter limit."
-            for x in limits
-            if x.of(found) > x.most
-        ]
+    doubts += _surprises(outcome, point, found)
     said = dict.fromkeys([*held, *[(doubt, RunWarning) for doubt in doubts]])
     for message, category in said:
         warn(message, category)
@@ -128,6 +122,25 @@ def _doubts(outcome: Outcome, starts: int) -> Iterator[str]:
         yield (
             f"The model failed at {len(measurer.failures)} of the {measurer.count} points that were "
             f"tried, and the best may lie among those. The first: {measurer.failures[0]}"
+        )
+
+
+def _surprises(outcome: Outcome, point: Array, found: list[Array]) -> Iterator[str]:
+    """Where the model that is returned does not bear out the search."""
+    (problem, best, _), measures = outcome, outcome.problem.measurer.measures
+    final, sign = problem.judge(point, found), problem.goal.sign
+    for limit in problem.limits if final.excess else ():
+        if limit.of(found) > limit.most:
+            yield (
+                f"The limit of {limit.describe(measures)} is broken: it comes to "
+                f"{limit.sign * limit.of(found):.10g}. The measure may jump, or vary from run to "
+                "run. Try a slightly tighter limit."
+            )
+    if abs(final.value - best.value) > _BORNE_OUT * problem.size(best.value):
+        yield (
+            f"The search reached {sign * best.value:.6g}, but the best model gives "
+            f"{sign * final.value:.6g} when it is measured again, so it may not be the best. The "
+            "measure may jump there, or vary from run to run. If it is random, give it a seed."
         )
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from compartmental.analysis.optimising.choices import Choice
 from compartmental.analysis.optimising.goals import Goal
+from compartmental.analysis.runs.run import Run
 from compartmental.core import Core, calendar_of, run_of
 from compartmental.dates import Calendar
 from compartmental.engine.trajectory import Request
@@ -20,67 +21,55 @@ from compartmental.measures import Final, Integral, Measure, Peak
 from compartmental.render.figures import COLOURS, label_time, panels, plain
 
 _GREY = "#999999"
+_STYLES: Any = {"label": "as given", "color": _GREY}, {"label": "optimised", "color": COLOURS[0]}
+_LIMIT: Any = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
 
 
 def plot_optimum(
     chosen: list[tuple[Choice, Array]],
-    models: Mapping[str, Core],
+    models: tuple[Core, Core],
     measures: list[Measure],
     limits: list[Goal],
     request: Request | None,
 ) -> Figure:
-    """`models` has the one that was given, and then the best, by their labels."""
-    *_, best = models.values()
-    calendar, runs = calendar_of(best), {}
+    """`models` has the one that was given, and then the best."""
+    calendar, runs = calendar_of(models[1]), []
     constants = [(choice, float(values[0])) for choice, values in chosen if choice.edges is None]
-    controls = [(choice, values) for choice, values in chosen if choice.edges is not None]
+    controls = [(x, x.edges, values) for x, values in chosen if x.edges is not None]
     shown = {at: x for at, x in enumerate(measures) if isinstance(x, Peak | Final | Integral)}
-    for label, model in models.items() if shown and request else ():
+    for model, style in zip(models, _STYLES, strict=True):
         with suppress(CompartmentalError):  # the given values may be ones that fail
-            runs[label] = run_of(model, request)  # type: ignore[arg-type]
+            runs += [(run_of(model, request), style)] if shown and request else []
     with panels(bool(constants) + len(controls) + len(shown)) as (figure, axes):
-        free = iter(axes)
         if constants:
-            _draw_constants(next(free), constants, calendar)
-        for (choice, values), ax in zip(controls, free, strict=False):
-            assert choice.edges is not None
-            assert request is not None
-            times = calendar.shown(np.minimum(choice.edges, request.end))
+            _draw_constants(axes.pop(0), constants, calendar)
+        for (choice, edges, values), ax in zip(controls, axes, strict=False):
+            times = calendar.shown(edges.clip(None, request and request.end))
             ax.step(times, np.append(values, values[-1]), where="post")
             for bound in (choice.low, choice.high):
                 ax.axhline(bound, color=_GREY, linestyle=":", linewidth=1, zorder=0)
             ax.set_title(plain(choice.name))
-            label_time(ax, calendar)
-        for (at, measure), ax in zip(shown.items(), free, strict=True):
-            for (label, run), colour in zip(
-                runs.items(), [_GREY, COLOURS[0]][-len(runs) :], strict=True
-            ):
+        for (at, measure), ax in zip(shown.items(), axes[len(controls) :], strict=True):
+            for run, style in runs:
                 with suppress(CompartmentalError):
-                    curve = (
-                        run.cumulative(measure.name)
-                        if isinstance(measure, Integral)
-                        else run[measure.name]
-                    )
-                    if isinstance(measure, Integral) and measure.after is not None:
-                        curve -= np.interp(
-                            np.maximum(run.t.clip(None, calendar.time(measure.after)), run.t[0]),
-                            run.t,
-                            curve,
-                        )
-                    ax.plot(calendar.shown(run.t), curve, color=colour, label=label)
+                    ax.plot(calendar.shown(run.t), _curve(run, measure, calendar), **style)
             for turn, goal in enumerate(x for x in limits if x.place == at):
-                label = "_limit" if turn else "limit"
-                ax.axhline(
-                    goal.sign * goal.most,
-                    color=COLOURS[1],
-                    linestyle="--",
-                    linewidth=1,
-                    label=label,
-                )
-            ax.set_title(plain(measure.label if isinstance(measure, Integral) else measure.name))
+                ax.axhline(goal.sign * goal.most, label=None if turn else "limit", **_LIMIT)
+            ax.set_title(plain(measure.label))
             ax.legend()
+        for ax in axes:
             label_time(ax, calendar)
     return figure
+
+
+def _curve(run: Run, measure: Peak | Final | Integral, calendar: Calendar) -> Array:
+    if not isinstance(measure, Integral):
+        return run[measure.name]
+    totals = run.cumulative(measure.name)
+    if measure.after is None:
+        return totals
+    left_out = totals[-1] - measure.of_run(run)
+    return np.where(run.t > calendar.time(measure.after), totals - left_out, 0.0)
 
 
 def _draw_constants(ax: Axes, constants: list[tuple[Choice, float]], calendar: Calendar) -> None:
@@ -96,8 +85,8 @@ def _draw_constants(ax: Axes, constants: list[tuple[Choice, float]], calendar: C
         side = "left" if share < 0.15 else "right" if share > 0.85 else "center"
         ax.annotate(text(value), (share, row), (0, 6), textcoords="offset points", ha=side)
         for end, bound, side in ((0, choice.low, "left"), (1, choice.high, "right")):
-            small = {"color": "#666666", "fontsize": 7.5, "ha": side, "va": "top"}
-            ax.annotate(text(bound), (end, row), (0, -5), textcoords="offset points", **small)  # type: ignore[arg-type]
+            small: Any = {"color": "#666666", "fontsize": 7.5, "ha": side, "va": "top"}
+            ax.annotate(text(bound), (end, row), (0, -5), textcoords="offset points", **small)
     ax.set_yticks(range(len(constants)), [plain(choice.name) for choice, _ in constants])
     ax.set(xticks=[], ylim=(len(constants) - 0.4, -0.6), title="best values, within their bounds")
     ax.tick_params(left=False)

@@ -72,7 +72,7 @@ class Optimum:
         """Draw the choices within their bounds, and what was measured, before and after."""
         from compartmental.analysis.optimising.plotting import plot_optimum
 
-        models = {"as given": self._before, "optimised": self.model}
+        models = self._before, self.model
         return plot_optimum(self._chosen, models, self._measures, self._goals, self._request)
 
     def save(self, path: PathLike) -> Path:
