@@ -25,7 +25,7 @@ def highs(solution: Solution, node: Node, edges: Array) -> tuple[Array, Array]:
         last = max(begins, np.nextafter(segment.end, -np.inf))
         found.append(np.array([samples.lows, heights, np.minimum(times, last)]))
     lows, heights, times = np.hstack(found)
-    windows = edges[1:-1].searchsorted(lows, "right")
+    windows = np.digitize(lows, edges[1:-1])
     order = np.lexsort((heights, windows))
     tops = order[windows[order].searchsorted(np.arange(len(edges) - 1), "right") - 1]
     return heights[tops], times[tops]

@@ -60,7 +60,7 @@ class Choice(NamedTuple):
     settings: Settings | None = None
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return 1 if self.edges is None else len(self.edges) - 1
 
 
@@ -81,7 +81,7 @@ class Choices:
         self._model, self._start = model, request.start if request else 0.0
         self.all = [_read(model, name_of(key), given, request) for key, given in over.items()]
         _refuse_overlaps(model, self.all)
-        counts = [each.count for each in self.all]
+        counts = [each.size for each in self.all]
         ends = np.cumsum(counts).tolist()
         self.places = [slice(end - count, end) for end, count in zip(ends, counts, strict=True)]
         rows = np.repeat([(x.low, x.high, x.own) for x in self.all], counts, axis=0)
@@ -93,7 +93,7 @@ class Choices:
             if each.edges is not None
             else each.target
             for each in self.all
-            for at in range(each.count)
+            for at in range(each.size)
         ]
         pieces = zip(self.names, self.low.tolist(), strict=True)
         stand_ins = [Parameter(name, x, bounds=UNBOUNDED) for name, x in pieces]

@@ -12,7 +12,7 @@ import numpy as np
 from compartmental.blocks.expressions import Expression, Value, as_count
 from compartmental.blocks.forcing import Piecewise
 from compartmental.blocks.quantities import Parameter, as_interval
-from compartmental.core import Core, recipe_of, settling_of, system_of, with_settling
+from compartmental.core import AnyModel, Core, recipe_of, settling_of, system_of, with_settling
 from compartmental.dates import Calendar, Moment
 from compartmental.engine.trajectory import Request, as_times
 from compartmental.engine.variational.timing import sources_of_times
@@ -64,8 +64,8 @@ def edges_of(control: Control, request: Request, calendar: Calendar) -> Array:
 
 
 def with_course(
-    model: Core, name: str, edges: Array, values: Sequence[Value], start: float
-) -> Core:
+    model: AnyModel, name: str, edges: Array, values: Sequence[Value], start: float
+) -> AnyModel:
     """The model in which a parameter takes these values between the edges, in runs from `start`."""
     members = [model[block.name] for block in system_of(model).blueprint.settable(name)]
     times, present = edges[np.isfinite(edges)].tolist(), model.values

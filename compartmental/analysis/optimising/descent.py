@@ -19,6 +19,8 @@ SLACK = 1e-7
 ROUGH, FINE = 1e-6, 1e-10
 _FLOOR = 1e-4
 """Below this share of its usual range, an objective is as good as 0 for all but a fine search."""
+_MANY = 150
+"""SLSQP takes fewer steps than L-BFGS-B, but with more variables than this each is slow."""
 _DUST = 1e-11
 _MOST_ROUNDS, _MOST_STEPS = 8, 100
 
@@ -154,7 +156,8 @@ class Problem:
             return np.vstack([g.slopes(rows, last[1]) / by for g, _, by in parts])
 
         options = {"maxiter": _MOST_STEPS, "ftol": tolerance * size / unit}
-        solver = _under_a_ceiling if has_ceiling else _limited if self.limits else _bounded
+        is_large = count > _MANY and not self.limits
+        solver = _under_a_ceiling if has_ceiling else _bounded if is_large else _limited
         with suppress(ValueError), np.errstate(all="ignore"):  # SciPy's, for slopes that overflow
             result = solver(scaled, slopes, start, options, len(goal.rows(first)))
             if np.isfinite(result.x).all():

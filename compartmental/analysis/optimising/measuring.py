@@ -183,7 +183,7 @@ class Measurer:
         moves = np.diag(steps)[columns], -np.diag(falls)[columns]
         tried = (point + np.vstack([0 * point, *moves])).clip(0, 1)
         for at, table in zip(slopes, self._at_each(tried, rows, list(slopes)), strict=True):
-            is_lost = np.isnan(table).any(axis=1)
+            is_lost = np.isnan(table.sum(axis=1))
             table[is_lost] = rows[at] if is_lost[0] else table[0]
             moved = np.where(is_lost, 0.0, (tried - point).sum(axis=1))
             (above, below), (up, down) = np.split(table[1:], 2), np.split(moved[1:], 2)

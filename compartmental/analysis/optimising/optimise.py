@@ -68,7 +68,8 @@ def optimise(
         for name in idle
     ]
     doubts += _surprises(outcome, point, found)
-    said = dict.fromkeys([*held, *[(doubt, RunWarning) for doubt in doubts]])
+    held += [(doubt, RunWarning) for doubt in doubts]
+    said = dict.fromkeys(held)
     for message, category in said:
         warn(message, category)
     values = choices.values(point)
@@ -109,9 +110,9 @@ def _doubts(outcome: Outcome, starts: int) -> Iterator[str]:
     if others:
         yield (
             f"The starts disagree: the best gave {sign * best.value:.6g}, but another ended at "
-            f"{sign * others[0].value:.6g}, with {_shown(measurer.choices, others[0].point)}. There "
-            f"are several local optima, and a better one may have been missed. To look further, "
-            f"give starts={4 * starts}."
+            f"{sign * others[0].value:.6g}, with {_shown(measurer.choices, others[0].point)}. "
+            "There are several local optima, and a better one may have been missed. To look "
+            f"further, give starts={4 * starts}."
         )
     if not best.has_settled:
         yield (
@@ -120,8 +121,8 @@ def _doubts(outcome: Outcome, starts: int) -> Iterator[str]:
         )
     if measurer.failures:
         yield (
-            f"The model failed at {len(measurer.failures)} of the {measurer.count} points that were "
-            f"tried, and the best may lie among those. The first: {measurer.failures[0]}"
+            f"The model failed at {len(measurer.failures)} of the {measurer.count} points that "
+            f"were tried, and the best may lie among those. The first: {measurer.failures[0]}"
         )
 
 

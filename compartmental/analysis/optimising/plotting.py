@@ -44,7 +44,7 @@ def plot_optimum(
         if constants:
             _draw_constants(axes.pop(0), constants, calendar)
         for (choice, edges, values), ax in zip(controls, axes, strict=False):
-            times = calendar.shown(edges.clip(None, request and request.end))
+            times = calendar.shown(edges.clip(None, request.end if request else np.inf))
             ax.step(times, np.append(values, values[-1]), where="post")
             for bound in (choice.low, choice.high):
                 ax.axhline(bound, color=_GREY, linestyle=":", linewidth=1, zorder=0)
@@ -53,8 +53,10 @@ def plot_optimum(
             for run, style in runs:
                 with suppress(CompartmentalError):
                     ax.plot(calendar.shown(run.t), _curve(run, measure, calendar), **style)
-            for turn, goal in enumerate(x for x in limits if x.place == at):
-                ax.axhline(goal.sign * goal.most, label=None if turn else "limit", **_LIMIT)
+            for turn, goal in enumerate(x for x in limits if x.place == at and request):
+                times = calendar.shown(request and request.times)  # which the legend keeps clear of
+                level = np.full(len(times), goal.sign * goal.most)
+                ax.plot(times, level, label=None if turn else "limit", **_LIMIT)
             ax.set_title(plain(measure.label))
             ax.legend()
         for ax in axes:

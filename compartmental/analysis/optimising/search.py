@@ -49,7 +49,7 @@ class Search:
         def spread() -> Array:
             return (random.permutation(count) + random.random(count)) / count
 
-        columns = [np.linspace(spread(), spread(), each.count).T for each in choices.all]
+        columns = [np.linspace(spread(), spread(), each.size).T for each in choices.all]
         points = np.hstack(columns)
         points[::4] **= 3  # bounds are often generous, and budgets tight
         level = np.array([0.0, 0.5, 1.0])[:, None] + 0 * choices.own

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,7 +172,7 @@ class _Path:
         pieces = [
             (at, low, high)
             for at, (_, edges) in enumerate(self._inputs)
-            for low, high in zip(edges, edges[1:], strict=False)
+            for low, high in pairwise(edges)
         ]
         owner, lows, highs = np.array(pieces).T
         is_now = (lows <= times[:, None]) & (times[:, None] < highs)

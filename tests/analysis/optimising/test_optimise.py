@@ -82,6 +82,13 @@ def test_a_linear_quadratic_problem_with_a_constant_beside_it():
     assert best.values["u"].to_numpy() == pytest.approx(expected, abs=1e-3)
 
 
+def test_many_pieces_follow_a_moving_target():
+    model = formulae(miss=(A - cm.t) ** 2)
+    best = model.optimise(cm.Integral("miss"), {"a": cm.Control(0, 2, 160)}, until=1, starts=1)
+    assert best.values["a"].to_numpy() == pytest.approx((np.arange(160) + 0.5) / 160, abs=1e-6)
+    assert best.value == pytest.approx(1 / 12 / 160**2, rel=1e-6)
+
+
 def test_bang_bang():
     """Reinvesting a share u of x is best until one unit of time before the end."""
     model = cm.Model("hive", [cm.Inflow(X, U * X), cm.Observable("taken", (1 - U) * X)])
