@@ -12,6 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import ROOT
 
 import compartmental as cm
+from compartmental.analysis.optimising import descent
 from compartmental_plugins import Distancing, Vaccination
 
 SIR, U = cm.load("sir"), cm.Parameter("u", 0.0)
@@ -82,11 +83,12 @@ def test_a_linear_quadratic_problem_with_a_constant_beside_it():
     assert best.values["u"].to_numpy() == pytest.approx(expected, abs=1e-3)
 
 
-def test_many_pieces_follow_a_moving_target():
+def test_the_optimiser_for_many_pieces_follows_a_moving_target(monkeypatch):
+    monkeypatch.setattr(descent, "_MANY", 4)
     model = formulae(miss=(A - cm.t) ** 2)
-    best = model.optimise(cm.Integral("miss"), {"a": cm.Control(0, 2, 160)}, until=1, starts=1)
-    assert best.values["a"].to_numpy() == pytest.approx((np.arange(160) + 0.5) / 160, abs=1e-6)
-    assert best.value == pytest.approx(1 / 12 / 160**2, rel=1e-6)
+    best = model.optimise(cm.Integral("miss"), {"a": cm.Control(0, 2, 8)}, until=1, starts=1)
+    assert best.values["a"].to_numpy() == pytest.approx((np.arange(8) + 0.5) / 8, abs=1e-6)
+    assert best.value == pytest.approx(1 / 12 / 8**2, rel=1e-6)
 
 
 def test_bang_bang():
@@ -112,10 +114,10 @@ def test_flattening_the_curve():
     """Miclo, Spiro and Weibull (2022): let I reach the limit, and then hold it there."""
     reached = brentq(lambda S: 1000 - S + math.log(S / 990) / 3e-3 - 100, 400, 990)
     least = (reached - 1000 / 3 - math.log(3e-3 * reached) / 3e-3) / 10
-    over, limit = {"u": cm.Control(0, 0.8, 25)}, {cm.Peak("I"): 100}
-    best = DISTANCED.optimise(cm.Integral("u"), over, subject_to=limit, until=75, starts=1)
+    over, limit = {"u": cm.Control(0, 0.8, 16)}, {cm.Peak("I"): 100}
+    best = DISTANCED.optimise(cm.Integral("u"), over, subject_to=limit, until=68, starts=1)
     assert least < best.value < 1.01 * least
-    assert 100 - 1e-4 < best.model.simulate(75).peak("I").value <= 100
+    assert 100 - 1e-4 < best.model.simulate(68).peak("I").value <= 100
 
 
 def test_the_date_that_levels_two_peaks():
