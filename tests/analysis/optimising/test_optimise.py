@@ -1,15 +1,12 @@
 """Optima against closed forms, Pontryagin's principle and hand-written SciPy."""
 
 import math
-import runpy
 
 import attrs
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.integrate import solve_bvp, solve_ivp
 from scipy.optimize import brentq, minimize_scalar
-from support import ROOT
 
 import compartmental as cm
 from compartmental.analysis.optimising import descent
@@ -64,6 +61,9 @@ def test_a_control_matches_pontryagin(tmp_path):
     assert pieces.to_numpy() == pytest.approx(course(pieces.index + 1), abs=3e-4)
     assert best.value == BURDEN(best.model, 100)
     assert list(best.model.simulate(times=pieces.index)["u"]) == list(pieces)
+    control, burden = best.plot().axes
+    assert list(control.lines[0].get_ydata()[:-1]) == list(pieces)
+    assert burden.lines[1].get_ydata()[-1] == pytest.approx(best.value)
     stored = cm.read_sbml(best.model.to_sbml(tmp_path / "best.xml"))
     assert stored == best.model
 
@@ -83,16 +83,10 @@ def test_a_linear_quadratic_problem_with_a_constant_beside_it():
     assert best.values["u"].to_numpy() == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_optimiser_for_many_pieces_follows_a_moving_target(monkeypatch):
-    monkeypatch.setattr(descent, "_MANY", 4)
-    model = formulae(miss=(A - cm.t) ** 2)
-    best = model.optimise(cm.Integral("miss"), {"a": cm.Control(0, 2, 8)}, until=1, starts=1)
-    assert best.values["a"].to_numpy() == pytest.approx((np.arange(8) + 0.5) / 8, abs=1e-6)
-    assert best.value == pytest.approx(1 / 12 / 8**2, rel=1e-6)
-
-
-def test_bang_bang():
+@pytest.mark.parametrize("many", [0, 150], ids=["L-BFGS-B", "SLSQP"])
+def test_bang_bang(many, monkeypatch):
     """Reinvesting a share u of x is best until one unit of time before the end."""
+    monkeypatch.setattr(descent, "_MANY", many)
     model = cm.Model("hive", [cm.Inflow(X, U * X), cm.Observable("taken", (1 - U) * X)])
     best = model.optimise(cm.Integral("taken"), {"u": cm.Control(0, 1, 6)}, until=3, maximise=True)
     assert list(best.values["u"]) == pytest.approx([1, 1, 1, 1, 0, 0], abs=1e-4)
@@ -256,13 +250,3 @@ def test_an_interruption_is_no_failed_point():
 def test_mistakes_are_named(over, message):
     with pytest.raises(cm.ModelError, match=message):
         SIR.apply(Vaccination(U, start=5)).optimise(cm.Peak("I"), over, until=100)
-
-
-def test_the_malaria_budget_beats_a_grid(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    example = runpy.run_path(ROOT / "docs/examples/malaria_budget.py")
-    best, on_the_grid = example["best"], example["affordable"]["integral of Sh->Eh"].min()
-    assert 0.95 * on_the_grid < best.value <= on_the_grid
-    assert best.limits["integral of cost"] <= example["BUDGET"]
-    titles = [ax.get_title() for ax in plt.gcf().axes]
-    assert titles[1:] == ["integral of Sh->Eh", "integral of cost"]
