@@ -25,6 +25,7 @@ from compartmental.formats.sbml.hierarchy import flatten
 from compartmental.formats.sbml.screening import screened, unsupported
 from compartmental.formats.sbml.symbols import Symbols
 from compartmental.formats.sbml.time_units import unit_of
+from compartmental.memory import collector_paused
 
 Sides = tuple[dict[Compartment, Value], dict[Compartment, Value]]
 _DETAILS = (
@@ -33,6 +34,7 @@ _DETAILS = (
 )  # fmt: skip
 
 
+@collector_paused()
 def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any]]:
     """The blocks, and the keywords for `Model` with any stored recipe among them."""
     libsbml = require("libsbml", "sbml")
