@@ -346,7 +346,7 @@ class Run:
         if reading.discount:
             elapsed = tape.time - self._trajectory.request.start
             node *= tape.apply("exp", -reading.discount * elapsed)
-        with _about(reading.name):
+        with _About(reading.name):
             if reading.kind == "peak":
                 values = np.full(len(times), solution.peak(node)[0])
             else:
