@@ -37,7 +37,7 @@ OPERATIONS = [
 ]
 """All that a kernel can do to a layer, each with its number of operands."""
 _USUAL = {"mul", "div", "ratio", "where"}
-"""Every kernel has these. The rest would be half of its code, so it has only those that it needs."""
+"""Every kernel has these. The rest would be half of its code, so it has only those it needs."""
 PASS_HEAD = 4
 _SMALLEST_HUB = 64
 """The entries that a value must put in the Jacobian."""
@@ -160,7 +160,8 @@ def _entries(groups: Sequence[set[int]], rank: Any) -> tuple[Any, Any]:
 
 
 def _in_rows(rows: Any, columns: Any, size: int) -> tuple[Any, Any]:
-    order = np.lexsort((columns, rows))
+    """Each row ends nearest the diagonal, so that a solve needs its newest unknown last."""
+    order = np.lexsort((-np.abs(columns - rows), rows))
     return np.searchsorted(rows[order], np.arange(size + 1)), columns[order]
 
 
