@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
+from itertools import repeat
 from typing import Any, NamedTuple, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,12 +25,14 @@ class Edit(NamedTuple):
 class History(NamedTuple):
     origin: Any
     edits: tuple[Edit, ...] = ()
+    last_set: set[Any] | None = None
+    """The parameters that the last edit gave numbers, if it did nothing else."""
 
     def then(self, edit: Edit) -> History:
         """A loop that sets the same parameters again and again leaves one edit."""
         names = _numbers_set(edit)
-        is_repeat = names is not None and self.edits and names == _numbers_set(self.edits[-1])
-        return History(self.origin, (*(self.edits[:-1] if is_repeat else self.edits), edit))
+        is_repeat = names is not None and names == self.last_set
+        return History(self.origin, (*(self.edits[:-1] if is_repeat else self.edits), edit), names)
 
 
 def recorded(method: F) -> F:
@@ -49,14 +52,18 @@ def recorded(method: F) -> F:
 def _copied(value: Any) -> Any:
     """The caller may go on to change a list, and a generator can be read only once."""
     if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
+        return {key: item if type(item) is float else _copied(item) for key, item in value.items()}
     if type(value) is list or isinstance(value, Iterator):
         return list(map(_copied, value))
     return tuple(map(_copied, value)) if type(value) is tuple else value
 
 
 def _numbers_set(edit: Edit) -> set[Any] | None:
-    if edit.method != "with_values" or not all(type(arg) is dict for arg in edit.args):
+    if edit.method != "with_values":
         return None
-    values = {name: x for each in (*edit.args, edit.keywords) for name, x in each.items()}
-    return set(values) if all(isinstance(x, int | float) for x in values.values()) else None
+    names: set[Any] = set()
+    for each in (*edit.args, edit.keywords):
+        if type(each) is not dict or not all(map(isinstance, each.values(), repeat((int, float)))):
+            return None
+        names.update(each)
+    return names
