@@ -18,8 +18,8 @@ import compartmental as cm
 from compartmental.blocks.expressions import apply
 from compartmental.engine.compiled import jit
 from compartmental.engine.compiled.assembly import Module
-from compartmental.engine.compiled.emitter import Code, Real, Variable
 from compartmental.engine.compiled.control import Register
+from compartmental.engine.compiled.emitter import Code, Real, Variable
 from compartmental.engine.compiled.machines import Control, Runner, machine_for
 from compartmental.engine.discontinuities import Discontinuities
 

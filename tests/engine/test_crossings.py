@@ -60,7 +60,9 @@ def no_point_alone(monkeypatch):
 
 
 @pytest.mark.usefixtures("no_point_alone")
-@pytest.mark.parametrize(("policy", "ages"), [*[(name, 0) for name in POLICIES], ("sliding", 20)])
+@pytest.mark.parametrize(
+    ("policy", "ages"), [*[(name, 0) for name in POLICIES], ("sliding", 20), ("hysteresis", 16)]
+)
 def test_runs_and_sweeps_agree_with_scipy(policy, ages):
     model = sirs(policy, ages)
     points = [settable(model, point) for point in random_points(1, 20)]
