@@ -439,7 +439,7 @@ class _Division:
         stem, labels = split_name(moves.name)
         for label, origin, destination, rate in self._routes:
             if type(rate) is not Constant:
-                rate = self._for_block(rate, moves.name)
+                rate = wrapped(self._for_block(rate, moves.name))
             if own is not ONE and (factor := _ForMove(axis, label)(own)) is not ONE:
                 rate = product([factor, rate])
             seen = rate if type(rate) is Constant else divider.seen(rate, origin)

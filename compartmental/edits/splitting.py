@@ -321,7 +321,7 @@ class _View(Substitution):
 
     def _terms(self, terms: Sequence[Expression]) -> tuple[Expression, ...]:
         """With a short way for the entries of a contact matrix, which are most of a large model."""
-        found, done = [], self._done
+        found, done = list[Expression](), self._done
         for x in terms:
             if type(x) is Operation and x._op == "mul" and len(x._args) == 2:
                 weight, met = x._args

@@ -187,6 +187,7 @@ def _encoded(layers: Layers, first_weight: int, operations: list[tuple[str, int]
         most = max(count for op, count in operations if op == layer.op)
         plain = layer.operands[:1] if layer.op == "refined" else ()
         so_far = layer.first + np.arange(layer.size)
-        for some in (layer.operands[:most], *[[*plain, so_far, x] for x in layer.operands[most:]]):
-            add((layer.op, len(some)), layer.first, layer.size, np.transpose(some))
+        later = [np.array([*plain, so_far, operand]) for operand in layer.operands[most:]]
+        for some in (layer.operands[:most], *later):
+            add((layer.op, len(some)), layer.first, layer.size, some.T)
     return np.concatenate([[len(passes)], *passes])
