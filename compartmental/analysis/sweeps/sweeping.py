@@ -50,6 +50,8 @@ _KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final", T
 _LANES_AT_ONCE = 4096
 _SLOW_AT_ONCE = 32
 """Points in a cluster's task, where each is run alone. Small tasks keep every worker busy."""
+_MOST_ALONE = 64
+"""The same with no threads, where it only sets how often `progress` is called."""
 Measures = tuple[Measure | TimeCourse, ...]
 
 
@@ -109,7 +111,7 @@ def sweep(
         size = max(-(-size // 16) * 16, 128)
     else:
         workers = workers if len(system_of(model).states) > 150 or threads else 1
-        size = max(8, min(count // 16, _SLOW_AT_ONCE)) if workers == 1 else 8
+        size = max(8, min(count // 8, _MOST_ALONE)) if workers == 1 else 8
 
     def pieces() -> Iterator[Piece]:
         for first in range(0, count, size):

@@ -181,9 +181,9 @@ def mixes_widely(field: Field) -> bool:
     return any((np.diff(layer.starts) >= _WIDE).sum() >= _WIDE for layer in sums)
 
 
-def address(array: Array) -> int:
+def address(array: Any) -> int:
     """As `array.ctypes.data`, in a third of the time."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))
 
 
 class Runner:
