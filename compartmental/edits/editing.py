@@ -270,7 +270,13 @@ def _replace_quantities(
     ):
         raise Unplaceable(named[0].name)
     is_scaled = any(place.root in chosen for split in joiner.recipe.splits for place in split.scale)
-    if is_scaled and not (is_redefined or is_partial or name in quantities([value])):
+    if is_scaled and is_redefined and not isinstance(value, Parameter):
+        raise ModelError(
+            f"The scale= of a stratification multiplies the parameter {name!r}, so that must stay "
+            "a parameter. Give what replaces it another name, and each stratum keeps its factor."
+        )
+    holds_old = name in Blueprint(quantities([value]).values()).blocks
+    if is_scaled and not (is_redefined or is_partial or holds_old):
         return with_assigned(joiner, dict.fromkeys(chosen, as_value(value, "A value")))
     if is_redefined and not is_partial:
         joiner.exempt = {value.name}  # type: ignore[attr-defined]

@@ -138,3 +138,16 @@ def test_a_later_edit_that_misses_the_leaky_vaccinated_warns():
         model.scale("S->I", 0.5)
     both = [cm.Infection(c, I, 0.01, name=f"spill to {c}") for c in (S, model["V"])]
     assert len((model.scale(["S->I", "V->I"], 0.5) + both).flows) == len(model.flows) + 2
+
+
+def test_a_parameter_that_strata_multiply_keeps_its_factors_when_it_is_replaced():
+    sir, risk = cm.load("sir"), cm.Strata("risk", ["a", "b"], scale={"gamma": [1, 2]})
+    season = cm.Seasonal("season", sir["gamma"], 0.5, 365)
+    recoveries = 5 * 0.1 * (1 + 0.5 * np.cos(2 * np.pi * 20 / 365)) * np.array([1, 2])
+    for model in (
+        sir.replace("gamma", season).stratify(risk),
+        sir.stratify(risk).replace("gamma", season),
+    ):
+        assert model.derivatives_at(time=20)[-2:] == pytest.approx(recoveries)
+    with pytest.raises(cm.ModelError, match="another name"):
+        sir.stratify(risk).replace("gamma", cm.Piecewise("gamma", [10], [0.1, 0.2]))
