@@ -319,3 +319,34 @@ def test_the_page_shows_the_findings_as_text(tmp_path):
     assert "Write mu / 365.25" in page
     assert "&lt;b&gt;" in page
     assert "<b>&#39;" not in page
+
+
+def test_a_conversion_of_the_wrong_size_is_never_passed_in_silence(no_pint):
+    weeks = P("weeks", "weeks")
+    for rate in mu / 52, mu / 30, mu / 365 / 365, 1 / (30 * weeks), daily / 365, 365.25 / lag:
+        assert len(at_rate(rate).warnings) == 1, rate
+    for rate in daily / 7, daily / 30, weekly / 7 / 7:
+        found = at_rate(rate)
+        assert not found.mismatches, rate
+        assert "flow 'I->R'" in found.skipped[0], rate
+    for rate in 0.5 * daily, share / 30, 7 * mu / 365:
+        found = at_rate(rate)
+        assert "flow" not in str([found.mismatches, found.skipped]), rate
+
+
+def test_a_chance_per_year_compounds(no_pint):
+    p = P("p", "annual probability")
+    for rate in -cm.log(1 - p) / 365, 1 - (1 - p) ** (1 / 365), cm.log(1 + mu) / 365:
+        assert not at_rate(rate).mismatches, rate
+    assert "p / 365.25" in at_rate(-cm.log(1 - p)).warnings[0]
+
+
+def test_short_words_for_years(no_pint):
+    for text, size in {"p.a.": 1, "% p.a.": 0.01, "per 100 PY": 0.01, "/1000 pyar": 1e-3}.items():
+        assert read_unit(text, {})[1:] == pytest.approx((1 / 365.25, size)), text
+
+
+def test_an_intervention_at_a_rate_of_one_is_no_mismatch():
+    sir = cm.load("sir")
+    assert units(sir.apply(plugins.Vaccination(1, share))).verdict == "consistent where checked"
+    assert units(sir.apply(plugins.Vaccination(share))).verdict == "inconsistent"

@@ -83,6 +83,8 @@ class Algebra:
             return reduce(multiplied, parts)
         if op in ("div", "ratio"):
             return multiplied(parts[0], [_titled(x, args[1]) for x in _raised(parts[1], -1)])
+        if op in ("log", "pow") and self._compounds(args[0]):
+            return reduce(multiplied, parts)
         if op in ("pow", "sqrt"):
             return self._power(parts, evaluate(args[-1], _nan, {}) if op == "pow" else 0.5)
         if op in _JOINED:
@@ -106,6 +108,18 @@ class Algebra:
             demand = f"{{a}} is the argument of {op}, so must be a pure number"
             self.require(parts[0], [PURE], demand)
         return [PURE] if op in TESTS or op in FUNCTIONS else UNKNOWN
+
+    def _compounds(self, base: Expression) -> bool:
+        """As 1 - p does for a chance per year. Its log is like p, and its nth power like n p."""
+        if isinstance(base, Observable):
+            return self._compounds(base.expression)
+        terms = self(base)
+        return (
+            is_operation(base, "add")
+            and any(list(self(arg)) == [PURE] for arg in base.args)
+            and bool(terms)
+            and all(x.unit.powers == self._time.to(-1).unit.powers for x in terms)
+        )
 
     def _power(self, parts: list[Terms], power: float) -> Terms:
         if math.isfinite(power):

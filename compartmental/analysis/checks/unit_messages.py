@@ -5,7 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from compartmental.analysis.checks.unit_terms import Fault, Term, needed_factor, roughly
+from compartmental.analysis.checks.unit_terms import (
+    Fault,
+    Term,
+    is_calendar_ratio,
+    needed_factor,
+    roughly,
+)
 from compartmental.analysis.checks.unit_text import Unit
 
 Declared = Mapping[str, tuple[str, Unit]]
@@ -34,6 +40,12 @@ def advice(fault: Fault, a: Term, b: Term, declared: Declared, time: Unit) -> st
     if fault == "dimension":
         return "These are different kinds of quantity. Correct the formula, or a declared unit."
     ratio = a.over(b)
+    if fault in ("needless", "maybe needless"):
+        number = max(ratio.number, 1 / ratio.number)
+        return (
+            f"Its unit needs no converting. If {number:g} is meant to convert it, leave that out, "
+            "or correct a declared unit. If not, make the number a parameter."
+        )
     needed = needed_factor(ratio.unit)
     for name, power in ratio.blocks:
         unit = declared[name][1] if name in declared else Unit()
@@ -50,6 +62,8 @@ def advice(fault: Fault, a: Term, b: Term, declared: Declared, time: Unit) -> st
         return f"Its bare number may convert it. If not, write {mended} in place of {subject}."
     if fault == "backwards":
         return f"The number converts the wrong way round. Write {mended}."
+    if is_calendar_ratio(ratio.number) and roughly(needed, ratio.unit.days):
+        return f"Write {mended}, with no other number to convert it, or correct a declared unit."
     if roughly(ratio.number, ratio.unit.days) or roughly(ratio.number, ratio.unit.size):
         return f"Write {mended}, or correct a declared unit."
     return f"Write {mended} in place of {subject}, or correct a declared unit."

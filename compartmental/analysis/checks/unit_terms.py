@@ -7,7 +7,7 @@ does. So a term keeps the product of its numbers, and is judged by that and not 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
 from compartmental.analysis.checks.unit_text import UNDECLARED, Powers, Unit, combined
@@ -15,7 +15,11 @@ from compartmental.dates import DAYS_IN
 
 _ROUGHLY = 0.025  # a year of 360 days, or a month of 30 or 31
 _LARGEST_PLAIN_FACTOR = 30
-Fault = Literal["dimension", "scale", "backwards", "doubtful"]
+Fault = Literal["dimension", "scale", "backwards", "doubtful", "needless", "maybe needless"]
+_YEARS = 365, 365.25
+_TWICE = [a * b for a in _YEARS for b in _YEARS]
+_CALENDAR = *_YEARS, 52, 30, 24, 12, 7
+"""The numbers with which people convert times. Only those of a year are seldom anything else."""
 
 
 class Term(NamedTuple):
@@ -69,6 +73,29 @@ def fault_of(a: Term, b: Term, constants: Mapping[str, tuple[Unit, float]]) -> F
     return fault
 
 
+def needless_conversion(a: Term, b: Term) -> Fault | None:
+    """Of a rate or a time that has the unit of `b` already, and yet holds a number such as 365."""
+    ratio = a.over(b)
+    if not a.unit.time_power or ratio.unit.time_power or ratio.unit.unknowns(UNDECLARED):
+        return None
+    if not (roughly(needed_factor(ratio.unit), 1) and _is_among(ratio.number, _CALENDAR)):
+        return None
+    # Where a dimension is left over, the number may be a price or the like.
+    return (
+        "needless"
+        if _is_among(ratio.number, _YEARS) and not ratio.unit.powers
+        else "maybe needless"
+    )
+
+
+def is_calendar_ratio(number: float) -> bool:
+    return _is_among(number, [*_CALENDAR, *_TWICE])
+
+
+def _is_among(number: float, factors: Iterable[float]) -> bool:
+    return any(math.isclose(max(number, 1 / number), factor) for factor in factors)
+
+
 def _converts(ratio: Term, unit: Unit, value: float, power: float) -> bool:
     """Whether a parameter serves as the number that converts, as `year`, of 365 days, may."""
     rest = ratio.unit.over(unit.to(power))
@@ -93,6 +120,11 @@ def _fault_of_scale(ratio: Unit, number: float) -> Fault | None:
     if_converted = min(_digits(number / factor**power) for factor in customary)
     if roughly(number, 1 / needed) and if_converted >= min(_digits(number), 3):
         return "backwards"
+    if (number > 1) == (needed > 1):
+        if _is_among(number, _TWICE):
+            return "scale"
+        if _is_among(number, [*_CALENDAR, round(large) ** 2]):
+            return "scale" if if_converted > 3 else "doubtful"
     if if_converted < _digits(number) or _distance(number / needed) < _distance(number) / 2:
         return None
     is_far = _distance(number / needed) > max(_distance(number), math.log(_LARGEST_PLAIN_FACTOR))

@@ -83,6 +83,7 @@ def read_unit(text: str, own_words: Mapping[str, Unit]) -> Unit | None:
     text = _RAISED.sub(lambda raised: "^" + raised[0], text.strip())
     text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
     text = re.sub(r"(?i)\b(unit (of )?time|time units?)\b", "time", text)
+    text = re.sub(r"(?i)\bp\. ?a\b\.?", "per year", text)
     try:
         tokens = [] if text == "-" else _tokens(text)
         unit = _quotient(tokens, own_words) if tokens else Unit()

@@ -27,7 +27,7 @@ _NUMBERS = dict.fromkeys(_COUNTS.split(), 1.0) | {
     "%": 0.01, "percent": 0.01, "percentage": 0.01, "‰": 1e-3, "ppm": 1e-6,
     "hundred": 1e2, "thousand": 1e3, "million": 1e6, "billion": 1e9,
 }  # fmt: skip
-_LONG = {"annum": 1, "decade": 10, "century": 100}
+_LONG = {"annum": 1, "decade": 10, "century": 100, "py": 1, "pyar": 1, "pyo": 1}
 _EVERY = {"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month"}
 _EVERY |= dict.fromkeys(["yearly", "annual", "annually"], "year")
 
@@ -51,7 +51,7 @@ def meaning_of(word: str, power: float) -> Meaning | None:
     for stem in (lower, lower.removesuffix("s"), lower.removesuffix("es"), lower[:-3] + "y"):
         if stem in _NUMBERS and (stem[-1] != "y" or lower.endswith(("y", "ys", "ies"))):
             return {}, 1.0, _NUMBERS[stem]
-        if stem in _LONG:
+        if stem in _LONG and (stem != "py" or lower in ("py", "pys")):
             return {TIME: 1}, _LONG[stem] * DAYS_IN["year"], 1.0
     if lower in _EVERY:
         return {TIME: -1}, 1 / DAYS_IN[_EVERY[lower]], 1.0

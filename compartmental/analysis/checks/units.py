@@ -6,10 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import attrs
+
 from compartmental.analysis.checks.report import UnitCheck
 from compartmental.analysis.checks.unit_algebra import PURE, UNKNOWN, Algebra, Terms, multiplied
 from compartmental.analysis.checks.unit_messages import Declared, advice, foreign_times, shown
-from compartmental.analysis.checks.unit_terms import Term, fault_of
+from compartmental.analysis.checks.unit_terms import Term, fault_of, needless_conversion
 from compartmental.analysis.checks.unit_text import (
     AMOUNT,
     UNDECLARED,
@@ -33,30 +35,63 @@ from compartmental.equations.system import Given, System
 from compartmental.errors import listed
 from compartmental.network.blueprint import infects
 
+_DOUBTS = "doubtful", "maybe needless"
+
 
 def check_units(
     recipe: Recipe, places: Mapping[str, Place], calendar: Calendar, system: System, given: Given
 ) -> UnitCheck:
     """`system` is the one at the given values, which knows what still follows its definition."""
-    blocks = recipe.base.blocks
-    texts = {n: text for n, b in blocks.items() if (text := getattr(b, "unit", None) or "").strip()}
-    if not texts:
+    if not (texts := _texts(recipe)):
         return UnitCheck("none declared")
+    checks = _checkers(recipe, places, calendar, system, given)
+    return min((check.result(texts) for check in checks), key=lambda found: len(found.mismatches))
+
+
+def rates_in_other_times(
+    recipe: Recipe,
+    places: Mapping[str, Place],
+    calendar: Calendar,
+    system: System,
+    given: Given,
+    names: Iterable[str],
+) -> list[str]:
+    """A message for each of these that is to be integrated, but is per another unit of time."""
+    blocks = [recipe.base.blocks.get(name) for name in dict.fromkeys(names)]
+    rates = [block for block in blocks if isinstance(block, Parameter | Observable | Forcing)]
+    if not (rates and _texts(recipe) and days_in(_stated(calendar))):
+        return []
+    [checker] = _checkers(recipe, places, calendar, system, given)
+    return [message for block in rates if (message := checker.other_time(block))]
+
+
+def _texts(recipe: Recipe) -> dict[str, str]:
+    blocks = recipe.base.blocks
+    return {n: text for n, b in blocks.items() if (text := getattr(b, "unit", None) or "").strip()}
+
+
+def _stated(calendar: Calendar) -> str | None:
+    return calendar.unit or ("days" if calendar.start else None)
+
+
+def _checkers(
+    recipe: Recipe, places: Mapping[str, Place], calendar: Calendar, system: System, given: Given
+) -> list[_Checker]:
+    """One for each unit of time that the model may have."""
+    texts, stated = _texts(recipe), _stated(calendar)
     numbers = system.parameter_values(given)
     values = {places.get(name, Place(name)).root: value for name, value in numbers.items()}
     following = {places.get(name, Place(name)).root for name in system.blueprint.definitions}
-    stated = calendar.unit or ("days" if calendar.start else None)
     if days := days_in(stated):
         clocks = {days: str(stated)}
     else:  # whichever of those that its blocks use fits best
         units = [unit for _, unit in _declared(texts, None, Unit()).values() if unit.time_power]
         used = [unit.days ** (1 / unit.time_power) for unit in units]
         clocks = {days: _guessed_name(days) for days in used} or {1.0: stated or "its own unit"}
-    checks = [
+    return [
         _Checker(recipe, _declared(texts, stated, duration(days)), values, following, days, name)
         for days, name in clocks.items()
     ]
-    return min((check.result(texts) for check in checks), key=lambda found: len(found.mismatches))
 
 
 def _guessed_name(days: float) -> str:
@@ -83,6 +118,7 @@ class _Checker:
         time_name: str,
     ) -> None:
         self._base, self._splits, self._following = recipe.base, recipe.splits, following
+        self._made = recipe.made
         self._time, self._time_name = Term(duration(days)), time_name
         self._declared = {self._base.time_name: (time_name, self._time.unit), **declared}
         self._constants = {n: (declared[n][1], x) for n, x in values.items() if n in declared}
@@ -112,6 +148,20 @@ class _Checker:
             return UnitCheck("consistent where checked" if skipped else "consistent", [], skipped)
         grave = [message for message, is_grave in self._mismatches.items() if is_grave]
         return UnitCheck("inconsistent", list(self._mismatches), skipped, grave)
+
+    def other_time(self, block: Block) -> str | None:
+        self._within, wanted = [block], self._time.to(-1)
+        for term in self._leaf(block):
+            rate = term._replace(unit=term.unit._replace(size=1.0))
+            fault = fault_of(rate, wanted, self._constants)
+            if rate.unit.time_power == -1 and fault in ("scale", "backwards"):
+                return (
+                    f"{block.name!r} is added up over time in {self._time_name}, but "
+                    f"{shown(term, self._declared)} is per another unit of time. Total an "
+                    "observable that converts it. "
+                    + advice("scale", rate, wanted, self._declared, self._time.unit)
+                )
+        return None
 
     def _check(self, block: Block) -> None:
         algebra = self._algebra
@@ -202,14 +252,17 @@ class _Checker:
 
     def _agree(self, a: Term, b: Term, demand: str) -> bool:
         if (fault := fault_of(a, b, self._constants)) is None:
-            return True
+            # Of two terms in a sum, either may be the one that is wrong.
+            is_free = not (_is_joining(demand) or foreign_times(a, self._declared, self._time.unit))
+            if not is_free or (fault := needless_conversion(a, b)) is None:
+                return True
         block, declared, time = self._within[-1], self._declared, self._time.unit
         lacks_rate = fault == "dimension" and a.over(b).unit.powers == time.powers
         # exp(-t) is how a decay at a rate of 1 is held.
         is_only_time = all(name == self._base.time_name for name, _ in (*a.blocks, *b.blocks))
         if is_only_time or (lacks_rate and self._may_hide_a_rate(a, block)):
             return True
-        is_swapped = demand.endswith("{b}") and "value" not in demand
+        is_swapped = _is_joining(demand)
         if is_swapped and (a.is_bare or foreign_times(b, declared, time)) and not b.is_bare:
             a, b = b, a
         where = f"{kind_of(block)} {getattr(block, 'axis', block.name)!r}"
@@ -218,18 +271,35 @@ class _Checker:
         if lacks_rate and isinstance(block, Flow) and "{time}" in demand:
             # Papers often leave out a rate of 1, and so does a product with 1.
             message += "It lacks a rate, so it is right only if one of 1 is understood."
-            self._mismatches[message] = False
-        elif fault == "doubtful":
+            if self._was_given_a_one(block):
+                self._doubts.setdefault(where, message)
+            else:
+                self._mismatches[message] = False
+        elif fault in _DOUBTS:
             self._doubts.setdefault(where, message + advice(fault, a, b, declared, time))
         else:
             self._mismatches[message + advice(fault, a, b, declared, time)] = True
-        return fault == "doubtful"
+        return fault in _DOUBTS
+
+    def _was_given_a_one(self, flow: Flow) -> bool:
+        """Whether the intervention that added it has a setting of 1, which may be the rate."""
+        if (use := self._made.get(flow.name)) is None:
+            return False
+        own = use.intervention
+        fields = attrs.fields(type(own)) if attrs.has(type(own)) else ()
+        settings = [getattr(own, field.name) for field in fields if field.default != 1]
+        rows = [x.values() if isinstance(x, Mapping) else [x] for x in settings]
+        return any(type(x) in (int, float) and x == 1 for row in rows for x in row)
 
     def _may_hide_a_rate(self, term: Term, block: Block) -> bool:
         """As S * I / N does with a rate of 1, or a force of infection with a contact matrix."""
         if isinstance(block, Observable):
             return bool(self._contacts)
         return isinstance(block, Flow) and not any(n in self._constants for n, _ in term.blocks)
+
+
+def _is_joining(demand: str) -> bool:
+    return demand.endswith("{b}") and "value" not in demand
 
 
 def _unread(texts: Mapping[str, str], declared: Declared) -> Iterator[str]:
