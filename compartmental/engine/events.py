@@ -24,7 +24,7 @@ from compartmental.engine.diagnosis import Probe
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.schedule import Schedule, Scheduler
 from compartmental.engine.waiting import Waiting, tidy
-from compartmental.equations.delays import at_start
+from compartmental.equations.delays import at_start, without_delays
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
@@ -276,7 +276,8 @@ class Course:
 
     def _undefined(self, event: Event, lane: int) -> SolverError:
         probe = Probe(self.system, self.inputs_of(lane), self.time[lane], self.state[:, lane])
-        fault = probe.fault(*map(as_expression, event.set.values()))
+        present = without_delays(self.system).blueprint.events[event.name]
+        fault = probe.fault(*map(as_expression, present.set.values()))
         return SolverError(f"Event {event.name!r} {fault or 'gives a value that is no number.'}")
 
     def _out_of_bounds(self, event: Event, lane: int) -> ModelError:

@@ -186,7 +186,7 @@ def at_start(nodes: Sequence[Node]) -> list[Node]:
 
     def first(node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op != "past":
-            return None
+            return args[0] if node.op == "tagged" else None
         _, delay, before, slope, _ = args
         return before - slope * node.tape.apply("min", delay, node.tape.constant(1e30))
 
