@@ -137,9 +137,9 @@ class Core(Contents):
         """
         from compartmental.analysis.equilibria.starting import other_rests
 
-        model = with_settling(
-            self, settling := Settling(calendar_of(self).time(time), period)
-        )._spread()
+        has_a_past = starts_from_a_state(self)
+        settling = Settling(calendar_of(self).time(time), period, has_a_past=has_a_past)
+        model = with_settling(self, settling)._spread()
         ready_at(model, 0.0)
         for doubt in other_rests(model._system, model._given, settling):
             warn(doubt, ModelWarning)
@@ -370,7 +370,7 @@ def with_settling(model: M, settling: Settling | None) -> M:
 
 
 def starts_from_a_state(model: Core) -> bool:
-    return model._details.has_a_past
+    return (model._details.settling or model._details).has_a_past
 
 
 def with_a_past(model: M, has_a_past: bool) -> M:

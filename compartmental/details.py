@@ -55,11 +55,13 @@ class Settling:
 
     Attributes:
         then: The initial values that were given afterwards, in order, by name or selector.
+        has_a_past: Whether it settles from the end of a run, whose counts its tallies still hold.
     """
 
     time: float | None = attrs.field(default=None, converter=_moment)
     period: float | None = attrs.field(default=None, converter=_period)
     then: Mapping[str, float] = attrs.field(default=FrozenMap(), converter=_levels)
+    has_a_past: bool = attrs.field(default=False, converter=bool)
 
     def __attrs_post_init__(self) -> None:
         if self.time is not None and self.period is not None:

@@ -65,7 +65,7 @@ def as_stored(model: M, note: Any, path: PathLike) -> M:
             own = {name: decode(x, model.__getitem__) for name, x in note["from"].items()}
             with held_warnings(ModelWarning):  # they were raised when the model was made
                 model = model.with_initial(own)
-            settling = Settling(note["time"], note["period"])
+            settling = Settling(note["time"], note["period"], has_a_past=note.get("has_a_past"))
             return with_settling(model, settling).with_initial(note["then"])
         problem = "has other initial values than it was stored with"
     except (CompartmentalError, LookupError, TypeError, AttributeError, ValueError):
