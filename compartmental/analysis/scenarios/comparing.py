@@ -11,7 +11,7 @@ import numpy as np
 from compartmental.analysis.runs.readings import Reading, formula_of
 from compartmental.analysis.scenarios.comparison import Comparison, Outcomes
 from compartmental.analysis.scenarios.draws import columns_by_scenario, read_draws
-from compartmental.analysis.scenarios.frontier import ROUNDING
+from compartmental.analysis.scenarios.frontier import ROUNDING, TIE
 from compartmental.analysis.scenarios.hosts import (
     infected_populations,
     infection_in,
@@ -19,11 +19,13 @@ from compartmental.analysis.scenarios.hosts import (
 )
 from compartmental.analysis.scenarios.pairing import Chance, Job, at_draws, sampled
 from compartmental.analysis.scenarios.totals import (
+    Total,
+    read_count,
     read_totals,
     readings_of,
     warn_of_missing_names,
+    warn_of_omissions,
     warn_of_steep_discounts,
-    with_copies,
 )
 from compartmental.blocks.expressions import as_count, as_expression, as_seed, total
 from compartmental.blocks.marks import names_in
@@ -43,19 +45,17 @@ from compartmental.errors import (
     unknown_name,
     warn,
 )
-from compartmental.network.tallies import rate_counted, sinks
+from compartmental.measures import Integral
 
 Names = str | Iterable[str]
 _RTOL = 1e-9
 """Tighter than that of a run, since a ratio of small differences magnifies the error."""
-_TIE = 100
-"""Results that differ by less than so many times rtol are taken to be equal."""
 
 
 class Plan(NamedTuple):
     """What to read from one scenario, by the label of each outcome."""
 
-    counted: dict[str, list[str]]
+    counted: dict[str, list[Reading]]
     totals: dict[str, list[Reading]]
     shown: dict[str, list[str]]
 
@@ -67,8 +67,8 @@ def compare(
     totals: Any = None,
     discount: float | Mapping[str, float] = 0.0,
     gained: Names = (),
-    cases: Names | None = None,
-    deaths: Names | None = None,
+    cases: Any = None,
+    deaths: Any = None,
     show: Names | None = None,
     draws: Any = None,
     replicates: int | None = None,
@@ -87,8 +87,8 @@ def compare(
         discount: In the totals, each moment weighs exp(-discount × the time since the start). It
             is per unit of the model's time, and may be `{total: rate}`.
         gained: The totals of which more is better, such as QALYs. The others are to be averted.
-        cases: The flows, tallies, or observables that are rates, to count as cases. By default,
-            the infections of the population that is infected first in the baseline's list of flows.
+        cases: What to count as cases: names as in `totals`, but a tally gives what flows add to it.
+            By default, the infections of the population that the baseline's flows infect first.
         deaths: The same for deaths. By default, whatever is called `"deaths"`.
         show: Quantities whose peak and final value to give, and to plot. By default, that
             population's infected, or else every compartment that all scenarios have.
@@ -111,8 +111,8 @@ def compare(
         until = models[0].horizon
     if (asked or draws is not None) and options.get("rtol") is None:
         options["rtol"] = _RTOL
-    warn_of_missing_names(asked, scenarios)
-    plans = _plans(scenarios, asked, {"cases": cases, "deaths": deaths}, show)
+    counts = {"cases": cases, "deaths": deaths}
+    plans = _plans(scenarios, asked, counts, show, in_jumps=replicates is not None)
     first = next(iter(plans.values()))
     signs = {x: -1 if x in names_in(gained) else 1 for x in (*first.counted, *first.totals)}
 
@@ -130,7 +130,7 @@ def compare(
         seed = chance and chance.seed
     unit = next((model.time_unit for model in models if model.time_unit), None)
     warn_of_steep_discounts(asked, unit, found.request.end - found.request.start)
-    tolerance = ROUNDING if replicates else min(_TIE * (options.get("rtol") or 1e-8), 1e-3)
+    tolerance = ROUNDING if replicates else min(TIE * (options.get("rtol") or 1e-8), 1e-3)
     outcomes = Outcomes(found.values, found.index, signs, list(asked), tolerance)
     table, calendar = outcomes.table(list(scenarios)), calendar_of(models[0])
     return Comparison(table, found.runs, found.series, calendar, outcomes, seed, found.failures)
@@ -170,7 +170,12 @@ def _check_clocks(models: list[Core], *, is_strict: bool) -> None:
 
 
 def _plans(
-    scenarios: Mapping[str, Core], totals: Mapping[str, Any], counts: dict[str, Any], show: Any
+    scenarios: Mapping[str, Core],
+    totals: dict[str, Total],
+    counts: dict[str, Any],
+    show: Any,
+    *,
+    in_jumps: bool,
 ) -> dict[str, Plan]:
     baseline, *_ = models = list(scenarios.values())
     for label in totals.keys() & counts.keys():
@@ -184,21 +189,33 @@ def _plans(
         warn_of_mixed_species(baseline)
     if counts.get("deaths", ()) is None and all("deaths" in model for model in models):
         counts["deaths"] = "deaths"
-    counts = {label: None if names is None else names_in(names) for label, names in counts.items()}
+    given = {label: read_count(names) for label, names in counts.items() if names is not None}
+    warn_of_missing_names(given | totals, scenarios)
+    warn_of_omissions(given | totals, scenarios)
     named, plans = {name: [name] for name in names_in(show or ())}, {}
     for title, model in scenarios.items():
         with _naming(title):
-            shown, own = named, dict(counts)
+            shown, own = named, given
             if hosts:
                 infected, infections = infection_in(model, hosts[0])
                 shown = shown or {"infected": infected}
-                own |= {"cases": infections} if own.get("cases", ()) is None else {}
-            counted = {
-                x: with_copies(model, names) for x, names in own.items() if names is not None
-            }
-            summed = {label: readings_of(model, each) for label, each in totals.items()}
+                if counts.get("cases", ()) is None:
+                    own = {"cases": read_count(map(Integral, infections))} | given
+            counted, summed = (
+                {label: readings_of(model, x, in_jumps=in_jumps) for label, x in group.items()}
+                for group in (own, totals)
+            )
+            if not in_jumps:
+                counted = {label: _merged(readings) for label, readings in counted.items()}
             plans[title] = Plan(counted, summed, shown)
     return plans
+
+
+def _merged(readings: list[Reading]) -> list[Reading]:
+    """One integral is quicker than one for each stratum's flow."""
+    if len(readings) < 2 or any(x.kind != "integral" for x in readings):
+        return readings
+    return [readings[0]._replace(formula=as_expression(total(x.formula for x in readings)))]
 
 
 def _once(
@@ -213,15 +230,12 @@ def _once(
         with _naming(title):
             run = runs[title] = model.simulate(until, **options)
             request = run._trajectory.request
-            for label, names in plans[title].counted.items():
-                running = run._running_total(names)
-                series.setdefault(f"cumulative {label}", {})[title] = running
-                note(label, running[-1])
-            times = np.append(request.times, request.end)
-            for label, readings in plans[title].totals.items():
-                running = sum((run._read(reading, times) for reading in readings), 0 * times)
-                series.setdefault(f"total {label}", {})[title] = running[:-1]
-                note(label, running[-1])
+            times, plan = np.append(request.times, request.end), plans[title]
+            for kind, group in (("cumulative", plan.counted), ("total", plan.totals)):
+                for label, readings in group.items():
+                    running = sum((run._read(reading, times) for reading in readings), 0 * times)
+                    series.setdefault(f"{kind} {label}", {})[title] = running[:-1]
+                    note(label, running[-1 if kind == "total" else -2])
             for label, members in plans[title].shown.items():
                 course, peak = run._total(members)
                 series.setdefault(label, {})[title] = course
@@ -231,22 +245,9 @@ def _once(
     return Found(request, columns, None, runs, series, {})
 
 
-def _readings(model: Core, plan: Plan, *, in_jumps: bool) -> dict[str, list[Reading]]:
+def _readings(model: Core, plan: Plan) -> dict[str, list[Reading]]:
     """For each outcome, those whose sum it is."""
-    system, found = system_of(model), dict[str, list[Reading]]()
-    blueprint, ends = system.blueprint, set(sinks(system.blueprint))
-    for label, names in plan.counted.items():
-        found[label] = []
-        for name in names:
-            formula = formula_of(system, name)
-            if in_jumps and ends.issuperset(block.name for block in blueprint.select(name)):
-                found[label].append(Reading("gain", name, formula))
-            else:
-                found[label].append(Reading("integral", name, rate_counted(blueprint, name)))
-        if not in_jumps and len(names) > 1:
-            rate = as_expression(total(x.formula for x in found[label]))
-            found[label] = [Reading("integral", names[0], rate)]
-    found |= plan.totals
+    system, found = system_of(model), plan.counted | plan.totals
     for label, members in plan.shown.items():
         formula = as_expression(total(formula_of(system, name) for name in members))
         for kind in ("peak", "final"):
@@ -272,7 +273,7 @@ def _paired(
     for title, model in scenarios.items():
         with _naming(title):
             request = _request(until, options, calendar_of(model))
-            sums[title] = _readings(model, plans[title], in_jumps=chance is not None)
+            sums[title] = _readings(model, plans[title])
         readings = [reading for group in sums[title].values() for reading in group]
         jobs[title] = Job(title, model, readings, request, chance, columns.get(title, {}))
     axes = {} if table is None else {"draw": range(len(table))}

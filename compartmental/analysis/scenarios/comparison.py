@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
-from compartmental.analysis.scenarios.frontier import chances_of_least, levelled, verdicts
+from compartmental.analysis.scenarios.frontier import (
+    EFFICIENT,
+    ROUNDING,
+    TIE,
+    Verdict,
+    chances_of_least,
+    levelled,
+    verdicts,
+)
 from compartmental.blocks.block import Block, name_of
 from compartmental.blocks.expressions import as_number
 from compartmental.dates import Calendar
-from compartmental.errors import ModelError, unknown_name
+from compartmental.errors import ModelError, RunWarning, listed, unknown_name, warn
 from compartmental.files import PathLike
 from compartmental.render.saving import save_result
 
@@ -147,6 +155,8 @@ class Comparison:
         labels, titles = self._pair(cost, per), self.table.index
         costs, burdens = (self._burden(label).mean(axis=1) for label in labels)
         found = verdicts(costs, burdens, self._outcomes.tolerance)
+        finer = max(self._outcomes.tolerance / TIE, ROUNDING)
+        self._warn_of_close_calls(found, verdicts(costs, burdens, finer))
         table = pd.DataFrame({label: self._outcomes.values[label].mean(axis=1) for label in labels})
         before = np.array([-1 if x.against is None else x.against for x in found])
         table["extra_cost"] = np.where(before < 0, np.nan, costs - costs[before])
@@ -248,6 +258,17 @@ class Comparison:
             # Which are dominated does not depend on which of the two is the cost.
             cost, per = sorted(self._outcomes.totals, key=lambda label: -signs[label])
             yield f"The frontier, in {self._ratio_name(cost, per)}:", self.frontier(cost, per=per)
+
+    def _warn_of_close_calls(self, found: list[Verdict], finer: list[Verdict]) -> None:
+        rows = zip(self.table.index, found, finer, strict=True)
+        if close := [title for title, a, b in rows if a.status != b.status == EFFICIENT]:
+            warn(
+                f"Only a tie keeps {listed(close)} off the frontier: totals count as equal if they "
+                f"differ by less than {self._outcomes.tolerance:.0e} of their size, which may be "
+                "the solver's error. To tell them apart, give compare a smaller rtol, such as "
+                "1e-12, or total what is lost in place of all that is lived.",
+                RunWarning,
+            )
 
     def _known(self, name: Name, among: Iterable[str]) -> str:
         if (label := name_of(name)) not in among:

@@ -12,6 +12,8 @@ from compartmental.equations.evaluation import Array
 
 EFFICIENT, DOMINATED, EXTENDED = "efficient", "dominated", "extendedly dominated"
 ROUNDING = 1e-13
+TIE = 100
+"""Results that differ by less than so many times rtol are taken to be equal."""
 
 
 class Verdict(NamedTuple):

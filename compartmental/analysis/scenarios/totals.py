@@ -7,31 +7,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartmental.analysis.checks.units import rates_in_other_times
 from compartmental.analysis.runs.readings import Reading, formula_of
+from compartmental.analysis.scenarios.omissions import is_addition, left_out, with_copies
+from compartmental.analysis.scenarios.running import is_running, rate_of_rise
 from compartmental.blocks.block import Block, name_of
-from compartmental.blocks.expressions import TESTS, as_number
-from compartmental.blocks.flows import Flow
+from compartmental.blocks.expressions import as_number
 from compartmental.blocks.names import base_of
-from compartmental.core import Core, given_of, recipe_of, starts_from_a_state, system_of
+from compartmental.core import Core, calendar_of, given_of, places_of, recipe_of, system_of
 from compartmental.dates import DAYS_IN, days_in
-from compartmental.equations.delays import without_delays
-from compartmental.equations.evaluation import evaluate_arrays
-from compartmental.equations.system import System
-from compartmental.equations.tape import STATE, TIME, Node, ordered
 from compartmental.errors import ModelError, ModelWarning, listed, unknown_name, warn
 from compartmental.measures import Final, Integral
-from compartmental.network.blueprint import family_of
-from compartmental.network.tallies import read_by_rates, sinks, tallies
 
 _STEEPEST_BY_YEAR, _STEEPEST_BY_RUN = 0.15, 10.0
 Item = str | Final | Integral
 
 
 class Total(NamedTuple):
-    """The sum of some names, each discounted at one rate."""
+    """The sum of some names, each discounted at one rate.
+
+    Attributes:
+        is_count: Whether it is of cases or deaths, which leave out what a tally starts with.
+    """
 
     items: tuple[Item, ...]
-    discount: float
+    discount: float = 0.0
+    is_count: bool = False
+
+
+def read_count(names: Any) -> Total:
+    return Total(_items(names), is_count=True)
 
 
 def read_totals(totals: Any, discount: Any) -> dict[str, Total]:
@@ -94,7 +99,7 @@ def warn_of_steep_discounts(totals: Mapping[str, Total], unit: str | None, span:
 
 def warn_of_missing_names(totals: Mapping[str, Total], scenarios: Mapping[str, Core]) -> None:
     """A name that no scenario has is an error. One that only some have may be a slip in those."""
-    for name in dict.fromkeys(_name(x) for total in totals.values() for x in total.items):
+    for name, total in [(_name(x), each) for each in totals.values() for x in each.items]:
         lacking = [title for title, model in scenarios.items() if name not in model]
         if len(lacking) == len(scenarios):
             blocks = [x for model in scenarios.values() for x in system_of(model).blueprint.blocks]
@@ -104,6 +109,11 @@ def warn_of_missing_names(totals: Mapping[str, Total], scenarios: Mapping[str, C
                 f"There is {base_of(name)!r} in {listed(whole)}, but not its stratum {name!r}. "
                 "Give every scenario the same strata."
             )
+        owner = next(model for model in scenarios.values() if name in model)
+        if len(total.items) > 1:
+            lacking = [x for x in lacking if not is_addition(owner, name, scenarios[x])]
+        if lacking and total.is_count:
+            raise ModelError(f"There is no {name!r} to count in {listed(lacking)}.")
         if lacking:
             warn(
                 f"There is no {name!r} in {listed(lacking)}, so it counts as 0 there. If that is "
@@ -112,130 +122,63 @@ def warn_of_missing_names(totals: Mapping[str, Total], scenarios: Mapping[str, C
             )
 
 
-def readings_of(model: Core, total: Total) -> list[Reading]:
+def warn_of_omissions(totals: Mapping[str, Total], scenarios: Mapping[str, Core]) -> None:
+    """An intervention may add a compartment or a flow that is like one which is named."""
+    for label, total in totals.items():
+        missed: dict[str, dict[str, None]] = {}
+        for model in scenarios.values():
+            names = [name for name in map(_name, total.items) if name in model]
+            made = set(map(base_of, recipe_of(model).made))
+            for name in (x for x in total.items if isinstance(x, str) and x in model):
+                for copy in left_out(model, name, names):
+                    if base_of(copy) in made or any(copy not in x for x in scenarios.values()):
+                        missed.setdefault(name, {})[copy] = None
+        if missed:
+            copies = dict.fromkeys(copy for each in missed.values() for copy in each)
+            warn(
+                f"{label!r} counts {listed(missed)}, but leaves out {listed(copies)}, added in a "
+                f"scenario as the like of what is counted. To count all, list {listed(copies)} "
+                "among its parts, or an observable of each with its weight. To count no more, "
+                f"write cm.Integral({next(iter(missed))!r}) in place of the name.",
+                ModelWarning,
+            )
+
+
+def readings_of(model: Core, total: Total, *, in_jumps: bool) -> list[Reading]:
     """Those whose sum is the total."""
     system, rate, found = system_of(model), total.discount, []
-    for item in total.items:
-        if (name := _name(item)) not in model:
-            continue
-        for each in with_copies(model, [name]):
+    items = [item for item in total.items if _name(item) in model]
+    named = set(map(_name, items))
+    for item in items:
+        name, *copies = with_copies(model, item) if isinstance(item, str) else [item.name]
+        for each in [name, *(copy for copy in copies if copy not in named)]:
             formula = formula_of(system, each)
-            if isinstance(item, Final) or (isinstance(item, str) and _is_running(model, each)):
+            if isinstance(item, Integral) or (
+                isinstance(item, str) and not is_running(model, each, is_count=total.is_count)
+            ):
+                found.append(Reading("integral", name, formula, rate))
+            elif isinstance(item, Final) or not total.is_count:
                 # By parts, this discounts the first value and every later rise or jump.
                 found.append(Reading("final", name, formula, rate))
                 found += [Reading("integral", name, rate * formula, rate)] if rate else []
-            else:
-                found.append(Reading("integral", name, formula, rate))
-    return found
-
-
-def with_copies(model: Core, names: Iterable[str]) -> list[str]:
-    """A flow with a name of its own, such as "deaths", takes in the copies made of it."""
-    found = list(names)
-    for copy, first in recipe_of(model).copies.items():
-        if (
-            first in found
-            and first in recipe_of(model).base.flows
-            and copy not in found
-            and copy.startswith(first)
-        ):
-            found.append(copy)
-    return found
-
-
-def _is_running(model: Core, name: str) -> bool:
-    """Whether it is already a sum over time, and not a rate."""
-    system = system_of(model)
-    if isinstance(system.blueprint.select(name)[0], Flow):
-        return False
-    counters, unclear = system.cached(_counters)
-    parts = _sizing(system.observed(name))
-    used = {system.states[int(node.value)] for node in parts if node.op == "state"}
-    spellings = (
-        f"Write cm.Final({name!r}) in totals if it is a running total, or cm.Integral({name!r}) if "
-        "it is a rate or person-time."
-    )
-    if not used & counters:
-        if used and used <= unclear:
-            warn(
-                f"The total of {name!r} is the area under it, as for person-time, but nothing "
-                f"leaves {_families(used)}. {spellings}",
-                ModelWarning,
-            )
-        return False
-    if (others := used - counters - unclear) or system.tape.time in parts:
-        raise ModelError(
-            f"{name!r} combines the running total {_families(used & counters)} with "
-            f"{_families(others) or 'time'}, so it may be a rate or a sum over time. Build it of "
-            f"rates alone, with cm.flux(...) in place of each tally, or total its parts, as in "
-            f"totals={{{name!r}: [tally, rate]}}. Or say which it is. {spellings}"
-        )
-    _refuse_resets(model, name, used)
-    if starts_from_a_state(model) and (carried := [x for x in sorted(used) if model.initial[x]]):
-        warn(
-            f"{carried[0]!r} starts at {model.initial[carried[0]]:.6g}, as an earlier run left it, "
-            f"and the total of {name!r} includes that. To count from the start of this run, give "
-            f"with_initial({{{base_of(carried[0])!r}: 0}}). To keep it, write cm.Final({name!r}).",
-            ModelWarning,
-        )
-    return True
-
-
-def _families(names: set[str]) -> str:
-    return listed(sorted(set(map(base_of, names))))
-
-
-def _sizing(node: Node) -> list[Node]:
-    """What varies in a formula, but for conditions, which only switch it."""
-    tests = {x for x in ordered([node], mask=STATE) if x.op in TESTS}
-    return ordered([node], mask=STATE | TIME, stop=tests)
-
-
-def _counters(system: System) -> tuple[set[str], set[str]]:
-    """The compartments that only add things up, and those that may do so or may hold people."""
-    blueprint = system.blueprint
-    counters, compartments = tallies(blueprint), blueprint.compartments
-    ends = {name for name in sinks(blueprint) if not compartments[name].infected} - counters
-    read = read_by_rates(blueprint, ends | counters)
-    fed, entered = set[str](), set[str]()
-    for flow in blueprint.flows.values():
-        sources = set(map(family_of, flow.consumes))
-        (entered if sources else fed).update(set(map(family_of, flow.produces)) - sources)
-    for name in blueprint.events:
-        changes = _changes(system, name, system.defaults)
-        losses = [-x for x in changes.values() if x < 0]
-        for target, gain in changes.items():
-            is_moved = gain > 0 and np.isclose(gain, [*losses, sum(losses)], rtol=1e-9).any()
-            (entered if is_moved else fed).add(base_of(target))
-    people = {x for x in ends if base_of(x) in entered or compartments[x].population}
-    plain = ends - people - read
-    return counters | plain, (people - read) | {
-        x for x in ends - people if base_of(x) in fed
-    } - plain
-
-
-def _changes(system: System, event: str, given: Any, raised: str = "") -> dict[str, float]:
-    """What an event adds to each compartment, at an ordinary state."""
-    system = without_delays(system)
-    state = np.random.default_rng(0).uniform(100, 200, len(system.states))
-    if raised:
-        state[system.position[raised]] += 100
-    sets = system.blueprint.events[event].set
-    new = {target.name: x for target, x in sets.items() if target.name in system.position}
-    values = evaluate_arrays(system.lower(new.values()), 1.0, state, given)
-    pairs = zip(new, values, strict=True)
-    return {name: float(value - state[system.position[name]]) for name, value in pairs}
-
-
-def _refuse_resets(model: Core, name: str, used: set[str]) -> None:
-    system, given = system_of(model), given_of(model)
-    for title, event in system.blueprint.events.items():
-        for target in used.intersection(each.name for each in event.set):
-            changes = [_changes(system, title, given, raised) for raised in ("", target)]
-            kept = [sum(x for each, x in change.items() if each in used) for change in changes]
-            if kept[1] < kept[0] - 1e-6 * (1 + abs(kept[0])):
-                raise ModelError(
-                    f"Event {title!r} resets {target!r}, so {name!r} is no running total of the "
-                    f"whole run. Total the flows that it counts, or write cm.Final({name!r}) to "
-                    "count each reset as a loss."
+            elif (rise := rate_of_rise(system, each)) is None:
+                warn(
+                    f"{name!r} is no weighted sum of running totals, so its last value is taken, "
+                    f"with all that it starts with. Write cm.Final({name!r}) if that is meant.",
+                    ModelWarning,
                 )
+                found.append(Reading("final", name, formula))
+            else:
+                found.append(
+                    Reading("gain", name, formula) if in_jumps else Reading("integral", name, rise)
+                )
+    _warn_of_other_times(model, found)
+    return found
+
+
+def _warn_of_other_times(model: Core, readings: list[Reading]) -> None:
+    running = {x.name for x in readings if x.kind != "integral"}
+    names = [base_of(x.name) for x in readings if x.name not in running]
+    parts = recipe_of(model), places_of(model), calendar_of(model), system_of(model)
+    for message in rates_in_other_times(*parts, given_of(model), names):
+        warn(message, ModelWarning)
