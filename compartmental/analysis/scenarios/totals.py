@@ -136,10 +136,11 @@ def warn_of_omissions(totals: Mapping[str, Total], scenarios: Mapping[str, Core]
         if missed:
             copies = dict.fromkeys(copy for each in missed.values() for copy in each)
             warn(
-                f"{label!r} counts {listed(missed)}, but leaves out {listed(copies)}, added in a "
-                f"scenario as the like of what is counted. To count all, list {listed(copies)} "
+                f"{label!r} counts {listed(missed)}, but leaves out {listed(copies)}, which a "
+                f"scenario adds as a copy. To count all, list {listed(copies)} "
                 "among its parts, or an observable of each with its weight. To count no more, "
-                f"write cm.Integral({next(iter(missed))!r}) in place of the name.",
+                f"write cm.Integral({next(iter(missed))!r}) in place of the name, or cm.Final "
+                "for a running total.",
                 ModelWarning,
             )
 
