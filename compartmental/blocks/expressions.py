@@ -300,6 +300,8 @@ def as_number(value: object, what: str) -> float:
 
 
 def as_count(value: object, what: str, least: int = 1) -> int:
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{what} must be a whole number, at least {least}, but got {value!r}.")
     return int(value)
@@ -313,7 +315,7 @@ def as_value(value: object, what: str) -> Value:
     """A plain float or a symbolic expression."""
     if isinstance(value, Expression):
         return value.value if type(value) is Constant else as_expression(value)
-    if isinstance(value, numbers.Real):
+    if type(value) is float or isinstance(value, numbers.Real):
         return as_number(value, what)
     raise ModelError(f"{what} must be a number or an expression of blocks, but got {value!r}.")
 

@@ -119,7 +119,7 @@ class Segment(NamedTuple):
         """One of the system's nodes by sample and step, unless it may need a closer look."""
         edges, coefficients, _, logarithmic = self.steps
         converted, used = self.regime.smooth(node)
-        if converted is None or after > edges[0] or self.end != edges[-1]:
+        if converted is None or after > edges.item(0) or self.end != edges.item(-1):
             return None
         polynomials = coefficients.take(used, axis=2).T
         amounts = _powers(polynomials.shape[1]) @ polynomials
@@ -127,10 +127,10 @@ class Segment(NamedTuple):
             columns, steps = logarithmic.take(used, axis=1).T.nonzero()
             origins = polynomials[columns, :1, steps]
             amounts[columns, :, steps] = origins * np.exp(amounts[columns, :, steps] / origins - 1)
-        if np.abs(amounts).min(initial=GONE) < GONE:
+        if used and amounts.item(amounts.argmin()) < GONE:
             amounts = shown(amounts)
         if converted.op == "state":
-            [values] = amounts
+            values = amounts[0]
         else:
             times = edges[:-1] + FRACTIONS[:, None] * (edges[1:] - edges[:-1])
             states = dict(zip(used, amounts, strict=True))
@@ -204,7 +204,9 @@ class Solution:
 
     def __init__(self, segments: list[Segment], departed: Sequence[Exodus]) -> None:
         self.segments, self.departed = segments, departed
-        self._starts = np.array([segment.steps.edges[0] for segment in segments])
+        self._starts = [segment.steps.edges.item(0) for segment in segments]
+        if len(segments) <= 2:
+            self._spans = segments
 
     @cached_property
     def _spans(self) -> list[Segment]:
@@ -240,12 +242,19 @@ class Solution:
 
     def peak(self, node: Node, after: float = -np.inf) -> tuple[float, float]:
         """The greatest value and its first time, or NaN and a time at which it is undefined."""
-        best = -np.inf, float(self._starts[0])
+        best = -np.inf, self._starts[0]
         for segment in self._spans:
-            if segment.end < after or segment.steps.edges[0] < segment.end == after:
+            start = segment.steps.edges.item(0)
+            if segment.end < after or start < segment.end == after:
+                continue
+            if node.op == "state" and start == segment.end:
+                value = segment.steps.coefficients.item(0, 0, int(node.value))
+                if (value := 0.0 if abs(value) < GONE else value) > best[0]:
+                    best = value, segment.end
                 continue
             if (values := segment.glance(node, after)) is not None:
-                best = max(best, highest(values, segment.steps.edges), key=lambda top: top[0])
+                if (top := highest(values, segment.steps.edges))[0] > best[0]:
+                    best = top
                 continue
             [converted] = segment.regime.convert([node])
             function, samples = (
@@ -266,30 +275,46 @@ class Solution:
                 best = value, float(next_time if next_time in starts else time[0])
         return best
 
-    def integrals(self, node: Node, times: Array, after: float = -np.inf) -> Array:
-        """The integral from the start, or from `after`, to each time."""
-        ends, areas = [np.maximum(self._starts[:1], after)], [np.zeros(1)]
-        for segment in self._spans:
-            edges = segment.steps.edges
-            if max(edges[0], after) < segment.end:
-                inside = times[times.searchsorted(edges[0]) : times.searchsorted(segment.end)]
-                if not len(inside) and (values := segment.glance(node, after)) is not None:
-                    ends.append(edges[1:])
-                    areas.append(WEIGHTS @ values * (edges[1:] - edges[:-1]))
-                    continue
-                [converted] = segment.regime.convert([node])
-                samples = segment.samples(converted, inside, after)
-                for pole in samples.poles(segment.function([converted])):
-                    if pole.order > _STEEPEST_SUMMED and pole.time <= times[-1]:
-                        raise Unbounded.near(pole.time, "integral")
-                ends.append(samples.highs)
-                areas.append(samples.integrals()[0])
-        running: Array = np.cumsum(np.concatenate(areas))
-        totals = running[np.searchsorted(np.concatenate(ends), times)]
-        for exodus in self.departed:
-            [integrand] = self.segments[0].regime.dynamics.freeze([node])
-            totals[(times >= exodus.time) & (exodus.time > after)] += exodus.added_to(integrand)[0]
+    def integral(self, node: Node, after: float = -np.inf) -> float:
+        """From the start, or from `after`, to the end."""
+        area = sum(sum(areas.tolist()) for _, areas in self._areas(node, None, after))
+        return area + sum(added for _, added in self._departures(node, after))
+
+    def integrals(self, node: Node, times: Array) -> Array:
+        """From the start to each time."""
+        ends, areas = zip((self._starts[:1], [0.0]), *self._areas(node, times), strict=True)
+        totals: Array = np.concatenate(areas).cumsum()[np.concatenate(ends).searchsorted(times)]
+        for time, added in self._departures(node):
+            totals[times >= time] += added
         return totals
+
+    def _areas(
+        self, node: Node, times: Array | None, after: float = -np.inf
+    ) -> Iterator[tuple[Array, Array]]:
+        """The ends of pieces of the run, among which are the times, and the area of each."""
+        for segment in self._spans:
+            edges, inside = segment.steps.edges, None
+            if max(edges.item(0), after) >= segment.end:
+                continue
+            if times is not None:
+                inside = times[times.searchsorted(edges[0]) : times.searchsorted(segment.end)]
+            is_whole = inside is None or not len(inside)
+            if is_whole and (values := segment.glance(node, after)) is not None:
+                yield (ends := edges[1:]), WEIGHTS.dot(values) * (ends - edges[:-1])
+                continue
+            [converted] = segment.regime.convert([node])
+            samples = segment.samples(converted, inside, after)
+            for pole in samples.poles(segment.function([converted])):
+                if pole.order > _STEEPEST_SUMMED and (times is None or pole.time <= times[-1]):
+                    raise Unbounded.near(pole.time, "integral")
+            yield samples.highs, samples.integrals()[0]
+
+    def _departures(self, node: Node, after: float = -np.inf) -> Iterator[tuple[float, float]]:
+        """When each cohort leaves a fixed stay, and what that adds to an integral."""
+        for exodus in self.departed:
+            if (time := exodus.time.item()) > after:
+                [integrand] = self.segments[0].regime.dynamics.freeze([node])
+                yield time, float(exodus.added_to(integrand)[0])
 
     def sample_times(self, per_step: int) -> Array:
         """Times that follow the solver's steps, so that fast stages are not missed."""
@@ -299,7 +324,7 @@ class Solution:
         return np.unique(np.append(inside, edges[-1]))
 
     def _split(self, times: Array) -> Iterator[tuple[Segment, slice]]:
-        starts = self._starts.copy()
+        starts = np.array(self._starts)
         following = 1 + np.flatnonzero([segment.owns_its_time for segment in self.segments])
         starts[following] = np.nextafter(starts[following], np.inf)
         cuts = [*np.searchsorted(times, np.maximum.accumulate(starts)).tolist(), len(times)]

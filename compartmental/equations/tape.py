@@ -7,6 +7,7 @@ of a user's can reach generated code.
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from operator import attrgetter
 
@@ -40,7 +41,11 @@ class Node:
         return self.tape.constant(other) + -self
 
     def __mul__(self, other: Node | float) -> Node:
-        return self.tape.product((self, self.tape.node(other)))
+        tape = self.tape
+        other = other if isinstance(other, Node) else tape.constant(other)
+        if self is tape.zero or other is tape.one:
+            return self
+        return other if other is tape.zero or self is tape.one else tape.apply("mul", self, other)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -57,14 +62,15 @@ class Node:
 class Tape:
     def __init__(self) -> None:
         self.counter = itertools.count()
-        self._nodes: dict[object, Node] = {}
+        self._leaves: dict[object, Node] = {}
+        self._applied: defaultdict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
         self.varying_ops: set[str] = set()
         """All that are applied to time or the state anywhere, which can spare a search."""
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.time = self._leaf("time", 0, TIME)
 
     def constant(self, value: float) -> Node:
-        return self._nodes.get(value) or self._store(value, "constant", (), float(value) + 0.0, 0)
+        return self._leaves.get(value) or self._store(value, "constant", float(value) + 0.0, 0)
 
     def state(self, position: int) -> Node:
         return self._leaf("state", position, STATE)
@@ -76,8 +82,8 @@ class Tape:
         return value if isinstance(value, Node) else self.constant(value)
 
     def apply(self, op: str, *args: Node) -> Node:
-        key = op, args
-        if (known := self._nodes.get(key)) is not None:
+        applied = self._applied[op]
+        if (known := applied.get(args)) is not None:
             return known
         depends = 0
         for arg in args:
@@ -90,10 +96,12 @@ class Tape:
             return args[1] if args[0].value else args[2]
         if depends >= TIME:
             self.varying_ops.add(op)
-        return self._nodes.setdefault(key, Node(self, op, args, 0, depends))
+        return applied.setdefault(args, Node(self, op, args, 0, depends))
 
     def sum(self, terms: Iterable[Node]) -> Node:
-        kept = [term for term in terms if term is not self.zero]
+        kept = list(terms)
+        if self.zero in kept:
+            kept = [term for term in kept if term is not self.zero]
         return self.apply("add", *kept) if len(kept) > 1 else kept[0] if kept else self.zero
 
     def product(self, factors: Iterable[Node]) -> Node:
@@ -104,10 +112,10 @@ class Tape:
 
     def _leaf(self, op: str, position: int, depends: int) -> Node:
         key = op, position
-        return self._nodes.get(key) or self._store(key, op, (), position, depends)
+        return self._leaves.get(key) or self._store(key, op, position, depends)
 
-    def _store(self, key: object, op: str, args: tuple[Node, ...], value: float, on: int) -> Node:
-        return self._nodes.setdefault(key, Node(self, op, args, value, on))
+    def _store(self, key: object, op: str, value: float, depends: int) -> Node:
+        return self._leaves.setdefault(key, Node(self, op, (), value, depends))
 
 
 def ordered(outputs: Iterable[Node], *, mask: int = 0, stop: Container[Node] = ()) -> list[Node]:

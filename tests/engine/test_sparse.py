@@ -127,7 +127,7 @@ def test_triggers_and_switches(padding):
 def test_a_gain_that_is_mostly_rounding_does_not_stall_the_run(padding, monkeypatch):
     """At dawn and at dusk, the light is the difference of two nearly equal numbers."""
     Z, light = cm.Compartment("Z"), 4e6 + 4e6 * cm.sin(cm.t + 1.5 * math.pi)
-    monkeypatch.setattr("compartmental.engine.compiled.shortcut.MOST_STEPS", 20_000)
+    monkeypatch.setattr("compartmental.engine.compiled.transcript.MOST_STEPS", 20_000)
     monkeypatch.setattr("compartmental.engine.compiled.stepper.MOST_STEPS", 20_000)
     model = model_of(cm.Inflow(Z, light), cm.Outflow(Z, 4e7), padding)
     run = model.simulate(times=[1, 3, 7], engine="compiled")
