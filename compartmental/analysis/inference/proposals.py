@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import linalg, special
-from scipy.cluster.vq import vq
+from scipy import special
 
 from compartmental.equations.evaluation import Array
 
@@ -17,16 +14,30 @@ _KNOTS, _FAR = np.linspace(-2.1, 2.1, 11), 1e3
 _BANDS = (0, 0.1), (0, 0.25), (0.15, 0.5), (0.4, 0.8), (0.7, 1)
 
 
-class _Part(NamedTuple):
-    weight: float
-    centre: Array
-    root: Array
-    whitening: Array
+class _Parts:
+    """A Student's t over each group of points, stacked so that one call serves them all."""
+
+    def __init__(self, groups: list[Array], weights: Array, floor: Array) -> None:
+        self._weights = weights / weights.sum()
+        self._centres = np.array([group.mean(axis=0) for group in groups])
+        gaps = [group - centre for group, centre in zip(groups, self._centres, strict=True)]
+        self._roots = np.linalg.cholesky([x.T @ x / (len(x) - 1) + floor for x in gaps])
+        # SciPy's triangular solver would wake a thread of its own, which then spins on a core.
+        self._whitenings = np.linalg.inv(self._roots)
+        self._heights = np.log(weights) - np.linalg.slogdet(self._roots)[1]
+
+    def draw(self, count: int, random: np.random.RandomState) -> Array:
+        chosen = self._weights.cumsum()[:-1].searchsorted(random.random(count))
+        steps = random.standard_normal((count, self._centres.shape[1]))
+        steps /= np.sqrt(random.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+        return np.asarray(self._centres[chosen] + np.einsum("nij,nj->ni", self._roots[chosen], steps))
 
     def log_density(self, points: Array) -> Array:
-        squares = (((points - self.centre) @ self.whitening.T) ** 2).sum(axis=1)
-        height = np.log(self.weight) - np.log(self.root.diagonal()).sum()
-        return np.asarray(height - (_FREEDOM + len(self.centre)) / 2 * np.log1p(squares / _FREEDOM))
+        squares = ((self._whitenings @ (points.T.copy() - self._centres[..., None])) ** 2).sum(axis=1)
+        power = (_FREEDOM + points.shape[1]) / 2
+        each = self._heights[:, None] - power * np.log1p(squares / _FREEDOM)
+        top = each.max(axis=0)
+        return np.asarray(top + np.log(np.exp(each - top).sum(axis=0)))
 
 
 class _Scores:
@@ -65,36 +76,27 @@ class Mixture:
     """
 
     def __init__(self, free: int) -> None:
-        self._free, self._parts = free, list[_Part]()
+        self._free = free
 
     def fit(self, points: Array, random: np.random.Generator) -> None:
         self._scores = _Scores(points)
         points, (count, size) = self._scores.of(points)[0], points.shape
-        whole = _part_over(points, 0.3, np.diag(points.var(axis=0) * 1e-9 + 1e-24))
-        floor, groups = whole.root @ whole.root.T * 1e-4, []
+        groups = []
         if (clusters := min(count // (_POINTS_PER_PAIR * size**2), _MOST_PARTS)) > 1:
-            centres = random.choice(points, clusters, replace=False)
-            for _ in range(_ROUNDS):  # SciPy's own k-means warns of an empty cluster
-                labels = vq(points, centres)[0]
-                groups = [labels == at for at in np.unique(labels)]
-                centres = np.array([points[group].mean(axis=0) for group in groups])
+            groups += _clusters(points, random.choice(points, clusters, replace=False))
         if size > self._free:
             order = points[:, self._free :].sum(axis=1).argsort()
             groups += [order[int(low * count) : int(high * count)] for low, high in _BANDS]
         members = [x for group in groups if len(x := points[group]) > size * (size + 3)]
-        self._parts = [whole, *(_part_over(x, len(x) / count, floor) for x in members)]
+        weights = np.array([0.3, *(len(x) / count for x in members)])
+        floor = 1e-4 * np.cov(points.T) + np.diag(1e-9 * points.var(axis=0) + 1e-24)
+        self._parts = _Parts([points, *members], weights, floor)
 
     def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
         """New points, and the logarithms of Hastings' ratios, as emcee's `MHMove` takes them."""
-        weights = np.array([part.weight for part in self._parts])
-        chosen = random.choice(len(weights), len(points), p=weights / weights.sum())
-        new = random.standard_normal(points.shape)
-        new /= np.sqrt(random.chisquare(_FREEDOM, (len(points), 1)) / _FREEDOM)
-        for at, part in enumerate(self._parts):
-            new[chosen == at] = part.centre + new[chosen == at] @ part.root.T
-        new = self._scores.points(new)
+        new = self._scores.points(self._parts.draw(len(points), random))
         both, densities = self._scores.of(np.concatenate([points, new]))
-        densities += np.logaddexp.reduce([part.log_density(both) for part in self._parts])
+        densities += self._parts.log_density(both)
         return new, densities[: len(points)] - densities[len(points) :]
 
 
@@ -119,7 +121,10 @@ class Halves:
         return np.concatenate(new), np.concatenate(ratios)
 
 
-def _part_over(points: Array, weight: float, floor: Array) -> _Part:
-    root = np.asarray(np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + floor), dtype=float)
-    whitening = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    return _Part(weight, points.mean(axis=0), root, whitening)
+def _clusters(points: Array, centres: Array) -> list[Array]:
+    """A mask for each, by a few rounds of k-means. SciPy's own warns of an empty cluster."""
+    for _ in range(_ROUNDS):
+        labels = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
+        masks = labels == np.flatnonzero(np.bincount(labels))[:, None]
+        centres = masks @ points / masks.sum(axis=1, keepdims=True)
+    return list(masks)
