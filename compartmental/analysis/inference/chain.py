@@ -20,6 +20,8 @@ TICKS = 100
 """The progress that one chain reports in all."""
 _LEAST_RECORDS, _MOST_STAGES, _MOST_TRIES = 4, 200, 20
 _STAGE_STEPS, _LEAST_ROUNDS, _MOST_SETTLING, _LONGEST_GAP, _POOLED = 4, 3, 600, 100, 16
+_LEAST_GAP_IN_LANES = 4
+"""Such steps cost little beside the warm-up, and leave the draws close to independent."""
 _FIRST_GAINS, _FAR_AHEAD = (1.0, 0.2, 0.05), 2.0
 _STRIDES = (1.0, 0.2)
 """Of the moves by differential evolution, as shares of the best stride for a normal density."""
@@ -75,6 +77,7 @@ class _Ensemble:
             for kind in kinds
         ]
         self._gains = np.array(_FIRST_GAINS)  # how far each move has lately taken a walker
+        self._turns = np.zeros(len(kinds))  # how many steps each is owed
         self._state: Any = None
 
     def anneal(self) -> None:
@@ -114,7 +117,7 @@ class _Ensemble:
             self._reach(0.6 - 0.2 * 0.7 ** len(gaps))
             moved = abs(drift(seen[len(seen) // 3], seen[-1])[-1])
             self._settled = len(gaps) >= _LEAST_ROUNDS and moved < 2
-        return max(gaps[-2:])
+        return max(*gaps[-2:], _LEAST_GAP_IN_LANES * self._target.predictor.in_lanes)
 
     def _catch_up(self) -> list[Array]:
         """With many unknowns, the walkers lag behind the power. Move them to the peak ahead.
@@ -194,7 +197,12 @@ class _Ensemble:
         if self._stop.is_set():
             raise SolverError("The chain was cancelled.")
         odds = self._gains + 0.1 * self._gains.sum() + 1e-12
-        move = int(self._random.choice(len(odds), p=odds / odds.sum()))
+        # Independent draws would gain 2. The local moves are there for what the mixture misses.
+        odds[0] /= max(1 - self._gains[0] / 2, 0.2)
+        # Moves take turns, since by chance the best would now and then miss a whole gap.
+        self._turns += odds / odds.sum()
+        move = int(self._turns.argmax())
+        self._turns[move] -= 1
         [self._state] = self._samplers[move].sample(
             self._state, store=False, skip_initial_state_check=True
         )
