@@ -106,20 +106,24 @@ class Problem:
     def sensitivities(self, optimum: Optimum, order: int = 2) -> Array:
         """How many standard deviations each prediction moves per unit of each unknown's scale."""
         unknowns = self.unknowns
-        means = self.predict(optimum.values)
-        deviations = np.concatenate(
-            [n.deviation(m, d, s) for n, m, d, s in self.parts(means, optimum.spreads)]
-        )
-
         if exact := self._observer.with_slopes(
             unknowns.names, optimum.values, RTOL if order == 2 else _ROUGH_RTOL
         ):
-            return exact[1] * unknowns.stretch(optimum.values) / deviations[:, None]
+            return exact[1] * unknowns.stretch(optimum.values) / self._deviations(optimum)[:, None]
+        return self.sensitivities_by_differences(optimum, order)
+
+    def sensitivities_by_differences(self, optimum: Optimum, order: int = 2) -> Array:
+        """For a single use, these are quicker than compiling the exact ones."""
+        unknowns, deviations = self.unknowns, self._deviations(optimum)
 
         def scaled(point: Array) -> Array:
             return np.asarray(np.concatenate(self.predict(unknowns.values(point))) / deviations)
 
         return differences(scaled, unknowns.point(optimum.values), unknowns.limits, order)
+
+    def _deviations(self, optimum: Optimum) -> Array:
+        parts = self.parts(self.predict(optimum.values), optimum.spreads)
+        return np.concatenate([noise.deviation(m, d, s) for noise, m, d, s in parts])
 
     def _faint(self, optimum: Optimum) -> Any:
         return self.unknowns.logged & (

@@ -68,16 +68,17 @@ class _Ensemble:
         self._proposals, self._reasons = 0, list[str]()
         self._mixture = Halves(self._target.free)
         moves, stride = self._emcee.moves, 2.38 / math.sqrt(2 * self._size)
-        kinds = [moves.MHMove(self._mixture.propose)]
-        kinds += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
-        self._samplers = [
-            self._emcee.EnsembleSampler(
-                self._walkers, self._size, self._log_density, moves=kind, vectorize=True
-            )
-            for kind in kinds
-        ]
+        self._moves = [moves.MHMove(self._mixture.propose)]
+        self._moves += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
+        # What a move asks of a sampler. `EnsembleSampler` would check each density in Python.
+        self._model = self._emcee.model.Model(
+            log_prob_fn=None,
+            compute_log_prob_fn=lambda points: (self._log_density(points), None),
+            map_fn=map,
+            random=np.random.RandomState(self._random.integers(2**32)),
+        )
         self._gains = np.array(_FIRST_GAINS)  # how far each move has lately taken a walker
-        self._turns = np.zeros(len(kinds))  # how many steps each is owed
+        self._turns = np.zeros(len(self._moves))  # how many steps each is owed
         self._state: Any = None
 
     def anneal(self) -> None:
@@ -91,8 +92,7 @@ class _Ensemble:
             kept = weights.cumsum().searchsorted(marks).clip(max=len(points) - 1)
             points, likelihoods = points[kept], likelihoods[kept]
             densities = self._target.log_prior(points) + self._power * likelihoods
-            seed = np.random.RandomState(self._random.integers(2**32)).get_state()
-            self._state = self._emcee.State(points, densities, random_state=seed)
+            self._state = self._emcee.State(points, densities)
             self._mixture.fit(points[None], self._random)
             self._mix(0.6, _STAGE_STEPS)
             self._reach(0.4 * (1 - 0.85 ** (stage + 1)))
@@ -203,9 +203,7 @@ class _Ensemble:
         self._turns += odds / odds.sum()
         move = int(self._turns.argmax())
         self._turns[move] -= 1
-        [self._state] = self._samplers[move].sample(
-            self._state, store=False, skip_initial_state_check=True
-        )
+        self._state, _ = self._moves[move].propose(self._model, self._state)
         return move
 
     def _log_density(self, points: Array) -> Array:

@@ -122,7 +122,7 @@ def _misfits(problem: Problem, values: Array) -> list[str]:
         return []
     with np.errstate(all="ignore"):
         best = problem.assess(values)
-        found = residual_doubts(problem, best, problem.sensitivities(best))
+        found = residual_doubts(problem, best, problem.sensitivities_by_differences(best))
     return [doubt.replace("fit.plot()", "posterior.project().plot()") for doubt in found]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ class Predictor:
 
     def _together(self, values: Array) -> list[Array] | None:
         observer, names = self.problem.observer, self.problem.unknowns.names
-        if (batch := self._batch()) is None:
+        if (batch := self._batch) is None:
             return None
         system, times = system_of(observer.model), observer.times
         given: list[Any] = list(given_of(observer.model))
@@ -71,6 +72,11 @@ class Predictor:
                 mean[(mean > each.trials).any(axis=1)] = np.nan
         return means
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code stays behind."""
+        return {key: value for key, value in vars(self).items() if key != "_batch"}
+
+    @cached_property
     def _batch(self) -> CourseBatch | None:
         observer = self.problem.observer
         system = system_of(observer.model)
