@@ -15,14 +15,20 @@ _BANDS = (0, 0.1), (0, 0.25), (0.15, 0.5), (0.4, 0.8), (0.7, 1)
 
 
 class _Parts:
-    """A Student's t over each group of points, stacked so that one call serves them all."""
+    """A Student's t over each group of points, stacked so that one call serves them all.
 
-    def __init__(self, groups: list[Array], weights: Array, floor: Array) -> None:
+    A long matrix product, or SciPy's triangular solver, would wake threads of BLAS. Those then spin
+    on the cores that the chains need.
+    """
+
+    def __init__(self, groups: list[Array], weights: Array) -> None:
+        """The first group holds all the points."""
         self._weights = weights / weights.sum()
         self._centres = np.array([group.mean(axis=0) for group in groups])
-        gaps = [group - centre for group, centre in zip(groups, self._centres, strict=True)]
-        self._roots = np.linalg.cholesky([x.T @ x / (len(x) - 1) + floor for x in gaps])
-        # SciPy's triangular solver would wake a thread of its own, which then spins on a core.
+        gaps = [(x - centre).T.copy() for x, centre in zip(groups, self._centres, strict=True)]
+        covariances = np.array([np.einsum("in,jn->ij", x, x) / (x.shape[1] - 1) for x in gaps])
+        floor = 1e-4 * covariances[0] + np.diag(1e-9 * covariances[0].diagonal() + 1e-24)
+        self._roots = np.linalg.cholesky(covariances + floor)
         self._whitenings = np.linalg.inv(self._roots)
         self._heights = np.log(weights) - np.linalg.slogdet(self._roots)[1]
 
@@ -30,10 +36,14 @@ class _Parts:
         chosen = self._weights.cumsum()[:-1].searchsorted(random.random(count))
         steps = random.standard_normal((count, self._centres.shape[1]))
         steps /= np.sqrt(random.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
-        return np.asarray(self._centres[chosen] + np.einsum("nij,nj->ni", self._roots[chosen], steps))
+        return np.asarray(
+            self._centres[chosen] + np.einsum("nij,nj->ni", self._roots[chosen], steps)
+        )
 
     def log_density(self, points: Array) -> Array:
-        squares = ((self._whitenings @ (points.T.copy() - self._centres[..., None])) ** 2).sum(axis=1)
+        squares = ((self._whitenings @ (points.T.copy() - self._centres[..., None])) ** 2).sum(
+            axis=1
+        )
         power = (_FREEDOM + points.shape[1]) / 2
         each = self._heights[:, None] - power * np.log1p(squares / _FREEDOM)
         top = each.max(axis=0)
@@ -89,8 +99,7 @@ class Mixture:
             groups += [order[int(low * count) : int(high * count)] for low, high in _BANDS]
         members = [x for group in groups if len(x := points[group]) > size * (size + 3)]
         weights = np.array([0.3, *(len(x) / count for x in members)])
-        floor = 1e-4 * np.cov(points.T) + np.diag(1e-9 * points.var(axis=0) + 1e-24)
-        self._parts = _Parts([points, *members], weights, floor)
+        self._parts = _Parts([points, *members], weights)
 
     def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
         """New points, and the logarithms of Hastings' ratios, as emcee's `MHMove` takes them."""
