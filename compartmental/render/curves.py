@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +23,13 @@ from compartmental.render.figures import (
 
 _SIZE_RATIO, _LIFETIME_RATIO = 15.0, 8.0
 _MOST_IN_PANEL, _MOST_PANELS, _MOST_IN_LEGEND = 7, 15, 28
+_HEADING: Any = {"weight": "bold", "size": 9}
+_COMPACT: Any = {
+    "handlelength": 1.4,
+    "handletextpad": 0.5,
+    "columnspacing": 1.2,
+    "labelspacing": 0.3,
+}
 
 
 class Curve(NamedTuple):
@@ -47,6 +54,8 @@ def plot_curves(
 ) -> Figure:
     groups = [list(curves)] if ax is not None else _group(times, curves, log)
     rows = [0]
+    keys = {tuple(curve.stratum for curve in group) for group in groups}
+    is_shared = len(groups) > 1 and len(keys) == 1 and all(curve.whole for curve in curves)
     with panels(len(groups), ax) as (figure, axes):
         for panel, group in zip(axes, groups, strict=True):
             wholes = {curve.whole for curve in group}
@@ -67,13 +76,20 @@ def plot_curves(
                 panel.set_ylim(max(panel.get_ylim()[0], 1e-8 * top), 2 * top)
             if len(group) > _MOST_IN_LEGEND:
                 continue
-            if ax is None:
+            if ax is None:  # a factor such as 1e6 makes way for the heading
+                panel.yaxis.get_offset_text().set(horizontalalignment="right", x=-0.03)
+            if is_shared:
+                panel.set_title(_heading(group[0], whole), loc="left", y=1, **_HEADING)
+                rows.append(1)
+            elif ax is None:
                 rows.append(_add_key(panel, group, whole, 44 if len(groups) > 1 else 84))
             else:
                 texts = [described(c.name, "" if c.whole else c.description) for c in group]
                 add_legend(panel, texts, ncols=1 + len(group) // 6)
         if ax is None:
             lines = axes[0].get_gridspec().nrows * max(rows)  # type: ignore[union-attr]
+            if is_shared and len(groups[0]) <= _MOST_IN_LEGEND:
+                lines += _add_shared_key(figure, groups[0])
             figure.set_figheight(figure.get_figheight() + 0.15 * lines)
             figure.set_layout_engine("constrained", hspace=0.07, wspace=0.05)
             if title:
@@ -86,21 +102,36 @@ def _add_key(panel: Axes, group: list[Curve], whole: str, width: int) -> int:
 
     Gives the number of its rows.
     """
-    first = group[0]
-    heading = plain(first.population or "")
     if whole:
         texts = [plain(curve.stratum) for curve in group]
-        heading = described(whole, first.description) + f" ({heading})" * bool(heading)
     else:
         texts = [described(c.name, "" if c.whole else c.description) for c in group]
     columns = max(1, width // (max(map(len, texts)) + 5))
     add_legend(
-        panel, texts, title=heading or None, title_fontproperties={"weight": "bold", "size": 9},
+        panel, texts, title=_heading(group[0], whole) or None, title_fontproperties=_HEADING,
         alignment="left", loc="lower left", bbox_to_anchor=(0, 1.02), borderaxespad=0, borderpad=0,
-        ncols=columns, handlelength=1.4, handletextpad=0.5, columnspacing=1.2, labelspacing=0.3,
+        ncols=columns, **_COMPACT,
     )  # fmt: skip
-    panel.yaxis.get_offset_text().set(horizontalalignment="right", x=-0.03)  # such as 1e6
     return -(-len(texts) // columns)
+
+
+def _add_shared_key(figure: Figure, group: list[Curve]) -> int:
+    """One legend under panels that all show the same strata. Gives the number of its rows."""
+    texts = [plain(curve.stratum) for curve in group]
+    fitting = max(1, int(12 * figure.get_figwidth()) // (max(map(len, texts)) + 5))
+    rows = -(-len(texts) // fitting)
+    columns = -(-len(texts) // rows)
+    figure.legend(
+        figure.axes[0].lines, texts, loc="outside lower center", ncols=columns, **_COMPACT
+    )
+    return rows
+
+
+def _heading(first: Curve, whole: str) -> str:
+    population = plain(first.population or "")
+    if not whole:
+        return population
+    return described(whole, first.description) + f" ({population})" * bool(population)
 
 
 def _group(times: Array, curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
