@@ -61,16 +61,17 @@ def cooperativity(system: System, given: Given, among: object) -> Outcome:
     findings = _delayed_effects(past, rows, lambda node: prover.non_negative(written(node)))
     for row, name in enumerate(names):
         for column, slope in slopes[row].items():
-            if column == row or prover.non_negative(written(slope)):
+            if column == row or prover.intervals(written(slope))[0] >= 0:
                 continue
+            # A counterexample is found in less time than SymPy takes to load, let alone to fail.
             pair = f"{names[column]!r} on {name!r}"
             witness = find_witness(system, given, [slope], lambda value: value < 0)
             if witness is not None:
                 message = f"The effect of {pair} is {witness.terms[0]:.6g} at {witness}."
                 return Outcome([Finding("violated", message, None, name, witness.values)])
-            findings.append(
-                Finding("undecided", f"The sign of the effect of {pair} is open.", None, name)
-            )
+            if not prover.non_negative(written(slope)):
+                message = f"The sign of the effect of {pair} is open."
+                findings.append(Finding("undecided", message, None, name))
     return Outcome(findings)
 
 
