@@ -62,7 +62,9 @@ def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
             return tape.sum(rates)
         case "mul":
             return tape.sum(
-                tape.product([*args[:at], rate, *args[at + 1 :]]) for at, rate in enumerate(rates)
+                tape.product([*args[:at], rate, *args[at + 1 :]])
+                for at, rate in enumerate(rates)
+                if rate is not tape.zero
             )
         case "neg":
             return -dx

@@ -197,7 +197,8 @@ def steady_states(
     found.add(known)
     unfinished = False
     if starts and (size := len(system.states)) <= LARGEST_SEARCH:
-        found.add(search(steady, known, max(20, min(starts, starts * 40 // size)), thorough))
+        starts = max(20, min(starts, starts * 40 // size))
+        found.add(search(steady, known, starts, thorough, found.loose))
         for _ in range(3):
             if found.loose or not found.add(search_between(steady, found.states)):
                 break

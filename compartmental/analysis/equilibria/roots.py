@@ -7,7 +7,7 @@ linear, so Newton's method finds unstable states as readily as stable ones.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -32,20 +32,32 @@ class GainsAndLosses:
 
     def __init__(self, system: System) -> None:
         self._nodes = [pair[which] for which in (0, 1) for pair in system.cached(sides)]
-        partials = gradients(self._nodes, system.state_nodes)
-        self._cells = [(row, column) for row, entries in enumerate(partials) for column in entries]
-        self._slopes = [entry for entries in partials for entry in entries.values()]
+        self._partials = gradients(self._nodes, system.state_nodes)
 
     def values(self, steady: Steady, states: Array) -> Array:
         """By state, then gains followed by losses."""
         return _table(self._nodes, steady, states)
 
-    def with_slopes(self, steady: Steady, states: Array) -> tuple[Array, Array]:
-        table = _table([*self._nodes, *self._slopes], steady, states)
-        slopes = np.zeros((len(states), len(self._nodes), states.shape[1]))
-        if self._cells:
-            slopes[:, *np.transpose(self._cells)] = table[:, len(self._nodes) :]
-        return table[:, : len(self._nodes)], slopes
+    def within(self, steady: Steady, present: Any) -> Callable[[Array], tuple[Array, Array]]:
+        """Gives the values of these compartments alone, and their slopes by each other."""
+        rows = [*present, *(present + len(self._nodes) // 2)]
+        columns = {column: at for at, column in enumerate(present.tolist())}
+        entries = {
+            at * len(columns) + columns[column]: entry
+            for at, row in enumerate(rows)
+            for column, entry in self._partials[row].items()
+            if column in columns
+        }
+        nodes = [*(self._nodes[row] for row in rows), *entries.values()]
+        cells = np.array(list(entries), dtype=int)
+
+        def with_slopes(states: Array) -> tuple[Array, Array]:
+            table = _table(nodes, steady, states)
+            slopes = np.zeros((len(states), len(rows) * len(columns)))
+            slopes[:, cells] = table[:, len(rows) :]
+            return table[:, : len(rows)], slopes.reshape(len(states), len(rows), len(columns))
+
+        return with_slopes
 
 
 def _table(nodes: Sequence[Node], steady: Steady, states: Array) -> Array:
@@ -53,8 +65,13 @@ def _table(nodes: Sequence[Node], steady: Steady, states: Array) -> Array:
     return stacked(rows, len(states)).T
 
 
-def search(steady: Steady, known: Sequence[Array], starts: int, thorough: bool) -> Iterator[Array]:
-    """Steady states, those with the most empty compartments first. Some may be repeated."""
+def search(
+    steady: Steady, known: Sequence[Array], starts: int, thorough: bool, loose: Container[bytes]
+) -> Iterator[Array]:
+    """Steady states, those with the most empty compartments first. Some may be repeated.
+
+    `loose` has the mask of each face on which one point of a continuum is known, which is enough.
+    """
     flows = steady.system.cached(GainsAndLosses)
     random = np.random.default_rng(0)
     typical, signed = steady.sizes(*known), steady.signed
@@ -69,7 +86,7 @@ def search(steady: Steady, known: Sequence[Array], starts: int, thorough: bool) 
             # Logarithms cannot change sign, so some also go straight to Newton's method.
             yield from _refined(steady, guesses[: starts // 2 : 3], 60)
         found = _balance(steady, flows, guesses, present) if len(present) else guesses[:1]
-        yield from _refined(steady, found)
+        yield from _refined(steady, (x for x in found if (x != 0).tobytes() not in loose))
 
 
 def search_between(steady: Steady, states: Sequence[Array]) -> Iterator[Array]:
@@ -125,7 +142,7 @@ def search_blends(
             yield from _refined(steady, found[~alike.all(axis=2).any(axis=1)])
 
 
-def _refined(steady: Steady, guesses: Array, steps: int = 12) -> Iterator[Array]:
+def _refined(steady: Steady, guesses: Iterable[Array], steps: int = 12) -> Iterator[Array]:
     return (state for guess in guesses if (state := steady.refine(guess, steps)) is not None)
 
 
@@ -139,7 +156,9 @@ def _faces(steady: Steady, flows: GainsAndLosses, typical: Array, most: int) -> 
         levels = np.vstack([levels * np.where(steady.signed, s, 1) for s in (signs, -signs)])
 
     def rates(faces: list[Face]) -> tuple[Any, Any]:
-        occupied = np.array([[at in face for at in range(size)] for face in faces])
+        occupied = np.zeros((len(faces), size), dtype=bool)
+        for row, face in zip(occupied, faces, strict=True):
+            row[list(face)] = True
         table = flows.values(steady, (occupied[:, None] * levels).reshape(-1, size))
         active: Any = (table > 0).reshape(len(faces), len(levels), -1).any(axis=1)
         gains, losses = active[:, :size], active[:, size:]
@@ -196,21 +215,21 @@ def _balance(
     steps: int = _ITERATIONS,
     most: int = _MOST_ROOTS,
 ) -> Array:
-    size = states.shape[1]
+    size, with_slopes = len(present), flows.within(steady, present)
     found = []
     with np.errstate(all="ignore"):
         for _ in range(steps):
-            values, slopes = flows.with_slopes(steady, states)
+            values, slopes = with_slopes(states)
             # A conserved sum is one more balance, of its positive against its negative side.
             terms = steady.weights * states[:, None]
             gaps, matrix = np.zeros(1), np.zeros(1)
-            for sign, rows in ((1, present), (-1, present + size)):
+            for sign, rows in ((1, slice(size)), (-1, slice(size, None))):
                 side = np.maximum(sign * terms, 0)
                 level = side.sum(axis=2) + np.maximum(-sign * steady.totals, 0)
                 amounts = np.hstack([values[:, rows], level]) + 1e-300
-                rises = np.hstack([slopes[:, rows] * states[:, None], side])
+                rises = np.hstack([slopes[:, rows] * states[:, None, present], side[:, :, present]])
                 gaps = gaps + sign * np.log(amounts)
-                matrix = matrix + sign * rises[:, :, present] / amounts[:, :, None]
+                matrix = matrix + sign * rises / amounts[:, :, None]
             misfit = np.abs(gaps).max(axis=1)
             found.append(states[misfit < 1e-13])
             going = (misfit >= 1e-13) & np.isfinite(matrix.sum(axis=(1, 2)) + misfit)
