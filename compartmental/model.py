@@ -26,6 +26,7 @@ from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
 from compartmental.history import recorded
 from compartmental.intervention import Intervention
+from compartmental.memory import collector_paused
 from compartmental.render.layout import Layout
 from compartmental.settled import as_stored, for_storing
 
@@ -135,9 +136,10 @@ class Model(Core):
 
     def report(self, path: PathLike, *, until: Moment | None = None) -> Path:
         """Write one self-contained HTML page: headline numbers, diagram, run and analyses."""
-        from compartmental.analysis.report import report_page
+        with collector_paused():  # over the import of matplotlib too
+            from compartmental.analysis.report import report_page
 
-        return write_file(path, report_page(self, self._time(until)))
+            return write_file(path, report_page(self, self._time(until)))
 
     def explore(
         self,

@@ -29,7 +29,6 @@ from compartmental.equations.delays import steady_twin
 from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
 from compartmental.errors import ModelError, ModelWarning, held_warnings
-from compartmental.memory import collector_paused
 from compartmental.render.balances import balance_row, sum_row
 from compartmental.render.curves import plot_curves
 from compartmental.render.diagram import draw
@@ -50,7 +49,6 @@ _DIAGRAM_KEY = (
 )
 
 
-@collector_paused()
 def report_page(model: Core, until: float | None) -> str:
     system = structure_at(system_of(model), given_of(model))
     until = model.horizon if until is None else until
