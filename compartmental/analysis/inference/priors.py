@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from compartmental.analysis.fitting.noise import NegativeBinomial, Noise
 from compartmental.analysis.fitting.observations import Series
+from compartmental.distributions import is_discrete, lacks_its_numbers, with_classic_methods
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, listed, unknown_name
 
@@ -21,7 +22,7 @@ class Prior:
     """One value's distribution between `low` and `high`. A point is its logarithm or its logit."""
 
     def __init__(self, name: str, distribution: Any, bounds: tuple[float, float]) -> None:
-        _check(name, distribution)
+        distribution = _checked(name, distribution)
         self.name, self._distribution, self._bounds = name, distribution, bounds
         first, last = map(float, distribution.support())
         self.low, self.high = max(first, bounds[0]), min(last, bounds[1])
@@ -108,17 +109,17 @@ def _piles_up(values: Array, edge: float) -> bool:
     return bool(np.quantile(abs(values - edge), 0.05) <= 0.13 * values.std())
 
 
-def _check(name: str, distribution: Any) -> None:
+def _checked(name: str, given: Any) -> Any:
     example = "such as scipy.stats.norm(2, 1)"
-    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
-        if not isinstance(distribution, stats.rv_histogram):
-            raise ModelError(f"The prior of {name!r} needs its own numbers, {example}.")
-    elif hasattr(distribution, "pmf") and not hasattr(distribution, "pdf"):
+    if lacks_its_numbers(given):
+        raise ModelError(f"The prior of {name!r} needs its own numbers, {example}.")
+    if is_discrete(given):
         raise ModelError(f"The prior of {name!r} is discrete. Give a continuous one, {example}.")
+    distribution = with_classic_methods(given)
     if not all(hasattr(distribution, method) for method in ("logpdf", "ppf", "isf", "support")):
         raise ModelError(
             f"The prior of {name!r} must be a frozen distribution of one value from scipy.stats, "
-            f"{example}, but got {distribution!r}."
+            f"{example}, but got {given!r}."
         )
     middle = distribution.ppf(0.5)
     if np.ndim(middle) or not np.isfinite(middle):
@@ -126,6 +127,7 @@ def _check(name: str, distribution: Any) -> None:
             f"The prior of {name!r} has numbers that its distribution does not allow. Each must be "
             "one finite number, and the scale must be above 0."
         )
+    return distribution
 
 
 class NoisePrior(NamedTuple):

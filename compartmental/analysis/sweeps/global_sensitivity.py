@@ -11,7 +11,8 @@ from compartmental.analysis.sweeps.indices import Sensitivity
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import Parameter, as_interval
-from compartmental.core import AnyModel, Core, system_of
+from compartmental.core import AnyModel, Core, calendar_of, system_of
+from compartmental.distributions import lacks_its_numbers, with_classic_methods
 from compartmental.equations.evaluation import Array
 from compartmental.errors import (
     ModelError,
@@ -108,13 +109,13 @@ def _off_the_ends(spread: _Spread, shares: Array) -> Array:
 
 
 def _spread(model: Core, name: str, given: Any) -> _Spread:
-    if not hasattr(given, "ppf"):
-        return _Spread(*as_interval(given, f"The range of {name!r}"))
-    if not hasattr(given, "dist") and callable(given):
+    if not hasattr(distribution := with_classic_methods(given), "ppf"):
+        return _Spread(*as_interval(calendar_of(model).times(given), f"The range of {name!r}"))
+    if lacks_its_numbers(given):
         raise ModelError(
             f"The distribution of {name!r} needs its parameters, as in scipy.stats.norm(0.3, 0.05)."
         )
-    if np.ndim(median := given.ppf(0.5)) or not np.isfinite(median):
+    if np.ndim(median := distribution.ppf(0.5)) or not np.isfinite(median):
         raise ModelError(f"The distribution of {name!r} must be of one number, and be valid.")
     ends = [
         (block.bounds or (-np.inf, np.inf))
@@ -122,7 +123,7 @@ def _spread(model: Core, name: str, given: Any) -> _Spread:
         else (-np.inf if getattr(block, "signed", False) else 0.0, np.inf)
         for block in system_of(model).blueprint.settable(name)
     ]
-    spread = _Spread(max(low for low, _ in ends), min(high for _, high in ends), given)
+    spread = _Spread(max(low for low, _ in ends), min(high for _, high in ends), distribution)
     first, last = spread.shares
     bounds = f"its bounds, {spread.low:g} to {spread.high:g}"
     if last - first < 1e-9:

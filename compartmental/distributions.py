@@ -1,0 +1,43 @@
+"""SciPy has two kinds of distribution, `norm(2, 1)` and `Normal(mu=2, sigma=1)`. Both are taken."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+_NEW_NAMES = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf"}
+_SAME_NAMES = ("cdf", "pdf", "logpdf", "support")
+
+
+class _Renamed:
+    """A distribution of the new kind, with the methods of the old."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution = distribution
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (*_NEW_NAMES, *_SAME_NAMES):
+            raise AttributeError(name)
+        return getattr(self._distribution, _NEW_NAMES.get(name, name))
+
+
+def with_classic_methods(given: Any) -> Any:
+    """Anything but a distribution of the new kind is passed on, for the caller to check."""
+    return _Renamed(given) if hasattr(given, "icdf") and not hasattr(given, "ppf") else given
+
+
+def lacks_its_numbers(given: Any) -> bool:
+    """Whether it is a family of distributions, such as `norm` or `Normal`, and not one of them."""
+    from scipy import stats
+
+    if isinstance(given, stats.rv_continuous | stats.rv_discrete):
+        return not isinstance(given, stats.rv_histogram) and not hasattr(given, "xk")
+    return isinstance(given, type) and hasattr(given, "icdf")
+
+
+def is_discrete(given: Any) -> bool:
+    """Each of the new kind has both a density and a mass function."""
+    if hasattr(given, "icdf") and hasattr(given, "pmf"):
+        return bool(np.any(given.pmf(given.median()) > 0))
+    return hasattr(given, "pmf") and not hasattr(given, "pdf")
