@@ -76,7 +76,7 @@ class Peak(Measure):
 
 @attrs.frozen
 class Final(Measure):
-    """The value of a quantity at the end of a run."""
+    """A quantity, or a flow's flux, at the end of a run. For a flow's total, use `Integral`."""
 
     name: str = attrs.field(converter=name_of)
 

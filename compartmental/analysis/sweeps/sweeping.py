@@ -309,10 +309,8 @@ def _batch(
 
 def _check(measure: Measure | TimeCourse, model: Core) -> None:
     """A mistake that would fail at every point is reported once, and at once."""
-    if isinstance(measure, Peak | Integral | TimeCourse):
+    if isinstance(measure, Peak | Final | Integral | TimeCourse):
         system_of(model).observed(measure.name)
-    elif isinstance(measure, Final):
-        system_of(model).output(measure.name)
     elif isinstance(measure, R0):
         transmission_of(system_of(model), measure.infected, measure.new)
     elif reads_a_run(measure) and type(measure).of_run is Measure.of_run:
