@@ -13,6 +13,7 @@ import pandas as pd
 from compartmental.analysis.fitting.likelihood import Problem
 from compartmental.analysis.fitting.matching import Observed
 from compartmental.analysis.fitting.residuals import residual_doubts
+from compartmental.analysis.fitting.totals import settled_doubts
 from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.analysis.inference.chain import TICKS, Chain, Task, run_chain
 from compartmental.analysis.inference.diagnostics import (
@@ -69,8 +70,11 @@ def infer(
     model = problem.unknowns.kept(problem.model, typical[: target.free])
     doubts += problem.unknowns.held_by_the_start(model, observed.clock.times.max())
     densities = np.array([chain.records[..., -1] for chain in done])
-    doubts += _misfits(problem, records.reshape(-1, len(names))[densities.argmax(), : target.free])
-    doubts += observed.doubts + run_of(model, problem.request).warnings
+    likeliest = records.reshape(-1, len(names))[densities.argmax(), : target.free]
+    doubts += _misfits(problem, likeliest)
+    settled = set(settled_doubts(problem, likeliest))
+    doubts += [doubt for doubt in observed.doubts if doubt not in settled]
+    doubts += run_of(model, problem.request).warnings
     for doubt in doubts:
         warn(doubt, FitWarning)
     return Posterior(
