@@ -43,7 +43,7 @@ class Contents:
 
     @property
     def horizon(self) -> float | None:
-        return self._details.horizon
+        return self._details.end
 
     @property
     def time_unit(self) -> str | None:

@@ -71,7 +71,7 @@ class Core(Contents):
         name: str,
         blocks: Iterable[Any],
         *,
-        horizon: float | None = None,
+        horizon: Moment | None = None,
         time_unit: str | None = None,
         description: str = "",
         source: str = "",

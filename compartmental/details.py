@@ -11,7 +11,7 @@ import attrs
 from compartmental.blocks.block import FrozenMap, as_label, as_name, as_sequence, as_text
 from compartmental.blocks.expressions import as_number
 from compartmental.blocks.names import base_of, join_name, split_name
-from compartmental.dates import Calendar, as_date, date_text, days_in
+from compartmental.dates import Calendar, as_date, date_text, days_in, is_date
 from compartmental.errors import ModelError, unknown_name
 from compartmental.network.blueprint import Blueprint
 from compartmental.render.layout import Layout
@@ -19,7 +19,9 @@ from compartmental.render.layout import Layout
 _OF_THE_START = ("settling", "has_a_past")
 
 
-def _horizon(value: object) -> float | None:
+def _horizon(value: object) -> float | str | None:
+    if is_date(value):
+        return date_text(as_date(value, "The horizon"))
     horizon = None if value is None else as_number(value, "The horizon")
     if horizon is not None and horizon <= 0:
         raise ModelError(f"The horizon must be positive, but got {horizon:g}.")
@@ -88,7 +90,7 @@ class Settling:
 @attrs.frozen
 class Details:
     name: str = attrs.field(converter=as_name)
-    horizon: float | None = attrs.field(converter=_horizon)
+    horizon: float | str | None = attrs.field(converter=_horizon)
     time_unit: str | None = attrs.field(converter=as_label)
     description: str = attrs.field(converter=as_text)
     source: str = attrs.field(converter=as_text)
@@ -101,6 +103,14 @@ class Details:
 
     def __attrs_post_init__(self) -> None:
         self.calendar.time(self.start_date)  # which refuses a unit that has no length
+        if self.end is not None and self.end <= 0:
+            raise ModelError(f"The horizon, {self.horizon}, must come after the start_date.")
+
+    @property
+    def end(self) -> float | None:
+        """The horizon as a time. One that is a date stays on it when the start moves."""
+        end: float | None = self.calendar.time(self.horizon, "The horizon")
+        return end
 
     @property
     def calendar(self) -> Calendar:

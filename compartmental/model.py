@@ -56,7 +56,7 @@ class Model(Core):
         name: Its title in reports and plots.
         blocks: Flows, events, observables and claims, in any nesting of lists. Compartments,
             parameters and forcing functions are found through them; list them to set their order.
-        horizon: How long it runs by default.
+        horizon: How long it runs by default, or until which date.
         time_unit: Such as `"days"`. Dates and the times of data are converted to it.
         start_date: The date of time 0, such as `"2021-03-01"`. Any time may then be a date.
         source: Where it was published.

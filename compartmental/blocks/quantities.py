@@ -179,7 +179,7 @@ class Parameter(Quantity):
         bounds: The hard domain `(low, high)`, with `None` for an open end. Values outside it are
             refused, and proofs hold within it. By default non-negative, unless the value is
             negative or a date. The bounds of a date may be dates.
-        typical: A plausible range `(low, high)`, for sensitivity studies.
+        typical: A plausible range `(low, high)`, for sensitivity studies. Its ends may be dates.
     """
 
     _kind: ClassVar[str] = "parameter"
@@ -201,13 +201,10 @@ class Parameter(Quantity):
             bounds = _as_bounds(self.bounds, f"The bounds of {self.name!r}")
         object.__setattr__(self, "bounds", bounds)
         if self.typical is not None:
-            low, high = as_range(self.typical, f"The typical range of {self.name!r}")
-            if not (bounds[0] <= low and high <= bounds[1] and math.isfinite(high - low)):
-                raise ModelError(
-                    f"The typical range of {self.name!r}, {low:g} to {high:g}, must be finite and "
-                    f"lie within its bounds, {bounds[0]:g} to {bounds[1]:g}."
-                )
-            object.__setattr__(self, "typical", (low, high))
+            typical = _as_bounds(self.typical, f"The typical range of {self.name!r}")
+            object.__setattr__(self, "typical", typical)
+            if not any(isinstance(end, DatedBound) for end in typical):  # or a model checks it
+                check_typical(self)
         if isinstance(value, float):
             check_bounds(self, value)
 
@@ -237,6 +234,17 @@ class Observable(Quantity):
 def parameters(**values: Value) -> tuple[Parameter, ...]:
     """Make several parameters at once: `beta, gamma = parameters(beta=0.3, gamma=0.1)`."""
     return tuple(Parameter(name, value) for name, value in values.items())
+
+
+def check_typical(parameter: Parameter) -> None:
+    if parameter.typical is None:
+        return
+    (low, high), (least, most) = parameter.typical, parameter.bounds
+    if not (least <= low <= high <= most and math.isfinite(high - low)):
+        raise ModelError(
+            f"The typical range of {parameter.name!r}, {low:g} to {high:g}, must be finite and "
+            f"lie within its bounds, {least:g} to {most:g}."
+        )
 
 
 def check_bounds(parameter: Parameter, value: float) -> None:

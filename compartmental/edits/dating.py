@@ -10,6 +10,7 @@ import attrs
 from compartmental.blocks.block import Block, altered, rewritten
 from compartmental.blocks.expressions import Constant, Dated, Expression
 from compartmental.blocks.forcing import Forcing, Interpolated
+from compartmental.blocks.quantities import check_typical
 from compartmental.blocks.traversal import Substitution, operations
 from compartmental.dates import Calendar, DatedBound, date_text
 from compartmental.edits.recipe import Recipe
@@ -69,10 +70,12 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
                 "the values, shift the dates in the table."
             )
     for name, parameter in recipe.base.parameters.items():
-        if any(isinstance(end, DatedBound) for end in parameter.bounds):
-            bounds = [_placed(end, calendar, name) for end in parameter.bounds]
-            if list(map(float, bounds)) != list(map(float, parameter.bounds)):
-                moved[name] = altered(parameter, bounds=tuple(bounds))
+        ends = *parameter.bounds, *(parameter.typical or ())
+        if any(isinstance(end, DatedBound) for end in ends):
+            new = tuple(_placed(end, calendar, name) for end in ends)
+            if list(map(float, new)) != list(map(float, ends)):
+                moved[name] = altered(parameter, bounds=new[:2], typical=new[2:] or None)
+            check_typical(moved.get(name, parameter))
     if dating.changes(blocks.values()):
         moved = {name: dating.of_block(block) for name, block in (blocks | moved).items()}
     return attrs.evolve(recipe, base=link(blocks | moved)) if moved else recipe
@@ -81,7 +84,7 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
 def _placed(bound: float, calendar: Calendar, name: str) -> float:
     if not isinstance(bound, DatedBound):
         return bound
-    return DatedBound.at(bound.date, calendar.time(bound.date, f"A bound of {name!r}"))
+    return DatedBound.at(bound.date, calendar.time(bound.date, f"An end of a range of {name!r}"))
 
 
 def _tables(recipe: Recipe) -> list[Interpolated]:
