@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copyreg
+import io
+import pickle
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,20 @@ class _Renamed:
             raise AttributeError(name)
         return getattr(self._distribution, _NEW_NAMES.get(name, name))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Left to itself, any `Normal` of SciPy 1.17 is unpickled as the standard one."""
+        from scipy import stats
+
+        pickler = pickle.Pickler(stream := io.BytesIO())
+        whole = {stats.Normal: lambda x: (object.__new__, (stats.Normal,), vars(x))}
+        pickler.dispatch_table = copyreg.dispatch_table | whole
+        pickler.dump(self._distribution)
+        return _unpickled, (stream.getvalue(),)
+
+
+def _unpickled(data: bytes) -> _Renamed:
+    return _Renamed(pickle.loads(data))
+
 
 def with_classic_methods(given: Any) -> Any:
     """Anything but a distribution of the new kind is passed on, for the caller to check."""
@@ -37,7 +54,7 @@ def lacks_its_numbers(given: Any) -> bool:
 
 
 def is_discrete(given: Any) -> bool:
-    """Each of the new kind has both a density and a mass function."""
-    if hasattr(given, "icdf") and hasattr(given, "pmf"):
-        return bool(np.any(given.pmf(given.median()) > 0))
+    """One of the new kind then has an infinite density at each of its values."""
+    if hasattr(given, "icdf") and hasattr(given, "pdf"):
+        return bool(np.isinf(given.pdf(given.icdf([0.3, 0.6]))).all())
     return hasattr(given, "pmf") and not hasattr(given, "pdf")

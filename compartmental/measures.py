@@ -12,6 +12,7 @@ from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import Value, as_number
 from compartmental.core import AnyModel
 from compartmental.dates import Moment, as_date, date_text, is_date
+from compartmental.distributions import with_classic_methods
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError
 
@@ -144,7 +145,7 @@ def _as_delay(delay: Any) -> Any:
             "A reporting delay must be a distribution of times that are not negative, with its "
             "values given, such as scipy.stats.gamma(3, scale=2)."
         )
-    return delay
+    return with_classic_methods(delay)
 
 
 @attrs.frozen

@@ -1,0 +1,61 @@
+"""SciPy's two kinds of distribution give the same results wherever one is taken."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import model_of
+
+import compartmental as cm
+from compartmental.analysis.inference.priors import Prior
+
+MODEL = model_of(cm.Inflow(cm.Compartment("X"), cm.Parameter("rate", 1.0), name="arrive"))
+PAIRS = [
+    (stats.Normal(mu=3, sigma=0.5), stats.norm(3, 0.5)),
+    (stats.Uniform(a=2, b=5), stats.uniform(2, 3)),
+    (stats.exp(0.3 * stats.Normal()), stats.lognorm(0.3)),
+    (stats.Mixture([stats.Uniform(a=1, b=2), stats.Uniform(a=2, b=3)]), stats.uniform(1, 2)),
+]
+
+
+def drawn(distribution):
+    options = {"method": "prcc", "samples": 12, "until": 1, "engine": "scipy"}
+    found = MODEL.sensitivity(cm.Final("X"), parameters={"rate": distribution}, **options)
+    return found.runs.values
+
+
+@pytest.mark.parametrize(
+    ("new", "old"), [*PAIRS, (stats.Binomial(n=9, p=0.4), stats.binom(9, 0.4))]
+)
+def test_a_range_may_be_of_the_new_kind(new, old):
+    assert drawn(new) == pytest.approx(drawn(old))
+
+
+@pytest.mark.parametrize(("new", "old"), [*PAIRS, (stats.Normal(mu=-9), stats.norm(-9))])
+def test_a_prior_may_be_of_the_new_kind(new, old):
+    ours, theirs = (pickle.loads(pickle.dumps(Prior("x", x, (0, np.inf)))) for x in (new, old))
+    values = theirs.quantile([0.1, 0.6, 0.9])
+    assert ours.quantile([0.1, 0.6, 0.9]) == pytest.approx(values)
+    assert ours.density(values) == pytest.approx(theirs.density(values))
+    points = theirs.point(values)
+    assert ours.log_density(points) == pytest.approx(theirs.log_density(points))
+    assert ours.conflict(values) is None
+
+
+def test_a_reporting_delay_may_be_of_the_new_kind():
+    """Of arrivals at 8 a day that are reported within 4 days, 8 t² / 8 are known by day t."""
+    counts = cm.Incidence("arrive", "period", delay=stats.Uniform(a=0, b=4))
+    table = {"t": [1, 2, 3, 4], "n": [1, 3, 5, 7]}
+    fit = MODEL.fit(table, time="t", observe={"n": counts}, free=["rate"], starts=1)
+    assert fit.values["rate"] == pytest.approx(8, rel=1e-4)
+
+
+def test_a_family_and_a_discrete_prior_are_named():
+    with pytest.raises(cm.ModelError, match="needs its parameters"):
+        drawn(stats.Normal)
+    for given, said in ((stats.Normal, "own numbers"), (stats.Binomial(n=9, p=0.4), "discrete")):
+        with pytest.raises(cm.ModelError, match=said):
+            Prior("x", given, (0, np.inf))
+    with pytest.raises(cm.ModelError, match="with its values given"):
+        cm.Incidence("arrive", delay=stats.Normal)
