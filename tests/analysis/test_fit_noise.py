@@ -160,3 +160,15 @@ def test_an_interval_after_few_cases_is_that_of_the_likelihood_ratio(cases):
 def test_shares_are_not_taken_for_counts_in_silence(noise):
     with pytest.warns(cm.FitWarning, match="'n' holds fractions.*noise='normal'"):
         fitted([0.7, 0.9, 0.6, 0.8, 0.75, 0.9, 0.85], days=DAYS[:7], noise=noise)
+
+
+def test_few_counts_do_not_make_negative_binomial_noise_poisson():
+    """One case fits Poisson noise best, but clustered cases at 7 times the rate are as credible."""
+    counts, rate = [0] * 9 + [1], 0.7
+    best = stats.poisson.logpmf(counts, 0.1).sum()
+    clustered = stats.nbinom.logpmf(counts, 0.1, 0.1 / (0.1 + rate)).sum()
+    assert best - clustered < stats.chi2.ppf(0.95, 1) / 2
+    with pytest.warns(cm.FitWarning, match="Not identified"):
+        fit = fitted(counts, days=DAYS[:10], noise="negative_binomial")
+    [low], [high] = fit.project(times=[11], samples=60).band("n")
+    assert low < 0.1 < stats.gamma(1.5, scale=0.1).ppf(0.975) < rate < high

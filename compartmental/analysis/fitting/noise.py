@@ -114,8 +114,8 @@ class Poisson(Noise):
     def smooth_draw(
         self, mean: Array, data: Array, spread: float, extra: Array, random: np.random.Generator
     ) -> Array:
-        scale = self.deviation(mean, data, spread) ** 2 / _positive(mean)
-        return np.round(random.gamma((_positive(mean) + extra) / scale, scale), _DECIMALS)
+        scale = self.deviation(mean + extra, data, spread) ** 2 / _positive(mean + extra)
+        return np.round(random.gamma(_positive(mean) / scale + extra, scale), _DECIMALS)
 
 
 class NegativeBinomial(Poisson):

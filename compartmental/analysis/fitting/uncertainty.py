@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
+from compartmental.analysis.fitting.future_data import likely_spreads
 from compartmental.analysis.fitting.likelihood import Optimum, Problem
+from compartmental.analysis.fitting.noise import NegativeBinomial
 from compartmental.analysis.fitting.residuals import residual_doubts
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, listed
@@ -123,17 +125,22 @@ class Uncertainty:
         a case added for each free value (Firth, 1993). For one rate, that gives Jeffreys' interval.
         """
         problem, unknowns = self.problem, self.problem.unknowns
+        means = problem.predict(self.best.values)
+        # Few counts look like Poisson's, whatever they are, so each draw has a size of its own.
+        spreads = np.tile(self.best.spreads, (count, 1))
+        if any(is_open := [isinstance(noise, NegativeBinomial) for noise in problem.noises]):
+            spreads[:, is_open] = likely_spreads(problem, self.best, count)[:, is_open]
         if not (self.vague | self.disputed | self._stuck).any():
             widening = self._quantile / special.ndtri((1 + LEVEL) / 2)
             steps = widening * random.normal(size=(count, len(self._centre))) @ self._root.T
             return [unknowns.values(self._centre + step) for step in steps]
-        parts = problem.parts(problem.predict(self.best.values), self.best.spreads)
         tolerated = special.chdtri(len(self._centre), 0.001) / 2 * self._inflation
         anchors = [self.best, *self.rivals]
         ends = np.cumsum([len(each.data) for each in problem.series])
         extras = np.split(_leverages(self._slopes) / 2, ends[:-1])
         drawn = []
         for at, start in enumerate(unknowns.scattered(count, random)):
+            parts = problem.parts(means, spreads[at].tolist())
             twin = problem.with_data(
                 [
                     noise.smooth_draw(mean, data, spread, extra, random)
