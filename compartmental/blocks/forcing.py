@@ -205,6 +205,8 @@ class _Table(NamedTuple):
     start_was_given: bool
     times: tuple[float, ...]
     limits: tuple[float, float]
+    part_of_year: str | None = None
+    """Such as "week", for bare numbers, until a model with dates has warned of them."""
 
 
 @attrs.frozen(order=False, eq=False)
@@ -245,11 +247,11 @@ class Interpolated(Forcing):
         from compartmental.formats.tables.clock import table_of_values
 
         read = table_of_values(data, time, value, start, time_unit, period)
-        (unit, origin), times, values, limits = read
+        (unit, origin), times, values, limits, part = read
         if unit is None:
             return cls(name, times, values)
         table = _Table(
-            unit, date_text(origin) if origin else None, start is not None, times, limits
+            unit, date_text(origin) if origin else None, start is not None, times, limits, part
         )
         return cls(name, times, values, limits=limits, read_as=tuple(table))
 
@@ -263,6 +265,11 @@ class Interpolated(Forcing):
     def start_was_given(self) -> bool:
         return bool(self.read_as) and _Table(*self.read_as).start_was_given
 
+    @property
+    def part_of_year(self) -> str | None:
+        """What its bare numbers count, if they might be the weeks or months of some year."""
+        return _Table(*self.read_as).part_of_year if self.read_as else None
+
     def on(self, calendar: Calendar) -> Self:
         """With the times of its table, counted as this calendar counts them."""
         table, start = _Table(*self.read_as), self.table_start
@@ -270,15 +277,18 @@ class Interpolated(Forcing):
         days = days_in(calendar.unit) or own
         shift = (start - calendar.start) / DAY / days if start and calendar.start else 0.0
         first, last, *times = (x * (own / days) + shift for x in (*table.limits, *table.times))
-        if tuple(times) == self.times:
+        read_as = tuple(table._replace(part_of_year=None)) if calendar.start else self.read_as
+        if tuple(times) == self.times and not (calendar.start and table.part_of_year):
             return self
-        return altered(self, times=tuple(times), limits=(first, last))
+        return altered(self, times=tuple(times), limits=(first, last), read_as=read_as)
 
     def __eq__(self, other: object) -> bool:
         """A table is the same table on any calendar."""
         if not isinstance(other, Interpolated) or type(other) is not type(self):
             return NotImplemented
-        placed = ("times", "limits") if self.read_as else ()
+        if self.read_as[:5] != other.read_as[:5]:  # all but `part_of_year`
+            return False
+        placed = ("times", "limits", "read_as") if self.read_as else ()
         fields = [name for name in attrs.fields_dict(type(self)) if name not in placed]
         return all(getattr(self, name) == getattr(other, name) for name in fields)
 

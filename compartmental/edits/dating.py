@@ -58,6 +58,14 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
     moved: dict[str, Any] = {
         table.name: placed for table in _tables(recipe) if (placed := table.on(shared)) is not table
     }
+    for table in _tables(recipe):
+        if shared.start and (part := table.part_of_year):
+            recipe.warn(
+                f"The numbers in the table of {table.name!r} are taken as {part}s since the start, "
+                f"{date_text(shared.start)}. Say so with from_table(..., period={part!r}); or, if "
+                f"they are {part}s of a year, name the column of years too, as in "
+                f"time={['year', part]}."
+            )
     for name, table in moved.items():
         if table.table_start not in (None, shared.start) and (
             calendar.start is None or table.start_was_given

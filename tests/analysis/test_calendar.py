@@ -165,3 +165,40 @@ def test_the_unit_of_time_is_written_where_other_tools_read_it(unit, seconds, tm
     definition.setMultiplier(3600)
     libsbml.writeSBMLToFile(document, str(path))
     assert cm.read_sbml(path).time_unit == "hours"
+
+
+def test_a_horizon_and_a_typical_range_stay_on_their_dates(tmp_path):
+    when = cm.Parameter("when", on(10), typical=(on(5), on(20)))
+    model = DATED.with_details(horizon=on(30)).scale("beta", cm.Step("closure", when, 1, 0.5))
+    model.to_sbml(tmp_path / "model.xml")
+    for each in (model, pickle.loads(pickle.dumps(model)), cm.load(tmp_path / "model.xml")):
+        earlier = each.with_details(start_date=on(-3))
+        assert (each.horizon, *map(float, each["when"].typical)) == (30, 5, 20)
+        assert (earlier.horizon, *map(float, earlier["when"].typical)) == (33, 8, 23)
+    studies = [
+        model.sensitivity(cm.Final("R"), method="prcc", samples=10, parameters=chosen)
+        for chosen in (["when"], {"when": (on(5), on(20))}, {"when": (5, 20)})
+    ]
+    assert len({tuple(study.runs.values) for study in studies}) == 1
+    with pytest.raises(cm.ModelError, match="must come after the start_date"):
+        model.with_details(start_date=on(30))
+    with pytest.raises(cm.ModelError, match="horizon is a date.*no start_date"):
+        sir().with_details(horizon=on(30))
+    with pytest.raises(cm.ModelError, match="typical range of 'x', 5 to 20.*0 to 12"):
+        DATED + cm.Parameter("x", on(10), bounds=(0, on(12)), typical=(on(5), on(20)))
+
+
+@pytest.mark.parametrize("part", ["week", "month"])
+def test_weather_by_bare_numbers_is_doubted_once_beside_dates(part):
+    table = {part: range(1, 13), "x": np.arange(12.0)}
+    bare, stated = (
+        cm.Interpolated.from_table("x", table, time=part, value="x", period=period)
+        for period in (None, part)
+    )
+    plain, expected = sir(time_unit="days") + bare, DATED + stated
+    for edit in (lambda: DATED + bare, lambda: plain.with_details(start_date=START)):
+        with pytest.warns(cm.ModelWarning, match=f"{part}s since the start.*'year'") as said:
+            model = edit().scale("beta", 1)
+        assert len(said) == 1
+        assert model["x"] == bare
+        assert model["x"].times == expected["x"].times

@@ -34,6 +34,7 @@ class Clock:
         unit: What the data's numbers count, or their kind of period, if that is known.
         may_begin: Whether the counts might as well begin at `times` as end there.
         may_run_on: Whether a count might cover the missing rows before it.
+        may_be_of_a_year: Whether the numbers might be weeks, months or quarters of some year.
         notes: What was assumed.
         start_notes: The same, about where the model starts.
         date_notes: The same, where it matters only if other dates are set beside these.
@@ -63,6 +64,7 @@ class Clock:
         if read.are_implied and not counted:
             read, self.notes, self.date_notes = written, [], []
         self.start_notes: list[str] = []
+        self.may_be_of_a_year = False
         self.unit, self._scale, self.calendar = read.unit, 1.0, calendar
         earliest = (read.points if read.begins is None or read.are_implied else read.begins).min()
         self.in_years = read.unit == "year" and not read.are_dates and earliest >= _FIRST_YEAR
@@ -143,7 +145,8 @@ class Clock:
             )
         is_part = self.unit in ("week", "month", "quarter") and period is None and start is None
         last = _LAST_IN_A_YEAR.get(self.unit or "", 0) + (self.unit == "week")
-        if is_part and self.calendar.start and 1 <= numbers.min() <= numbers.max() <= last:
+        self.may_be_of_a_year = bool(is_part and 1 <= numbers.min() <= numbers.max() <= last)
+        if self.may_be_of_a_year and self.calendar.start:
             self.notes.append(
                 f"The numbers in {self.name!r} are taken as {self.unit}s since the start, "
                 f"{date_text(self.calendar.start)}. Say so with period={self.unit!r}; or, if "
@@ -243,8 +246,11 @@ def repeats(table: pd.DataFrame, clock: Clock, rows: Any, apart: Sequence[str]) 
 
 def table_of_values(
     data: Any, time: Any, value: str, start: Any, unit: str | None, period: str | None
-) -> tuple[Calendar, tuple[float, ...], tuple[float, ...], tuple[float, float]]:
-    """For a forcing function: its calendar, its times and values in order, and the span covered."""
+) -> tuple[Calendar, tuple[float, ...], tuple[float, ...], tuple[float, float], str | None]:
+    """For a forcing function: its calendar, its times and values in order, and the span covered.
+
+    Last comes what its numbers count, if they might be parts of a year.
+    """
     table = as_table(data)
     clock, values = Clock(table, time, start, Calendar(unit), period), numbers_in(table, value)
     rows = np.flatnonzero(~np.isnan(values))
@@ -268,4 +274,5 @@ def table_of_values(
     if clock.in_years:  # the last value holds for the whole of its year
         last += DAYS_IN["year"] / calendar.days
     points, levels = clock.points[rows].tolist(), values[rows].tolist()
-    return calendar, tuple(points), tuple(levels), (float(first), float(last))
+    part = clock.unit if clock.may_be_of_a_year else None
+    return calendar, tuple(points), tuple(levels), (float(first), float(last)), part
