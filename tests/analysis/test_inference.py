@@ -330,3 +330,13 @@ def test_the_command(tmp_path):
         ("gamma()", "a, loc"),
     ):
         assert said in str(CliRunner().invoke(app, [*words, f"rate={prior}"]).exception)
+
+
+def test_a_rising_column_is_doubted_only_if_it_may_be_a_running_total():
+    model = cm.Model("growth", [cm.Flow({}, {X: 1}, RATE * cm.t**2, name="arrive")])
+    days, options = np.arange(1, 16), QUICK | {"priors": {"rate": stats.expon(scale=5)}}
+    counts = np.diff(days**3, prepend=0)
+    assert not model.infer({"t": days, "n": counts}, **options).warnings
+    with pytest.warns(cm.FitWarning) as said:
+        model.infer({"t": days, "n": counts.cumsum()}, **options)
+    assert any("never falls" in str(each.message) for each in said)

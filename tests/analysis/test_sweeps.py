@@ -294,3 +294,12 @@ def test_a_stratum_keeps_its_own_value_whichever_is_named_first():
     for order in (axes, axes[::-1]):
         # The two never meet, so R0 is 0.3 over the smaller gamma.
         assert model.sweep(dict(order), cm.R0()).values.ravel() == pytest.approx([6, 3])
+
+
+@pytest.mark.parametrize("engine", ["compiled", "scipy"])
+def test_the_final_value_of_a_flow_is_its_flux(engine):
+    amount, rates = cm.Compartment("X", 10), np.array([0.2, 0.7])
+    model = model_of(cm.Outflow(amount, cm.Parameter("k", 0.2), name="loss"))
+    swept = model.sweep({"k": rates}, cm.Final("loss"), until=2, engine=engine)
+    assert swept.values == pytest.approx(10 * rates * np.exp(-2 * rates), rel=1e-6)
+    assert model.elasticities(cm.Final("loss"), until=2)["k"] == pytest.approx(1 - 0.4, rel=1e-5)

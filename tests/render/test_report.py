@@ -135,3 +135,12 @@ def test_a_headline_does_not_add_mosquitoes_to_people_when_no_population_is_name
     page = re.sub("<[^>]*>", " ", page_of(model, tmp_path))
     # At the endemic state, Ih = 1000 (R - 1) / (R + 3), with R = 15.
     assert re.search(r"Infected at the end\s+777\.8\s+Ih,", page)
+
+
+def test_panels_of_the_same_strata_share_a_legend():
+    figure = SIR.stratify(AGE).simulate().plot(strata="age")
+    [legend] = figure.legends
+    assert [text.get_text() for text in legend.texts] == ["young", "old"]
+    assert [panel.get_title("left")[:2] for panel in figure.axes] == ["S:", "I:", "R:"]
+    for panel in figure.axes:
+        assert [x.get_color() for x in panel.lines] == [x.get_color() for x in legend.get_lines()]
