@@ -13,7 +13,7 @@ from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
 from compartmental.blocks.block import Block
 from compartmental.blocks.expressions import Value
-from compartmental.core import Core, Names, calendar_of, ready_at, source_of, start_of, with_recipe
+from compartmental.core import Names, calendar_of, ready_at, source_of, start_of, with_recipe
 from compartmental.dates import Moment
 from compartmental.details import Details
 from compartmental.engine.trajectory import (
@@ -28,6 +28,7 @@ from compartmental.history import recorded
 from compartmental.intervention import Intervention
 from compartmental.memory import collector_paused
 from compartmental.render.layout import Layout
+from compartmental.restructuring import Restructuring
 from compartmental.settled import as_stored, for_storing
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     from compartmental.render.diagram import Diagram
 
 
-class Model(Core):
+class Model(Restructuring):
     """A compartmental model. It never changes: every edit returns a new one.
 
     Args:
@@ -205,10 +206,10 @@ class Model(Core):
         )  # fmt: skip
 
     def check(self) -> CheckReport:
-        """Prove or refute positivity and the `Conserved` claims, and find what is conserved."""
-        from compartmental.analysis.checks.checking import check
+        """Prove or refute positivity and `Conserved` claims, find conserved sums, check units."""
+        from compartmental.analysis.checking import check
 
-        return check(self._structure, self._given)
+        return check(self)
 
     def r0(
         self,

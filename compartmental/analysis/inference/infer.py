@@ -77,6 +77,9 @@ def infer(
     doubts += run_of(model, problem.request).warnings
     for doubt in doubts:
         warn(doubt, FitWarning)
+    table.attrs["noise"] = list(
+        table.columns[target.free :]
+    )  # which no scenario is expected to have
     return Posterior(
         draws=table,
         model=model,
