@@ -176,7 +176,7 @@ def test_a_horizon_and_a_typical_range_stay_on_their_dates(tmp_path):
         assert (each.horizon, *map(float, each["when"].typical)) == (30, 5, 20)
         assert (earlier.horizon, *map(float, earlier["when"].typical)) == (33, 8, 23)
     studies = [
-        model.sensitivity(cm.Final("R"), method="prcc", samples=10, parameters=chosen)
+        model.sensitivity(cm.Final("R"), method="prcc", samples=10, seed=0, parameters=chosen)
         for chosen in (["when"], {"when": (on(5), on(20))}, {"when": (5, 20)})
     ]
     assert len({tuple(study.runs.values) for study in studies}) == 1

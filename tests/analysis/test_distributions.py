@@ -14,13 +14,13 @@ MODEL = model_of(cm.Inflow(cm.Compartment("X"), cm.Parameter("rate", 1.0), name=
 PAIRS = [
     (stats.Normal(mu=3, sigma=0.5), stats.norm(3, 0.5)),
     (stats.Uniform(a=2, b=5), stats.uniform(2, 3)),
-    (stats.exp(0.3 * stats.Normal()), stats.lognorm(0.3)),
+    (2 * stats.Normal(mu=3, sigma=0.5) + 1, stats.norm(7, 1)),
     (stats.Mixture([stats.Uniform(a=1, b=2), stats.Uniform(a=2, b=3)]), stats.uniform(1, 2)),
 ]
 
 
 def drawn(distribution):
-    options = {"method": "prcc", "samples": 12, "until": 1, "engine": "scipy"}
+    options = {"method": "prcc", "samples": 12, "seed": 0, "until": 1, "engine": "scipy"}
     found = MODEL.sensitivity(cm.Final("X"), parameters={"rate": distribution}, **options)
     return found.runs.values
 
@@ -34,6 +34,7 @@ def test_a_range_may_be_of_the_new_kind(new, old):
 
 @pytest.mark.parametrize(("new", "old"), [*PAIRS, (stats.Normal(mu=-9), stats.norm(-9))])
 def test_a_prior_may_be_of_the_new_kind(new, old):
+    """Even after the trip to an executor."""
     ours, theirs = (pickle.loads(pickle.dumps(Prior("x", x, (0, np.inf)))) for x in (new, old))
     values = theirs.quantile([0.1, 0.6, 0.9])
     assert ours.quantile([0.1, 0.6, 0.9]) == pytest.approx(values)
