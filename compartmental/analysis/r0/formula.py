@@ -129,8 +129,10 @@ class _Algebra:
             if not A.free_symbols & group:
                 gaps = sympy.Matrix([x - start[x] for x in unknowns])
                 kept = [weights.dot(gaps) for weights in A.T.nullspace(simplify=sympy.cancel)]
-                for solution in sympy.linsolve([*column, *kept], unknowns):
-                    levels |= dict(zip(unknowns, map(sympy.factor, solution), strict=True))
+                # `linsolve` would go on to `simplify`, which takes far longer, if only to load.
+                whole = sympy.Matrix.hstack(*sympy.linear_eq_to_matrix([*column, *kept], unknowns))
+                if (solution := sympy.solve_linear_system(whole, *unknowns)) is not None:
+                    levels |= {x: sympy.factor(solution.get(x, x)) for x in unknowns}
         return levels
 
     def _handed_back(self) -> dict[Symbolic, Symbolic]:
