@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -130,7 +132,7 @@ class Halves:
         return np.concatenate(new), np.concatenate(ratios)
 
 
-def _clusters(points: Array, centres: Array) -> list[Array]:
+def _clusters(points: Array, centres: Array) -> list[Any]:
     """A mask for each, by a few rounds of k-means. SciPy's own warns of an empty cluster."""
     for _ in range(_ROUNDS):
         labels = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
