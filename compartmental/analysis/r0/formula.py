@@ -128,8 +128,9 @@ class _Algebra:
             A = column.jacobian(unknowns)
             if not A.free_symbols & group:
                 gaps = sympy.Matrix([x - start[x] for x in unknowns])
-                kept = [weights.dot(gaps) for weights in A.T.nullspace(simplify=sympy.cancel)]
-                # `linsolve` would go on to `simplify`, which takes far longer, if only to load.
+                # The default test for zero and `linsolve` both call `simplify`, which is slow.
+                sums = A.T.nullspace(sympy.cancel, iszerofunc=lambda x: sympy.cancel(x) == 0)
+                kept = [weights.dot(gaps) for weights in sums]
                 whole = sympy.Matrix.hstack(*sympy.linear_eq_to_matrix([*column, *kept], unknowns))
                 if (solution := sympy.solve_linear_system(whole, *unknowns)) is not None:
                     levels |= {x: sympy.factor(solution.get(x, x)) for x in unknowns}
