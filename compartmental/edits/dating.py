@@ -10,6 +10,7 @@ import attrs
 from compartmental.blocks.block import Block, altered, rewritten
 from compartmental.blocks.expressions import Constant, Dated, Expression
 from compartmental.blocks.forcing import Forcing, Interpolated, TableTimes
+from compartmental.blocks.quantities import check_typical
 from compartmental.blocks.traversal import Substitution, operations
 from compartmental.dates import DAY, Calendar, DatedBound, as_date, date_text, days_in
 from compartmental.edits.recipe import Recipe
@@ -59,6 +60,14 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
         for table in _tables(recipe)
         if (placed := _placed_table(table, shared)) is not table
     }
+    for table in _tables(recipe):
+        if shared.start and (part := TableTimes(*table.read_as).part_of_year):
+            recipe.warn(
+                f"The numbers in the table of {table.name!r} are taken as {part}s since the start, "
+                f"{date_text(shared.start)}. Say so with from_table(..., period={part!r}); or, if "
+                f"they are {part}s of a year, name the column of years too, as in "
+                f"time={['year', part]}."
+            )
     for name, table in moved.items():
         if _start_of(table) not in (None, shared.start) and (
             calendar.start is None or TableTimes(*table.read_as).start_was_given
@@ -71,10 +80,13 @@ def on_calendar(recipe: Recipe, calendar: Calendar) -> Recipe:
                 "the values, shift the dates in the table."
             )
     for name, parameter in recipe.base.parameters.items():
-        if any(isinstance(end, DatedBound) for end in parameter.bounds):
-            bounds = [_placed(end, calendar, name) for end in parameter.bounds]
-            if list(map(float, bounds)) != list(map(float, parameter.bounds)):
-                moved[name] = altered(parameter, bounds=tuple(bounds))
+        ends = *parameter.bounds, *(parameter.typical or ())
+        if any(isinstance(end, DatedBound) for end in ends):
+            new = tuple(_placed(end, calendar, name) for end in ends)
+            if list(map(float, new)) != list(map(float, ends)):
+                moved[name] = altered(parameter, bounds=new[:2], typical=new[2:] or None)
+        if any(isinstance(end, DatedBound) for end in parameter.typical or ()):
+            check_typical(moved.get(name, parameter))
     if dating.changes(blocks.values()):
         moved = {name: dating.of_block(block) for name, block in (blocks | moved).items()}
     return attrs.evolve(recipe, base=link(blocks | moved)) if moved else recipe
@@ -92,6 +104,8 @@ def _placed_table(table: Interpolated, calendar: Calendar) -> Interpolated:
     days = days_in(calendar.unit) or own
     shift = (start - calendar.start) / DAY / days if start and calendar.start else 0.0
     first, last, *times = (x * (own / days) + shift for x in (*read.limits, *read.times))
+    if calendar.start and read.part_of_year:  # it is warned of now, and not after each edit
+        table = altered(table, read_as=tuple(read._replace(part_of_year=None)))
     if tuple(times) == table.times:
         return table
     return altered(table, times=tuple(times), limits=(first, last))
@@ -100,7 +114,7 @@ def _placed_table(table: Interpolated, calendar: Calendar) -> Interpolated:
 def _placed(bound: float, calendar: Calendar, name: str) -> float:
     if not isinstance(bound, DatedBound):
         return bound
-    return DatedBound.at(bound.date, calendar.time(bound.date, f"A bound of {name!r}"))
+    return DatedBound.at(bound.date, calendar.time(bound.date, f"An end of a range of {name!r}"))
 
 
 def _tables(recipe: Recipe) -> list[Interpolated]:
