@@ -203,6 +203,8 @@ class TableTimes(NamedTuple):
     start_was_given: bool
     times: tuple[float, ...]
     limits: tuple[float, float]
+    part_of_year: str | None = None
+    """Such as "week", for bare numbers, until a model with dates has warned of them."""
 
 
 @attrs.frozen(order=False, eq=False)
@@ -243,11 +245,11 @@ class Interpolated(Forcing):
         from compartmental.formats.tables.clock import table_of_values
 
         read = table_of_values(data, time, value, start, time_unit, period)
-        (unit, origin), times, values, limits = read
+        (unit, origin), times, values, limits, part = read
         if unit is None:
             return cls(name, times, values)
         table = TableTimes(
-            unit, date_text(origin) if origin else None, start is not None, times, limits
+            unit, date_text(origin) if origin else None, start is not None, times, limits, part
         )
         return cls(name, times, values, limits=limits, read_as=tuple(table))
 
@@ -255,7 +257,9 @@ class Interpolated(Forcing):
         """A table is the same table on any calendar."""
         if not isinstance(other, Interpolated) or type(other) is not type(self):
             return NotImplemented
-        placed = ("times", "limits") if self.read_as else ()
+        if self.read_as[:5] != other.read_as[:5]:  # all but `part_of_year`
+            return False
+        placed = ("times", "limits", "read_as") if self.read_as else ()
         fields = [name for name in attrs.fields_dict(type(self)) if name not in placed]
         return all(getattr(self, name) == getattr(other, name) for name in fields)
 
