@@ -82,7 +82,8 @@ class Restructuring(Core):
 
         Args:
             exits: The flows that end the stay. By default they are those that lead to another
-                compartment, if any do, but never an infection. The others act on every stage.
+                compartment, but never an infection. The others act on every stage. If none leads
+                to another compartment, all the outflows end the stay.
         """
         model = self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
         return model._staged_steadily(self._system.position) if self._details.has_a_past else model

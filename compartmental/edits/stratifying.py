@@ -22,9 +22,9 @@ from compartmental.edits.labelled import Labelled
 from compartmental.edits.outputs import warn_of_formulae
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.errors import ModelError, listed
-from compartmental.network.blueprint import Blueprint, infects, is_internal
+from compartmental.network.blueprint import Blueprint, family_of, infects, is_internal
 from compartmental.network.netting import netted
-from compartmental.network.tallies import tallies
+from compartmental.network.tallies import sinks, tallies
 from compartmental.network.terms import per_head
 
 _IN_A_YEAR = {"day": 365, "week": 52, "month": 12, "year": 1}
@@ -188,8 +188,49 @@ def _exits(joiner: Joiner, chosen: list[Place], named: object) -> list[Place]:
                 "so acts only on the last stage. Name the flows that do end it with exits=; any "
                 "other acts on every stage."
             )
+        elif deaths := _doubtful_deaths(base, contacts, clocks, flows):
+            rest = [flow.name for flow in flows if flow not in deaths and not flow.infects]
+            joiner.recipe.warn(
+                f"The stay in {name!r} is taken to end by {listed(f.name for f in clocks)}, so "
+                f"nobody leaves by {listed(f.name for f in deaths)} before its end. If that is "
+                f"meant, give exits={[flow.name for flow in clocks]}. For a death that goes on "
+                "throughout the stay, leave it out, as in "
+                f"exits={rest or [clocks[-1].name]}."
+            )
         exits += [Place(flow.name) for flow in clocks]
     return exits
+
+
+def _doubtful_deaths(
+    base: Blueprint, contacts: Contacts, clocks: list[Flow], leaving: list[Flow]
+) -> list[Flow]:
+    """Those of the default exits that may be meant as deaths, since there is another way out."""
+    shape, ends = contacts.forms.shape, set(sinks(base))
+
+    def fate(flow: Flow) -> object:
+        return set(map(family_of, flow.produces)), shape(
+            per_head(flow.formula, *flow.consumes) or ZERO
+        )
+
+    def has_rival(flow: Flow) -> bool:
+        own = dict(place_of(*flow.consumes).pins)
+        return any(
+            all(own.get(axis, label) == label for axis, label in place_of(*other.consumes).pins)
+            for other in leaving
+            if other is not flow and not other.infects
+        )
+
+    others = set(contacts.drivers.susceptible) - {whole_of(*f.consumes).name for f in leaving}  # type: ignore[call-overload]
+    background = [
+        fate(flow)
+        for flow in base.flows.values()
+        if len(flow.consumes) == 1
+        and whole_of(*flow.consumes).name in others
+        and all(whole_of(end).name in ends and not end.infected for end in flow.produces)
+    ]
+    rivals = [flow for flow in clocks if has_rival(flow)]
+    shared = [flow for flow in rivals if fate(flow) in background]
+    return shared or [flow for flow in rivals if len(rivals) > 1 and not flow.produces]
 
 
 def _unused_axis(base: Blueprint, name: str) -> str:
