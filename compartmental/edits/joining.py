@@ -155,6 +155,8 @@ class Joiner:
             return None
         if any(base_of(root) == name for root in self.base.flows):
             return FlowReference(name)
+        if required and not self.recipe.quiet:
+            self.final.passing(name)  # which warns of a name that does not say what it counts
         return total(FlowReference(*place) for place in self.places([name], "flow", Flow))
 
     def is_meant(self, flux: Flux, beside: Iterable[Flux]) -> bool:

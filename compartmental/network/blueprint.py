@@ -14,10 +14,18 @@ from compartmental.blocks.expressions import Expression, Time, Value, as_express
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.forcing import Forcing
 from compartmental.blocks.marks import FlowReference, whole_of
-from compartmental.blocks.names import NameIndex, base_of
+from compartmental.blocks.names import (
+    NameIndex,
+    base_of,
+    is_stage,
+    join_name,
+    split_name,
+    strata_of,
+    without_stage,
+)
 from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter
 from compartmental.blocks.traversal import leaves, quantities
-from compartmental.errors import ModelError, listed, unknown_name
+from compartmental.errors import ModelError, ModelWarning, listed, unknown_name, warn
 
 B = TypeVar("B", bound=Block)
 
@@ -129,7 +137,27 @@ class Blueprint:
     def passing(self, selector: object) -> list[Flow]:
         """The flows that a selector counts: with stages, only the one out of the last."""
         flows = self.select(selector, "flow", Flow)
-        return [flow for flow in flows if not is_internal(flow)] or flows
+        leaving = [flow for flow in flows if not is_internal(flow)]
+        if not leaving and isinstance(selector, str):
+            self._warn_of_progression(selector, flows[0])
+        return leaving or flows
+
+    def _warn_of_progression(self, selector: str, flow: Flow) -> None:
+        """The steps between stages have the name of the exit, but are no part of its count."""
+        whole, labels = split_name(selector)
+        family = [self.flows.get(name) for name in self.names.families.get(whole, {}).values()]
+        if any(map(is_stage, labels)) and any(f and not is_internal(f) for f in family):
+            strata = strata_of(selector)
+            step = "->".join(
+                join_name(stem, [x for x in own if is_stage(x) or x in strata])
+                for stem, own in (split_name(end.name) for end in (*flow.consumes, *flow.produces))
+            )
+            warn(
+                f"{selector!r} counts those who move on to the next stage, and is no part of "
+                f"{whole!r}, by which people leave only from the last stage. Write {step!r} for "
+                f"those who move on, or {without_stage(selector)!r} for those who leave.",
+                ModelWarning,
+            )
 
     def _joining(self, arrow: str) -> list[str]:
         """The flows that have these ends, whatever they are called."""
