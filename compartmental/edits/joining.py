@@ -27,7 +27,7 @@ from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.recipe import Recipe
 from compartmental.errors import ModelError
-from compartmental.network.blueprint import Blueprint, conflict, family_of, same_block
+from compartmental.network.blueprint import Blueprint, conflict, family_of, joint_name, same_block
 from compartmental.network.levels import mean
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import holds_people
@@ -151,6 +151,9 @@ class Joiner:
         """What follows the flows of that name, which may be among those that are being added."""
         if name in self._newcomers or any(base_of(new) == name for new in self._newcomers):
             return FlowReference(name)
+        flows = {**self.base.flows, **self._newcomers} if required and not self._has(name) else {}
+        if parts := [own for own, flow in flows.items() if joint_name(flow) == name]:
+            return total(map(FlowReference, parts))
         if not required and not any(n in self.final.flows for n in self._matching(name)):
             return None
         if any(base_of(root) == name for root in self.base.flows):

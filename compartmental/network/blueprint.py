@@ -170,9 +170,14 @@ class Blueprint:
         ]
 
     def _matching(self, selector: str) -> list[str]:
-        """A flow in some strata may also be written by its ends, as in "S[young]->I[young]"."""
-        if (names := self.names.matching(selector)) or "]->" not in selector + "->":
+        """A flow in some strata may also be written by its ends, as in "S[young]->I[young]".
+
+        Flows that were added one by one, and named so, are together "S->I".
+        """
+        if (names := self.names.matching(selector)) or "->" not in selector:
             return names
+        if "]->" not in selector + "->":
+            return [name for name, flow in self.flows.items() if joint_name(flow) == selector]
         source, arrow, target = selector.partition("]->")
         ends = [source + "]", target] if arrow else selector.split("->", 1)
         wanted = [{end} | set(self.names.matching(end)) if end else set() for end in ends]
@@ -237,6 +242,13 @@ def is_internal(flow: Flow) -> bool:
         return False
     [source], [target] = flow.consumes, flow.produces
     return source.name != target.name and family_of(source) == family_of(target)
+
+
+def joint_name(flow: Flow) -> str | None:
+    """For a flow that is named after single strata or stages, its ends without their labels."""
+    if "]->" not in flow.name:
+        return None
+    return "->".join("+".join(map(family_of, side)) for side in (flow.consumes, flow.produces))
 
 
 def leading(parameters: list[Any]) -> list[Any]:
