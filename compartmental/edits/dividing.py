@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from compartmental.blocks.block import FrozenMap, Quantity, altered
@@ -32,13 +33,13 @@ from compartmental.blocks.strata import ByStratum
 from compartmental.blocks.traversal import operations, quantities
 from compartmental.edits.contacts import is_relapse, survivors_of
 from compartmental.edits.mixing import MixingSplitter
-from compartmental.edits.splitting import AMOUNT, MIXED, VARIED, wrapped
+from compartmental.edits.splitting import AMOUNT, MIXED, SETTING, VARIED, wrapped
 from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
 from compartmental.network.imports import draws_on_others
 from compartmental.network.levels import level_of
 from compartmental.network.netting import netted
 from compartmental.network.probing import degree, generic
-from compartmental.network.terms import per_head
+from compartmental.network.terms import Term, per_head
 
 Parts = Iterator[tuple[Flow, int | None]]
 """Each part of a flow, with the stratum that it belongs to."""
@@ -128,6 +129,54 @@ class Divider(MixingSplitter):
             else:
                 onward = self.seen(amount, at) * faster, with_labels(flow.name, self.cells[at])
                 yield Transition(stage, self.member(source, at + 1), onward[0], name=onward[1]), at
+
+    def events(self, event: Event) -> Iterator[tuple[Event, int | None]]:
+        """One event for all strata, or one for each if they have times of their own."""
+        timing = altered(event, set=FrozenMap())
+        held = [self.holds(x) for x in timing.expressions()]
+        # A threshold by stratum could be meant for the stratum or for the total, so it is refused.
+        is_own = any(x & SETTING for x in held) and not any(x & AMOUNT for x in held)
+        if not (is_own and any(map(self.choices, event.set))):
+            yield self.event(event), None
+            return
+        timings = [retimed(timing, partial(self._time, at=at)) for at in self.strata]
+        if all(own == timings[0] for own in timings):
+            yield self.event(altered(timings[0], set=event.set)), None
+            return
+        together = self.event(altered(timings[0], set=event.set)).set
+        for at, own in enumerate(timings):
+            assignments = {}
+            for target, value in event.set.items():
+                member, is_scaled = self.member(target, at), whole_of(target).name in self.scaled
+                if not self.choices(target) or (is_scaled and self.pinned(target) is None):
+                    assignments[member] = self._gain_from(at, target, value, event)
+                elif at in self.choices(target):
+                    assignments[member] = together[member]
+            if assignments:
+                name = with_labels(event.name, self.cells[at])
+                yield altered(own, name=name, set=FrozenMap(assignments)), at
+
+    def _time(self, x: Value, at: int) -> Any:
+        seen = self.seen(x, at)
+        return seen.value if isinstance(seen, Constant) else seen
+
+    def _gain_from(self, at: int, target: Any, value: Value, event: Event) -> Value:
+        """An undivided compartment, such as a count of doses, with one stratum's addition to it."""
+        name, terms = whole_of(target).name, self._forms.terms(wrapped(value))
+        rest = [term.expression() for term in terms if term != Term(1.0, (target,))]
+        is_amount = isinstance(whole_of(target), Compartment) and not isinstance(
+            whole_of(target), Level
+        )
+        if not is_amount or len(rest) != len(terms) - 1 or name in quantities(rest):
+            raise ModelError(
+                f"Event {event.name!r} acts at another time in each stratum of {self.axis!r}, but "
+                f"sets {name!r}, which they share. Set that in an event of its own, with one time."
+            )
+        drained, shares = {whole_of(each).name for each in event.set}, self.shares
+        self.shares = self.entry_for(name) or shares
+        gains = [self.part(x, at, lambda x, at: self._by_holding(x, at, drained)) for x in rest]
+        self.shares = shares
+        return total([self.member(target, at), *gains])
 
     def event(self, event: Event) -> Event:
         self._owner = event.name

@@ -241,7 +241,8 @@ class _Division:
             root, pins = own = self._places[whole.name]
             for block, label in self._parts(whole):
                 place = own if label is None else Place(root, (*pins, (axis, label)))
-                if not (self._removed and isinstance(block, Flow) and self._is_removed(place)):
+                is_action = self._removed and isinstance(block, Flow | Event)
+                if not (is_action and self._is_removed(place)):
                     blocks.append(block)
                     places[block.name] = place
         return blocks, places
@@ -287,7 +288,8 @@ class _Division:
                 is_whole = at is None or (divider.is_staged and part.name == name)
                 yield part, None if is_whole else labels[at]  # type: ignore[index]
         elif isinstance(block, Event):
-            yield divider.event(block), None
+            for event, at in divider.events(block):
+                yield event, None if at is None else labels[at]
         elif isinstance(block, Conserved):
             yield divider.claim(block), None
         elif members := divider.members.get(name) or divider.varied.get(name):
