@@ -121,7 +121,8 @@ class Restructuring(Core):
 
         It gets the strata, moves, deaths and births of `like`, and joins every claim and every
         sum, such as `S + I + R`, that adds `like` to other compartments, but for a sum that drives
-        infection. It takes part in each event that treats its whole population alike.
+        infection. It takes part in each event that treats its whole population alike. `like` and
+        `infectious_as` may each name one stage, such as "I[stage2]".
 
         Args:
             infectious_as: A compartment beside which it drives infection.
@@ -133,9 +134,13 @@ class Restructuring(Core):
         settings = new, like, infectious_as, infectiousness
         model = self._edited(lambda joiner: with_compartment(joiner, *settings))
         if susceptibility is not None:
-            model = model._edited(lambda joiner: with_infections(joiner, new.name, susceptibility))
+            model = model._edited(
+                lambda joiner: with_infections(joiner, new.name, like, susceptibility)
+            )
         if at_birth is not None:
-            model = model._edited(lambda joiner: with_newborn(joiner, new.name, at_birth, births))
+            model = model._edited(
+                lambda joiner: with_newborn(joiner, new.name, like, at_birth, births)
+            )
         return model
 
     @recorded

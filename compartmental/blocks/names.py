@@ -50,6 +50,14 @@ def is_later_stage(name: str) -> bool:
     return any(is_stage(label) and label != stage_label(1) for label in split_name(name)[1])
 
 
+def earliest_stages(names: Iterable[str]) -> list[str]:
+    """Of the names that differ only in their stage, the one that comes first in the stay."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(without_stage(name), []).append(name)
+    return [min(group, key=lambda name: (len(name), name)) for group in found.values()]
+
+
 def stratum_sizes(amounts: Mapping[str, float], members: Sequence[str]) -> list[float]:
     """How much there is, over all compartments, in the stratum of each member."""
     sizes: dict[tuple[str, ...], float] = {}

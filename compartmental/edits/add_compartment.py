@@ -6,9 +6,10 @@ from collections.abc import Container, Iterator, Mapping
 from functools import partial, reduce
 from typing import Any
 
+import attrs
 import networkx as nx
 
-from compartmental.blocks.block import Block, FrozenMap, altered
+from compartmental.blocks.block import Block, FrozenMap, altered, name_of
 from compartmental.blocks.events import Conserved, Event, retimed
 from compartmental.blocks.expressions import (
     ZERO,
@@ -19,16 +20,27 @@ from compartmental.blocks.expressions import (
     as_value,
     is_operation,
     product,
+    total,
 )
 from compartmental.blocks.flows import Flow, Production, times_heads
-from compartmental.blocks.marks import Factor, FlowReference, Place, pinned, place_of, whole_of
+from compartmental.blocks.marks import (
+    Factor,
+    FlowReference,
+    Part,
+    Place,
+    place_of,
+    whole_of,
+)
 from compartmental.blocks.names import (
     base_of,
-    is_later_stage,
+    earliest_stages,
     join_name,
     split_name,
+    stage_label,
     strata_of,
     stratum_sizes,
+    with_labels,
+    without_stage,
 )
 from compartmental.blocks.quantities import (
     Compartment,
@@ -45,6 +57,7 @@ from compartmental.edits.contacts import Contacts, survivors_of
 from compartmental.edits.doubts import left_out
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.labelled import Labelled
+from compartmental.edits.one_stage import OneStage
 from compartmental.edits.outputs import counted_by
 from compartmental.edits.recipe import Recipe, Split
 from compartmental.edits.splitting import wrapped
@@ -71,11 +84,45 @@ def with_compartment(
         raise ModelError(f"with_compartment takes a Compartment, but got {new!r}.")
     if new.name != joiner.final.unused_name(new.name):
         raise ModelError(f"The name {new.name!r} is taken. model.unused_name finds a free one.")
-    newcomer = _Newcomer(joiner, new, like)
-    if infectious_as is not None:
-        relative = as_value(infectiousness, f"The infectiousness of {new.name!r}")
-        newcomer.spread_like(infectious_as, joiner.expression(relative))
-    return newcomer.recipe()
+    peers = {"like": like} | ({} if infectious_as is None else {"infectious_as": infectious_as})
+    stages = {role: OneStage.of(joiner, peer) for role, peer in peers.items()}
+
+    def added(joiner: Joiner, stages: Mapping[str, OneStage]) -> Recipe:
+        newcomer = _Newcomer(joiner, new, like, stages["like"])
+        if infectious_as is not None:
+            relative = as_value(infectiousness, f"The infectiousness of {new.name!r}")
+            newcomer.spread_like(
+                infectious_as, joiner.expression(relative), stages["infectious_as"]
+            )
+        return newcomer.recipe()
+
+    recipe, quiet = added(joiner, stages), attrs.evolve(joiner.recipe, quiet=True)
+    for role, peer in peers.items():
+        for stage, other in stages[role].others(joiner, peer):
+            try:
+                rival = added(joiner.on(quiet), stages | {role: other})
+            except ModelError:  # as when that stage infects nobody
+                rival = quiet
+            if _rates(rival) != _rates(recipe):
+                first, own = (with_labels(name_of(peer), [x]) for x in (stage_label(1), stage))
+                recipe.warn(
+                    f"The stages of {name_of(peer)!r} differ, and {new.name!r} takes after the "
+                    f"first, even if it gets stages of its own. Name the one that is meant, as in "
+                    f"{role}={first!r} or {role}={own!r}. For people who keep their stage, "
+                    f"stratify {name_of(peer)!r} with only= and moves= instead."
+                )
+                break
+    return recipe
+
+
+def _rates(recipe: Recipe) -> dict[object, object]:
+    """The flux between each set of ends, whatever its spelling and the names of its flows."""
+    fluxes: dict[object, list[Expression]] = {}
+    for flow in recipe.base.flows.values():
+        ends = tuple(frozenset(map(place_of, side)) for side in (flow.consumes, flow.produces))
+        fluxes.setdefault(ends, []).append(flow.formula)
+    shape = Forms().shape
+    return {ends: shape(total(formulae)) for ends, formulae in fluxes.items()}
 
 
 def with_settings_joined(joiner: Joiner, settings: list[Expression], old: Container[str]) -> Recipe:
@@ -83,13 +130,13 @@ def with_settings_joined(joiner: Joiner, settings: list[Expression], old: Contai
     recipe, blocks, forms = joiner.recipe, dict[str, Any](joiner.base.blocks), Forms()
     written = operations(as_expression(joiner.expression(x)) for x in settings)
     sums = {forms.shape(x) for x in written if x.op == "add"}
-    stages = {split.axis for split in recipe.splits if split.strata is None}
+    stage = OneStage(recipe)
     twins: dict[str, dict[str, Compartment]] = {}
     for name, peer in recipe.copies.items():
         if name in joiner.base.compartments and name not in old:
             twins.setdefault(base_of(name), {})[peer] = blocks[name]
     contacts, use = Contacts(joiner.base), recipe.applied[-1]
-    totals = [Totals(partial(twin_of, own, stages), n, contacts, ()) for n, own in twins.items()]
+    totals = [Totals(partial(stage.twin, own), n, contacts, ()) for n, own in twins.items()]
 
     class Joining(Substitution):
         def visit(self, x: Expression) -> Expression:
@@ -105,20 +152,12 @@ def with_settings_joined(joiner: Joiner, settings: list[Expression], old: Contai
     return recipe.with_base(link(blocks))
 
 
-def twin_of(twins: Mapping[str, Compartment], stages: Container[str], end: Any) -> Any:
-    """What stands for a new compartment beside a peer. It has no stages, and so joins the first."""
-    root, pins = place_of(end)
-    if root not in twins or any(axis in stages and x != "stage1" for axis, x in pins):
-        return None
-    return pinned(tuple(pin for pin in pins if pin[0] not in stages), twins[root])
-
-
 class _Newcomer:
     """It has a *twin* for each of its *peers*: one of each, unless strata were named by hand."""
 
-    def __init__(self, joiner: Joiner, new: Compartment, like: object) -> None:
+    def __init__(self, joiner: Joiner, new: Compartment, like: object, stage: OneStage) -> None:
         self._joiner, self._base = joiner, (base := joiner.base)
-        self._stages = {split.axis for split in joiner.recipe.splits if split.strata is None}
+        self._stage = self._spreading_stage = stage
         self._reach = _with_destinations(
             joiner.final, joiner.final.select(like, "compartment", Compartment)
         )
@@ -139,13 +178,14 @@ class _Newcomer:
         self._spreaders: dict[str, Expression] = {}
         self._copies: dict[str, str] = {}
 
-    def spread_like(self, selector: object, relative: Value) -> None:
+    def spread_like(self, selector: object, relative: Value, stage: OneStage) -> None:
         places = self._joiner.places([selector], "compartment", Compartment)
+        places = [Place(root, stage.unstaged(pins)) for root, pins in places]
         if any(self._joiner.strata_of(places).values()):
             raise Unplaceable(str(selector))
         twins = self._twins_of([self._base.compartments[place.root] for place in places])
         self._spreaders = {n: self._labelled.expression(relative, n) * t for n, t in twins.items()}
-        self._relative = relative
+        self._relative, self._spreading_stage = relative, stage
 
     def recipe(self) -> Recipe:
         base, contacts = self._base, self._contacts
@@ -158,8 +198,10 @@ class _Newcomer:
         for block in (*base.blocks.values(), *self._members.values(), *flows):
             if isinstance(block, Split) and block.strata is not None:
                 block = self._with_strata(block)
-                flows_along = copied_moves(base.flows.values(), block, self._twins)
-                blocks |= {f.name: transform(f, totals.everywhere) for f in flows_along}
+                own = [f for f in base.flows.values() if any(map(self._twin, f.consumes))]
+                for move in copied_moves(own, block, self._twins):
+                    move = altered(move, formula=self._stage.seen(move.formula))
+                    blocks[move.name] = transform(move, totals.everywhere)
             if isinstance(block, Conserved):
                 weights = [(t, w) for c, w in block.compartments.items() if (t := self._twin(c))]
                 block = altered(
@@ -192,8 +234,8 @@ class _Newcomer:
         joiner, blocks = self._joiner, dict[str, Any](linked.blocks)
         people = [n for n in joiner.final.compartments if n not in joiner.final.levels]
         amounts = {n: present_value(joiner.now(n).initial) for n in people}
-        names = [member.name for member in self._reach if not is_later_stage(member.name)]
-        sizes = stratum_sizes(amounts, names)
+        names = earliest_stages(member.name for member in self._reach)
+        sizes = stratum_sizes(amounts, list(map(without_stage, names)))
         for name, size in zip(names, sizes, strict=True):
             root, pins = joiner.expansion.place(name)
             place = self._unstaged(Place(self._twins[root].name, pins))
@@ -205,11 +247,11 @@ class _Newcomer:
         return Blueprint(blocks.values())
 
     def _twins_of(self, peers: list[Compartment]) -> dict[str, Compartment]:
-        firsts = [peer.name for peer in peers if not is_later_stage(peer.name)]
+        firsts = earliest_stages(peer.name for peer in peers)
         return {n: self._members[strata_of(n)] for n in firsts if strata_of(n) in self._members}
 
     def _twin(self, end: Any) -> Any:
-        return twin_of(self._twins, self._stages, end)
+        return self._stage.twin(self._twins, end)
 
     def _with_strata(self, split: Split) -> Split:
         for peer, twin in self._twins.items():
@@ -217,7 +259,7 @@ class _Newcomer:
         return altered(split, divided=tuple(dict.fromkeys(map(self._unstaged, split.divided))))
 
     def _unstaged(self, place: Place) -> Place:
-        pins = tuple(pin for pin in place.pins if pin[0] not in self._stages)
+        pins = self._stage.unstaged(place.pins)
         return Place(place.root, pins) if base_of(place.root) == self._new.name else place
 
     def _out_of_reach(self) -> Iterator[Place]:
@@ -259,9 +301,14 @@ class _Newcomer:
                 pending += [x.args[at] for at in self._contacts.drivers.paths(x)]
 
     def _spreading(self, linked: Blueprint, driving: set[str]) -> Blueprint:
-        extra = self._spreaders
+        extra, stage = self._spreaders, self._spreading_stage
+
+        def is_stage(x: Any) -> bool:
+            is_peer = isinstance(x, Part) and getattr(x.args[0], "name", None) in extra
+            return is_peer and stage.unstaged(x.tag) != x.tag
+
         widen = self._contacts.drivers.changed(
-            lambda c: c + extra[c.name] if c.name in extra else c
+            lambda c: c if (twin := stage.twin(extra, c)) is None else c + twin, is_stage
         )
         changed: dict[str, Block] = {}
         for name in driving:
@@ -283,7 +330,13 @@ class _Newcomer:
             self._contacts.sheds(self._base.flows[first]) for first in self._copies.values()
         )
         if not (is_shed or changed.keys() & linked.flows.keys()):
-            raise ModelError(f"No infection's rate is driven by {next(iter(extra), 'that')!r}.")
+            peer = next(iter(extra), "that")
+            if stages := stage.labels_of(peer):
+                raise ModelError(
+                    f"No infection's rate is driven by {with_labels(peer, stages)!r}. Give "
+                    "infectious_as= a stage that infects."
+                )
+            raise ModelError(f"No infection's rate is driven by {peer!r}.")
         return link(linked.blocks | changed)
 
     def _parent(self, flow: Flow, among: Any) -> tuple[Any, Expression] | None:
@@ -304,9 +357,12 @@ class _Newcomer:
                 continue
             if not (found := self._parent(flow, self._spreaders if is_shed else self._twins)):
                 continue
+            head: Any
+            rate: Any
             head, rate = found
-            root, pins = place_of(head)
-            twin = pinned(pins, self._members[strata_of(root)]) if is_shed else self._twin(head)
+            root, stage = place_of(head).root, self._spreading_stage if is_shed else self._stage
+            twins = {root: self._members[strata_of(root)]} if is_shed else self._twins
+            twin = stage.twin(twins, head)
             if is_shed:
                 rate = product([self._labelled.expression(self._relative, root), rate])
             elif flow.consumes and flow.produces:
@@ -315,7 +371,8 @@ class _Newcomer:
                 )
                 if not (is_birth or self._is_counted_death(flow, rate)):
                     continue
-            if twin is None or counted_by(self._base, self._contacts, flow):
+            rate = stage.rate(flow, rate)
+            if twin is None or rate is None or counted_by(self._base, self._contacts, flow):
                 continue
             stem, labels = split_name(flow.name)
             old, own = family_of(head), self._new.name

@@ -88,10 +88,20 @@ class Drivers:
             return [] if self.counts_heads(x) else everything
         return {"div": [0], "ratio": [0], "where": [1, 2]}.get(x.op, everything)
 
-    def changed(self, change: Callable[[Compartment], Expression]) -> Memo[Expression]:
-        """A substitution of the drivers alone. An observable that it changes is written out."""
+    def changed(
+        self,
+        change: Callable[[Any], Expression],
+        is_whole: Callable[[Expression], bool] = lambda _: False,
+    ) -> Memo[Expression]:
+        """A substitution of the drivers alone. An observable that it changes is written out.
+
+        Args:
+            is_whole: Says which parts of compartments to change as they stand, and not inside.
+        """
 
         def visit(x: Expression) -> Expression:
+            if is_whole(x):
+                return change(x)
             if isinstance(x, Observable):
                 return x if (inner := result(x.expression)) is x.expression else inner
             if not isinstance(x, Operation):

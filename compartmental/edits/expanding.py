@@ -31,7 +31,7 @@ from compartmental.blocks.quantities import (
     present_value,
 )
 from compartmental.blocks.strains import Strains
-from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.blocks.traversal import operations, quantities
 from compartmental.edits.births import with_births
 from compartmental.edits.breakthrough import uncopied_infections
 from compartmental.edits.carrying import with_levels_carried
@@ -45,7 +45,7 @@ from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.reinfecting import with_reinfections
 from compartmental.edits.removing import without_members
-from compartmental.edits.splitting import AMOUNT, VARIED, chosen, wrapped
+from compartmental.edits.splitting import AMOUNT, VARIED, AtLabel, wrapped
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, definition_of, leading
@@ -442,7 +442,7 @@ class _Division:
         for label, origin, destination, rate in self._routes:
             if type(rate) is not Constant:
                 rate = wrapped(self._for_block(rate, moves.name))
-            if own is not ONE and (factor := _ForMove(axis, label)(own)) is not ONE:
+            if own is not ONE and (factor := AtLabel(axis, label)(own)) is not ONE:
                 rate = product([factor, rate])
             seen = rate if type(rate) is Constant else divider.seen(rate, origin)
             flux, name = times_heads(seen, [members[origin]]), join_name(stem, (*labels, label))
@@ -474,15 +474,3 @@ class _Division:
 
     def _name(self, block: Block, at: int) -> str:
         return with_labels(block.name, [self._split.labels[at]])
-
-
-class _ForMove(Substitution):
-    """Settles the factors that were given to single moves, whose label is no stratum."""
-
-    def __init__(self, axis: str, label: str) -> None:
-        super().__init__(lambda leaf: leaf)
-        self._axis, self._label = axis, label
-
-    def visit(self, x: Any) -> Any:
-        is_choice = getattr(x, "op", None) == "within"
-        return chosen(x, self._axis, self._label, self) if is_choice else super().visit(x)

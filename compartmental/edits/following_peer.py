@@ -18,10 +18,10 @@ from compartmental.blocks.marks import (
 from compartmental.blocks.names import base_of, join_name, split_name
 from compartmental.blocks.strains import Reinfection
 from compartmental.blocks.traversal import leaves
-from compartmental.edits.add_compartment import twin_of
 from compartmental.edits.adding import joined
 from compartmental.edits.joining import Joiner
 from compartmental.edits.labelled import Labelled
+from compartmental.edits.one_stage import OneStage
 from compartmental.edits.outputs import is_named
 from compartmental.edits.recipe import Recipe
 from compartmental.edits.reinfecting import with_reinfections
@@ -31,9 +31,9 @@ from compartmental.network.netting import netted
 from compartmental.network.terms import per_head
 
 
-def with_infections(joiner: Joiner, name: str, susceptibility: Value) -> Recipe:
+def with_infections(joiner: Joiner, name: str, like: object, susceptibility: Value) -> Recipe:
     """Copy each infection of the peer of the compartment called `name`."""
-    follower = _Follower(joiner, name)
+    follower = _Follower(joiner, name, like)
     relative = follower.share(susceptibility, f"The susceptibility of {name!r}")
     for flow in map(netted, filter(infects, with_reinfections(joiner.recipe).base.flows.values())):
         flow = flow._as(Infection) if isinstance(flow, Reinfection) else flow
@@ -44,6 +44,7 @@ def with_infections(joiner: Joiner, name: str, susceptibility: Value) -> Recipe:
                         f"{name!r} cannot be infected as {end.name!r} is, because {flow.name!r} "
                         f"is not proportional to {end.name!r}. Add its infection yourself."
                     )
+                rate = follower.stage.seen(rate)
                 formula = times_heads(product([follower.factor(relative, flow), rate]), [twin])
                 follower.copy(flow, {end: twin}, formula)
     if not follower.copies:
@@ -51,9 +52,11 @@ def with_infections(joiner: Joiner, name: str, susceptibility: Value) -> Recipe:
     return follower.recipe([])
 
 
-def with_newborn(joiner: Joiner, name: str, at_birth: Value, births: object) -> Recipe:
+def with_newborn(
+    joiner: Joiner, name: str, like: object, at_birth: Value, births: object
+) -> Recipe:
     """Send a share of those who enter the peer to the compartment called `name`."""
-    follower, base = _Follower(joiner, name), joiner.base
+    follower, base = _Follower(joiner, name, like), joiner.base
     share = follower.share(at_birth, f"The share that is born into {name!r}", most=1)
     flows = [flow for flow in base.flows.values() if not flow.consumes]
     if births is not None:
@@ -80,14 +83,14 @@ def with_newborn(joiner: Joiner, name: str, at_birth: Value, births: object) -> 
 class _Follower:
     """Copies flows of a peer for the compartment that `with_compartment` has just added."""
 
-    def __init__(self, joiner: Joiner, name: str) -> None:
+    def __init__(self, joiner: Joiner, name: str, like: object) -> None:
         self._joiner, self._name, base = joiner, name, joiner.base
         self._twins = {
             peer: base.compartments[twin]
             for twin, peer in joiner.recipe.copies.items()
             if twin in base.compartments and name in (twin, base_of(twin))
         }
-        self._stages = {split.axis for split in joiner.recipe.splits if split.strata is None}
+        self.stage = OneStage.of(joiner, like)
         self.peer = base_of(next(iter(self._twins)))
         self.copies: dict[str, Flow] = {}
 
@@ -102,7 +105,7 @@ class _Follower:
         return (Factor if flow.consumes else OnArrival)(self._joiner.recipe.acting, seen)
 
     def twin(self, end: Any) -> Any:
-        return twin_of(self._twins, self._stages, end)
+        return self.stage.twin(self._twins, end)
 
     def copy(self, flow: Flow, twins: Mapping[Any, Any], formula: Expression) -> None:
         consumes, produces = (

@@ -366,6 +366,18 @@ class _View(Substitution):
         return self(definition_of(leaf) or ZERO)
 
 
+class AtLabel(Substitution):
+    """Settles each choice between the labels of one axis."""
+
+    def __init__(self, axis: str, label: str) -> None:
+        super().__init__(lambda leaf: leaf)
+        self._axis, self._label = axis, label
+
+    def visit(self, x: Any) -> Any:
+        is_choice = getattr(x, "op", None) == "within"
+        return chosen(x, self._axis, self._label, self) if is_choice else super().visit(x)
+
+
 def chosen(
     x: Within, axis: str, label: str, then: Callable[[Expression], Expression]
 ) -> Expression:
