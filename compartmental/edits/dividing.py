@@ -34,6 +34,7 @@ from compartmental.blocks.traversal import operations, quantities
 from compartmental.edits.contacts import is_relapse, survivors_of
 from compartmental.edits.mixing import MixingSplitter
 from compartmental.edits.splitting import AMOUNT, MIXED, SETTING, VARIED, wrapped
+from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
 from compartmental.network.imports import draws_on_others
 from compartmental.network.levels import level_of
