@@ -131,7 +131,13 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
     splits = [block for block in marked if isinstance(block, Split)]
     blocks = [block for block in marked if not isinstance(block, Split)]
     places = {block.name: Place(block.name) for block in blocks}
-    forces = {b.name: b for b in blocks if (mixing or base.levels) and isinstance(b, Observable)}
+    varied = {place.root for split in splits for place in (*split.values, *split.scale)}
+    forces = {  # those that may differ by stratum
+        b.name: b
+        for b in blocks
+        if isinstance(b, Observable)
+        and (mixing or base.levels or not varied.isdisjoint(base.depends_on([b])))
+    }
     outputs, idle = counting_targets(base, contacts), []
     earlier: list[Divider] = []
     while splits:

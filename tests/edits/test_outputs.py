@@ -193,3 +193,14 @@ def test_a_flux_that_was_read_from_another_version_of_its_flow():
         assert at_start(
             nets + cm.Observable("x", cm.Transition(I, R, 0.7).flux), "x"
         ) == pytest.approx(7)
+
+
+@pytest.mark.parametrize("option", ["values", "scale"])
+def test_a_named_force_with_values_by_stratum_is_its_mean_among_the_susceptible(option):
+    model = model_of(cm.Infection(S, I, cm.Observable("foi", beta * I / (S + I))))
+    row = {"values": [0.15, 0.6], "scale": [0.5, 2]}[option]
+    counts = {"S": [700, 200], "I": [20, 80]}
+    strata = cm.Strata("age", ["a", "b"], initial=counts, **{option: {"beta": row}})
+    run = model.stratify(strata).simulate(5)
+    assert run["foi"][0] == pytest.approx((0.15 * 700 + 0.6 * 200) / 900 * 0.1)
+    assert run["foi"] * run["S"] == pytest.approx(run["S->I"])
