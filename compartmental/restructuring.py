@@ -82,7 +82,8 @@ class Restructuring(Core):
 
         Args:
             exits: The flows that end the stay. By default they are those that lead to another
-                compartment, if any do, but never an infection. The others act on every stage.
+                compartment, but never an infection. The others act on every stage. If none leads
+                to another compartment, all the outflows end the stay.
         """
         model = self._edited(lambda joiner: stratifying.with_stages(joiner, name, stages, exits))
         return model._staged_steadily(self._system.position) if self._details.has_a_past else model
@@ -120,7 +121,8 @@ class Restructuring(Core):
 
         It gets the strata, moves, deaths and births of `like`, and joins every claim and every
         sum, such as `S + I + R`, that adds `like` to other compartments, but for a sum that drives
-        infection. It takes part in each event that treats its whole population alike.
+        infection. It takes part in each event that treats its whole population alike. `like` and
+        `infectious_as` may each name one stage, such as "I[stage2]".
 
         Args:
             infectious_as: A compartment beside which it drives infection.
@@ -132,9 +134,13 @@ class Restructuring(Core):
         settings = new, like, infectious_as, infectiousness
         model = self._edited(lambda joiner: with_compartment(joiner, *settings))
         if susceptibility is not None:
-            model = model._edited(lambda joiner: with_infections(joiner, new.name, susceptibility))
+            model = model._edited(
+                lambda joiner: with_infections(joiner, new.name, like, susceptibility)
+            )
         if at_birth is not None:
-            model = model._edited(lambda joiner: with_newborn(joiner, new.name, at_birth, births))
+            model = model._edited(
+                lambda joiner: with_newborn(joiner, new.name, like, at_birth, births)
+            )
         return model
 
     @recorded
