@@ -23,8 +23,8 @@ from compartmental.errors import listed
 _MATTERS = 0.01
 _MOST_TRIED = 8
 _SEASONS = (
-    " No one moment tells whether a seasonal infection can persist: for the R0 of the whole cycle, "
-    "give its length with period=."
+    " Where something repeats, such as a season or a round of control, no one moment tells whether "
+    "an infection can persist: for the R0 of the whole cycle, give its length with period=."
 )
 # A model's unit of time is not known, so the samples are spread over every scale.
 _DELAYS = np.concatenate([[0.0], np.geomspace(1e-3, 1e5, 400)])
