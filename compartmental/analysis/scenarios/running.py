@@ -138,11 +138,16 @@ def _counters(system: System) -> tuple[set[str], set[str]]:
     for flow in blueprint.flows.values():
         sources = set(map(family_of, flow.consumes))
         (entered if sources else fed).update(set(map(family_of, flow.produces)) - sources)
+    apart = {x for x in ends - read if base_of(x) not in entered and not compartments[x].population}
     for name in blueprint.events:
         changes = _changes(system, name, system.defaults)
         losses = [-x for x in changes.values() if x < 0]
+        # If all who leave arrive elsewhere, a compartment that stands apart can only count them.
+        arrivals = sum(x for to, x in changes.items() if x > 0 and to not in apart | counters)
+        all_arrive = np.isclose(arrivals, sum(losses), rtol=1e-9)
         for target, gain in changes.items():
             is_moved = gain > 0 and np.isclose(gain, [*losses, sum(losses)], rtol=1e-9).any()
+            is_moved &= not (all_arrive and target in apart)
             (entered if is_moved else fed).add(base_of(target))
     people = {x for x in ends if base_of(x) in entered or compartments[x].population}
     plain = ends - people - read
