@@ -16,10 +16,11 @@ from compartmental.core import Core, M, calendar_of, recipe_of, with_recipe
 from compartmental.edits.add_compartment import with_settings_joined
 from compartmental.edits.dating import Dating
 from compartmental.edits.recipe import Applied, InterventionRecord
-from compartmental.errors import CompartmentalError, ModelError, warn
+from compartmental.errors import ModelError
 from compartmental.intervention import Intervention, fields_by_stratum
 from compartmental.network.terms import Forms
 from compartmental.settled import warn_if_start_moves
+from compartmental.windows import check_window_is_given, warn_of_unused_window
 
 
 def applied(model: M, interventions: Iterable[Any], first: Core | None = None) -> M:
@@ -42,15 +43,16 @@ def _with_intervention(model: M, intervention: Intervention, first: Core) -> M:
     intervention = _on_calendar(_with_expressions(intervention, model), model)
     try:
         changed: M = intervention.apply(with_recipe(model, attrs.evolve(before, acting=use)))
-    except ModelError as error:
-        if not before.acting:
+    except (ModelError, TypeError) as error:
+        if not (before.acting or before.quiet):
+            check_window_is_given(intervention, model, error)
+        if not before.acting and isinstance(error, ModelError):
             error.args = (f"{error}{_defaults_named(intervention, str(error))}",)
         raise
     if not isinstance(changed, Core):
         raise ModelError(f"{type(intervention).__name__}.apply must return the new model.")
-    _warn_of_unused_window(
-        intervention, with_recipe(model, attrs.evolve(before, quiet=True)), changed
-    )
+    if not before.quiet:
+        warn_of_unused_window(intervention, model, changed)
     after = recipe_of(changed)
     uses = tuple(
         dict.fromkeys((*before.applied, *after.applied, *([] if before.acting else [use])))
@@ -123,19 +125,6 @@ def _reaches_only(intervention: Intervention, labels: Mapping[Any, Any]) -> bool
     fields = [field for field in attrs.fields(type(intervention)) if field.metadata.get("reach")]
     reach = [x for field in fields if (x := getattr(intervention, field.name)) is not None]
     return bool(reach) and all(isinstance(x, Mapping) and x.keys() <= labels.keys() for x in reach)
-
-
-def _warn_of_unused_window(intervention: Intervention, before: Core, after: Core) -> None:
-    """If a later window gives the same model, the window was ignored."""
-    ends = {"start": intervention.start, "end": intervention.end}
-    later = {name: time + 1 for name, time in ends.items() if time is not None}
-    with suppress(CompartmentalError):
-        if later and after != before and altered(intervention, **later).apply(before) == after:
-            warn(
-                f"{type(intervention).__name__} has a start or an end, but acts at all times. In "
-                "apply, multiply its effect by self.active.",
-                UserWarning,
-            )
 
 
 def revived(record: InterventionRecord) -> Any:
