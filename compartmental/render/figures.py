@@ -12,14 +12,17 @@ from typing import Any, cast
 import matplotlib.pyplot as plt
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import ScalarFormatter
 
 from compartmental.dates import Calendar
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
+_UNITS = {2: (1e6, "M"), 3: (1e9, "bn"), 4: (1e12, "tn")}  # by the power of a thousand
 _STYLE: Any = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", ":", "-."]) * cycler(color=COLOURS),
     "axes.spines.top": False,
@@ -58,6 +61,7 @@ def panels(
     with plt.rc_context(_STYLE):
         if ax is not None:
             yield cast(Figure, ax.figure), [ax]
+            _shorten_ticks([ax])
             return
         columns = count if count < 3 else 2 if count == 4 else 3
         rows = math.ceil(count / columns)
@@ -66,6 +70,29 @@ def panels(
             figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce
         )
         yield figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+        _shorten_ticks(figure.axes)
+
+
+class _InMillions(ScalarFormatter):
+    """Writes 150M on a tick, in place of 1.5 with a 1e8 in the corner that is easy to miss."""
+
+    def _unit(self) -> tuple[float, str] | None:
+        largest = max(map(abs, cast(Axis, self.axis).get_view_interval()))
+        return _UNITS.get(int(math.log10(largest or 1) // 3))
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if (unit := self._unit()) is None:
+            return super().__call__(x, pos)
+        return self.fix_minus(f"{round(x / unit[0], 10):.12g}{unit[1]}") if x else "0"
+
+    def get_offset(self) -> str:
+        return "" if self._unit() else super().get_offset()
+
+
+def _shorten_ticks(axes: Sequence[Axes]) -> None:
+    for axis in (axis for panel in axes for axis in (panel.xaxis, panel.yaxis)):
+        if type(axis.get_major_formatter()) is ScalarFormatter:
+            axis.set_major_formatter(_InMillions())
 
 
 def plain(text: str) -> str:

@@ -290,7 +290,7 @@ def test_a_users_intervention_gets_its_badge_with_no_more_code(how, tmp_path):
 def test_contacts_and_rounds_get_badges():
     assert badges(SEIR.stratify(AGES).apply(Distancing(0.5)))[1] == {("Distancing", "S->E")}
     drugs = MassDrugAdministration(0.5, [3], cures={"I": "R"})
-    assert {name for _, name in badges(SIR.apply(drugs))[1]} == {"I", "R"}
+    assert {name for _, name in badges(SIR.apply(drugs))[1]} == {"I", "R", "mass treatment"}
 
 
 def test_a_folded_diagram_names_its_strata_and_has_whole_rates():

@@ -14,7 +14,7 @@ from compartmental.render.flowchart.geometry import bounds, overlap
 from compartmental.render.flowchart.grid import Cells, Link, Untidiness, improved, on_grid
 from compartmental.render.flowchart.lettering import extent
 from compartmental.render.flowchart.packing import Piece, Pull, packed
-from compartmental.render.flowchart.sketch import BADGE, BOXES, RATE_SIZE, Shape, Sketch
+from compartmental.render.flowchart.sketch import BADGE, BOXES, PASSAGES, RATE_SIZE, Shape, Sketch
 from compartmental.render.layout import Layout
 
 COLUMN, ROW = 118.0, 84.0
@@ -207,7 +207,7 @@ class Arrangement:
 
 def _links(sketch: Sketch) -> Iterator[Link]:
     """Each way from one box to another, directly or through a junction."""
-    solid = [arrow for arrow in sketch.arrows if arrow.kind in ("flow", "feed", "production")]
+    solid = [arrow for arrow in sketch.arrows if arrow.kind in PASSAGES]
     for arrow in solid:
         if arrow.tail.kind in BOXES and arrow.head.kind in BOXES:
             yield Link(arrow.tail, arrow.head, arrow.infects)

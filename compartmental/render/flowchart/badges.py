@@ -33,7 +33,7 @@ class Badges:
 
     Attributes:
         on: The interventions that touch each block of the expanded model.
-        bare: The recipe with none of their factors, and with no windows in their flows.
+        bare: The recipe with none of their factors, and with no windows in their flows and events.
     """
 
     def __init__(self, recipe: Recipe, expansion: Expansion) -> None:
@@ -127,7 +127,8 @@ class Badges:
         inside = {name: tags for name, x in blueprint.definitions.items() if (tags := _tags([x]))}
         for event in blueprint.events.values():
             if use := recipe.made.get(expansion.place(event.name).root):
-                for target in _changed_by(event):
+                self.on[event.name] |= {use} & self._titles.keys()
+                for target in changed_by(event):
                     known = self.on if target in blueprint.compartments else inside
                     known[target] = {use, *known.get(target, ())}
         for name, block in (*blueprint.compartments.items(), *blueprint.flows.items()):
@@ -143,6 +144,8 @@ class Badges:
         """A flow that an intervention made had no rate before, so it keeps that one's factors."""
         maker = self._recipe.made.get(block.name) if isinstance(block, Flow) else None
         block = transform(block, _Unscaled(keep=maker))
+        if isinstance(block, Event) and (use := self._recipe.made.get(block.name)):
+            return transform(block, _window_as(ONE, [use]))
         if not isinstance(block, Flow):
             return block
         block = transform(block, _window_as(ONE, [maker] if maker else []))
@@ -196,8 +199,8 @@ def _tags(held: Iterable[Any]) -> set[Applied]:
     return {x.tag for x in operations(held) if isinstance(x, Factor) and x.tag is not None}
 
 
-def _changed_by(event: Event) -> list[str]:
-    return [target.name for target, value in event.set.items() if value != target]
+def changed_by(event: Event) -> list[str]:
+    return [whole_of(target).name for target, value in event.set.items() if value != target]
 
 
 def _fields(intervention: Any) -> Iterable[Any]:

@@ -45,7 +45,8 @@ def fold(blueprint: Blueprint) -> Blueprint:
         altered(stay, compartments=_bases(stay.compartments), exits=_bases(stay.exits))
         for stay in blueprint.stays.values()
     ]
-    return Blueprint([*map(single, [*blueprint.compartments.values(), *flows]), *stays])
+    blocks = [*blueprint.compartments.values(), *flows, *blueprint.events.values()]
+    return Blueprint([*map(single, blocks), *stays])
 
 
 def _bases(places: tuple[Place, ...]) -> tuple[Place, ...]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from compartmental.blocks.expressions import Expression, Value, total
 from compartmental.blocks.flows import ROUNDING, Flow
 from compartmental.blocks.marks import whole_of
+from compartmental.blocks.quantities import Compartment
 from compartmental.network.terms import Forms, per_head
 from compartmental.render.tidying import tidied
 
@@ -26,6 +27,10 @@ class Passage(NamedTuple):
     rate: Expression
     is_production: bool = False
     is_per_head: bool = True
+
+    @property
+    def ends(self) -> list[Compartment]:
+        return [*self.flow.consumes, *self.flow.produces]
 
 
 def passages_of(flow: Flow) -> Iterable[Passage]:

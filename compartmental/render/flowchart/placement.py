@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import attrs
 import numpy as np
@@ -26,6 +26,7 @@ from compartmental.render.flowchart.lettering import extent, marked_up
 from compartmental.render.flowchart.sketch import (
     BADGE,
     FRAME_TEXT,
+    PASSAGES,
     RATE_SIZE,
     STROKES,
     Arrow,
@@ -40,6 +41,7 @@ from compartmental.render.layout import Layout
 _ROOMS = 1 + 1j, 1 + 1.2j, 1.2 + 1j, 1.25 + 1.3j, 1.5 + 1.5j, 2 + 2j
 _WIDEST_NUMBER = 24  # points
 _MOST_TO_RETRY = 90  # arrows, beyond which only overlapping frames are worth another try
+_MOST_TO_REROUTE = 24  # arrows, beyond which a stub may cross one
 _STUB_WAYS = np.array(
     [1j, 0.7 + 1j, -0.7 + 1j, -1j, -1, 1, 0.7 - 1j, -0.7 - 1j, 1 + 0.6j, -1 + 0.6j]
 )
@@ -54,6 +56,9 @@ def placed(sketch: Sketch, layout: Layout) -> Sketch:
     for room in _ROOMS:
         arrangement.apply(room, gap)
         placement = _Placement(_copy(sketch))
+        if placement.crossed and len(sketch.arrows) <= _MOST_TO_REROUTE:
+            other = _Placement(_copy(sketch), first=placement.crossed)
+            placement = other if other.improves_on(placement) else placement
         gap *= 1.35 if placement.lost_frames else 1
         tries.append((placement, placement.faults + 1.5 * (room.real * room.imag - 1)))
         is_final = room.real > 1.4 or len(sketch.arrows) > _MOST_TO_RETRY or placement.faults < 0.3
@@ -88,17 +93,23 @@ class _Placement:
     Attributes:
         faults: About how many labels lie on a line, or far from their own.
         lost_frames: How many frames are left out, because they would overlap.
+        crossed: The numbers of the stubs that cross a line. Those in `first` are placed before
+            any line, so that lines go round them.
     """
 
-    def __init__(self, sketch: Sketch) -> None:
+    def __init__(self, sketch: Sketch, first: Collection[int] = ()) -> None:
+        self.crossed: list[int] = []
+        self._bends, self._crowding = 0, 0.0
         self.sketch, self.faults, self.lost_frames = sketch, 0.0, 0
         self._canvas = Canvas(sketch.boxes)
         arrows = list(sketch.arrows)
         self._numbers = {arrow: at for at, arrow in enumerate(arrows, 1)}
-        solid = [arrow for arrow in arrows if arrow.kind in ("flow", "feed", "production")]
+        solid = [arrow for arrow in arrows if arrow.kind in PASSAGES]
         influences = [arrow for arrow in arrows if arrow.kind == "influence"]
         joints = {arrow.joint for arrow in solid}
         direct = [arrow for arrow in solid if "junction" not in (arrow.tail.kind, arrow.head.kind)]
+        for number in first:
+            self._place_stub(arrows[number - 1])
         self._route(direct)
         for shape in sketch.shapes:
             if shape.kind == "junction" and shape not in joints:
@@ -113,12 +124,22 @@ class _Placement:
         for arrow in sorted(solid, key=lambda arrow: abs(arrow.path[-1] - arrow.path[0])):
             self._place_label(arrow)
         for arrow in arrows:
-            if arrow.kind in ("stub", "offshoot"):
+            if arrow.kind in ("stub", "offshoot") and self._numbers[arrow] not in first:
                 self._place_stub(arrow)
         for box in sketch.boxes:
             self._place_badges(box)
         sketch.arrows = [part for arrow in arrows for part in _split(arrow)]
         self._frame()
+
+    def improves_on(self, other: _Placement) -> bool:
+        """Whether fewer stubs cross a line, and nothing else is worse."""
+        return (
+            len(self.crossed) < len(other.crossed)
+            and self.lost_frames <= other.lost_frames
+            and self.faults <= other.faults + 0.1
+            and self._bends <= other._bends
+            and self._crowding <= other._crowding + 10
+        )
 
     def _route(self, arrows: list[Arrow]) -> None:
         pairs = Counter((arrow.tail, arrow.head) for arrow in arrows)
@@ -136,6 +157,8 @@ class _Placement:
                 arrow.tail, arrow.head, bend=bend, stiffness=3 if arrow.kind == "influence" else 1
             )
             arrow.path = trimmed(path, arrow.tail, arrow.head)
+            self._bends += sum(abs(np.diff(path))) > abs(steps[arrow]) + 0.1
+            self._crowding += self._canvas.resistance(path, arrow.tail, arrow.head)
             self._canvas.ink(arrow.path, self._numbers[arrow])
             self.faults += len(path) > 4
 
@@ -213,7 +236,11 @@ class _Placement:
             reach, inset = (box.size + size) / 2 + 4 + 1.5j, (box.size - size) / 2
             spots = [complex(x * inset.real, y * reach.imag) for y in (1, -1) for x in (1, -1)]
             spots += [complex(x * reach.real, y * inset.imag) for y in (1, -1) for x in (1, -1)]
-            spot = self._settle(box.centre + np.array(spots), size, np.arange(8))
+            around = box.centre + np.array(spots)
+            # An arrow's head is wider than its line.
+            tips = [a.path[-1] for a in self.sketch.arrows if a.head is box and a.path]
+            on_a_head = overlap(around[:, None], size, np.array(tips), 14 + 14j).any(axis=1)
+            spot = self._settle(around, size, np.arange(8) + 30 * on_a_head)
             self._with_badges(spot, 0j, box.badges, box)
 
     def _place_label(self, arrow: Arrow) -> None:
@@ -282,6 +309,8 @@ class _Placement:
         if self._canvas.stem_resistance(path, box, strict=False) >= BLOCKED:
             path = trimmed(self._canvas.route(box, space), box, space)
         arrow.path = path if box is arrow.tail else path[::-1]
+        if self._canvas.length_under(dense(path, 2.0), 2 + 2j).any():
+            self.crossed.append(self._numbers[arrow])
         self._canvas.ink(path)
 
     def _frame(self) -> None:

@@ -56,11 +56,14 @@ class Stroke(NamedTuple):
 STROKES = {
     "flow": Stroke(),
     "feed": Stroke("none"),
+    "event": Stroke(head_size=8, dashes="dashed", pen=1.6),
     "production": Stroke("empty", dashes="dotted", pen=1.2),
     "offshoot": Stroke("empty", 6, "dotted"),
     "influence": Stroke("vee", 6, "dashed", BLUE, 0.9),
     "stub": Stroke(head_size=5.5, line="#808080", pen=0.8),
 }
+PASSAGES = ("flow", "feed", "production", "event")
+"""The kinds of arrow that lead from box to box."""
 
 
 class Badge(NamedTuple):

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from compartmental.blocks.block import Quantity
-from compartmental.blocks.expressions import ONE, Expression, Value, as_expression, product, total
+from compartmental.blocks.events import Event
+from compartmental.blocks.expressions import (
+    ONE,
+    Expression,
+    Value,
+    as_expression,
+    product,
+    total,
+)
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import place_of, whole_of
-from compartmental.blocks.names import is_stage, split_name, strata_of
+from compartmental.blocks.names import base_of, is_stage, split_name, strata_of
 from compartmental.blocks.quantities import (
     Compartment,
     Level,
@@ -20,12 +28,23 @@ from compartmental.blocks.quantities import (
     groups_of,
 )
 from compartmental.blocks.traversal import operations, quantities
+from compartmental.edits.recipe import splits_of
 from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
+from compartmental.render.flowchart.badges import changed_by
 from compartmental.render.flowchart.influences import Influences
+from compartmental.render.flowchart.jumps import jumps_of, timing
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
 from compartmental.render.flowchart.naming import NamedTotals, is_total
 from compartmental.render.flowchart.passages import Passage, passages_of, rate_per_head
-from compartmental.render.flowchart.sketch import MARKS, RATE_SIZE, Arrow, Note, Shape, Sketch
+from compartmental.render.flowchart.sketch import (
+    MARKS,
+    RATE_SIZE,
+    Arrow,
+    Badge,
+    Note,
+    Shape,
+    Sketch,
+)
 from compartmental.render.flowchart.subject import Subject
 from compartmental.render.layout import Layout
 from compartmental.render.tidying import tidied
@@ -33,13 +52,25 @@ from compartmental.render.tidying import tidied
 MOST_INFLUENCES = 7
 _LONGEST_LABEL = 100  # points
 _MOST_CONVERGING = 3
+_MOST_PARALLEL = 2
 _MOST_EQUAL_DEATHS = 10
+_MOST_EVENTS = 6
 _MOST_MOVES = 1.5  # for each box
 
 
 def _is_move(flow: Flow) -> bool:
     ends = [whole_of(end).name for end in (*flow.consumes, *flow.produces)]
     return is_internal(flow) and len(set(map(strata_of, ends))) > 1
+
+
+def _pins(ends: Sequence[Quantity]) -> str:
+    """The strata or stages that a flow or an event is limited to."""
+    return ", ".join(dict.fromkeys(label for end in ends for _, label in place_of(end).pins))
+
+
+def _suffix(ends: Sequence[Quantity], is_per_head: bool) -> str:
+    where = _pins(ends)
+    return " in all" * (not is_per_head) + marked_up(f" ({where})") * bool(where)
 
 
 class Sketcher:
@@ -54,16 +85,22 @@ class Sketcher:
         self._remarks: list[str] = []
         self.sketch = Sketch()
         self._boxes = {name: self._box(block) for name, block in blueprint.compartments.items()}
-        hidden = {f.name for name in layout.hide for f in blueprint.select(name, "flow", Flow)}
+        hidden = {
+            f.name for name in layout.hide for f in blueprint.select(name, "flow", Flow, Event)
+        }
         moves = {flow.name for flow in subject.flows if _is_move(flow)}
         if len(moves) > _MOST_MOVES * len(self._boxes):
             hidden |= moves
             self._remarks.append("Moves between the strata are too many to draw here.")
         passages = [
-            p for flow in subject.flows if flow.name not in hidden for p in passages_of(flow)
+            passage
+            for flow in subject.flows
+            if flow.name not in hidden
+            for passage in subject.parents.get(flow.name) or passages_of(flow)
         ]
         stubs = [p for p in passages if len(p.sources) + len(p.targets) == 1]
         self._draw_between([p for p in passages if len(p.sources) + len(p.targets) > 1])
+        self._draw_events(hidden)
         self._draw_stubs(stubs)
         for passage in (p for p in passages if not p.sources and not p.targets):
             name = marked_up(passage.flow.name.replace("->", " → "))
@@ -125,14 +162,85 @@ class Sketcher:
         for name, behind in forces.items():
             for driver in behind.values():
                 self._influence(driver, self._driver(self._influences.forces[name]), name)
-        for at, passage in enumerate(passages):
-            passage = passage._replace(rate=rates[at])
-            if at in offshoots:
-                self._offshoot(passage)
+        passages = [passage._replace(rate=rates[at]) for at, passage in enumerate(passages)]
+        for group in self._side_by_side(passages, offshoots):
+            first, *others = (passages[at] for at in group)
+            if group[0] in offshoots:
+                self._offshoot(first)
                 continue
-            joint = self._draw(passage, is_driven=bool(drivers.get(at)))
-            for driver in drivers.get(at, {}).values():
-                self._influence(driver, joint, passage.flow.name)
+            behind = {name: x for at in group for name, x in drivers.get(at, {}).items()}
+            joint = self._draw(first, others, is_driven=bool(behind))
+            for driver in behind.values():
+                self._influence(driver, joint, first.flow.name)
+
+    def _side_by_side(self, passages: list[Passage], apart: set[int]) -> list[list[int]]:
+        """Flows between two boxes share an arrow if they are many, or are for single strata."""
+        groups: dict[object, list[int]] = defaultdict(list)
+        for at, passage in enumerate(passages):
+            flow, amounts = passage.flow, [*passage.sources.values(), *passage.targets.values()]
+            is_plain = len(passage.sources) == 1 and amounts == [1.0, 1.0] and at not in apart
+            look = infects(flow), passage.is_production, self._marks.get(flow.name)
+            is_plain &= not self._is_late(passage)
+            groups[(*passage.sources, *passage.targets, look) if is_plain else at].append(at)
+        found = []
+        for group in groups.values():
+            is_one = len(group) > _MOST_PARALLEL or all(_pins(passages[at].ends) for at in group)
+            found += [group] if is_one else [[at] for at in group]
+        return sorted(found)
+
+    def _joint_label(self, passages: list[Passage]) -> str:
+        """Each rate is given once, with the strata or stages that have it."""
+        rates: dict[tuple[str, int], list[str]] = defaultdict(list)
+        seen = Counter[tuple[str, str]]()
+        for passage in passages:
+            text = self._written(passage.rate) + " in all" * (not passage.is_per_head)
+            where = _pins(passage.ends)
+            seen[text, where] += 1  # two flows at one rate add up, so both must be shown
+            rates[text, seen[text, where] * (1 if where else -1)].append(where)
+        every = {
+            frozenset(split.labels): f"each {split.axis if split.strata else 'stage'}"
+            for split in splits_of(self._blueprint)
+        }
+        places = [every.get(frozenset(own)) or "; ".join(own) for own in rates.values()]
+        parts = [
+            text + marked_up(f" ({where})") * bool(where)
+            for (text, _), where in zip(rates, places, strict=True)
+        ]
+        return self._noted("; ".join(parts))
+
+    def _draw_events(self, hidden: set[str]) -> None:
+        """One arrow for all that events move from one box to another, and a note for each event."""
+        moves: dict[tuple[Shape, Shape], list[tuple[str, str]]] = defaultdict(list)
+        notes: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+        for name, event in self._blueprint.events.items():
+            if name in hidden:
+                continue
+            moved = set()
+            for source, target, amount, is_share in jumps_of(event, self._blueprint):
+                tail, head = (self._boxes[whole_of(end).name] for end in (source, target))
+                if tail is not head:
+                    moved |= {tail.name, head.name}
+                    text = self._written(amount) if self._layout.labels else ""
+                    moves[tail, head].append((name, text + _suffix([source, target], is_share)))
+            when = timing(event, self._printer.time(), self._written)
+            arrows, sets = notes[f"{marked_up(base_of(name))} (event {when})"]
+            arrows[:] = ["heavy dashed arrows"] if moved else arrows
+            sets += [self._printer.name(x) for x in changed_by(event) if x not in moved]
+        for (tail, head), each in moves.items():
+            names, texts = (list(dict.fromkeys(column)) for column in zip(*each, strict=True))
+            label = self._noted("; ".join(texts)) if self._layout.labels else ""
+            arrow = Arrow(tail, head, "event", label, names[0], badges=self._badges(names))
+            self.sketch.arrows.append(arrow)
+        if len(notes) > _MOST_EVENTS:
+            key = " Heavy dashed arrows show whom they move." * bool(moves)
+            self._remarks.append(f"There are {len(notes)} events, too many to list.{key}")
+            return
+        for title, (arrows, sets) in notes.items():
+            if parts := arrows + [f"sets {', '.join(dict.fromkeys(sets))}"] * bool(sets):
+                self._remarks.append(f"{title}: {', '.join(parts)}")
+
+    def _badges(self, names: list[str]) -> tuple[Badge, ...]:
+        return tuple(dict.fromkeys(b for name in names for b in self._subject.badges.get(name, ())))
 
     def _drivers(self, passage: Passage, rate: Expression) -> dict[str, Quantity]:
         flow = passage.flow
@@ -153,7 +261,7 @@ class Sketcher:
     def _influence(self, driver: Quantity, head: Any, name: str) -> None:
         self.sketch.arrows.append(Arrow(self._driver(driver), head, "influence", name=name))
 
-    def _draw(self, passage: Passage, *, is_driven: bool) -> Shape | None:
+    def _draw(self, passage: Passage, others: list[Passage], *, is_driven: bool) -> Shape | None:
         """It gives the point at which influences land. Several arrows meet at such a point too."""
         flow, arrows = passage.flow, self.sketch.arrows
         sources, targets = ([self._boxes[name] for name in side] for side in passage[1:3])
@@ -167,11 +275,14 @@ class Sketcher:
             self.sketch.add(joint)
         kind = "production" if passage.is_production else "flow"
         own: dict[str, Any] = {"name": flow.name, "infects": infects(flow)}
-        delayed = flow.name in self._subject.stays or self._is_delayed(passage.rate)
-        badges = self._subject.badges.get(flow.name, ())
+        delayed = self._is_late(passage)
+        badges = self._badges([each.flow.name for each in (passage, *others)])
         if is_simple:
             [taken], [given] = passage.sources.values(), passage.targets.values()
-            label = self._rate_label(passage, given if passage.is_production else 1.0)
+            if others and self._layout.labels:
+                label = self._joint_label([passage, *others])
+            else:
+                label = self._rate_label(passage, given if passage.is_production else 1.0)
             if label and not passage.is_production and (taken, given) != (1.0, 1.0):
                 label += f" ({self._label(taken)} → {self._label(given)})"
             own |= {"is_delayed": delayed, "badges": badges, "joint": joint if is_driven else None}
@@ -234,7 +345,9 @@ class Sketcher:
         added, badges = self._subject.added, self._subject.badges
         shown = [p for p in passages if p.flow.name not in added or box.name in added] or passages
         is_plain = all(
-            p.is_per_head and not self._suffix(p) and p.flow.name not in self._subject.stays
+            p.is_per_head
+            and not _suffix(p.ends, p.is_per_head)
+            and p.flow.name not in self._subject.stays
             for p in shown
         )
         amounts = [next(iter((p.sources or p.targets).values())) for p in shown]
@@ -254,6 +367,9 @@ class Sketcher:
         ends = (box, end) if passages[0].sources else (end, box)
         return Arrow(*ends, "stub", name=name, badges=tuple(dict.fromkeys(own)))
 
+    def _is_late(self, passage: Passage) -> bool:
+        return passage.flow.name in self._subject.stays or self._is_delayed(passage.rate)
+
     def _is_delayed(self, rate: Expression) -> bool:
         named = Blueprint(quantities([rate]).values()).definitions.values()
         return any(x.op == "delayed" for x in operations([rate, *named]))
@@ -271,13 +387,9 @@ class Sketcher:
                 )
             )
             return self._noted(f"{self._amount(share)} after {self._written(stay[0])}".strip())
-        return self._noted(self._written(product([amount, passage.rate])) + self._suffix(passage))
-
-    def _suffix(self, passage: Passage) -> str:
-        ends = (*passage.flow.consumes, *passage.flow.produces)
-        labels = dict.fromkeys(label for end in ends for _, label in place_of(end).pins)
-        return " in all" * (not passage.is_per_head) + marked_up(f" ({', '.join(labels)})") * bool(
-            labels
+        return self._noted(
+            self._written(product([amount, passage.rate]))
+            + _suffix(passage.ends, passage.is_per_head)
         )
 
     def _amount(self, amount: Value) -> str:
@@ -287,7 +399,7 @@ class Sketcher:
         return self._noted(self._written(value)) if self._layout.labels else ""
 
     def _written(self, value: Value, *, name_totals: bool = True) -> str:
-        formula = tidied(as_expression(value))
+        formula = tidied(value if isinstance(value, Expression) else as_expression(value))
         if name_totals and extent(self._printer.written(formula), RATE_SIZE).real > _LONGEST_LABEL:
             formula = self._totals(formula)
         self._mentioned |= quantities([formula])

@@ -20,7 +20,7 @@ from compartmental.render.flowchart.geometry import bounds
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
 from compartmental.render.flowchart.placement import placed
 from compartmental.render.flowchart.sketch import BLUE, LOOKS, Arrow, Note, Shape, Sketch
-from compartmental.render.flowchart.subject import Source, listing
+from compartmental.render.flowchart.subject import Source, listing, movers_of
 from compartmental.render.layout import Layout
 
 _MOST_STRATA, _MOST_MOVES, _MOST_CELLS = 100, 40, 1200
@@ -65,6 +65,8 @@ def sketch_of_strata(source: Source, name: str, layout: Layout) -> Sketch:
     sketch = placed(sketch, layout) if sketch.arrows or not tables else Sketch()
     _add_tables(sketch, split.labels, tables, printer)
     sketch.notes = [Note(f"{marked_up(split.axis)}: {listing(split.labels)}")]
+    if moves and (movers := movers_of(split, badges.bare.base, printer)):
+        sketch.notes.append(Note(f"The moves apply only to {movers}."))
     if split.mixing:
         sketch.notes.append(
             Note("A row gives the contacts of one person in that stratum with each column.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -19,10 +19,13 @@ from compartmental.edits.recipe import Applied, Moves, Recipe, Split
 from compartmental.edits.reinfecting import with_reinfections
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.levels import Carriage
+from compartmental.network.tallies import tallies
 from compartmental.render.flowchart.badges import Badges
 from compartmental.render.flowchart.folding import fold
 from compartmental.render.flowchart.lettering import Label, marked_up
+from compartmental.render.flowchart.passages import Passage
 from compartmental.render.flowchart.sketch import Badge, Note
+from compartmental.render.flowchart.unfolding import productions, with_named_forces
 
 _MOST_LABELS = 8
 
@@ -42,6 +45,7 @@ class Subject:
         added: The blocks that interventions made.
         factors: What interventions multiply each flow by, which its label leaves out.
         stays: For each flow that ends a fixed stay, its length, and whether it is the only exit.
+        parents: For an inflow that several compartments produce, the part of each.
     """
 
     blueprint: Blueprint
@@ -52,6 +56,7 @@ class Subject:
     stacks: set[str] = attrs.Factory(set)
     stays: dict[str, tuple[Expression, bool]] = attrs.Factory(dict)
     notes: list[Note] = attrs.Factory(list)
+    parents: dict[str, list[Passage]] = attrs.Factory(dict)
 
     @property
     def flows(self) -> list[Flow]:
@@ -61,6 +66,7 @@ class Subject:
 def subject_of(source: Source, *, folded: bool) -> Subject:
     recipe, expansion = source
     badges = Badges(recipe, expansion)
+    parents = {}
     if folded:
         blueprint, _, reinfections, _ = with_reinfections(badges.bare)
         spared = 1 - Parameter(blueprint.unused_name("protection"), 0.0)
@@ -70,7 +76,9 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
         kept = set(roots.values())  # an edit may have removed every stratum of a flow
         blueprint = Blueprint(b for n, b in blocks.items() if n in kept or not isinstance(b, Flow))
     else:
-        blueprint = expand(badges.bare).blueprint if recipe.applied else expansion.blueprint
+        bare = expand(badges.bare) if recipe.applied else expansion
+        blueprint = with_named_forces(badges.bare.base, bare)
+        parents = dict(productions(badges.bare.base, bare))
         roots = {name: name for name in expansion.blueprint.blocks}
     named = Counter(map(base_of, blueprint.compartments))
     by_hand = _labels_by_hand(blueprint) if folded else {}
@@ -79,7 +87,7 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
     else:
         by_hand = {}
 
-    subject, printer = Subject(blueprint), Label(blueprint)
+    subject, printer = Subject(blueprint, parents=parents), Label(blueprint)
     uses: dict[str, set[Applied]] = defaultdict(set)
     for name, root in roots.items():
         uses[root] |= badges.on.get(name, set())
@@ -142,30 +150,43 @@ def _about(split: Split, blueprint: Blueprint, printer: Label) -> str:
     """Such as "age: 0-4, 5-14, 15+", and then what differs between them."""
     divided = list(dict.fromkeys(place.root for place in split.divided))
     text = f"{marked_up(split.axis)}: {listing(split.labels)}"
-    populations = {blueprint.compartments[name].population for name in divided}
-    whole = [
-        c
-        for name, c in blueprint.compartments.items()
-        if name not in divided and not isinstance(c, Level | Tally)
+    if some := _some_of(divided, blueprint.compartments, blueprint, printer):
+        text += f" (in {some})"
+    return "; ".join([text, *_features(split, blueprint, printer)])
+
+
+def _some_of(
+    names: Sequence[str], among: Iterable[str], blueprint: Blueprint, printer: Label
+) -> str:
+    """Compartments by their populations if they make up whole ones. Empty if none is left out."""
+    blocks = blueprint.compartments
+    others = [
+        blocks[x] for x in among if x not in names and not isinstance(blocks[x], Level | Tally)
     ]
-    if whole:
-        by_population = None not in populations and all(
-            c.population not in populations for c in whole
-        )
-        names = (
-            map(marked_up, sorted(map(str, populations)))
-            if by_population
-            else map(printer.name, divided)
-        )
-        text += f" (in {', '.join(names)})"
-    return "; ".join([text, *_features(split, printer)])
+    if not others:
+        return ""
+    populations = {blocks[name].population for name in names}
+    if None in populations or any(other.population in populations for other in others):
+        return ", ".join(map(printer.name, names))
+    return marked_up(", ".join(sorted(map(str, populations))))
 
 
-def _features(split: Split, printer: Label) -> Iterator[str]:
+def movers_of(split: Split, blueprint: Blueprint, printer: Label) -> str:
+    """Who moves between the strata. Empty if everyone does."""
+    moves = [f for f in blueprint.flows.values() if isinstance(f, Moves) and f.axis == split.axis]
+    movers = list(dict.fromkeys(whole_of(end).name for flow in moves for end in flow.consumes))
+    counts = tallies(blueprint)
+    divided = [place.root for place in split.divided if place.root not in counts]
+    return _some_of(movers, divided, blueprint, printer)
+
+
+def _features(split: Split, blueprint: Blueprint, printer: Label) -> Iterator[str]:
     if split.mixing:
         yield "infection passes through a contact matrix"
     if split.moves:
-        yield "with ageing" if split.strata and split.strata.year else "with moves between them"
+        text = "with ageing" if split.strata and split.strata.year else "with moves between them"
+        movers = movers_of(split, blueprint, printer)
+        yield text + f" (only in {movers})" * bool(movers)
     if split.protection:
         yield "protection depends on both strains"
     differing = [printer.name(place.root) for place in (*split.values, *split.scale)]
