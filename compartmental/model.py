@@ -26,6 +26,7 @@ from compartmental.equations.values import structure_at
 from compartmental.files import PathLike, write_file
 from compartmental.history import recorded
 from compartmental.intervention import Intervention
+from compartmental.memory import collector_paused
 from compartmental.render.layout import Layout
 from compartmental.restructuring import Restructuring
 from compartmental.settled import as_stored, for_storing
@@ -57,7 +58,7 @@ class Model(Restructuring):
         name: Its title in reports and plots.
         blocks: Flows, events, observables and claims, in any nesting of lists. Compartments,
             parameters and forcing functions are found through them; list them to set their order.
-        horizon: How long it runs by default.
+        horizon: How long it runs by default, or until which date.
         time_unit: Such as `"days"`. Dates and the times of data are converted to it.
         start_date: The date of time 0, such as `"2021-03-01"`. Any time may then be a date.
         source: Where it was published.
@@ -137,9 +138,10 @@ class Model(Restructuring):
 
     def report(self, path: PathLike, *, until: Moment | None = None) -> Path:
         """Write one self-contained HTML page: headline numbers, diagram, run and analyses."""
-        from compartmental.analysis.report import report_page
+        with collector_paused():  # over the import of matplotlib too
+            from compartmental.analysis.report import report_page
 
-        return write_file(path, report_page(self, self._time(until)))
+            return write_file(path, report_page(self, self._time(until)))
 
     def explore(
         self,

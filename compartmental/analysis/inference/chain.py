@@ -20,6 +20,8 @@ TICKS = 100
 """The progress that one chain reports in all."""
 _LEAST_RECORDS, _MOST_STAGES, _MOST_TRIES = 4, 200, 20
 _STAGE_STEPS, _LEAST_ROUNDS, _MOST_SETTLING, _LONGEST_GAP, _POOLED = 4, 3, 600, 100, 16
+_LEAST_GAP_IN_LANES = 4
+"""Such steps cost little beside the warm-up, and leave the draws close to independent."""
 _FIRST_GAINS, _FAR_AHEAD = (1.0, 0.2, 0.05), 2.0
 _STRIDES = (1.0, 0.2)
 """Of the moves by differential evolution, as shares of the best stride for a normal density."""
@@ -66,15 +68,17 @@ class _Ensemble:
         self._proposals, self._reasons = 0, list[str]()
         self._mixture = Halves(self._target.free)
         moves, stride = self._emcee.moves, 2.38 / math.sqrt(2 * self._size)
-        kinds = [moves.MHMove(self._mixture.propose)]
-        kinds += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
-        self._samplers = [
-            self._emcee.EnsembleSampler(
-                self._walkers, self._size, self._log_density, moves=kind, vectorize=True
-            )
-            for kind in kinds
-        ]
+        self._moves = [moves.MHMove(self._mixture.propose)]
+        self._moves += [moves.DEMove(gamma0=share * stride, sigma=0.2) for share in _STRIDES]
+        # What a move asks of a sampler. `EnsembleSampler` would check each density in Python.
+        self._model = self._emcee.model.Model(
+            log_prob_fn=None,
+            compute_log_prob_fn=lambda points: (self._log_density(points), None),
+            map_fn=map,
+            random=np.random.RandomState(self._random.integers(2**32)),
+        )
         self._gains = np.array(_FIRST_GAINS)  # how far each move has lately taken a walker
+        self._turns = np.zeros(len(self._moves))  # how many steps each is owed
         self._state: Any = None
 
     def anneal(self) -> None:
@@ -88,8 +92,7 @@ class _Ensemble:
             kept = weights.cumsum().searchsorted(marks).clip(max=len(points) - 1)
             points, likelihoods = points[kept], likelihoods[kept]
             densities = self._target.log_prior(points) + self._power * likelihoods
-            seed = np.random.RandomState(self._random.integers(2**32)).get_state()
-            self._state = self._emcee.State(points, densities, random_state=seed)
+            self._state = self._emcee.State(points, densities)
             self._mixture.fit(points[None], self._random)
             self._mix(0.6, _STAGE_STEPS)
             self._reach(0.4 * (1 - 0.85 ** (stage + 1)))
@@ -114,7 +117,7 @@ class _Ensemble:
             self._reach(0.6 - 0.2 * 0.7 ** len(gaps))
             moved = abs(drift(seen[len(seen) // 3], seen[-1])[-1])
             self._settled = len(gaps) >= _LEAST_ROUNDS and moved < 2
-        return max(gaps[-2:])
+        return max(*gaps[-2:], _LEAST_GAP_IN_LANES * self._target.predictor.in_lanes)
 
     def _catch_up(self) -> list[Array]:
         """With many unknowns, the walkers lag behind the power. Move them to the peak ahead.
@@ -194,10 +197,13 @@ class _Ensemble:
         if self._stop.is_set():
             raise SolverError("The chain was cancelled.")
         odds = self._gains + 0.1 * self._gains.sum() + 1e-12
-        move = int(self._random.choice(len(odds), p=odds / odds.sum()))
-        [self._state] = self._samplers[move].sample(
-            self._state, store=False, skip_initial_state_check=True
-        )
+        # Independent draws would gain 2. The local moves are there for what the mixture misses.
+        odds[0] /= max(1 - self._gains[0] / 2, 0.2)
+        # Moves take turns, since by chance the best would now and then miss a whole gap.
+        self._turns += odds / odds.sum()
+        move = int(self._turns.argmax())
+        self._turns[move] -= 1
+        self._state, _ = self._moves[move].propose(self._model, self._state)
         return move
 
     def _log_density(self, points: Array) -> Array:
