@@ -57,7 +57,7 @@ def warn_of_unused_window(intervention: Intervention, before: Core, after: Core)
             warn(
                 f"{title} adds the event {listed(names)}, which can act "
                 f"{'before its start' if edge == 'start' else 'after its end'}. In apply, multiply "
-                "what the event changes by self.active, as in set={S: S - share * self.active * S}.",
+                "what it changes by self.active, as in set={S: S - share * self.active * S}.",
                 ModelWarning,
             )
 

@@ -110,3 +110,8 @@ def test_the_only_place_that_an_event_moves_people_to_may_hold_them():
     model = SIR + cm.Event("leave", at=10, set={S: 0.7 * S, gone: gone + 0.3 * S})
     with pytest.warns(cm.ModelWarning, match="area under it"):
         cm.compare({"a": model}, until=100, totals=["gone"])
+
+
+def test_the_r0_warning_for_repeated_rounds_does_not_speak_only_of_seasons():
+    with pytest.warns(cm.ModelWarning, match="a round of control.*period="):
+        (cm.load("sir") + moving(0.3, at=10, every=30)).r0()

@@ -65,6 +65,11 @@ def test_an_event_of_an_intervention_has_its_badge_and_a_note_in_every_format():
     assert moves(divided, folded=False) == {"S[a]->R[a]": "c", "S[b]->R[b]": "c"}
 
 
+def test_what_an_event_leaves_as_it_was_is_not_listed():
+    model = SIR + cm.Event("round", at=5, set={S: (1 - 0 * c) * S, I: 2 * I})
+    assert "round(eventatt=5):setsI" in Drawing(model.diagram()).notes
+
+
 def test_events_for_single_strata_share_an_arrow_and_conditions_are_written():
     model = SIR.stratify(cm.Strata("age", ["a", "b"]))
     for label in "ab":

@@ -147,8 +147,8 @@ def _counters(system: System) -> tuple[set[str], set[str]]:
         all_arrive = np.isclose(arrivals, sum(losses), rtol=1e-9)
         for target, gain in changes.items():
             is_moved = gain > 0 and np.isclose(gain, [*losses, sum(losses)], rtol=1e-9).any()
-            is_moved &= not (all_arrive and target in apart)
-            (entered if is_moved else fed).add(base_of(target))
+            only_counts = all_arrive and target in apart
+            (entered if is_moved and not only_counts else fed).add(base_of(target))
     people = {x for x in ends if base_of(x) in entered or compartments[x].population}
     plain = ends - people - read
     return counters | plain, (people - read) | {

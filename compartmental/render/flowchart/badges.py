@@ -20,6 +20,7 @@ from compartmental.edits.recipe import Applied, Recipe
 from compartmental.errors import CompartmentalError
 from compartmental.intervention import Intervention
 from compartmental.network.linking import link, transform
+from compartmental.network.terms import Forms
 from compartmental.render.flowchart.lettering import Label, extent, marked_up
 from compartmental.render.flowchart.sketch import Badge, Note
 from compartmental.render.tidying import tidied
@@ -200,7 +201,8 @@ def _tags(held: Iterable[Any]) -> set[Applied]:
 
 
 def changed_by(event: Event) -> list[str]:
-    return [whole_of(target).name for target, value in event.set.items() if value != target]
+    shape = Forms().shape
+    return [whole_of(to).name for to, x in event.set.items() if shape(as_expression(x) - to)]
 
 
 def _fields(intervention: Any) -> Iterable[Any]:
