@@ -69,8 +69,9 @@ def plot_curves(
                 panel.set_xlim(*calendar.shown([times[0], last]))
             units = {curve.unit for curve in group}
             label_time(panel, calendar)
-            label = group[0].name if len(group) == 1 else whole or "value"
-            panel.set_ylabel(with_unit(label, units.pop() if len(units) == 1 else None))
+            unit = units.pop() if len(units) == 1 else None
+            label = group[0].name if len(group) == 1 else whole or ("amount" if unit else "value")
+            panel.set_ylabel(with_unit(label, unit))
             if log and (top := max(np.nanmax(curve.values) for curve in group)) > 0:
                 panel.set_yscale("log")
                 panel.set_ylim(max(panel.get_ylim()[0], 1e-8 * top), 2 * top)
