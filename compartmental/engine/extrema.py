@@ -80,6 +80,9 @@ class Samples(NamedTuple):
                 rise, turn = (chebyshev.chebval(x, c, tensor=False) for c in (slope, bend))
                 x = np.clip(np.where(turn < 0, x - rise / turn, x), low, high)
         heights = chebyshev.chebval(x, series, tensor=False) + first[..., 0]
+        if self.rough.any():  # a polynomial overshoots at a jump, so only the samples count there
+            x = np.where(self.rough, NODES[self.values.argmax(axis=-1)], x)
+            heights = np.where(self.rough, self.values.max(axis=-1), heights)
         return _stretch(self.lows, self.highs, x), heights
 
 

@@ -159,3 +159,14 @@ def test_a_campaign_is_not_taken_for_a_model_in_fractions(share):
     campaign = cm.Event("campaign", at=1, set={S: (1 - share) * S, Y: Y + share * S})
     moved = sir(campaign).with_values(beta=0).sample(8, 2, seed=1)["Y"][:, -1]
     assert np.abs(moved - 990 * share).max() < 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_gated_output_peaks_as_its_first_window_opens(seed, engine):
+    period, level = np.random.default_rng(seed).uniform([5, 0.1], [60, 0.8])
+    X = cm.Compartment("X", 100)
+    gated = cm.where(cm.sin(2 * np.pi * cm.t / period) > level, X, 0)
+    model = cm.Model("gated", [cm.Outflow(X, 0.003), cm.Observable("o", gated)])
+    opens = period * np.arcsin(level) / (2 * np.pi)
+    peak = model.simulate(365, engine=engine).peak("o")
+    assert (peak.value, peak.time) == pytest.approx((100 * np.exp(-0.003 * opens), opens), rel=1e-6)
