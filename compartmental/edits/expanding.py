@@ -175,6 +175,8 @@ class _Division:
         self._earlier = earlier
         self._visited: set[str] = set()
         self._kept_whole: set[str] = set()
+        self._counts: set[str] = set()
+        self._waiting: dict[str, tuple[Parameter, Sequence[Value], bool]] = {}
 
     def prepare(self, contacts: Contacts, outputs: set[str], *, is_last: bool) -> None:
         split, divider = self._split, self.divider
@@ -346,23 +348,30 @@ class _Division:
         divider.varied[whole.name] = members
 
     def _vary(self) -> None:
-        split, divider = self._split, self.divider
-        counts = divider.counts = set[str]()
-        for place, row in split.values.items():
-            for whole in leading(self._at(place, Parameter)):
-                divider.varied[whole.name] = [self._valued(whole, *pair) for pair in enumerate(row)]
-                counts.update([whole.name] * (set(row) != {whole.value}))
-                self._kept_whole.update(quantities(row))
-        for place, row in split.scale.items():
-            for whole in leading(self._at(place, Parameter)):
-                own = divider.shared(whole)
-                members = [self._valued(whole, at, by * own) for at, by in enumerate(row)]
-                divider.varied[whole.name] = members
-                self._kept_whole.add(whole.name)
-                divider.scaled.add(whole.name)
-        for block in self._blocks:
+        split, self.divider.counts = self._split, self._counts
+        for rows, is_scaled in ((split.values, False), (split.scale, True)):
+            for place, row in rows.items():
+                for whole in leading(self._at(place, Parameter)):
+                    self._waiting[whole.name] = whole, row, is_scaled
+        for block in [*(whole for whole, _, _ in self._waiting.values()), *self._blocks]:
             if isinstance(block, Parameter):
                 self._follow(block)
+
+    def _vary_one(self, whole: Parameter, row: Sequence[Value], is_scaled: bool) -> None:
+        """In the values of its own members, a parameter stands for the undivided one."""
+        divider, name = self.divider, whole.name
+        if is_scaled:
+            self._follow_inside(whole.value)
+            row = [by * divider.shared(whole) for by in row]
+            divider.scaled.add(name)
+        elif set(row) != {whole.value}:
+            self._counts.add(name)
+        members = divider.varied[name] = [self._valued(whole, *pair) for pair in enumerate(row)]
+        self._kept_whole.update(quantities(row))
+        if self._split.assigned:
+            used = Blueprint(quantities(x.value for x in members).values())
+            self._kept_whole.update(used.blocks.keys() & {name})
+        divider.forget()
 
     def _divide(self, whole: Compartment) -> None:
         divider, place, members = self.divider, self._places[whole.name], []
@@ -409,6 +418,9 @@ class _Division:
         if block.name in self._visited or block.name in divider.varied:
             return
         self._visited.add(block.name)
+        if block.name in self._waiting:
+            self._vary_one(*self._waiting[block.name])
+            return
         if isinstance(block, Level) and block.name in divider.holders:
             self._divide_level(block)
         if (definition := definition_of(block)) is None:
@@ -428,6 +440,8 @@ class _Division:
             for at, name in enumerate(names)
         ]
         (divider.locals if is_observable else divider.varied)[block.name] = copies
+        if self._split.assigned and isinstance(block, Parameter):
+            divider.forget()
 
     def _moves(self, moves: Moves) -> Placed:
         divider, axis = self.divider, self._split.axis

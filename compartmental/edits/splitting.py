@@ -81,12 +81,16 @@ class Splitter:
         self.levels: Container[str] = ()
         self.locals: dict[str, Sequence[Expression]] = {}
         self.is_divided: Callable[[FlowReference], bool] = lambda _: False
-        self.view = cache(lambda amounts, values: _View(self, amounts, values))
-        self.flags = Memo(self._holds)
+        self.forget()
         self._ranks: dict[str, int] = {}
         self._forms = Forms()
         self._single: dict[str, Any] = {}
         self._position = {cell: at for at, cell in enumerate(cells)}
+
+    def forget(self) -> None:
+        """What was worked out before a name became one of the varied no longer holds."""
+        self.view = cache(lambda amounts, values: _View(self, amounts, values))
+        self.flags = Memo(self._holds)
 
     def holds(self, value: Value) -> int:
         return self.flags(value) if isinstance(value, Expression) else 0
