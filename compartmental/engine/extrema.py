@@ -117,6 +117,7 @@ def guides(node: Node) -> list[list[Node]]:
     """
     tape, levels = node.tape, list[list[Node]]()
     depth: dict[Node, int] = {}
+    is_plain = True
     for part in ordered([node], mask=TIME | STATE):
         depth[part] = max((depth.get(arg, 0) for arg in part.args), default=0)
         if part.op in COMPARISONS or part.op in ("min", "max"):
@@ -131,11 +132,19 @@ def guides(node: Node) -> list[list[Node]]:
             guide = part.args[0]
         else:
             continue
+        is_plain = is_plain and part.op == "exp" and _is_multiple_of_time(guide)
         if depth[part] == len(levels):
             levels.append([])
         levels[depth[part]].append(guide)
         depth[part] += 1
-    return levels
+    return [] if is_plain else levels  # discounting alone makes no bump
+
+
+def _is_multiple_of_time(node: Node) -> bool:
+    varying = [x for x in node.args if x.depends >= TIME]
+    if node.op in ("neg", "mul", "div") and len(varying) == 1:
+        return (node.op != "div" or varying[0] is node.args[0]) and _is_multiple_of_time(varying[0])
+    return node.op == "time"
 
 
 def _may_turn(node: Node) -> bool:
