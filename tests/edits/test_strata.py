@@ -278,3 +278,18 @@ def test_ageing_in_days_warns_in_a_model_in_years():
     assert float(yearly.stratify(cm.Strata.ages([0, 5], year=1))["S:age[0-4->5+]"].rate) == 0.2
     with pytest.warns(cm.ModelWarning, match="year=1"):
         yearly.stratify(cm.Strata.ages([0, 5]))
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+@pytest.mark.parametrize("how", ["scale", "formulae", "numbers", "another"])
+def test_a_member_that_is_set_from_a_divided_parameter(how, is_named):
+    x, (u, w) = cm.Compartment("x", 2.0), cm.parameters(u=0.1, w=0.5)
+    given = {
+        "scale": {"scale": {"u": [1, 2], "w": [1, 2]}},
+        "formulae": {"values": {"u": [u, 2 * u], "w": [0.5, 1]}},
+    }.get(how, {"values": {"u": [0.1, 0.2], "w": [0.5, 1]}})
+    model = cm.Model("decay", [cm.Outflow(x, u + w)])
+    model = model.stratify(cm.Strata("age", ["y", "o"], shares=[0.5, 0.5], **given))
+    value = 0.3 * w if how == "another" else 3 * u
+    run = model.with_values({"u[o]": cm.Parameter("c", value) if is_named else value}).simulate(1)
+    assert [run["x[y]"][-1], run["x[o]"][-1]] == pytest.approx(np.exp([-0.6, -1.3]), rel=1e-6)

@@ -75,7 +75,7 @@ def with_numbers(intervention: Intervention, values: Mapping[Path, Any]) -> Inte
         if not path:
             return value
         new: Any = dict(old) if isinstance(old, Mapping) else list(old)
-        new[path[0]] = put(old[path[0]], path[1:], value)
+        new[path[0]] = put(old[path[0]], path[1:], value) if path[1:] else value
         return tuple(new) if isinstance(old, tuple) else new
 
     fields, changed = attrs.fields_dict(type(intervention)), dict[str, Any]()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,10 @@ import numpy as np
 from compartmental.analysis.optimising.control import (
     Control,
     edges_of,
+    leaves_of,
     ready_for_course,
+    refuse_forcing,
+    refuse_lost_course,
     unbracketed,
     with_course,
 )
@@ -35,6 +39,7 @@ from compartmental.blocks.quantities import (
 from compartmental.core import Core, calendar_of, system_of
 from compartmental.dates import is_date
 from compartmental.engine.trajectory import Request
+from compartmental.engine.variational.timing import sources_of_times
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, ModelError, held_warnings
 from compartmental.gradients import with_settings
@@ -98,6 +103,14 @@ class Choices:
         pieces = zip(self.names, self.low.tolist(), strict=True)
         stand_ins = [Parameter(name, x, bounds=UNBOUNDED) for name, x in pieces]
         self.searched = self._with_courses(self._with_stand_ins({}), stand_ins)
+        self.used = [name for name in self.names if name in self.searched]
+
+    @cached_property
+    def has_times(self) -> bool:
+        """Whether some are times, which may matter only within a brief window."""
+        system = system_of(self.searched)
+        leaves = [leaf for name in self.used for leaf in leaves_of(system, name)]
+        return not system.cached(sources_of_times).isdisjoint(leaves)
 
     def values(self, point: Array) -> Array:
         return np.asarray(((1 - point) * self.low + point * self.high).clip(self.low, self.high))
@@ -141,7 +154,9 @@ class Choices:
         for each, place in zip(self.all, self.places, strict=True):
             if each.edges is not None:
                 model = ready_for_course(model, each.target, float(each.edges[0]))
+                before = model
                 model = with_course(model, each.target, each.edges, values[place], self._start)
+                refuse_lost_course(before, model, each.name)
         return model
 
 
@@ -170,6 +185,7 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
         own = (low + high) / 2 if present is None else present_value(present)
         target = model.unused_name(unbracketed(name))
         return Choice(name, target, low, high, own, has_dates or was_dated, edges, settings)
+    refuse_forcing(model, name)
     blocks = [model[block.name] for block in system_of(model).blueprint.settable(name)]
     for block in blocks:
         least, most = bounds_of(block)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from compartmental.blocks.expressions import Expression, Value, as_count
-from compartmental.blocks.forcing import Piecewise
+from compartmental.blocks.forcing import Forcing, Piecewise
 from compartmental.blocks.quantities import Parameter, as_interval
 from compartmental.core import AnyModel, Core, recipe_of, settling_of, system_of, with_settling
 from compartmental.dates import Calendar, Moment
@@ -87,6 +87,31 @@ def with_course(
         model = model.with_values({member.name: Parameter(title, present[member.name])})
         model = model.replace(title, course(title, member))
     return model
+
+
+def refuse_lost_course(before: Core, after: Core, name: str) -> None:
+    """A guard: if the equations had left the course out, every result would be wrong."""
+    idle, now = (set(system_of(model).blueprint.idle()) for model in (before, after))
+    courses = after.forcings.keys() - before.forcings.keys()
+    members = system_of(before).blueprint.settable(name) if name in before else []
+    if courses & now and members and idle.isdisjoint(x.name for x in members):
+        raise ModelError(
+            f"A Control of {name!r} would not reach the equations. Give that stratum a parameter "
+            "of its own, with with_values, and give the Control to that."
+        )
+
+
+def refuse_forcing(model: Core, name: str) -> None:
+    blueprint = system_of(model).blueprint
+    blocks = [x for x in blueprint.select(name) if isinstance(x, Parameter | Forcing)]
+    if any(isinstance(x, Forcing) for x in [*blocks, *blueprint.depends_on(blocks).values()]):
+        is_forcing = isinstance(blocks[0], Forcing)
+        edit = f"replace({name!r}, cm.Parameter({name!r}, 0.1))"
+        raise ModelError(
+            f"{name!r} already changes in time, as it does in the model that optimise returns. "
+            "Optimise the model that it came from, or first make it a constant, as in "
+            f"model.{edit if is_forcing else f'with_values({{{name!r}: 0.1}})'}."
+        )
 
 
 def _are_alike(members: list[Parameter]) -> bool:

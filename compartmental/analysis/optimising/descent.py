@@ -22,6 +22,7 @@ _FLOOR = 1e-4
 _MANY = 150
 """SLSQP takes fewer steps than L-BFGS-B, but with more variables than this each is slow."""
 _DUST = 1e-11
+_PATIENCE = 15
 _MOST_ROUNDS, _MOST_STEPS = 8, 100
 
 
@@ -43,6 +44,10 @@ def rank(found: Found) -> tuple[float, float]:
 
 class _Joined(Exception):
     """The search has come to where another has been."""
+
+
+class _Stalled(Exception):
+    """The search has long gained nothing, at a jump or on a plateau beyond the limits."""
 
 
 class Problem:
@@ -81,7 +86,22 @@ class Problem:
         excess = max(((x.of(rows) - x.most) / size for x, size in pairs), default=0.0)
         return Found(excess if excess > SLACK else 0.0, self.goal.of(rows), point.copy())
 
-    def descend(self, point: Array, tolerance: float, is_known: IsKnown = lambda _: False) -> Found:
+    def judge_all(self, table: Array) -> tuple[Array, Array]:
+        """The excess and the value at many points, from a table by measure and point."""
+        excess = np.zeros(table.shape[1])
+        for limit, size in zip(self.limits, self.sizes, strict=True):
+            excess = np.maximum(excess, (limit.sign * table[limit.place] - limit.most) / size)
+        has_failed, values = np.isnan(table).any(axis=0), self.goal.sign * table[self.goal.place]
+        excess[excess <= SLACK] = 0.0
+        return np.where(has_failed, math.inf, excess), np.where(has_failed, math.inf, values)
+
+    def descend(
+        self,
+        point: Array,
+        tolerance: float,
+        is_known: IsKnown = lambda _: False,
+        is_lagging: IsKnown = lambda _: False,
+    ) -> Found:
         """Each round is scaled anew, since the objective may fall by many powers of ten."""
         best, floor = self.judge(point), _FLOOR if tolerance == ROUGH else 0.0
         for _ in range(_MOST_ROUNDS):
@@ -97,6 +117,8 @@ class Problem:
             if (has_converged and is_enough) or not self.is_better(
                 best, before, 100 * tolerance, floor
             ):
+                return best
+            if not has_converged and is_lagging(best):
                 return best
         return best._replace(has_settled=not self.is_better(best, before, 1e-4))
 
@@ -120,6 +142,12 @@ class Problem:
             is_free, is_held = is_free & ~is_out, is_held | is_broken
         return _onto_bounds(moved)
 
+    def _has_stalled(self, seen: list[Found], patience: int) -> bool:
+        if len(seen) <= patience:
+            return False
+        before, now = min(seen[:-patience], key=rank), min(seen, key=rank)
+        return bool(now.excess or self.measurer.jumps) and not self.is_better(now, before, 1e-9)
+
     def _round(
         self, start: Array, size: float, tolerance: float, seen: list[Found], is_known: IsKnown
     ) -> tuple[Array, bool]:
@@ -142,6 +170,8 @@ class Problem:
                 walls = [np.abs(g.rows(first) - top) / by + 1.0 for g, top, by in parts]
                 return np.concatenate(walls)
             seen.append(self.judge(point, rows))
+            if self._has_stalled(seen, _PATIENCE + 2 * count):
+                raise _Stalled
             return np.concatenate([(g.rows(rows) - top) / by for g, top, by in parts])
 
         def slopes(x: Array) -> Array:
@@ -158,7 +188,8 @@ class Problem:
         options = {"maxiter": _MOST_STEPS, "ftol": tolerance * size / unit}
         is_large = count > _MANY and not self.limits
         solver = _under_a_ceiling if has_ceiling else _bounded if is_large else _limited
-        with suppress(ValueError), np.errstate(all="ignore"):  # SciPy's, for slopes that overflow
+        # The ValueError is SciPy's, for slopes that overflow.
+        with suppress(ValueError, _Stalled), np.errstate(all="ignore"):
             result = solver(scaled, slopes, start, options, len(goal.rows(first)))
             if np.isfinite(result.x).all():
                 return _onto_bounds(result.x[:count]), bool(result.success)

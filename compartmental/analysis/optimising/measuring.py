@@ -5,18 +5,25 @@ from __future__ import annotations
 import threading
 from collections.abc import Collection
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmental.analysis.optimising.choices import Choices
 from compartmental.analysis.optimising.inputs import inputs_of
+from compartmental.analysis.optimising.jumps import has_steps, order_of_events
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.sweeps.local_sensitivity import measured
-from compartmental.analysis.sweeps.sweeping import Piece, measure_piece, reads_a_run
+from compartmental.analysis.sweeps.sweeping import (
+    Done,
+    Piece,
+    has_lanes,
+    measure_piece,
+    reads_a_run,
+)
 from compartmental.blocks.expressions import as_number
-from compartmental.core import Core, calendar_of, run_of, sensitivities_of, start_of
+from compartmental.core import Core, calendar_of, run_of, sensitivities_of, start_of, system_of
 from compartmental.directions import directions_of
 from compartmental.engine.highs import highs
 from compartmental.engine.stepping import Tolerances
@@ -30,6 +37,8 @@ from compartmental.measures import Final, Integral, Measure, Peak
 
 _RTOL = 1e-9
 _WINDOWS = 24
+_WATCHED = 80
+"""The first runs, whose events are noted. They lie all over the bounds."""
 _STEP, _PIECE_STEP = 1e-4, 1e-5
 _WORTH_LANES = 16
 """With so many differences to take, it pays to compile the model for a sweep."""
@@ -59,6 +68,10 @@ class Measurer:
         self.choices, self.measures, self.request = choices, measures, request
         self.failures: list[str] = []
         self.count = 0
+        self._orders: set[tuple[str, ...]] = set()
+        events = system_of(choices.searched).blueprint.events.values()
+        may_differ = any(x.when is not None or choices.has_times for x in events)
+        self._to_watch = _WATCHED if may_differ else 0
         self._fine: Any = request and request._replace(tolerances=Tolerances(_RTOL))
         # A subclass may mean something else.
         self._known: dict[int, Any] = {
@@ -67,6 +80,27 @@ class Measurer:
         self._windows = {at: self._cut(x) for at, x in self._known.items() if type(x) is Peak}
         self._inputs_in = cache(partial(inputs_of, choices, has_peaks=bool(self._windows)))
         self._trial = lru_cache(maxsize=2)(self._try)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a formula has steps, or the events or their order have differed between runs."""
+        return len(self._orders) > 1 or self._has_steps
+
+    @cached_property
+    def _has_steps(self) -> bool:
+        measured = [each.name for each in self._known.values()]
+        return has_steps(system_of(self.choices.searched), self.choices.used, measured)
+
+    @cached_property
+    def has_lanes(self) -> bool:
+        return has_lanes(self.choices.searched, self.choices.used, (*self.measures,), self._fine)
+
+    def screened(self, points: Array) -> Array:
+        """By measure and point, with NaN for a failure. Its error is not that of `rows`."""
+        done = self._swept(points, range(len(self.measures)))
+        self.count += len(points)
+        self.failures += done.failures.values()
+        return done.values
 
     def rows(self, point: Array) -> list[Array] | None:
         """Those of each measure, or None where one fails."""
@@ -134,6 +168,10 @@ class Measurer:
             else:
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
                 rows[at] = np.array([value])
+        if run is not None and self._to_watch and not self.jumps:
+            self._to_watch -= 1
+            with suppress(SolverError):
+                self._orders.add(order_of_events(run._trajectory))
         return _Trial(model, run, rows, times)
 
     def _by_constant(self, trial: _Trial, known: dict[int, Any]) -> _Slopes:
@@ -191,17 +229,20 @@ class Measurer:
             exact = slopes[at][:, columns]
             slopes[at][:, columns] = np.where(np.isfinite(exact), exact, found)
 
+    def _swept(self, points: Array, places: Collection[int]) -> Done:
+        model, values = self.choices.searched, self.choices.values(points).T
+        columns = {n: x for n, x in zip(self.choices.names, values, strict=True) if n in model}
+        piece = Piece(model, tuple(self.measures[at] for at in places), self._fine, 0, columns)
+        with held_warnings():
+            return measure_piece(piece, threading.Event())
+
     def _at_each(self, points: Array, rows: list[Array], places: list[int]) -> list[Array]:
         """For some measures, the rows at each point. Only points unlike the first are needed."""
         tables = [np.full((len(points), len(rows[at])), np.nan) for at in places]
         turns = np.flatnonzero((points != points[0]).any(axis=1)).tolist()
         if len(turns) > _WORTH_LANES and self._windows.keys().isdisjoint(places):
             turns = [0, *turns]  # a sweep's error is not that of a single run
-            model, values = self.choices.searched, self.choices.values(points[turns]).T
-            columns = {n: x for n, x in zip(self.choices.names, values, strict=True) if n in model}
-            piece = Piece(model, tuple(self.measures[at] for at in places), self._fine, 0, columns)
-            with held_warnings():
-                done = measure_piece(piece, threading.Event())
+            done = self._swept(points[turns], places)
             for table, found in zip(tables, done.values, strict=True):
                 table[turns, 0] = found
             return tables

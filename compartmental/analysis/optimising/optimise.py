@@ -12,13 +12,17 @@ from compartmental.analysis.optimising.goals import Goal, read_goals
 from compartmental.analysis.optimising.measuring import Measurer
 from compartmental.analysis.optimising.result import Optimum
 from compartmental.analysis.optimising.search import Outcome, Search
+from compartmental.analysis.scenarios.omissions import left_out
 from compartmental.analysis.sweeps.sweeping import check_measure, reads_a_run
 from compartmental.blocks.expressions import as_count
-from compartmental.core import Core, calendar_of
+from compartmental.blocks.flows import Flow
+from compartmental.blocks.names import base_of
+from compartmental.core import Core, calendar_of, recipe_of, system_of
 from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.trajectory import make_request
 from compartmental.equations.evaluation import Array
-from compartmental.errors import RunWarning, SolverError, held_warnings, warn
+from compartmental.errors import ModelWarning, RunWarning, SolverError, held_warnings, listed, warn
+from compartmental.measures import Final, Integral, Measure, Peak
 
 _MARGINS = 1e-12, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5
 _UNMOVED, _BORNE_OUT = 1e-9, 1e-3
@@ -51,6 +55,7 @@ def optimise(
         choices = Choices(model, over, request)
         for each in measures:
             check_measure(each, choices.searched)
+        _warn_of_omissions(choices.searched, measures)
         measurer = Measurer(choices, measures, request)
         search = Search(measurer, starts, seed)
         _refuse_unreachable(search, measurer, limits)
@@ -63,8 +68,9 @@ def optimise(
         found = measurer.ordinary(best)
         advance(1)
     doubts += [
-        f"{name!r} has no effect on the measure or the limits, so no value of it is better than "
-        "another. It was left as near to the model's own value as its bounds allow."
+        f"{name!r} has no effect on the measure or the limits at any point that was tried. It was "
+        "left as near to the model's own value as its bounds allow. If it acts only within a "
+        "narrow range, give that range as its bounds."
         for name in idle
     ]
     doubts += _surprises(outcome, point, found)
@@ -86,27 +92,52 @@ def optimise(
     )
 
 
+def _warn_of_omissions(model: Core, measures: list[Measure]) -> None:
+    """A search would gain by moving people to a copy of a flow, as a leaky vaccine has."""
+    names = [x.name for x in measures if isinstance(x, Integral | Peak | Final)]
+    made = set(map(base_of, recipe_of(model).made))
+    for name in (x for x in names if isinstance(system_of(model).blueprint.select(x)[0], Flow)):
+        beside = [other for other in names if other != name]
+        if copies := [x for x in left_out(model, name, beside) if base_of(x) in made]:
+            warn(
+                f"{name!r} leaves out {listed(copies)}, which an intervention adds as a copy, so "
+                f"the benefit may be overstated. To count all, add cm.Tally('total', "
+                f"{[name, *copies]}) to the model and use cm.Final('total'). To count no more, "
+                f"give the tally only {name!r}.",
+                ModelWarning,
+            )
+
+
 def _refuse_unreachable(search: Search, measurer: Measurer, limits: list[Goal]) -> None:
     """Find a point within the limits, by making each as low as those before it allow."""
     for count, limit in enumerate(limits, 1):
         for others in [[], limits[: count - 1]][:count]:
             if search.has_a_point_within([*others, limit]):
                 continue
-            _, best, _ = search.least(limit, others, lambda _: None)
+            best = search.least(limit, others, lambda _: None).best
+            if not search.has_a_point_within([*others, limit]) and search.screen():
+                best = search.least(limit, others, lambda _: None).best
             if not search.has_a_point_within([*others, limit]):
                 kept = " and ".join(each.describe(measurer.measures) for each in others)
                 raise SolverError(
-                    f"The limit of {limit.describe(measurer.measures)} cannot be met"
+                    "No point that was tried meets the limit of "
+                    f"{limit.describe(measurer.measures)}"
                     f"{f' with {kept}' if others else ''}. The "
                     f"{'least' if limit.sign > 0 else 'greatest'} value that was found is "
                     f"{limit.sign * best.value:.7g}, at {_shown(measurer.choices, best.point)}. "
-                    "Ease the limit, or widen the bounds."
+                    "Ease the limit or widen the bounds, or give more starts= to look further."
                 )
 
 
 def _doubts(outcome: Outcome, starts: int) -> Iterator[str]:
-    problem, best, others = outcome
+    problem, best, others, is_doubtful = outcome
     measurer, sign = problem.measurer, problem.goal.sign
+    if is_doubtful:
+        yield (
+            "The measures jump as the values change, because of cm.floor, a condition, or an event "
+            "that acts in some runs and not in others. So this may not be the best. Smooth the "
+            f"jump, choose fewer values, or look further with starts={4 * starts}."
+        )
     if others:
         yield (
             f"The starts disagree: the best gave {sign * best.value:.6g}, but another ended at "
@@ -128,7 +159,7 @@ def _doubts(outcome: Outcome, starts: int) -> Iterator[str]:
 
 def _surprises(outcome: Outcome, point: Array, found: list[Array]) -> Iterator[str]:
     """Where the model that is returned does not bear out the search."""
-    (problem, best, _), measures = outcome, outcome.problem.measurer.measures
+    (problem, best, *_), measures = outcome, outcome.problem.measurer.measures
     final, sign = problem.judge(point, found), problem.goal.sign
     for limit in problem.limits if final.excess else ():
         if limit.of(found) > limit.most:
@@ -160,6 +191,7 @@ def _without_idle(search: Search, measurer: Measurer, best: Array) -> tuple[Arra
     """The choices that change nothing, here or elsewhere, are put back to their own values."""
     choices, idle = measurer.choices, []
     known = [(best, measurer.rows(best) or []), *search.survey[:: 1 + len(search.survey) // 4]]
+    known += search.extremes
 
     def moved(point: Array, place: slice, to: Any) -> Array:
         changed = point.copy()

@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import attrs
+
 from compartmental.analysis.exploring.replaying import check_replay, replayable, replayed
 from compartmental.analysis.exploring.sliders import (
     kind_name,
@@ -13,9 +15,9 @@ from compartmental.analysis.exploring.sliders import (
     setting_name,
     titles_of,
 )
-from compartmental.analysis.exploring.variants import Path, numbers_in, with_numbers
+from compartmental.analysis.exploring.variants import WINDOW, Path, numbers_in, with_numbers
 from compartmental.blocks.expressions import Dated, Expression
-from compartmental.blocks.names import base_of
+from compartmental.blocks.names import base_of, split_name
 from compartmental.core import Core
 from compartmental.errors import ModelError, held_warnings, unknown_name, warn
 
@@ -38,6 +40,8 @@ def settings_called(model: Core, name: str) -> Settings:
         for path, value in numbers_in(intervention, numbers.Real | Expression).items()
     }
     found = [each for own, each in known.items() if name in (own, base_of(own))]
+    if not found and title in titles and (unset := _unset(model, titles.index(title), name)):
+        return unset
     if not found:
         blocks = [*model.parameters, *model.compartments]
         choices = [*map(base_of, blocks), *blocks, *known]
@@ -46,6 +50,25 @@ def settings_called(model: Core, name: str) -> Settings:
         if isinstance(each.present, Expression) and not isinstance(each.present, Dated):
             raise ModelError(f"{name!r} is set to {each.present}. Name that parameter instead.")
     return found[0]._replace(paths=tuple(each.paths[0] for each in found))
+
+
+def _unset(model: Core, place: int, name: str) -> Settings | None:
+    """A setting that was left as None, or a stratum that its mapping leaves out."""
+    intervention, (field, labels) = replayable(model)[place], split_name(name.partition(".")[2])
+    if field not in [each.name for each in attrs.fields(type(intervention)) if each.init]:
+        return None
+    held = getattr(intervention, field)
+    if held is None and not labels:
+        return Settings(place, ((field,),), 0.0)
+    if isinstance(held, Mapping) and labels:
+        key = labels[0] if len(labels) == 1 else tuple(labels)
+        return Settings(place, ((field, key),), None if (field,) in WINDOW else 0.0)
+    if labels and (held is None or isinstance(held, numbers.Real | Expression)):
+        raise ModelError(
+            f"{name!r} names a stratum, but {field} was not given by stratum. Give it as a "
+            f"mapping, such as {field}={{{labels[0]!r}: 0.1}}, or name {base_of(name)!r}."
+        )
+    return None
 
 
 def check_setting(model: Core, settings: Settings, value: float) -> None:

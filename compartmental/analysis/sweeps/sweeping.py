@@ -102,7 +102,7 @@ def sweep(
         )
     for measure in chosen:
         check_measure(measure, model)
-    quick = not _divides(system_of(model), axes) and _batch(model, chosen, request) is not None
+    quick = has_lanes(model, axes, chosen, request)
     workers = thread_count(threads)
     if executor is not None:
         size = max(min(-(-count // 64), 2**16 if quick else _SLOW_AT_ONCE), 64 if quick else 1)
@@ -234,6 +234,13 @@ def _read_measures(measures: Any, options: dict[str, Any]) -> Measures:
 def _inner_shape(measures: Measures, request: Request | None) -> tuple[int, ...]:
     """That of one measure at one point."""
     return request.times.shape if request and isinstance(measures[0], TimeCourse) else ()
+
+
+def has_lanes(
+    model: Core, names: Iterable[str], measures: Measures, request: Request | None
+) -> bool:
+    """Whether many points can be run at once, at a small cost for each."""
+    return not _divides(system_of(model), names) and _batch(model, measures, request) is not None
 
 
 def _divides(system: System, names: Iterable[str]) -> bool:

@@ -192,7 +192,7 @@ def test_a_limit_that_cannot_be_met_says_what_can():
     model, over = formulae(f=A, g=(A - 1) ** 2 + 2), {"a": (0, 3)}
     f, g = cm.Final("f"), cm.Final("g")
     with pytest.raises(
-        cm.SolverError, match=r"final g at most 1 cannot be met\. .* is 2, at a = 1"
+        cm.SolverError, match=r"meets the limit of final g at most 1\. .* is 2, at a = 1"
     ):
         model.optimise(f, over, subject_to={g: 1}, until=1, starts=1)
     with pytest.raises(cm.SolverError, match="with final g at most 3. The greatest .* is 2,"):
