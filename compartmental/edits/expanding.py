@@ -31,7 +31,7 @@ from compartmental.blocks.quantities import (
     present_value,
 )
 from compartmental.blocks.strains import Strains
-from compartmental.blocks.traversal import Substitution, operations, quantities
+from compartmental.blocks.traversal import operations, quantities
 from compartmental.edits.births import with_births
 from compartmental.edits.breakthrough import uncopied_infections
 from compartmental.edits.carrying import with_levels_carried
@@ -45,7 +45,7 @@ from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.reinfecting import with_reinfections
 from compartmental.edits.removing import without_members
-from compartmental.edits.splitting import AMOUNT, VARIED, chosen, wrapped
+from compartmental.edits.splitting import AMOUNT, VARIED, AtLabel, wrapped
 from compartmental.errors import ModelError
 from compartmental.memory import collector_paused
 from compartmental.network.blueprint import Blueprint, definition_of, leading
@@ -131,7 +131,13 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
     splits = [block for block in marked if isinstance(block, Split)]
     blocks = [block for block in marked if not isinstance(block, Split)]
     places = {block.name: Place(block.name) for block in blocks}
-    forces = {b.name: b for b in blocks if (mixing or base.levels) and isinstance(b, Observable)}
+    varied = {place.root for split in splits for place in (*split.values, *split.scale)}
+    forces = {  # those that may differ by stratum
+        b.name: b
+        for b in blocks
+        if isinstance(b, Observable)
+        and (mixing or base.levels or not varied.isdisjoint(base.depends_on([b])))
+    }
     outputs, idle = counting_targets(base, contacts), []
     earlier: list[Divider] = []
     while splits:
@@ -243,7 +249,8 @@ class _Division:
             root, pins = own = self._places[whole.name]
             for block, label in self._parts(whole):
                 place = own if label is None else Place(root, (*pins, (axis, label)))
-                if not (self._removed and isinstance(block, Flow) and self._is_removed(place)):
+                is_action = self._removed and isinstance(block, Flow | Event)
+                if not (is_action and self._is_removed(place)):
                     blocks.append(block)
                     places[block.name] = place
         return blocks, places
@@ -289,7 +296,8 @@ class _Division:
                 is_whole = at is None or (divider.is_staged and part.name == name)
                 yield part, None if is_whole else labels[at]  # type: ignore[index]
         elif isinstance(block, Event):
-            yield divider.event(block), None
+            for event, at in divider.events(block):
+                yield event, None if at is None else labels[at]
         elif isinstance(block, Conserved):
             yield divider.claim(block), None
         elif members := divider.members.get(name) or divider.varied.get(name):
@@ -454,7 +462,7 @@ class _Division:
         for label, origin, destination, rate in self._routes:
             if type(rate) is not Constant:
                 rate = wrapped(self._for_block(rate, moves.name))
-            if own is not ONE and (factor := _ForMove(axis, label)(own)) is not ONE:
+            if own is not ONE and (factor := AtLabel(axis, label)(own)) is not ONE:
                 rate = product([factor, rate])
             seen = rate if type(rate) is Constant else divider.seen(rate, origin)
             flux, name = times_heads(seen, [members[origin]]), join_name(stem, (*labels, label))
@@ -486,15 +494,3 @@ class _Division:
 
     def _name(self, block: Block, at: int) -> str:
         return with_labels(block.name, [self._split.labels[at]])
-
-
-class _ForMove(Substitution):
-    """Settles the factors that were given to single moves, whose label is no stratum."""
-
-    def __init__(self, axis: str, label: str) -> None:
-        super().__init__(lambda leaf: leaf)
-        self._axis, self._label = axis, label
-
-    def visit(self, x: Any) -> Any:
-        is_choice = getattr(x, "op", None) == "within"
-        return chosen(x, self._axis, self._label, self) if is_choice else super().visit(x)
