@@ -520,7 +520,7 @@ class Model(Restructuring):
             progress: As for `sweep`.
 
         Raises:
-            SolverError: If a limit cannot be met. It says how near the search came.
+            SolverError: If no point is found within a limit. It says how near the search came.
         """
         from compartmental.analysis.optimising.optimise import Effort, optimise
 

@@ -18,23 +18,22 @@ from compartmental.equations.tape import Node, ordered
 _JUMPING = COMPARISONS | {"floor"}
 
 
-def has_steps(system: System, names: Iterable[str], measured: Iterable[str]) -> bool:
+def steps_in(system: System, names: Iterable[str], measured: Iterable[str]) -> list[Node]:
     """A condition that also holds time or the state only moves a switch, and so makes no step."""
     events = system.blueprint.events.values()
     roots = [*system.derivatives, *system.initial_nodes, *map(system.observed, measured)]
     roots += system.lower(x for event in events for x in event.expressions())
     chosen = {leaf for name in names for leaf in leaves_of(system, name)}
-    running: set[Node] = set()
+    running, steps = set[Node](), []
     for node in ordered(roots):
         # A course is level between its edges, whatever the time does.
         args = node.args[1:] if node.op == "steps" else node.args
         if node.op in ("time", "state") or not running.isdisjoint(args):
             running.add(node)
         elif not chosen.isdisjoint(args):
-            if node.op in _JUMPING:
-                return True
             chosen.add(node)
-    return False
+            steps += [node] * (node.op in _JUMPING)
+    return steps
 
 
 class _Noted(SingleCourse):

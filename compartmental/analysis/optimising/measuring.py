@@ -12,7 +12,7 @@ import numpy as np
 
 from compartmental.analysis.optimising.choices import Choices
 from compartmental.analysis.optimising.inputs import inputs_of
-from compartmental.analysis.optimising.jumps import has_steps, order_of_events
+from compartmental.analysis.optimising.jumps import order_of_events, steps_in
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.sweeps.local_sensitivity import measured
 from compartmental.analysis.sweeps.sweeping import (
@@ -23,14 +23,22 @@ from compartmental.analysis.sweeps.sweeping import (
     reads_a_run,
 )
 from compartmental.blocks.expressions import as_number
-from compartmental.core import Core, calendar_of, run_of, sensitivities_of, start_of, system_of
+from compartmental.core import (
+    Core,
+    calendar_of,
+    given_of,
+    run_of,
+    sensitivities_of,
+    start_of,
+    system_of,
+)
 from compartmental.directions import directions_of
 from compartmental.engine.highs import highs
 from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import Request, burn_in
 from compartmental.engine.variational.by_piece import Wanted, slopes_by_piece
 from compartmental.engine.variational.refusals import NoSensitivities
-from compartmental.equations.evaluation import Array
+from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.errors import CompartmentalError, SolverError, held_warnings
 from compartmental.gradients import beats_differences, refuse_entangled
 from compartmental.measures import Final, Integral, Measure, Peak
@@ -38,7 +46,7 @@ from compartmental.measures import Final, Integral, Measure, Peak
 _RTOL = 1e-9
 _WINDOWS = 24
 _WATCHED = 80
-"""The first runs, whose events are noted. They lie all over the bounds."""
+"""The first runs, which are searched for a jump. They lie all over the bounds."""
 _STEP, _PIECE_STEP = 1e-4, 1e-5
 _WORTH_LANES = 16
 """With so many differences to take, it pays to compile the model for a sweep."""
@@ -68,10 +76,8 @@ class Measurer:
         self.choices, self.measures, self.request = choices, measures, request
         self.failures: list[str] = []
         self.count = 0
-        self._orders: set[tuple[str, ...]] = set()
-        events = system_of(choices.searched).blueprint.events.values()
-        may_differ = any(x.when is not None or choices.has_times for x in events)
-        self._to_watch = _WATCHED if may_differ else 0
+        self._sides: set[tuple[bytes, tuple[str, ...]]] = set()
+        self._to_watch = _WATCHED
         self._fine: Any = request and request._replace(tolerances=Tolerances(_RTOL))
         # A subclass may mean something else.
         self._known: dict[int, Any] = {
@@ -83,13 +89,8 @@ class Measurer:
 
     @property
     def jumps(self) -> bool:
-        """Whether a formula has steps, or the events or their order have differed between runs."""
-        return len(self._orders) > 1 or self._has_steps
-
-    @cached_property
-    def _has_steps(self) -> bool:
-        measured = [each.name for each in self._known.values()]
-        return has_steps(system_of(self.choices.searched), self.choices.used, measured)
+        """Whether two runs have been on different steps of a formula, or had different events."""
+        return len(self._sides) > 1
 
     @cached_property
     def has_lanes(self) -> bool:
@@ -168,11 +169,22 @@ class Measurer:
             else:
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
                 rows[at] = np.array([value])
-        if run is not None and self._to_watch and not self.jumps:
+        if self._to_watch and places is None and not self.jumps:
             self._to_watch -= 1
-            with suppress(SolverError):
-                self._orders.add(order_of_events(run._trajectory))
+            with suppress(CompartmentalError):
+                self._sides.add(self._side(model, run))
         return _Trial(model, run, rows, times)
+
+    def _side(self, model: Core, run: Run | None) -> tuple[bytes, tuple[str, ...]]:
+        """What is the same for all points that have no jump between them."""
+        system, choices = system_of(model), self.choices
+        measured = tuple(each.name for each in self._known.values())
+        steps = system.cached(steps_in, tuple(choices.used), measured)
+        times = np.concatenate([[0.0], *[x.edges[:-1] for x in choices.all if x.edges is not None]])
+        levels = stacked(evaluate_arrays(steps, times, (), given_of(model)), len(times))
+        may_differ = any(x.when is not None or choices.has_times for x in model.events.values())
+        order = order_of_events(run._trajectory) if may_differ and run is not None else ()
+        return (levels + 0.0).tobytes(), order
 
     def _by_constant(self, trial: _Trial, known: dict[int, Any]) -> _Slopes:
         columns = sorted(

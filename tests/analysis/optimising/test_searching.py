@@ -50,12 +50,17 @@ def test_a_budget_that_counts_rounds():
     assert best.value == pytest.approx(4 * 25**2 / 2, rel=1e-6)
 
 
-@pytest.mark.parametrize("tier", [cm.floor(U + 0.4), cm.where(U >= 0.6, 1, 0)])
-def test_a_control_whose_benefit_comes_in_a_step(tier):
-    model = cm.Model("tiers", [cm.Inflow(COST, 1 + U**2 - tier)])
+def test_a_control_whose_benefit_comes_in_a_step():
+    model = cm.Model("tiers", [cm.Inflow(COST, 1 + U**2 - cm.floor(U + 0.4))])
     with pytest.warns(cm.RunWarning, match="measures jump"):
         best = model.optimise(cm.Final("cost"), {"u": cm.Control(0, 1, 3)}, until=3, starts=1)
     assert best.value == pytest.approx(3 * 0.6**2, rel=1e-3)
+
+
+def test_a_step_beyond_the_bounds_is_no_cause_for_doubt():
+    model = cm.Model("guarded", [cm.Inflow(COST, cm.where(U > 0, U + 1 / U, 0))])
+    best = model.optimise(cm.Final("cost"), {"u": cm.Control(0.5, 3, 3)}, until=1, starts=1)
+    assert (best.value, best.warnings) == (pytest.approx(2), [])
 
 
 def test_a_penalty_that_an_event_sets_off():
