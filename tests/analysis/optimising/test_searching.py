@@ -5,6 +5,7 @@ import math
 import pytest
 
 import compartmental as cm
+from compartmental.analysis.optimising import choices
 from compartmental_plugins import Vaccination
 
 X, COST = cm.Compartment("X", 1.0), cm.Compartment("cost")
@@ -99,3 +100,16 @@ def test_a_second_control_says_what_to_write():
     with pytest.raises(cm.ModelError, match=r"already changes in time.*replace\('u'"):
         model.optimise(cm.Final("X"), {"u": cm.Control(0, 1)}, until=2)
     assert model.replace("u", cm.Parameter("u", 0.1)).values == DECAY.values
+
+
+def test_a_course_that_an_edit_loses_is_refused(monkeypatch):
+    monkeypatch.setattr(choices, "with_course", lambda m, *_: m + cm.Piecewise("c", [1], [1, 2]))
+    with pytest.raises(cm.ModelError, match="would not reach the equations"):
+        DECAY.optimise(cm.Final("X"), {"u": cm.Control(0, 1)}, until=2)
+
+
+@pytest.mark.parametrize("rate", [0.1, 1e4])
+def test_a_discounted_objective(rate):
+    model = DECAY + cm.Observable("worth", cm.exp(-rate * cm.t) * X)
+    expected = -math.expm1(-40 * (rate + 0.1)) / (rate + 0.1)
+    assert cm.Integral("worth")(model, 40) == pytest.approx(expected, rel=1e-7)
