@@ -5,13 +5,18 @@ import math
 import pytest
 
 import compartmental as cm
-from compartmental.analysis.optimising import choices
+from compartmental.analysis.optimising import choices, search
 from compartmental_plugins import Vaccination
 
 X, COST = cm.Compartment("X", 1.0), cm.Compartment("cost")
 U, DAY = cm.parameters(u=0.1, day=10.0)
 DECAY = cm.Model("decay", [cm.Outflow(X, U)])
 SIR = cm.load("sir")
+
+
+@pytest.fixture
+def small_screen(monkeypatch):
+    monkeypatch.setattr(search, "_IN_LANES", 256)
 
 
 @pytest.mark.parametrize("given", [{"scale": {"u": [1, 2]}}, {"values": {"u": [U, 2 * U]}}])
@@ -35,14 +40,14 @@ def test_a_brief_window_in_long_bounds():
     assert best.value == pytest.approx(0.5, abs=1e-3)
 
 
-def test_the_day_just_after_another_event():
+def test_the_day_just_after_another_event(small_screen):
     events = [cm.Event("return", at=400, set={X: 1}), cm.Event("cull", at=DAY, set={X: 0.2 * X})]
     model = cm.Model("cull", [cm.Outflow(X, 1.0), events])
     best = model.optimise(cm.Integral("X", after=400), {"day": (0, 730)}, until=730, starts=1)
     assert best.value == pytest.approx(0.2, rel=1e-4)
 
 
-def test_a_budget_that_counts_rounds():
+def test_a_budget_that_counts_rounds(small_screen):
     """Four rounds are paid for, so the fifth must fall just after the end."""
     rounds = cm.Event("round", at=0, every=DAY, set={X: 0, COST: COST + 1})
     model, limit = cm.Model("rounds", [cm.Inflow(X, 1.0), rounds]), {cm.Final("cost"): 4.5}
@@ -64,7 +69,7 @@ def test_a_step_beyond_the_bounds_is_no_cause_for_doubt():
     assert (best.value, best.warnings) == (pytest.approx(2), [])
 
 
-def test_a_penalty_that_an_event_sets_off():
+def test_a_penalty_that_an_event_sets_off(small_screen):
     """To stay below 2 until the end, the growth of 1 - u may be at most log 2."""
     penalty = cm.Event("full", when=X > 2, set={COST: COST + 1})
     model = cm.Model("full", [cm.Inflow(X, (1 - U) * X), cm.Inflow(COST, U), penalty])
@@ -72,7 +77,7 @@ def test_a_penalty_that_an_event_sets_off():
     assert best.value == pytest.approx(1 - math.log(2), rel=1e-4)
 
 
-def test_settings_that_were_left_out():
+def test_settings_that_were_left_out(small_screen):
     model = cm.Model("born", [cm.Inflow(cm.Compartment("S"), 1.0)])
     over = {"Vaccination.at_birth": (0, 0.8)}
     best = model.apply(Vaccination(0.0)).optimise(cm.Final("S"), over, until=1, starts=1)
@@ -87,7 +92,7 @@ def test_settings_that_were_left_out():
         aged.apply(Vaccination(1)).optimise(cm.Final("S"), over, until=1)
 
 
-def test_a_flow_that_a_leaky_vaccine_copies():
+def test_a_flow_that_a_leaky_vaccine_copies(small_screen):
     model, over = SIR.apply(Vaccination(U, 0.0, leaky=True)), {"u": (0, 1)}
     with pytest.warns(cm.ModelWarning, match=r"leaves out 'V->I'.*\['S->I', 'V->I'\]"):
         model.optimise(cm.Integral("S->I"), over, until=1, starts=1)
