@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Quantity
@@ -113,8 +113,20 @@ class Printer:
                 if len(args) > 13:
                     return self.call("table", args[:1]), Binding.ATOM
                 return self.cases(*as_cases(expression)), Binding.ATOM
+            case "within" | "part":
+                return self._in_strata(expression), Binding.ATOM
             case op:
                 return self.call(op, args), Binding.ATOM
+
+    def _in_strata(self, x: Any) -> str:
+        if x.op == "part":
+            return f"{self.show(x.args[0], Binding.ATOM)}[{','.join(dict(x.tag).values())}]"
+        choices = []
+        while is_operation(x, "within"):
+            strata = " or ".join(",".join(dict(pins).values()) for pins in x.tag)
+            choices.append(f"{self.show(x.args[0])} in {strata}")
+            x = x.args[1]
+        return self.bracket(", ".join([*choices[::-1], f"else {self.show(x)}"]))
 
     def _sum(self, terms: Sequence[Expression]) -> str:
         parts = [self.show(terms[0], Binding.SUM)]
