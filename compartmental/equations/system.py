@@ -8,11 +8,18 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from compartmental.blocks.arithmetic import split_table
-from compartmental.blocks.block import Block, Quantity, kind_of
+from compartmental.blocks.block import Block, Quantity, kind_of, name_of
 from compartmental.blocks.expressions import Constant, Expression, Operation, Value
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.marks import FollowedFlux
-from compartmental.blocks.quantities import Compartment, Parameter, check_bounds, check_initial
+from compartmental.blocks.names import ANY, join_name, split_name
+from compartmental.blocks.quantities import (
+    Compartment,
+    Observable,
+    Parameter,
+    check_bounds,
+    check_initial,
+)
 from compartmental.blocks.transits import SMALL
 from compartmental.equations.cancellation import Refiner
 from compartmental.equations.evaluation import PointFunction, point_function
@@ -130,11 +137,23 @@ class System:
         kind = "compartment, observable, forcing function or parameter"
         blocks = self.blueprint.select(selector, kind, Quantity)
         if len(blocks) > 1 and not isinstance(blocks[0], Compartment):
-            raise ModelError(
-                f"{selector!r} differs by stratum and has no sum. Name one, such as "
-                f"{blocks[0].name!r}."
-            )
+            self._refuse_unasked_sum(name_of(selector), blocks)
         return self.node(combined(blocks, self.blueprint.blocks))
+
+    def _refuse_unasked_sum(self, selector: str, blocks: list[Any]) -> None:
+        """Only the user knows if an observable adds up, as a cost does, and says so: "cost[*]"."""
+        base, labels = split_name(selector)
+        advice = ""
+        if isinstance(blocks[0], Observable) and base not in self.blueprint.blocks:
+            # Finer strata would each count the whole of a value that does not differ among them.
+            axes = min(map(len, self.blueprint.names.families[base]))
+            if len(labels) == axes and ANY in map(str.strip, labels):
+                return
+            advice = f" If its strata add up, as costs do, write {join_name(base, [ANY] * axes)!r}."
+        raise ModelError(
+            f"{selector!r} differs by stratum and has no sum. Name one, such as "
+            f"{blocks[0].name!r}.{advice}"
+        )
 
     def observed(self, selector: object) -> Node:
         """A quantity, or else a flow's flux."""
