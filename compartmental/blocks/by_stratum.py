@@ -7,7 +7,7 @@ from typing import Any
 
 from compartmental.blocks.bands import matched
 from compartmental.blocks.expressions import Expression, Value, as_expression
-from compartmental.blocks.marks import Pins, Within
+from compartmental.blocks.marks import Pins, Setting
 from compartmental.blocks.strata import Strata
 from compartmental.errors import ModelError, listed
 
@@ -37,7 +37,7 @@ def by_stratum(
             raise ModelError(f"{what} needs a value for every stratum, not only {listed(given)}.")
     result = choices[-1][1] if others is None else as_expression(others, what)
     for each, value in choices:
-        result = Within((each,), value, result)
+        result = Setting((each,), value, result)
     return result
 
 

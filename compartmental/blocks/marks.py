@@ -88,6 +88,12 @@ class Within(Marked):
     _OP = "within"
 
 
+class Setting(Within):
+    """A value that the user gave by stratum. As a number of people, it is that stratum's own."""
+
+    __slots__ = ()
+
+
 class RateOf(Marked):
     """SBML's `rateOf`. Edits treat it as the compartment that it holds, so it follows that.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -30,10 +31,10 @@ from compartmental.blocks.names import base_of, with_labels
 from compartmental.blocks.quantities import Compartment, Level, Observable
 from compartmental.blocks.strains import risk_left
 from compartmental.blocks.strata import ByStratum
-from compartmental.blocks.traversal import operations, quantities
+from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.contacts import is_relapse, survivors_of
 from compartmental.edits.mixing import MixingSplitter
-from compartmental.edits.splitting import AMOUNT, MIXED, SETTING, VARIED, wrapped
+from compartmental.edits.splitting import AMOUNT, MIXED, OWN, SETTING, VARIED, Local, wrapped
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
 from compartmental.network.imports import draws_on_others
@@ -63,6 +64,7 @@ class Divider(MixingSplitter):
             for uninfected arrivals.
         entry_for: Gives `entry`, as a block sees it from its earlier strata.
         partly: For a level that stays whole, its people that are divided, and one that is not.
+        staggered: Each event that shares one amount among strata with times of their own.
         inherited: Each infection whose new cases take the stratum of those who infect them.
     """
 
@@ -80,6 +82,7 @@ class Divider(MixingSplitter):
         super().__init__(axis, cells, shares)
         self.shared_again: dict[str, Expression] = {}
         self.inherited: list[str] = []
+        self.staggered: list[str] = []
         self.partly: dict[str, tuple[list[str], str]] = {}
         self.scaled: set[str] = set()
         self.entry_for: Callable[[str], Sequence[Value] | None] = lambda _: None
@@ -137,14 +140,16 @@ class Divider(MixingSplitter):
         held = [self.holds(x) for x in timing.expressions()]
         # A threshold by stratum could be meant for the stratum or for the total, so it is refused.
         is_own = any(x & SETTING for x in held) and not any(x & AMOUNT for x in held)
-        if not (is_own and any(map(self.choices, event.set))):
+        has_amounts = any(self.holds(value) & OWN for value in event.set.values())
+        if not (is_own and (has_amounts or any(map(self.choices, event.set)))):
             yield self.event(event), None
             return
         timings = [retimed(timing, partial(self._time, at=at)) for at in self.strata]
         if all(own == timings[0] for own in timings):
             yield self.event(altered(timings[0], set=event.set)), None
             return
-        together = self.event(altered(timings[0], set=event.set)).set
+        kept = FrozenMap((c, x) for c, x in event.set.items() if self.choices(c))
+        together = self.event(altered(timings[0], set=kept)).set
         for at, own in enumerate(timings):
             assignments = {}
             for target, value in event.set.items():
@@ -152,7 +157,8 @@ class Divider(MixingSplitter):
                 if not self.choices(target) or (is_scaled and self.pinned(target) is None):
                     assignments[member] = self._gain_from(at, target, value, event)
                 elif at in self.choices(target):
-                    assignments[member] = together[member]
+                    apart = self._apart(target, value, at)
+                    assignments[member] = together[member] if apart is None else apart
             if assignments:
                 name = with_labels(event.name, self.cells[at])
                 yield altered(own, name=name, set=FrozenMap(assignments)), at
@@ -160,6 +166,38 @@ class Divider(MixingSplitter):
     def _time(self, x: Value, at: int) -> Any:
         seen = self.seen(x, at)
         return seen.value if isinstance(seen, Constant) else seen
+
+    def _apart(self, target: Any, value: Value, at: int) -> Value | None:
+        """What a stratum is set to at its own time, if that is not as when all act at once."""
+        terms = [term.expression() for term in self._forms.terms(wrapped(value))]
+        is_shared = whole_of(target).name in self.members and self.pinned(target) is None
+        if not is_shared or not any(map(self._is_limited, terms)):
+            return None
+        return total(self._at_own_time(term, at) for term in terms)
+
+    def _is_limited(self, term: Expression) -> bool:
+        """Whether it is an amount for all strata that depends on their people: min(S, 100)."""
+        if self.holds(term) & (AMOUNT | OWN) != AMOUNT or is_bare(term, self.counts):
+            return False
+        return self._carrier(term) is None or degree(term) == 0
+
+    def _at_own_time(self, term: Expression, at: int) -> Value:
+        """Fixed amounts go by `shares`, since what each stratum holds changes between the times."""
+        if not self._is_limited(term):
+            return self.part(term, at, lambda x, at: self._by_holding(x, at, ()))
+        few, many = (generic(lambda _, n=n: n)(term) / n for n in (1e-9, 1e9))  # type: ignore[misc]
+        if not math.isclose(few, many):
+            self.staggered.append(self._owner)
+        if (share := self.shares[at]) == 0.0:
+            return 0.0
+
+        def as_if_everyone(x: Expression) -> Expression:
+            if isinstance(x, Observable):
+                return enlarged(x.expression)
+            return x / share if self.holds(x) & AMOUNT else x
+
+        enlarged = Substitution(as_if_everyone)
+        return share * self.local(enlarged(term), at)  # type: ignore[no-any-return]
 
     def _gain_from(self, at: int, target: Any, value: Value, event: Event) -> Value:
         """An undivided compartment, such as a count of doses, with one stratum's addition to it."""
@@ -173,9 +211,9 @@ class Divider(MixingSplitter):
                 f"Event {event.name!r} acts at another time in each stratum of {self.axis!r}, but "
                 f"sets {name!r}, which they share. Set that in an event of its own, with one time."
             )
-        drained, shares = {whole_of(each).name for each in event.set}, self.shares
+        shares = self.shares
         self.shares = self.entry_for(name) or shares
-        gains = [self.part(x, at, lambda x, at: self._by_holding(x, at, drained)) for x in rest]
+        gains = [self._at_own_time(x, at) for x in rest]
         self.shares = shares
         return total([self.member(target, at), *gains])
 
@@ -284,6 +322,11 @@ class Divider(MixingSplitter):
     def _meeting(self, flow: Flow, sources: list[Any]) -> Parts:
         """Each stratum of the first source meets each of the others, and the product joins it."""
         rate, heads = flow.formula, list[Any]()
+        is_free = all(self.pinned(source) is None for source in sources)
+        if is_free and isinstance(rate, Local) and self.axis in rate.tag:  # each keeps to itself
+            for at in self.strata:
+                yield self._built(flow, self.seen(rate, at), at, [at]), at
+            return
         for source in sources:
             if (rest := per_head(rate, source)) is not None:
                 rate, heads = rest, [*heads, source]
@@ -318,13 +361,14 @@ class Divider(MixingSplitter):
         parent = parent or None
         if strained := self._strained(flow, rate):
             parts: list[Value] = [self.of_strain(strained, at) for at in self.strata]
-        elif shares is None and self._is_what_is_left(rate):
+        elif shares is None and not self.holds(rate) & OWN and self._is_what_is_left(rate):
             parts = [self._by_share(rate, at) for at in self.strata]
         elif shares is None:
             parts = [self.part(rate, at, self._by_share, parent) for at in self.strata]
             if isinstance(rate, Contact) and flow.consumes and self._is_contact(rate.args[0]):
                 self.inherited.append(flow.name)
         else:
+            given, rate = self._given_apart(rate)
             own, rate = _factors_apart(rate)
 
             def expected(term: Expression, at: int) -> Value:
@@ -338,10 +382,18 @@ class Divider(MixingSplitter):
                 0.0 if share == 0.0 else product([self.seen(own, at), share, everyone])
                 for at, share in enumerate(shares)
             ]
+            if given is not ZERO:
+                parts = [total([x, self.local(given, at)]) for at, x in enumerate(parts)]
         kept = [(at, part) for at, part in enumerate(parts) if part not in (0.0, ZERO)]
         for at, part in kept:
             labels = [] if self.is_staged else [at]
             yield self._built(flow, times_heads(part, heads), at, labels), at
+
+    def _given_apart(self, flux: Expression) -> tuple[Expression, Expression]:
+        """The fixed amounts that were given for each stratum to receive, and the rest."""
+        terms = [term.expression() for term in self._forms.terms(flux) if self.holds(flux) & OWN]
+        given = [x for x in terms if self.holds(x) & (OWN | AMOUNT) == OWN]
+        return (total(given), total(x for x in terms if x not in given)) if given else (ZERO, flux)
 
     def _built(
         self,
@@ -449,22 +501,24 @@ class Divider(MixingSplitter):
         """Whether the term is itself an amount that was given for each stratum."""
         if not self.holds(term) & VARIED:
             return False
-        if not (is_bare := self._is_bare(term)) and not abs(degree(term)) > 0:
+        if not (is_whole := is_bare(term, self.counts)) and not abs(degree(term)) > 0:
             self.shared_again.setdefault(self._owner, term)
-        return is_bare
+        return is_whole
 
-    def _is_bare(self, x: Expression) -> bool:
-        if isinstance(x, Quantity):
-            definition = definition_of(x) if isinstance(x, Observable | Forcing) else None
-            return x.name in self.counts if definition is None else self._is_bare(definition)
-        if not isinstance(x, Operation) or isinstance(x, OnTotals | Share):
-            return False
-        if x.op in ("mul", "div", "ratio") and (x.op == "mul" or isinstance(x.args[1], Share)):
-            sized = [arg for arg in x.args if not _is_timing(arg)]
-            return len(sized) == 1 and self._is_bare(sized[0])
-        choices = x.args[1:] if x.op in ("where", "steps", "linear") else x.args
-        is_choice = x.op in ("where", "steps", "linear", "min", "max", "within")
-        return is_choice and any(map(self._is_bare, choices))
+
+def is_bare(x: Expression, counts: Container[str]) -> bool:
+    """Whether it is one of some parameters, or a choice that may come to one."""
+    if isinstance(x, Quantity):
+        definition = definition_of(x) if isinstance(x, Observable | Forcing) else None
+        return x.name in counts if definition is None else is_bare(definition, counts)
+    if not isinstance(x, Operation) or isinstance(x, OnTotals | Share):
+        return False
+    if x.op in ("mul", "div", "ratio") and (x.op == "mul" or isinstance(x.args[1], Share)):
+        sized = [arg for arg in x.args if not is_timing(arg)]
+        return len(sized) == 1 and is_bare(sized[0], counts)
+    choices = x.args[1:] if x.op in ("where", "steps", "linear") else x.args
+    is_choice = x.op in ("where", "steps", "linear", "min", "max", "within")
+    return is_choice and any(is_bare(choice, counts) for choice in choices)
 
 
 def _as_force(rate: Expression) -> Any:
@@ -483,12 +537,12 @@ def _flux_at(flow: Flow, source: Any, size: float) -> float:
     )
 
 
-def _is_timing(x: Expression) -> bool:
+def is_timing(x: Expression) -> bool:
     """Whether a factor says when or where an amount applies, and not how large it is."""
     if isinstance(x, OnTotals | Share | Within):
         return True
     if isinstance(x, Forcing):
-        return _is_timing(definition_of(x) or ZERO)
+        return is_timing(definition_of(x) or ZERO)
     if isinstance(x, Operation) and x.op == "where":
         return set(x.args[1:]) <= {ZERO, ONE}
     return not isinstance(x, Constant) and not quantities([x])

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from compartmental.blocks.expressions import ZERO, Condition, Constant, Expression, Operation, total
 from compartmental.blocks.flows import rate_of
 from compartmental.blocks.marks import OnTotals, whole_of
-from compartmental.blocks.quantities import Compartment, Level, Observable, Parameter, present_value
+from compartmental.blocks.quantities import Level, Observable, Parameter, present_value
 from compartmental.blocks.traversal import quantities
 from compartmental.edits.contacts import Contacts, Force
 from compartmental.edits.dividing import Divider
@@ -23,7 +23,6 @@ from compartmental.network.blueprint import (
 from compartmental.network.graph import arrows, populations, transfers
 from compartmental.network.probing import degree, generic, vanishing
 from compartmental.network.tallies import head_counts, read_by_rates, sinks
-from compartmental.network.terms import Forms
 
 
 class Doubts:
@@ -34,7 +33,7 @@ class Doubts:
     def note(self, split: Split, divider: Divider, root_of: Callable[[str], str]) -> None:
         if split.strata is None:
             return
-        found = [*self._overridden(split), *self._ageing_sinks(split), *self._crowding(split)]
+        found = [*self._overridden(split), *self._ageing_sinks(split)]
         found += self._lost_strains(split) if divider.breeds_true else []
         found += self._unmarked_reservoirs(split) if split.infectiousness else []
         if split.entry and not _is_always_one(total(split.entry)):
@@ -67,8 +66,16 @@ class Doubts:
                     f"{split.axis!r} gets only its share of it, although {listed(sorted(own))} has "
                     "a value for each. If that is meant, give scale= in place of values=. For a "
                     "full amount in each stratum, make the whole amount one parameter, with "
-                    "values that differ from its own."
+                    "values that differ from its own; or add it after stratify, with "
+                    f"model.by_stratum({{{split.labels[0]!r}: ..., ...}}) in the parameter's place."
                 )
+        found += [
+            f"{root_of(name)!r} acts at another time in each stratum of {split.axis!r}, but has "
+            "one fixed amount, so each gets the part that shares= gives it. To choose each part, "
+            "or to give each the full amount, give the amount by stratum too, as in "
+            f"{{{split.labels[0]!r}: ..., ...}}."
+            for name in divider.staggered
+        ]
         self.messages += [
             message for message in dict.fromkeys(found) if message not in self.messages
         ]
@@ -97,22 +104,6 @@ class Doubts:
                         f"The infectiousness of {split.axis!r} does not act on {flow.name!r}, as "
                         f"{end.name!r} is not marked as infected. For a reservoir, give it "
                         "infected=True."
-                    )
-
-    def _crowding(self, split: Split) -> Iterator[str]:
-        forms, varied = Forms(), {place.root for place in split.values}
-        for name, flow in self._base.flows.items() if varied else ():
-            for term in () if infects(flow) else forms.terms(flow.formula):
-                heads = [
-                    x for x in term.above if isinstance(x, Compartment) and split.divides(x.name)
-                ]
-                limits = varied.intersection(quantities(term.below)) - quantities(term.above).keys()
-                if len(heads) > 1 and limits:
-                    yield (
-                        f"{name!r} compares the total over all strata of {split.axis!r} with each "
-                        f"stratum's own {min(limits)!r}. If that is meant, give scale= in place of "
-                        "values=. To crowd each stratum by itself, add the flow to each by name, "
-                        f"with compartments such as model['{heads[0].name}[{split.labels[0]}]']."
                     )
 
     def _all_in(self, x: Expression) -> Iterator[str]:

@@ -20,7 +20,7 @@ from compartmental.blocks.expressions import (
     product,
 )
 from compartmental.blocks.flows import Flow, Transition, rate_of, times_heads
-from compartmental.blocks.marks import FlowReference, Place, RateOf, Within, whole_of
+from compartmental.blocks.marks import FlowReference, Place, RateOf, Setting, Within, whole_of
 from compartmental.blocks.names import join_name, split_name, with_labels
 from compartmental.blocks.quantities import (
     Compartment,
@@ -41,6 +41,7 @@ from compartmental.edits.doubts import Doubts
 from compartmental.edits.earlier_values import with_shared_pasts
 from compartmental.edits.fixed_stay import with_stays
 from compartmental.edits.outputs import counting_targets, is_named, with_fluxes, with_mean_forces
+from compartmental.edits.own_amounts import with_own_amounts
 from compartmental.edits.per_head import Marks, refuse_mixed_flows, strays
 from compartmental.edits.recipe import Moves, Recipe, Split
 from compartmental.edits.reinfecting import with_reinfections
@@ -109,8 +110,8 @@ def _expanded(recipe: Recipe, carrying: bool) -> Expansion:
 
 def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansion:
     base, splits = recipe.base, recipe.splits
-    held = operations(x for block in base.blocks.values() for x in block.expressions())
-    follows_flows = base.follows_flows or RateOf in map(type, held)
+    held = set(map(type, operations(x for b in base.blocks.values() for x in b.expressions())))
+    follows_flows = base.follows_flows or RateOf in held
     if not splits:
         return Expansion(with_fluxes(base, {}) if follows_flows else base)
     contacts = Contacts(base := with_shared_pasts(base))
@@ -128,6 +129,9 @@ def _divided(recipe: Recipe, recovered: Mapping[str, Sequence[str]]) -> Expansio
         marks = Marks(base, contacts)
         marked = marks.on(list(marked))
         doubts.messages += marks.doubts
+    if Setting in held or any(split.values for split in splits):
+        marked, unclear = with_own_amounts(base, marked, splits)
+        doubts.messages += unclear
     splits = [block for block in marked if isinstance(block, Split)]
     blocks = [block for block in marked if not isinstance(block, Split)]
     places = {block.name: Place(block.name) for block in blocks}

@@ -25,6 +25,7 @@ from compartmental.blocks.marks import (
     FlowReference,
     OnTotals,
     Part,
+    Setting,
     Share,
     Within,
     pinned,
@@ -41,6 +42,8 @@ AMOUNT, VARIED, MIXED = 1, 2, 4
 """What an expression holds: something divided, a value per stratum, a force that is mixed."""
 LEVEL, SETTING = 8, 16
 """Which kind of value per stratum: a level, which has a mean, or any other, which has none."""
+OWN = 32
+"""A term that is marked as each stratum's own."""
 Otherwise = Callable[[Expression, int], Value]
 
 
@@ -52,6 +55,12 @@ class Borne(Marked):
 
 class Own(Marked):
     """Worked out on the people of the stratum that asks, if the level in its tag is divided."""
+
+    __slots__ = ()
+
+
+class Local(Marked):
+    """Each stratum's own, on the axes in its tag: worked out on its people, and not shared out."""
 
     __slots__ = ()
 
@@ -113,9 +122,15 @@ class Splitter:
                 return self.seen(term, None) if at == 0 else 0.0
             raise ModelError(
                 f"{owner!r} belongs to no stratum, but uses {term}, which differs by stratum. "
-                "Divide its compartments too, or give it a parameter of its own."
+                "Divide its compartments too, or give it a parameter of its own. For an amount to "
+                "add up over the strata, write it with model.by_stratum. For a condition in each "
+                "stratum, add one event for each, and name the stratum in it."
             )
 
+        if isinstance(value, OnTotals) and self.holds(value.args[0]) & OWN:
+            refuse(value, 0)
+        if self.holds(value) & OWN:
+            return total(self.part(value, at, refuse) for at in self.strata)
         if isinstance(value, Operation) and not isinstance(value, Within | Contact):
             is_factored = value.op in ("mul", "div", "ratio")
             if value.op != "add" and not (is_factored and self._carrier(value) is not None):
@@ -165,6 +180,11 @@ class Splitter:
 
         With `among`, only those compartments count.
         """
+        if self.holds(x) & OWN:
+            each = [term.expression() for term in self._forms.terms(x)]
+            if all(self.holds(term) & OWN for term in each):
+                return self.local(x, at)  # type: ignore[no-any-return]
+            return total(self.part(term, at, otherwise, among) for term in each)
         carried: Expression | None = self.carried(x, at, among)
         if carried is not None:
             return carried
@@ -286,7 +306,11 @@ class Splitter:
             return AMOUNT
         if isinstance(x, Own) and x.tag in self.levels and flags & AMOUNT:
             return flags & ~AMOUNT | VARIED
-        return 0 if self.pinned(x) is not None else flags & ~(AMOUNT * isinstance(x, OnTotals))
+        if isinstance(x, Local) and self.axis in x.tag:
+            return flags | VARIED | SETTING | OWN
+        if isinstance(x, OnTotals):
+            return flags & ~(AMOUNT | OWN)
+        return 0 if self.pinned(x) is not None else flags
 
 
 class _View(Substitution):
@@ -315,6 +339,9 @@ class _View(Substitution):
                 return total(x._with((split.local(x.args[0], at),)) for at in strata)
             if isinstance(x, Own) and x.tag in split.levels and self._values is not None:
                 return x._with((split.local(x.args[0], self._values),))
+            if isinstance(x, Local) and split.axis in x.tag and self._values is not None:
+                own: Expression = split.local(x.args[0], self._values)
+                return Local(axes, own) if (axes := x.tag - {split.axis}) else own
             if isinstance(x, OnTotals):
                 return with_args(x, (split.seen(x.args[0], self._values),))
             if isinstance(x, Within) and self._values is not None:
@@ -329,7 +356,7 @@ class _View(Substitution):
         for x in terms:
             if type(x) is Operation and x._op == "mul" and len(x._args) == 2:
                 weight, met = x._args
-                if type(weight) is Constant and type(met) is not Within:
+                if type(weight) is Constant and not isinstance(met, Within):
                     seen = known[1] if (known := done.get(id(met))) else self(met)
                     found.append(x if seen is met else Operation("mul", (weight, seen)))
                     continue
@@ -339,7 +366,8 @@ class _View(Substitution):
     def rebuild(self, operation: Operation, args: tuple[Expression, ...]) -> Expression:
         """In a stratum with nobody in it, a share of its people is 0 and not undefined."""
         op, holds = operation.op, self._split.holds
-        if op == "mul" and Within in map(type, operation.args) and type(operation) is Operation:
+        is_product = op == "mul" and type(operation) is Operation
+        if is_product and not {Within, Setting}.isdisjoint(map(type, operation.args)):
             return product(args)
         if self._amounts is not None:
             if op == "div" and holds(operation.args[1]) & AMOUNT:
@@ -389,7 +417,7 @@ def chosen(
     fitting = [pins for pins in x.tag if dict(pins).get(axis, label) == label]
     rest = tuple(tuple(pin for pin in pins if pin[0] != axis) for pins in fitting)
     if rest and all(rest):
-        return Within(rest, *map(then, x.args))
+        return type(x)(rest, *map(then, x.args))
     return then(x.args[0 if rest else 1])
 
 

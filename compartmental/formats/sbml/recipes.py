@@ -55,7 +55,7 @@ _KINDS: dict[str, Any] = {
 _FORMS: dict[str, Any] = {"float": float, "map": FrozenMap, "place": Place._make}
 _FORMS["bound"] = lambda pair: DatedBound.at(*pair)
 _MARKS = ("OnTotals", "Factor", "OnArrival", "Part", "Within", "Share", "Flux", "RateOf")
-_TAGGED = {name: getattr(marks, name) for name in _MARKS} | {"Dated": Dated}
+_TAGGED = {name: getattr(marks, name) for name in (*_MARKS, "Setting")} | {"Dated": Dated}
 
 
 def is_worth_storing(recipe: Recipe) -> bool:
