@@ -28,6 +28,7 @@ from compartmental.analysis.inference.priors import Prior, noise_priors_of
 from compartmental.analysis.inference.target import Target
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.blocks.marks import names_in
+from compartmental.blocks.names import base_of
 from compartmental.core import run_of
 from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.workers import share_out, thread_count
@@ -80,6 +81,8 @@ def infer(
     table.attrs["noise"] = list(
         table.columns[target.free :]
     )  # which no scenario is expected to have
+    before = problem.model.values  # so that compare knows which values by stratum the fit made one
+    table.attrs["replaced"] = {x: before[x] for x in before if base_of(x) in map(base_of, names)}
     return Posterior(
         draws=table,
         model=model,

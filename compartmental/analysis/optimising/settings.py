@@ -19,7 +19,7 @@ from compartmental.analysis.exploring.variants import WINDOW, Path, numbers_in, 
 from compartmental.blocks.expressions import Dated, Expression
 from compartmental.blocks.names import base_of, split_name
 from compartmental.core import Core
-from compartmental.errors import ModelError, held_warnings, unknown_name, warn
+from compartmental.errors import ModelError, ModelWarning, held_warnings, listed, unknown_name, warn
 
 
 class Settings(NamedTuple):
@@ -49,6 +49,13 @@ def settings_called(model: Core, name: str) -> Settings:
     for each in found:
         if isinstance(each.present, Expression) and not isinstance(each.present, Dated):
             raise ModelError(f"{name!r} is set to {each.present}. Name that parameter instead.")
+    if len({each.present for each in found}) > 1:
+        warn(
+            f"The choice of {name!r} is one value in place of several that differ. To keep them "
+            f"apart, let over name each: {listed(x for x in known if base_of(x) == name)}. If one "
+            "value is meant, first give them all the same.",
+            ModelWarning,
+        )
     return found[0]._replace(paths=tuple(each.paths[0] for each in found))
 
 

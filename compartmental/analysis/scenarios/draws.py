@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,6 +66,12 @@ def columns_by_scenario(
                 check_value(block, float(values.min()))
                 check_value(block, float(values.max()))
             found[title][name] = values
+        for model in having.values():
+            erased = unequal_values(model, name, beside=table.columns)
+            # A posterior that was fitted with one value in place of these very ones means it.
+            if not erased.items() <= table.attrs.get("replaced", {}).items():
+                warn(f"Each draw of {erasure(name, erased, 'give a column to')}", ModelWarning)
+                break
     if unused or not any(found.values()):
         known = [base_of(x) for model in scenarios.values() for x in system_of(model).slot]
         hint = unknown_name("parameter or compartment", (unused or table.columns)[0], known)
@@ -77,6 +83,29 @@ def columns_by_scenario(
             ModelWarning,
         )
     return found
+
+
+def unequal_values(model: Core, name: str, beside: Iterable[str] = ()) -> dict[str, float]:
+    """Those of a parameter's strata, if they differ, but for any that a narrower name sets."""
+    settable = system_of(model).blueprint.settable
+    if len(blocks := settable(name)) == 1 or not isinstance(blocks[0], Parameter):
+        return {}
+    groups = [settable(x) for x in beside if base_of(x) == base_of(name) and _can_set(model, x)]
+    apart = {block.name for group in groups if len(group) < len(blocks) for block in group}
+    values = {x: value for x, value in _stated(model, name).items() if x not in apart}
+    return {} if _are_alike(values, {name: next(iter(values.values()), 0.0)}) else values
+
+
+def erasure(name: str, values: Mapping[str, float], verb: str) -> str:
+    """The end of a warning that one value takes the place of several."""
+    low, high = (pick(values, key=values.__getitem__) for pick in (min, max))
+    return (
+        f"{name!r} is one value for all its strata, which erases their differences: {low!r} is "
+        f"{values[low]:.6g} and {high!r} is {values[high]:.6g}. To keep them apart, {verb} each, "
+        f"such as {low!r}. To keep their ratios, stratify with scale={{{base_of(name)!r}: [...]}} "
+        f"in place of values=. If one value is meant, first give the model "
+        f"with_values({{{name!r}: {values[high]:.6g}}})."
+    )
 
 
 def _can_set(model: Core, name: str) -> bool:
