@@ -6,6 +6,7 @@ import threading
 from collections.abc import Collection
 from contextlib import suppress
 from functools import cache, cached_property, lru_cache, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from compartmental.analysis.optimising.choices import Choices
 from compartmental.analysis.optimising.inputs import inputs_of
 from compartmental.analysis.optimising.jumps import order_of_events, steps_in
 from compartmental.analysis.runs.run import Run
+from compartmental.analysis.scenarios.total_measure import Total, parts_of, running_total
 from compartmental.analysis.sweeps.local_sensitivity import measured
 from compartmental.analysis.sweeps.sweeping import (
     Done,
@@ -83,6 +85,11 @@ class Measurer:
         self._known: dict[int, Any] = {
             at: x for at, x in enumerate(measures) if type(x) in (Peak, Final, Integral)
         }
+        self._totals = {
+            at: parts_of(x, choices.searched, self._fine)
+            for at, x in enumerate(measures)
+            if type(x) is Total
+        }
         self._windows = {at: self._cut(x) for at, x in self._known.items() if type(x) is Peak}
         self._inputs_in = cache(partial(inputs_of, choices, has_peaks=bool(self._windows)))
         self._trial = lru_cache(maxsize=2)(self._try)
@@ -114,10 +121,13 @@ class Measurer:
         assert trial is not None
         slopes = [np.full((len(rows), len(point)), np.nan) for rows in trial.rows]
         known = {at: self._known[at] for at in places if at in self._known}
-        for exact in (self._by_piece, self._by_constant) if known else ():
+        totals = {at: self._totals[at] for at in places if at in self._totals}
+        for exact, some in ((self._by_piece, known | totals), (self._by_constant, known)):
+            if not some:
+                continue
             with suppress(CompartmentalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                columns, tables = exact(trial, known)
-                for at, table in zip(known, tables, strict=True):
+                columns, tables = exact(trial, some)
+                for at, table in zip(some, tables, strict=True):
                     slopes[at][:, columns] = table * (choices.high - choices.low)[columns]
         if unknown := [at for at in places if not np.isfinite(slopes[at]).all()]:
             self._fill_in(point, trial.rows, {at: slopes[at] for at in unknown})
@@ -156,7 +166,7 @@ class Measurer:
         run: Run | None = None
         rows, times = [np.zeros(1)] * len(self.measures), {}
         for at in range(len(rows)) if places is None else places:
-            if not reads_a_run(measure := self.measures[at]):
+            if not reads_a_run(measure := self.measures[at]) and at not in self._totals:
                 span = (self._fine.end, self._fine.start) if self._fine else (None, 0.0)
                 rows[at] = np.array([measured(measure, model, *span)])
                 continue
@@ -166,6 +176,8 @@ class Measurer:
                 rows[at], times[at] = highs(run._trajectory.solution, node, self._windows[at])
                 if not np.isfinite(rows[at]).all():
                     raise SolverError(f"The {measure.label} is {measure.of_run(run)}.")
+            elif at in self._totals:
+                rows[at] = running_total(run, self._totals[at])
             else:
                 value = as_number(measure.of_run(run), f"The measure {measure.label}")
                 rows[at] = np.array([value])
@@ -179,6 +191,7 @@ class Measurer:
         """What is the same for all points that have no jump between them."""
         system, choices = system_of(model), self.choices
         measured = tuple(each.name for each in self._known.values())
+        measured += tuple(part.name for parts in self._totals.values() for part in parts)
         steps = system.cached(steps_in, tuple(choices.used), measured)
         times = np.concatenate([[0.0], *[x.edges[:-1] for x in choices.all if x.edges is not None]])
         levels = stacked(evaluate_arrays(steps, times, (), given_of(model)), len(times))
@@ -212,16 +225,25 @@ class Measurer:
         inputs, columns = self._inputs_in(system)
         if not inputs:
             raise NoSensitivities("There is no control, or differences cost less.")
-        wanted = [
-            Wanted(node, np.array([self._after(each)]), is_integral=True)
-            if type(each) is Integral
-            else Wanted(node, trial.times.get(at, np.array([self._fine.end])))
-            for at, each in known.items()
-            for node in [system.observed(each.name)]
-        ]
+        groups = [self._wanted(trial, at) for at in known]
         own = np.unique(columns)
-        tables = slopes_by_piece(trial.run._trajectory, inputs, wanted)
+        found = iter(slopes_by_piece(trial.run._trajectory, inputs, [*chain(*groups)]))
+        tables = [np.sum([next(found) for _ in group], axis=0) for group in groups]
         return own.tolist(), [table @ np.equal.outer(columns, own) for table in tables]
+
+    def _wanted(self, trial: _Trial, at: int) -> list[Wanted]:
+        """Those whose sum is the measure at a place."""
+        start, end = np.array([self._fine.start]), np.array([self._fine.end])
+        if at in self._totals:
+            return [
+                Wanted(node, start, is_integral=True) if x.kind == "integral" else Wanted(node, end)
+                for x in self._totals[at]
+                for node in [trial.run._discounted(x)]
+            ]
+        node = trial.run._system.observed((measure := self._known[at]).name)
+        if type(measure) is Integral:
+            return [Wanted(node, np.array([self._after(measure)]), is_integral=True)]
+        return [Wanted(node, trial.times.get(at, end))]
 
     def _fill_in(self, point: Array, rows: list[Array], slopes: dict[int, Array]) -> None:
         """Central differences. They are one-sided at a bound, beside a failure, and for pieces."""

@@ -13,6 +13,8 @@ from compartmental.analysis.optimising.measuring import Measurer
 from compartmental.analysis.optimising.result import Optimum
 from compartmental.analysis.optimising.search import Outcome, Search
 from compartmental.analysis.scenarios.omissions import left_out
+from compartmental.analysis.scenarios.running import counters_in
+from compartmental.analysis.scenarios.total_measure import Total
 from compartmental.analysis.sweeps.sweeping import check_measure, reads_a_run
 from compartmental.blocks.expressions import as_count
 from compartmental.blocks.flows import Flow
@@ -49,13 +51,14 @@ def optimise(
         as_count(effort.seed, "seed", least=0),
     )
     request = None
-    if span[1] is not None or any(map(reads_a_run, measures)):
+    if span[1] is not None or any(reads_a_run(x) or isinstance(x, Total) for x in measures):
         request = make_request(span[1], start=span[0])
     with held_warnings() as held, tracking(effort.progress, starts + 2, "Optimising") as advance:
         choices = Choices(model, over, request)
         for each in measures:
             check_measure(each, choices.searched)
         _warn_of_omissions(choices.searched, measures)
+        _warn_of_areas(choices.searched, measures)
         measurer = Measurer(choices, measures, request)
         search = Search(measurer, starts, seed)
         _refuse_unreachable(search, measurer, limits)
@@ -104,6 +107,20 @@ def _warn_of_omissions(model: Core, measures: list[Measure]) -> None:
                 f"the benefit may be overstated. To count all, add cm.Tally('total', "
                 f"{[name, *copies]}) to the model and use cm.Final('total'). To count no more, "
                 f"give the tally only {name!r}.",
+                ModelWarning,
+            )
+
+
+def _warn_of_areas(model: Core, measures: list[Measure]) -> None:
+    """The area under what has been spent is many times the spending."""
+    for name in (x.name for x in measures if isinstance(x, Integral)):
+        if counters := sorted(set(map(base_of, counters_in(system_of(model), name)))):
+            warn(
+                f"cm.Integral({name!r}) is the area under a running total, since {listed(counters)} "
+                "only adds things up, so each amount counts again at every later moment. To count "
+                f"it once, write cm.Final({counters[0]!r}), or cm.Total([...]) to add it to running "
+                "costs or to discount it, as compare does. If the area is meant, write "
+                f"cm.Total(cm.Integral({name!r})).",
                 ModelWarning,
             )
 

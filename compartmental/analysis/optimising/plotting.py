@@ -12,14 +12,16 @@ from matplotlib.figure import Figure
 from compartmental.analysis.optimising.choices import Choice
 from compartmental.analysis.optimising.goals import Goal
 from compartmental.analysis.runs.run import Run
+from compartmental.analysis.scenarios.total_measure import Total, parts_of, running_total
 from compartmental.core import Core, calendar_of, run_of
 from compartmental.dates import Calendar
 from compartmental.engine.trajectory import Request
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError
+from compartmental.errors import CompartmentalError, held_warnings
 from compartmental.measures import Final, Integral, Measure, Peak
 from compartmental.render.figures import COLOURS, label_time, panels, plain
 
+_Drawn = Peak | Final | Integral | Total
 _GREY = "#999999"
 _STYLES: Any = {"label": "as given", "color": _GREY}, {"label": "optimised", "color": COLOURS[0]}
 _LIMIT: Any = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
@@ -36,10 +38,10 @@ def plot_optimum(
     calendar, runs = calendar_of(models[1]), []
     constants = [(choice, float(values[0])) for choice, values in chosen if choice.edges is None]
     controls = [(x, x.edges, values) for x, values in chosen if x.edges is not None]
-    shown = {at: x for at, x in enumerate(measures) if isinstance(x, Peak | Final | Integral)}
+    shown = {at: x for at, x in enumerate(measures) if isinstance(x, _Drawn)}
     for model, style in zip(models, _STYLES, strict=True):
         with suppress(CompartmentalError):  # the given values may be ones that fail
-            runs += [(run_of(model, request), style)] if shown and request else []
+            runs += [(model, run_of(model, request), style)] if shown and request else []
     with panels(bool(constants) + len(controls) + len(shown)) as (figure, axes):
         if constants:
             _draw_constants(axes.pop(0), constants, calendar)
@@ -50,9 +52,9 @@ def plot_optimum(
                 ax.axhline(bound, color=_GREY, linestyle=":", linewidth=1, zorder=0)
             ax.set_title(plain(choice.name))
         for (at, measure), ax in zip(shown.items(), axes[len(controls) :], strict=True):
-            for run, style in runs:
+            for model, run, style in runs:
                 with suppress(CompartmentalError):
-                    ax.plot(calendar.shown(run.t), _curve(run, measure, calendar), **style)
+                    ax.plot(calendar.shown(run.t), _curve(model, run, measure), **style)
             for turn, goal in enumerate(x for x in limits if x.place == at and request):
                 times = calendar.shown(request and request.times)  # which the legend keeps clear of
                 level = np.full(len(times), goal.sign * goal.most)
@@ -64,14 +66,18 @@ def plot_optimum(
     return figure
 
 
-def _curve(run: Run, measure: Peak | Final | Integral, calendar: Calendar) -> Array:
+def _curve(model: Core, run: Run, measure: _Drawn) -> Array:
+    if isinstance(measure, Total):
+        with held_warnings():  # which optimise has given
+            parts = parts_of(measure, model, run._trajectory.request)
+        return running_total(run, parts, run.t)[:-1]
     if not isinstance(measure, Integral):
         return run[measure.name]
     totals = run.cumulative(measure.name)
     if measure.after is None:
         return totals
     left_out = totals[-1] - measure.of_run(run)
-    return np.where(run.t > calendar.time(measure.after), totals - left_out, 0.0)
+    return np.where(run.t > calendar_of(model).time(measure.after), totals - left_out, 0.0)
 
 
 def _draw_constants(ax: Axes, constants: list[tuple[Choice, float]], calendar: Calendar) -> None:

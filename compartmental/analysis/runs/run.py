@@ -339,13 +339,16 @@ class Run:
             areas = self._trajectory.solution.integrals(node, self._trajectory.request.times)
         return self._defined(names, areas)
 
-    def _read(self, reading: Reading, times: Array) -> Array:
-        """As if the run ended at each of these times, but for a peak, which is of the whole run."""
-        solution, tape = self._trajectory.solution, self._system.tape
-        node = self._system.node(reading.formula)
+    def _discounted(self, reading: Reading) -> Node:
+        node, tape = self._system.node(reading.formula), self._system.tape
         if reading.discount:
             elapsed = tape.time - self._trajectory.request.start
             node *= tape.apply("exp", -reading.discount * elapsed)
+        return node
+
+    def _read(self, reading: Reading, times: Array) -> Array:
+        """As if the run ended at each of these times, but for a peak, which is of the whole run."""
+        solution, node = self._trajectory.solution, self._discounted(reading)
         with _About(reading.name):
             if reading.kind == "peak":
                 values = np.full(len(times), solution.peak(node)[0])

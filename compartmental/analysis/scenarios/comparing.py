@@ -19,6 +19,7 @@ from compartmental.analysis.scenarios.hosts import (
 )
 from compartmental.analysis.scenarios.pairing import Chance, Job, at_draws, sampled
 from compartmental.analysis.scenarios.totals import (
+    RTOL,
     Total,
     read_count,
     read_totals,
@@ -48,8 +49,6 @@ from compartmental.errors import (
 from compartmental.measures import Integral
 
 Names = str | Iterable[str]
-_RTOL = 1e-9
-"""Tighter than that of a run, since a ratio of small differences magnifies the error."""
 
 
 class Plan(NamedTuple):
@@ -110,7 +109,7 @@ def compare(
     if until is None and "times" not in options:
         until = models[0].horizon
     if (asked or draws is not None) and options.get("rtol") is None:
-        options["rtol"] = _RTOL
+        options["rtol"] = RTOL
     counts = {"cases": cases, "deaths": deaths}
     plans = _plans(scenarios, asked, counts, show, in_jumps=replicates is not None)
     first = next(iter(plans.values()))

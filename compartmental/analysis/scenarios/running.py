@@ -74,6 +74,22 @@ def is_running(model: Core, name: str, *, is_count: bool) -> bool:
     return True
 
 
+def counters_in(system: System, name: str) -> set[str]:
+    """The running totals that a name adds up, each with a weight that does not change."""
+    block = system.blueprint.select(name)[0]
+    unit = read_unit(getattr(block, "unit", None) or "", {})
+    if isinstance(block, Flow) or (unit and unit.time_power < 0):
+        return set()
+    counters, forms, found = system.cached(_counters)[0], Forms(), set()
+    for term in forms.terms(formula_of(system, name)):
+        varying = [x for x in (*term.above, *term.below) if forms.of_state(x)]
+        if len(varying) == 1 and isinstance(held := varying[0], Compartment):
+            parts = ordered([system.node(term.expression())], mask=STATE | TIME)
+            if system.tape.time not in parts and any(x is held for x in term.above):
+                found |= {held.name} & counters
+    return found
+
+
 def rate_of_rise(system: System, name: str) -> Expression | None:
     """How fast flows add to a running total. None unless it is a weighted sum of compartments."""
     if isinstance(system.blueprint.select(name)[0], Compartment):

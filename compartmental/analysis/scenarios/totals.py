@@ -20,6 +20,8 @@ from compartmental.errors import ModelError, ModelWarning, listed, unknown_name,
 from compartmental.measures import Final, Integral
 
 _STEEPEST_BY_YEAR, _STEEPEST_BY_RUN = 0.15, 10.0
+RTOL = 1e-9
+"""Tighter than that of a run, since a ratio of small differences magnifies the error."""
 Item = str | Final | Integral
 
 
@@ -36,15 +38,15 @@ class Total(NamedTuple):
 
 
 def read_count(names: Any) -> Total:
-    return Total(_items(names), is_count=True)
+    return Total(as_items(names), is_count=True)
 
 
 def read_totals(totals: Any, discount: Any) -> dict[str, Total]:
     """Check what a user asked for."""
     if isinstance(totals, Mapping):
-        groups = {name_of(label): _items(names) for label, names in totals.items()}
+        groups = {name_of(label): as_items(names) for label, names in totals.items()}
     else:
-        items = () if totals is None else _items(totals)
+        items = () if totals is None else as_items(totals)
         if len(groups := {_name(item): (item,) for item in items}) < len(items):
             raise ModelError(f"totals names something twice: {listed(map(_name, items))}.")
     if not groups and discount:
@@ -61,7 +63,7 @@ def read_totals(totals: Any, discount: Any) -> dict[str, Total]:
     return {label: Total(items, rates[label]) for label, items in groups.items()}
 
 
-def _items(names: Any) -> tuple[Item, ...]:
+def as_items(names: Any) -> tuple[Item, ...]:
     is_several = isinstance(names, Iterable) and not isinstance(names, str | Block)
     items = tuple(
         name_of(x) if isinstance(x, Block) else x for x in (names if is_several else [names])
