@@ -177,7 +177,7 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
     low, high = as_interval(calendar.times(given), f"The bounds of {name!r}")
     has_dates = any(map(is_date, given))
     if name not in model:
-        settings = settings_called(model, name)
+        settings = settings_called(model, name, request)
         for bound in (low, high):
             check_setting(model, settings, bound)
         present = settings.present
@@ -212,15 +212,21 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
 
 def _refuse_overlaps(model: Core, choices: list[Choice]) -> None:
     owners: dict[object, str] = {}
+    wholes = {
+        (x.settings.place, path): x.name
+        for x in choices
+        if x.settings
+        for path, _ in x.settings.spread
+    }
     for each in choices:
         if each.settings:
             parts: list[object] = [(each.settings.place, path) for path in each.settings.paths]
         else:
             parts = [block.name for block in system_of(model).blueprint.settable(each.name)]
         for part in parts:
-            if part in owners:
+            if owner := owners.get(part) or wholes.get(part):
                 raise ModelError(
-                    f"{owners[part]!r} and {each.name!r} set the same value. In over, name the "
+                    f"{owner!r} and {each.name!r} set the same value. In over, name the "
                     "whole or its strata, but not both."
                 )
             owners[part] = each.name

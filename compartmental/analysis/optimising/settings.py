@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import product
 from typing import Any, NamedTuple
 
 import attrs
+import numpy as np
 
 from compartmental.analysis.exploring.replaying import check_replay, replayable, replayed
 from compartmental.analysis.exploring.sliders import (
@@ -16,21 +19,42 @@ from compartmental.analysis.exploring.sliders import (
     titles_of,
 )
 from compartmental.analysis.exploring.variants import WINDOW, Path, numbers_in, with_numbers
+from compartmental.blocks.bands import matched
+from compartmental.blocks.block import FrozenMap, name_of
+from compartmental.blocks.by_stratum import axis_of
 from compartmental.blocks.expressions import Dated, Expression
 from compartmental.blocks.names import base_of, split_name
-from compartmental.core import Core
-from compartmental.errors import ModelError, ModelWarning, held_warnings, listed, unknown_name, warn
+from compartmental.blocks.quantities import Parameter
+from compartmental.core import Core, run_of
+from compartmental.engine.stepping import Tolerances
+from compartmental.engine.trajectory import Request, make_request
+from compartmental.errors import (
+    CompartmentalError,
+    ModelError,
+    ModelWarning,
+    held_warnings,
+    listed,
+    unknown_name,
+    warn,
+)
 
 
 class Settings(NamedTuple):
-    """Some numbers in the intervention at one place, which are to take one value."""
+    """Some numbers in the intervention at one place, which are to take one value.
+
+    Attributes:
+        spread: For a setting that was given as one value, that value in each stratum.
+    """
 
     place: int
     paths: tuple[Path, ...]
     present: Any
+    spread: tuple[tuple[Path, FrozenMap], ...] = ()
 
 
-def settings_called(model: Core, name: str) -> Settings:
+def settings_called(model: Core, name: str, request: Request | None) -> Settings:
+    if base_of(name) in model.parameters:
+        return _of_parameter(model, name, request)
     titles, title = titles_of(model), name.partition(".")[0]
     if title not in titles and title in map(kind_name, model.interventions):
         raise out_of_reach()
@@ -40,7 +64,8 @@ def settings_called(model: Core, name: str) -> Settings:
         for path, value in numbers_in(intervention, numbers.Real | Expression).items()
     }
     found = [each for own, each in known.items() if name in (own, base_of(own))]
-    if not found and title in titles and (unset := _unset(model, titles.index(title), name)):
+    place = titles.index(title) if title in titles else None
+    if not found and place is not None and (unset := _unset(model, place, name, request)):
         return unset
     if not found:
         blocks = [*model.parameters, *model.compartments]
@@ -59,8 +84,8 @@ def settings_called(model: Core, name: str) -> Settings:
     return found[0]._replace(paths=tuple(each.paths[0] for each in found))
 
 
-def _unset(model: Core, place: int, name: str) -> Settings | None:
-    """A setting that was left as None, or a stratum that its mapping leaves out."""
+def _unset(model: Core, place: int, name: str, request: Request | None) -> Settings | None:
+    """A setting that was left as None, or a stratum that has no value of its own."""
     intervention, (field, labels) = replayable(model)[place], split_name(name.partition(".")[2])
     if field not in [each.name for each in attrs.fields(type(intervention)) if each.init]:
         return None
@@ -71,17 +96,77 @@ def _unset(model: Core, place: int, name: str) -> Settings | None:
         key = labels[0] if len(labels) == 1 else tuple(labels)
         return Settings(place, ((field, key),), None if (field,) in WINDOW else 0.0)
     if labels and (held is None or isinstance(held, numbers.Real | Expression)):
+        if settings := _in_one_stratum(model, place, [field], name, request):
+            return settings
         raise ModelError(
-            f"{name!r} names a stratum, but {field} was not given by stratum. Give it as a "
-            f"mapping, such as {field}={{{labels[0]!r}: 0.1}}, or name {base_of(name)!r}."
+            f"{name!r} names a stratum, but {field} was not given by stratum, and giving each "
+            "stratum its one value does not make the same model. Apply the intervention after "
+            f"stratify, with a mapping such as {field}={{{labels[0]!r}: 0.1}}, or name "
+            f"{base_of(name)!r}."
         )
     return None
+
+
+def _of_parameter(model: Core, name: str, request: Request | None) -> Settings:
+    """One stratum of an undivided parameter, which can be told apart if it is only a setting."""
+    stem, (axis, *_) = base_of(name), _axes(model, name)
+    for place, intervention in enumerate(replayable(model)):
+        given = numbers_in(intervention, Parameter).items()
+        if fields := [path[0] for path, x in given if path[1:] == () and name_of(x) == stem]:
+            present = model.values[stem]
+            whole = Settings(place, tuple((field,) for field in fields), present)
+            with suppress(CompartmentalError), held_warnings():
+                if stem in with_interventions(model, {whole: present}):
+                    break  # something else uses it too
+                if settings := _in_one_stratum(model, place, fields, name, request):
+                    return settings._replace(present=present)
+    values = [model.values[stem]] * len(model.strata[axis].labels)
+    raise ModelError(
+        f"{name!r} names a stratum, but {stem!r} has one value for all. Put it in the model before "
+        f"stratify, and give the strata values of their own, as in cm.Strata({axis!r}, ..., "
+        f"values={{{stem!r}: {values}}}). Or name {stem!r}."
+    )
+
+
+def _axes(model: Core, name: str) -> list[str]:
+    """The stratification of each label in a name."""
+    if not (labels := split_name(name)[1]) or not model.strata:
+        raise ModelError(f"{name!r} names a stratum, but the model has none. Call stratify first.")
+    return [axis_of(model.strata, [label], repr(name)) for label in labels]
+
+
+def _in_one_stratum(
+    model: Core, place: int, fields: list[str], name: str, request: Request | None
+) -> Settings | None:
+    """The other strata keep the value. That is checked, since a number of doses is shared out."""
+    every = [model.strata[axis].labels for axis in _axes(model, name)]
+    own = [matched([x], among)[0] for x, among in zip(split_name(name)[1], every, strict=True)]
+    key, *keys = (x[0] if len(x) == 1 else x for x in (tuple(own), *product(*every)))
+    held = [getattr(replayable(model)[place], field) for field in fields]
+    held = [0.0 if x is None else x for x in held]
+    spread = [((f,), FrozenMap(dict.fromkeys(keys, x))) for f, x in zip(fields, held, strict=True)]
+    settings = Settings(place, tuple((field, key) for field in fields), held[0], tuple(spread))
+    check_replay(model)
+    with suppress(CompartmentalError, TypeError), held_warnings():
+        if _run_alike(model, with_interventions(model, {settings: held[0]}), request):
+            return settings
+    return None
+
+
+def _run_alike(model: Core, other: Core, request: Request | None) -> bool:
+    request = (request or make_request(1.0))._replace(tolerances=Tolerances(1e-9))
+    one, two = run_of(model, request), run_of(other, request)
+    for name in (*model.compartments, *model.observables):
+        if not np.allclose(two[name], one[name], rtol=0, atol=1e-5 * np.abs(one[name]).max()):
+            return False
+    return True
 
 
 def check_setting(model: Core, settings: Settings, value: float) -> None:
     """By the intervention's own rules. A start may lie beyond an end that is to move too."""
     paths = [path for path in settings.paths if path[0] not in ("start", "end")]
-    with_numbers(replayable(model)[settings.place], dict.fromkeys(paths, value))
+    values = dict[Path, Any](settings.spread) | dict.fromkeys(paths, value)
+    with_numbers(replayable(model)[settings.place], values)
 
 
 def with_interventions(model: Core, values: Mapping[Settings, Any]) -> Core:
@@ -89,10 +174,11 @@ def with_interventions(model: Core, values: Mapping[Settings, Any]) -> Core:
     if not values:
         return model
     said = check_replay(model)
-    chosen = [
-        with_numbers(each, {p: x for s, x in values.items() if s.place == at for p in s.paths})
-        for at, each in enumerate(replayable(model))
-    ]
+    chosen = replayable(model)
+    for at, each in enumerate(chosen):
+        own = {s: x for s, x in values.items() if s.place == at}
+        spread: dict[Path, Any] = {path: mapping for s in own for path, mapping in s.spread}
+        chosen[at] = with_numbers(each, spread | {p: x for s, x in own.items() for p in s.paths})
     with held_warnings() as held:
         changed = replayed(model, chosen)
     for message, category in held:
