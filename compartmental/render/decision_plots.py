@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _MARKERS = {"efficient": "o", "dominated": "X", "extendedly dominated": "v"}
 _MOST_DOTS = 1000
+_DOT_LOOKS = (28, 14, 7), (0.8, 0.55, 0.3)
 _AXIS: Any = {"color": "0.75", "linewidth": 0.8, "zorder": 0}
 
 
@@ -33,7 +34,9 @@ def plot_plane(
             colour, (ratio, status) = COLOURS[at % len(COLOURS)], frontier.loc[title].iloc[[-3, -1]]
             if cloud.shape[1] > 1:
                 dots = cloud[:, :: -(-cloud.shape[1] // _MOST_DOTS)]
-                panel.scatter(dots[0], dots[1], s=7, color=colour, alpha=0.3, linewidths=0)
+                count = dots.shape[1]  # the fewer they are, the more each must show
+                size, alpha = (np.interp(count, [10, 100, 500], x) for x in _DOT_LOOKS)
+                panel.scatter(*dots, s=size, color=colour, alpha=float(alpha), linewidths=0)
             verdict = status if status != "efficient" else "cheapest"
             panel.plot(
                 *means[title],

@@ -199,7 +199,12 @@ class Comparison:
         from compartmental.render.decision_plots import plot_differences
 
         if self._outcomes.index is not None:
-            return plot_differences(self.differences())
+            # A panel with nothing but the solver's error would magnify that to its full width.
+            values, tolerance = self._outcomes.values, self._outcomes.tolerance
+            level = {label: levelled(x, tolerance) for label, x in values.items()}
+            equal = {label: x for label, x in level.items() if (x == x[0]).all()}
+            shown = attrs.evolve(self, outcomes=self._outcomes._replace(values=values | equal))
+            return plot_differences(shown.differences())
         return plot_scenarios(next(iter(self.runs.values())).t, self._series, self._calendar)
 
     def plot_plane(self, cost: Name, *, per: Name, ax: Axes | None = None) -> Figure:

@@ -9,11 +9,11 @@ from typing import Any
 
 import attrs
 
-from compartmental.blocks.block import Block
+from compartmental.blocks.block import Block, Quantity
 from compartmental.blocks.events import Event
 from compartmental.blocks.expressions import ONE, ZERO, Dated, Expression, Operation, as_expression
 from compartmental.blocks.flows import Flow, rate_of
-from compartmental.blocks.marks import Factor, Within, whole_of
+from compartmental.blocks.marks import Factor, Within, place_of, whole_of
 from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.expanding import Expansion
 from compartmental.edits.recipe import Applied, Recipe
@@ -76,7 +76,9 @@ class Badges:
             start, end = settings.pop("start", None), settings.pop("end", None)
             defaults = {f.alias: f.default for f in _fields(use.intervention)}
             shown = [
-                f"{marked_up(name.replace('_', ' '))} {text}".strip()
+                text
+                if isinstance(value, Quantity) and value.name == name
+                else f"{marked_up(name.replace('_', ' '))} {text}".strip()
                 for name, value in settings.items()
                 if not _is_default(value, defaults.get(name))
                 and not (isinstance(value, str) and value in self._recipe.base.blocks)
@@ -99,29 +101,58 @@ class Badges:
 
     def _effects(self, use: Applied, printer: Label) -> Iterator[str]:
         """What the labels leave out, as it is within the window and with no other intervention."""
-        made, alone = self._recipe.made, _Unscaled(keep=use)
+        made, flows, alone = self._recipe.made, self._recipe.base.flows, _Unscaled(keep=use)
+        rates = {name: tidied(rate_of(self.bare.base.flows[name])) for name in flows}
         scaled: dict[str, list[str]] = defaultdict(list)
         added: dict[str, list[str]] = defaultdict(list)
-        others = {}
-        for name, flow in self._recipe.base.flows.items():
-            ends = [[whole_of(end).name for end in side] for side in (flow.consumes, flow.produces)]
-            sources, targets = (" + ".join(map(printer.name, side)) for side in ends)
-            new = tidied(_window_as(ONE, [use])(alone(rate_of(flow))))
-            old = tidied(rate_of(self.bare.base.flows[name]))
+        others: dict[tuple[str, str], list[str]] = defaultdict(list)
+        touched = set()
+        for name, flow in flows.items():
+            sources, targets = _ends(flow, printer)
+            new, old = tidied(_window_as(ONE, [use])(alone(rate_of(flow)))), rates[name]
             if made.get(name) is use:
-                if not (sources and targets) and made.keys().isdisjoint(ends[0] + ends[1]):
+                ends = [whole_of(end).name for end in (*flow.consumes, *flow.produces)]
+                if not (sources and targets) and made.keys().isdisjoint(ends):
                     way = "outflow" if sources else "inflow"
-                    added[f"{printer.written(new)} to the {way}"].append(sources or targets)
+                    where = f"{sources or targets}{_strata(flow)}"
+                    added[f"{printer.written(new)} to the {way}"].append(where)
             elif use not in {*_tags([flow.formula]), *self._recipe.changed.get(name, ())}:
                 continue
             elif sources and targets and (factor := _multiple(new, old)) is not None:
                 if factor != ONE:
-                    scaled[printer.written(factor)].append(f"{sources} → {targets}")
+                    scaled[printer.written(factor)].append(name)
             elif new != old:
-                others[printer.written(old)] = printer.written(new)
-        yield from (f"multiplies {', '.join(names)} by {by}" for by, names in scaled.items())
+                others[printer.written(old), printer.written(new)].append(name)
+            touched.add(name)
+        for by, names in scaled.items():
+            yield f"multiplies {self._routes(names, printer)} by {by}"
         yield from (f"adds {what} of {', '.join(names)}" for what, names in added.items())
-        yield from (f"{old} becomes {new}" for old, new in others.items())
+        for (before, after), names in others.items():
+            held = quantities([rates[names[0]]]).keys()
+            # Alone, "μ becomes 2 μ" would speak for every flow that has μ.
+            is_everywhere = held and not any(
+                printer.written(rate) == before
+                if x in touched
+                else held <= quantities([rate]).keys()
+                for x, rate in rates.items()
+                if x not in names
+            )
+            where = "" if is_everywhere else f" in {self._routes(names, printer)}"
+            yield f"{before} becomes {after}{where}"
+
+    def _routes(self, names: list[str], printer: Label) -> str:
+        """Flows by their ends. One is singled out if another with those ends is not among them."""
+        flows, found = self.bare.base.flows, []
+        beside = {_ends(flow, printer) for name, flow in flows.items() if name not in names}
+        for name in names:
+            sources, targets = ends = _ends(flows[name], printer)
+            way = f"the outflow of {sources}" if sources else f"the inflow of {targets}"
+            text = f"{sources} → {targets}" if sources and targets else way
+            if ends in beside:
+                rate = printer.written(tidied(rate_of(flows[name])))
+                text += f" (at {rate})" if "->" in name else f" ({marked_up(name)})"
+            found.append(text + _strata(flows[name]))
+        return ", ".join(dict.fromkeys(found))
 
     def _find(self, expansion: Expansion) -> None:
         recipe, blueprint = self._recipe, expansion.blueprint
@@ -151,6 +182,23 @@ class Badges:
             return block
         block = transform(block, _window_as(ONE, [maker] if maker else []))
         return transform(block, _window_as(ZERO, self._recipe.changed.get(block.name, ())))
+
+
+def _ends(flow: Flow, printer: Label) -> tuple[str, ...]:
+    sides = flow.consumes, flow.produces
+    return tuple(" + ".join(printer.name(whole_of(end).name) for end in side) for side in sides)
+
+
+def _strata(flow: Flow) -> str:
+    """Those to which a flow is limited."""
+    pins = [pin for end in (*flow.consumes, *flow.produces) for pin in place_of(end).pins]
+    return marked_up(f" in {', '.join(dict.fromkeys(label for _, label in pins))}") * bool(pins)
+
+
+def idle_factors(flow: Flow) -> set[Applied]:
+    """The interventions that only multiply a flow by 1, as in a stratum that they do not reach."""
+    factors = [x for x in operations([flow.formula]) if isinstance(x, Factor)]
+    return _tags(factors) - {x.tag for x in factors if tidied(x.args[0]) != ONE}
 
 
 def _multiple(new: Expression, old: Expression) -> Expression | None:

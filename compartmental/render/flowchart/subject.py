@@ -9,7 +9,7 @@ from typing import NamedTuple
 import attrs
 
 from compartmental.blocks.block import altered
-from compartmental.blocks.expressions import Expression, total
+from compartmental.blocks.expressions import ZERO, Expression, total
 from compartmental.blocks.flows import Flow, rate_of
 from compartmental.blocks.marks import Place, whole_of
 from compartmental.blocks.names import base_of, split_name
@@ -20,12 +20,13 @@ from compartmental.edits.reinfecting import with_reinfections
 from compartmental.network.blueprint import Blueprint
 from compartmental.network.levels import Carriage
 from compartmental.network.tallies import tallies
-from compartmental.render.flowchart.badges import Badges
+from compartmental.render.flowchart.badges import Badges, idle_factors
 from compartmental.render.flowchart.folding import fold
 from compartmental.render.flowchart.lettering import Label, marked_up
 from compartmental.render.flowchart.passages import Passage
 from compartmental.render.flowchart.sketch import Badge, Note
 from compartmental.render.flowchart.unfolding import productions, with_named_forces
+from compartmental.render.tidying import tidied
 
 _MOST_LABELS = 8
 
@@ -78,6 +79,7 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
     else:
         bare = expand(badges.bare) if recipe.applied else expansion
         blueprint = with_named_forces(badges.bare.base, bare)
+        blueprint = _where_reached(blueprint, source, badges) if recipe.applied else blueprint
         parents = dict(productions(badges.bare.base, bare))
         roots = {name: name for name in expansion.blueprint.blocks}
     named = Counter(map(base_of, blueprint.compartments))
@@ -110,6 +112,22 @@ def subject_of(source: Source, *, folded: bool) -> Subject:
         subject.notes.append(Note(f"{', '.join(map(printer.name, names))}: {listing(labels)}"))
     _add_stays(subject, printer)
     return subject
+
+
+def _where_reached(blueprint: Blueprint, source: Source, badges: Badges) -> Blueprint:
+    """An intervention that acts in some strata has no arrow and no badge in the others."""
+    families, empty = defaultdict[str, list[Flow]](list), set[str]()
+    for name, flow in source.expansion.blueprint.flows.items():
+        families[source.expansion.place(name).root].append(flow)
+    for root, flows in families.items():
+        if root in source.recipe.made:
+            still = {flow.name for flow in flows if tidied(flow.formula) == ZERO}
+            empty |= still if len(still) < len(flows) else set()
+        idle = {flow.name: idle_factors(flow) for flow in flows}
+        kept = set.intersection(*idle.values()) | {source.recipe.made.get(root)}
+        for name, uses in idle.items():
+            badges.on[name] -= uses - kept
+    return Blueprint(block for name, block in blueprint.blocks.items() if name not in empty)
 
 
 def _in_strata(place: Place) -> str:
