@@ -20,6 +20,7 @@ from compartmental.analysis.optimising.control import (
     unbracketed,
     with_course,
 )
+from compartmental.analysis.optimising.one_stratum import with_parameters_divided
 from compartmental.analysis.optimising.settings import (
     Settings,
     check_setting,
@@ -84,6 +85,7 @@ class Choices:
             raise ModelError(
                 f"over must be {{name: (low, high) or cm.Control(low, high)}}, but got {over!r}."
             )
+        model = with_parameters_divided(model, map(name_of, over), request)
         self._model, self._start = model, request.start if request else 0.0
         self.all = [_read(model, name_of(key), given, request) for key, given in over.items()]
         _refuse_overlaps(model, self.all)

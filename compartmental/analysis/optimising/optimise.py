@@ -116,10 +116,10 @@ def _warn_of_areas(model: Core, measures: list[Measure]) -> None:
     for name in (x.name for x in measures if isinstance(x, Integral)):
         if counters := sorted(set(map(base_of, counters_in(system_of(model), name)))):
             warn(
-                f"cm.Integral({name!r}) is the area under a running total, since {listed(counters)} "
-                "only adds things up, so each amount counts again at every later moment. To count "
-                f"it once, write cm.Final({counters[0]!r}), or cm.Total([...]) to add it to running "
-                "costs or to discount it, as compare does. If the area is meant, write "
+                f"cm.Integral({name!r}) is the area under the running total {listed(counters)}, "
+                "so each amount counts again at every later moment. To count it once, write "
+                f"cm.Final({counters[0]!r}). To add it to running costs or to discount it, as "
+                "compare does, write cm.Total([names], discount=...). If the area is meant, write "
                 f"cm.Total(cm.Integral({name!r})).",
                 ModelWarning,
             )

@@ -5,11 +5,9 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from contextlib import suppress
-from itertools import product
 from typing import Any, NamedTuple
 
 import attrs
-import numpy as np
 
 from compartmental.analysis.exploring.replaying import check_replay, replayable, replayed
 from compartmental.analysis.exploring.sliders import (
@@ -19,15 +17,13 @@ from compartmental.analysis.exploring.sliders import (
     titles_of,
 )
 from compartmental.analysis.exploring.variants import WINDOW, Path, numbers_in, with_numbers
-from compartmental.blocks.bands import matched
-from compartmental.blocks.block import FrozenMap, name_of
-from compartmental.blocks.by_stratum import axis_of
+from compartmental.analysis.optimising.one_stratum import keys_for, run_alike
+from compartmental.blocks.block import FrozenMap
 from compartmental.blocks.expressions import Dated, Expression
-from compartmental.blocks.names import base_of, split_name
-from compartmental.blocks.quantities import Parameter
-from compartmental.core import Core, run_of
-from compartmental.engine.stepping import Tolerances
-from compartmental.engine.trajectory import Request, make_request
+from compartmental.blocks.names import base_of, join_name, split_name
+from compartmental.blocks.traversal import quantities
+from compartmental.core import Core
+from compartmental.engine.trajectory import Request
 from compartmental.errors import (
     CompartmentalError,
     ModelError,
@@ -53,8 +49,6 @@ class Settings(NamedTuple):
 
 
 def settings_called(model: Core, name: str, request: Request | None) -> Settings:
-    if base_of(name) in model.parameters:
-        return _of_parameter(model, name, request)
     titles, title = titles_of(model), name.partition(".")[0]
     if title not in titles and title in map(kind_name, model.interventions):
         raise out_of_reach()
@@ -96,7 +90,12 @@ def _unset(model: Core, place: int, name: str, request: Request | None) -> Setti
         key = labels[0] if len(labels) == 1 else tuple(labels)
         return Settings(place, ((field, key),), None if (field,) in WINDOW else 0.0)
     if labels and (held is None or isinstance(held, numbers.Real | Expression)):
-        if settings := _in_one_stratum(model, place, [field], name, request):
+        if isinstance(held, Expression) and not isinstance(held, Dated):
+            raise ModelError(
+                f"{base_of(name)!r} is set to {held}. Name a stratum of that parameter instead, as "
+                f"in {join_name(next(iter(quantities([held])), 'rate'), labels)!r}."
+            )
+        if settings := _in_one_stratum(model, place, field, name, request):
             return settings
         raise ModelError(
             f"{name!r} names a stratum, but {field} was not given by stratum, and giving each "
@@ -107,59 +106,19 @@ def _unset(model: Core, place: int, name: str, request: Request | None) -> Setti
     return None
 
 
-def _of_parameter(model: Core, name: str, request: Request | None) -> Settings:
-    """One stratum of an undivided parameter, which can be told apart if it is only a setting."""
-    stem, (axis, *_) = base_of(name), _axes(model, name)
-    for place, intervention in enumerate(replayable(model)):
-        given = numbers_in(intervention, Parameter).items()
-        if fields := [path[0] for path, x in given if path[1:] == () and name_of(x) == stem]:
-            present = model.values[stem]
-            whole = Settings(place, tuple((field,) for field in fields), present)
-            with suppress(CompartmentalError), held_warnings():
-                if stem in with_interventions(model, {whole: present}):
-                    break  # something else uses it too
-                if settings := _in_one_stratum(model, place, fields, name, request):
-                    return settings._replace(present=present)
-    values = [model.values[stem]] * len(model.strata[axis].labels)
-    raise ModelError(
-        f"{name!r} names a stratum, but {stem!r} has one value for all. Put it in the model before "
-        f"stratify, and give the strata values of their own, as in cm.Strata({axis!r}, ..., "
-        f"values={{{stem!r}: {values}}}). Or name {stem!r}."
-    )
-
-
-def _axes(model: Core, name: str) -> list[str]:
-    """The stratification of each label in a name."""
-    if not (labels := split_name(name)[1]) or not model.strata:
-        raise ModelError(f"{name!r} names a stratum, but the model has none. Call stratify first.")
-    return [axis_of(model.strata, [label], repr(name)) for label in labels]
-
-
 def _in_one_stratum(
-    model: Core, place: int, fields: list[str], name: str, request: Request | None
+    model: Core, place: int, field: str, name: str, request: Request | None
 ) -> Settings | None:
-    """The other strata keep the value. That is checked, since a number of doses is shared out."""
-    every = [model.strata[axis].labels for axis in _axes(model, name)]
-    own = [matched([x], among)[0] for x, among in zip(split_name(name)[1], every, strict=True)]
-    key, *keys = (x[0] if len(x) == 1 else x for x in (tuple(own), *product(*every)))
-    held = [getattr(replayable(model)[place], field) for field in fields]
-    held = [0.0 if x is None else x for x in held]
-    spread = [((f,), FrozenMap(dict.fromkeys(keys, x))) for f, x in zip(fields, held, strict=True)]
-    settings = Settings(place, tuple((field, key) for field in fields), held[0], tuple(spread))
+    """The other strata keep the value, if that leaves the model as it was."""
+    held = getattr(replayable(model)[place], field)
+    held, (key, *keys) = 0.0 if held is None else held, keys_for(model, name)
+    spread = (((field,), FrozenMap(dict.fromkeys(keys, held))),)
+    settings = Settings(place, ((field, key),), held, spread)
     check_replay(model)
     with suppress(CompartmentalError, TypeError), held_warnings():
-        if _run_alike(model, with_interventions(model, {settings: held[0]}), request):
+        if run_alike(model, with_interventions(model, {settings: held}), request):
             return settings
     return None
-
-
-def _run_alike(model: Core, other: Core, request: Request | None) -> bool:
-    request = (request or make_request(1.0))._replace(tolerances=Tolerances(1e-9))
-    one, two = run_of(model, request), run_of(other, request)
-    for name in (*model.compartments, *model.observables):
-        if not np.allclose(two[name], one[name], rtol=0, atol=1e-5 * np.abs(one[name]).max()):
-            return False
-    return True
 
 
 def check_setting(model: Core, settings: Settings, value: float) -> None:

@@ -26,6 +26,7 @@ from compartmental.engine.variational.solving import Sensitivities
 from compartmental.equations.delays import with_clocks
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
+from compartmental.equations.tape import Node
 from compartmental.errors import ModelError, RunWarning, SolverError, listed, warn
 from compartmental.files import PathLike
 from compartmental.network.tallies import rate_counted

@@ -128,12 +128,10 @@ class Badges:
             yield f"multiplies {self._routes(names, printer)} by {by}"
         yield from (f"adds {what} of {', '.join(names)}" for what, names in added.items())
         for (before, after), names in others.items():
-            held = quantities([rates[names[0]]]).keys()
+            held = set(quantities([rates[names[0]]]))
             # Alone, "μ becomes 2 μ" would speak for every flow that has μ.
             is_everywhere = held and not any(
-                printer.written(rate) == before
-                if x in touched
-                else held <= quantities([rate]).keys()
+                printer.written(rate) == before if x in touched else held <= set(quantities([rate]))
                 for x, rate in rates.items()
                 if x not in names
             )
