@@ -166,7 +166,8 @@ def test_an_objective_that_falls_by_many_powers_of_ten():
 def test_a_control_leaves_the_equilibrium_that_a_run_starts_at():
     ages = cm.Strata("age", ["young", "old"], shares=[0.5, 0.5], values={"a": [1, 3]})
     model = cm.Model("pool", [cm.Inflow(X, 2.0), cm.Outflow(X, A)]).stratify(ages).at_equilibrium()
-    best = model.optimise(cm.Final("X"), {"a": cm.Control(0, 5, [0, 1])}, until=2, starts=1)
+    with pytest.warns(cm.ModelWarning, match="one value for all its strata"):
+        best = model.optimise(cm.Final("X"), {"a": cm.Control(0, 5, [0, 1])}, until=2, starts=1)
     run, own = best.model.simulate(times=[0, 1, 2]), np.array([1, 3])
     assert run.states[0] == pytest.approx(1 / own)
     assert list(run["a[old]"]) == [5, 3, 3]

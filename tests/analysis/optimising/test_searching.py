@@ -89,7 +89,9 @@ def test_settings_that_were_left_out(small_screen):
     best = aged.apply(Vaccination({"y": 1})).optimise(cm.Final("S"), over, until=1, starts=1)
     assert best.value == pytest.approx(math.exp(-1.1) + math.exp(-2.1), rel=1e-6)
     with pytest.raises(cm.ModelError, match="was not given by stratum"):
-        aged.apply(Vaccination(1)).optimise(cm.Final("S"), over, until=1)
+        aged.apply(Vaccination(doses=0.1)).optimise(
+            cm.Final("S"), {"Vaccination.doses[o]": (0, 1)}, until=1
+        )
 
 
 def test_a_flow_that_a_leaky_vaccine_copies(small_screen):
