@@ -13,8 +13,8 @@ from .analysis.runs.ensemble import Ensemble as Ensemble
 from .analysis.runs.run import Run as Run
 from .analysis.scenarios.comparing import compare as compare
 from .analysis.scenarios.comparison import Comparison as Comparison
-from .analysis.scenarios.total_measure import Total as Total
 from .analysis.scenarios.difference import Difference as Difference
+from .analysis.scenarios.total_measure import Total as Total
 from .analysis.summary import Analysis as Analysis
 from .analysis.sweeps.elasticities import Elasticities as Elasticities
 from .analysis.sweeps.indices import Sensitivity as Sensitivity

@@ -11,8 +11,10 @@ import numpy as np
 
 from compartmental.blocks.bands import matched
 from compartmental.blocks.by_stratum import axis_of
+from compartmental.blocks.marks import Share
 from compartmental.blocks.names import base_of, split_name
 from compartmental.blocks.quantities import Parameter
+from compartmental.blocks.traversal import operations
 from compartmental.core import Core, run_of, system_of
 from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import Request, make_request
@@ -41,13 +43,22 @@ def _divided(model: Core, name: str, request: Request | None) -> Core:
     with suppress(CompartmentalError), held_warnings():
         own = [model[block.name] for block in system_of(model).blueprint.settable(stem)]
         values = {x.name: model.by_stratum(dict.fromkeys(keys, x.value), None) for x in own}
-        if name in (divided := model.with_values(values)) and run_alike(model, divided, request):
+        divided = model.with_values(values)
+        if name in divided and not _is_shared(divided, stem) and run_alike(model, divided, request):
             return divided
     raise ModelError(
         f"{name!r} names a stratum that has no value of its own, and giving each stratum the value "
         f"of {stem!r} does not make the same model, as when it is an amount that they share. Give "
         f"them values first, as in cm.Strata(..., values={{{stem!r}: [...]}}), or name {stem!r}."
     )
+
+
+def _is_shared(model: Core, stem: str) -> bool:
+    """Whether a stratum gets only its share of the value that would be chosen for it."""
+    blueprint = system_of(model).blueprint
+    fluxes = [flow.formula for flow in blueprint.flows.values()]
+    shared = [x for x in fluxes if any(isinstance(part, Share) for part in operations([x]))]
+    return stem in map(base_of, blueprint.depends_on(shared))
 
 
 def run_alike(model: Core, other: Core, request: Request | None) -> bool:

@@ -11,7 +11,7 @@ from compartmental.analysis.runs.readings import formula_of
 from compartmental.blocks.expressions import TESTS, Expression, total
 from compartmental.blocks.flows import Flow
 from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Compartment
+from compartmental.blocks.quantities import Compartment, Tally
 from compartmental.core import Core, given_of, starts_from_a_state, system_of
 from compartmental.equations.delays import without_delays
 from compartmental.equations.evaluation import evaluate_arrays
@@ -87,7 +87,18 @@ def counters_in(system: System, name: str) -> set[str]:
             parts = ordered([system.node(term.expression())], mask=STATE | TIME)
             if system.tape.time not in parts and any(x is held for x in term.above):
                 found |= {held.name} & counters
-    return found
+    return {name for name in found if not _is_stock(system, name)}
+
+
+def _is_stock(system: System, name: str) -> bool:
+    """One that breeds, or that an event empties, holds an amount and is no mere count."""
+    blueprint = system.blueprint
+    if isinstance(block := blueprint.compartments[name], Tally):
+        return False
+    inflows = [flow.formula for flow in blueprint.flows.values() if block in flow.produces]
+    events = [title for title, event in blueprint.events.items() if block in event.set]
+    changes = [[_changes(system, x, system.defaults, y)[name] for y in ("", name)] for x in events]
+    return name in blueprint.depends_on(inflows) or not all(np.isclose(*x) for x in changes)
 
 
 def rate_of_rise(system: System, name: str) -> Expression | None:
