@@ -83,8 +83,15 @@ class Samples(NamedTuple):
         return _stretch(self.lows, self.highs, x), heights
 
 
-def resolve(function: Callable[[Array], Array], edges: Array) -> Samples:
-    """Sample `function`, which gives a row per output for an array of times, between the edges."""
+def resolve(
+    function: Callable[[Array], Array],
+    edges: Array,
+    noise: Callable[[Array], Array] | None = None,
+) -> Samples:
+    """Sample `function`, which gives a row per output for an array of times, between the edges.
+
+    `noise` gives its rounding errors in the same way, if it is a difference of larger numbers.
+    """
     lows, highs = edges[:-1], edges[1:]
     kept = []
     scale = 0.0
@@ -94,7 +101,10 @@ def resolve(function: Callable[[Array], Array], edges: Array) -> Samples:
         finite = np.where(np.isfinite(values), values, 0.0)
         scale = np.maximum(scale, np.abs(finite).max(axis=(1, 2)))
         tail = np.abs(finite @ TO_SERIES[-2:].T).max(axis=2)
-        rough = (tail > RESOLVED * np.reshape(scale, (-1, 1))).any(axis=0)
+        is_rough = tail > RESOLVED * np.reshape(scale, (-1, 1))
+        if noise is not None and is_rough.any():
+            is_rough &= ~(tail <= noise(times.ravel()).reshape(values.shape).min(axis=2))
+        rough = is_rough.any(axis=0)
         was_rough = rough.copy()
         rough &= highs - lows > 1e3 * np.spacing(np.abs(highs))
         if halvings == _MOST_HALVINGS or rough.sum() > _MOST_INTERVALS:

@@ -165,7 +165,7 @@ class Switches:
             beyond: Array = np.array(self._limits)[:, None] - margin(times)
             return beyond
 
-        samples = resolve(excess, segment.edges)
+        samples = resolve(excess, segment.edges, lambda times: ROUNDING / 4 * level(times))
         times, heights = samples._replace(values=np.nan_to_num(samples.values)).maxima()
         slack = np.full(heights.shape, ROUNDING)
         for row in [row for row, surface in enumerate(surfaces) if surface in self._leaving]:
