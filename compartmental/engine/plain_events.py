@@ -1,6 +1,7 @@
 """The case of `events.py` that needs no rules of order: one run, and one event at a time.
 
-Plain floats make it many times quicker. It never reports a fault, but leaves that to `Course`.
+Plain floats make it many times quicker. It never reports a fault, but leaves that to `Course`,
+which `WholeCourse` offers in the same terms.
 """
 
 from __future__ import annotations
@@ -12,10 +13,11 @@ import numpy as np
 from compartmental.blocks.events import Event
 from compartmental.blocks.quantities import Parameter
 from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.driver import SingleCourse
 from compartmental.engine.events import assignments, is_within, outset
 from compartmental.engine.schedule import Scheduler
 from compartmental.engine.switching import Switches
-from compartmental.equations.evaluation import PointFunction, point_function
+from compartmental.equations.evaluation import Array, PointFunction, point_function
 from compartmental.equations.system import Given, System
 from compartmental.errors import ModelError
 
@@ -26,14 +28,12 @@ class NotPlain(Exception):
     """The run needs the whole of `Course`."""
 
 
-def are_plain(system: System) -> bool:
-    return all(event.delay is None for event in system.blueprint.events.values())
-
-
 class PlainCourse:
     """Its names mean what they do in `Course`."""
 
     def __init__(self, system: System, given: Given, start: float, end: float) -> None:
+        if any(event.delay is not None for event in system.blueprint.events.values()):
+            raise NotPlain
         self.system, self.dynamics = system, (dynamics := system.cached(Discontinuities))
         self._scheduler = system.cached(Scheduler)
         self.point = np.array([*system.initial_state(given), *dynamics.hidden], dtype=float)
@@ -50,6 +50,9 @@ class PlainCourse:
     def depart(self) -> None:
         self._look_ahead(is_leaving=True)
         self._respond([], is_leaving=True)
+
+    def move(self, time: float, point: Array) -> None:
+        self.time, self.point = time, point.copy()
 
     def _respond(self, due: list[Event], *, is_leaving: bool) -> None:
         for _ in range(_MOST_CASCADES):
@@ -104,6 +107,31 @@ class PlainCourse:
         self.stop = self._plan.stop_after(self.time)
         if is_leaving:
             self.inputs[self.dynamics.epoch_slot] = (self.time + self.stop) / 2
+
+
+class WholeCourse:
+    """For events that are delayed or come together, and for saying what is wrong with one."""
+
+    def __init__(self, system: System, given: Given, start: float, end: float) -> None:
+        self._course = course = SingleCourse(system.cached(Discontinuities), given, start, end)
+        self.dynamics, self.switches, self.end = course.dynamics, course.switches, end
+        self.inputs, self.point = course.inputs, course.point
+        self._take_note()
+
+    def arrive(self) -> None:
+        self._course.arrive(self._course.everyone)
+        self._take_note()
+
+    def depart(self) -> None:
+        self._course.depart(self._course.everyone)
+        self._take_note()
+
+    def move(self, time: float, point: Array) -> None:
+        self.time, self._course.time[0], self.point[:] = time, time, point
+
+    def _take_note(self) -> None:
+        self.time, self.stop = self._course.now, float(self._course.stop[0])
+        self.events_applied = self._course.events_applied
 
 
 def _assigner(system: System, event: str) -> PointFunction:
