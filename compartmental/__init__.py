@@ -6,6 +6,8 @@ line starts without NumPy.
 
 import lazy_loader as _lazy_loader
 
+from compartmental.memory import collector_paused as _collector_paused
+
 _find, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 
@@ -14,5 +16,6 @@ def __getattr__(name: str) -> object:
         from importlib import metadata
 
         return metadata.version("compartmental-framework")
-    globals()[name] = _find(name)
+    with _collector_paused():
+        globals()[name] = _find(name)
     return globals()[name]

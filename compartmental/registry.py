@@ -11,6 +11,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartmental.errors import CompartmentalError, ModelError, unknown_name
+from compartmental.memory import collector_paused
 
 if TYPE_CHECKING:
     from compartmental.files import PathLike
@@ -48,7 +49,8 @@ def load(name: PathLike, /, **options: Any) -> Model:
 
     Keywords go to a registered model's builder: `load("gonotrophic", cycles=4)`.
     """
-    from compartmental.model import Model, read_sbml
+    with collector_paused():
+        from compartmental.model import Model, read_sbml
 
     if _is_file(name):
         if options:

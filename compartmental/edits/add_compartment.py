@@ -7,7 +7,6 @@ from functools import partial, reduce
 from typing import Any
 
 import attrs
-import networkx as nx
 
 from compartmental.blocks.block import Block, FrozenMap, altered, name_of
 from compartmental.blocks.events import Conserved, Event, retimed
@@ -70,7 +69,7 @@ from compartmental.network.blueprint import (
     infects,
     is_internal,
 )
-from compartmental.network.graph import arrows, populations, transfers
+from compartmental.network.graph import arrows, populations, reached
 from compartmental.network.levels import level_of
 from compartmental.network.linking import link, transform
 from compartmental.network.tallies import tallies
@@ -495,7 +494,5 @@ def _outside_totals(x: Expression, swap: Substitution) -> Expression:
 
 def _with_destinations(blueprint: Blueprint, peers: list[Compartment]) -> list[Compartment]:
     """With every stratum that they can age or migrate into."""
-    moves = nx.DiGraph((a, b) for a, b, flow in arrows(transfers(blueprint)) if is_internal(flow))
-    moves.add_nodes_from(starts := [peer.name for peer in peers])
-    reached = [name for layer in nx.bfs_layers(moves, starts) for name in layer]
-    return [blueprint.compartments[name] for name in dict.fromkeys([*starts, *reached])]
+    moves = [(a, b) for a, b, flow in arrows(blueprint) if is_internal(flow)]
+    return [blueprint.compartments[name] for name in reached(moves, [peer.name for peer in peers])]

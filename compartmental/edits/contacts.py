@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Container, Iterator
 from typing import Any, NamedTuple
 
-import networkx as nx
-
 from compartmental.blocks.block import Block, FrozenMap, altered
 from compartmental.blocks.expressions import (
     ZERO,
@@ -23,7 +21,7 @@ from compartmental.blocks.marks import Contact, FlowReference, OnTotals, whole_o
 from compartmental.blocks.quantities import Compartment, Observable
 from compartmental.blocks.traversal import Memo, Substitution, leaves, with_args
 from compartmental.network.blueprint import Blueprint, infects
-from compartmental.network.graph import populations, transfers
+from compartmental.network.graph import links, populations, reached
 from compartmental.network.linking import transform
 from compartmental.network.netting import netted
 from compartmental.network.probing import vanishing
@@ -61,11 +59,10 @@ class Drivers:
         """What is marked infected carries infection, and so may whatever infection leads to."""
         infections = [flow for flow in blueprint.flows.values() if infects(flow)]
         susceptible = {whole_of(c).name for f in infections for c in f.consumes if not c.infected}
-        graph = transfers(blueprint)
-        graph.remove_nodes_from([*susceptible, *blueprint.levels])
-        reached = nx.bfs_layers(graph, [flow.name for flow in infections])
+        barred = {*susceptible, *blueprint.levels}
+        onward = reached(filter(barred.isdisjoint, links(blueprint)), [f.name for f in infections])
         marked = [name for name, block in blueprint.compartments.items() if block.infected]
-        return cls({*marked, *(name for layer in reached for name in layer)}, susceptible)
+        return cls({*marked, *onward}, susceptible)
 
     def paths(self, x: Expression) -> list[int]:
         """The operands through which infection drives an operation."""

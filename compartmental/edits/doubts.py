@@ -20,7 +20,7 @@ from compartmental.network.blueprint import (
     infects,
     is_internal,
 )
-from compartmental.network.graph import arrows, populations, transfers
+from compartmental.network.graph import arrows, populations
 from compartmental.network.probing import degree, generic, vanishing
 from compartmental.network.tallies import head_counts, read_by_rates, sinks
 from compartmental.network.terms import Forms
@@ -216,7 +216,7 @@ def left_out(base: Blueprint, among: set[str]) -> list[str]:
     }
     susceptible = {family_of(c) for f in base.flows.values() if infects(f) for c in f.consumes}
     feeders: dict[str, set[str]] = {name: set() for name in ends}
-    for source, target, _ in arrows(transfers(base)):
+    for source, target, _ in arrows(base):
         feeders.get(target, set()).update({source} - {target})
     found = []
     for name in ends:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import networkx as nx
-
 from compartmental.blocks.block import FrozenMap
 from compartmental.blocks.expressions import apply
 from compartmental.blocks.flows import Flow, arrow_name, times_heads
@@ -18,7 +16,7 @@ from compartmental.edits.doubts import left_out
 from compartmental.edits.recipe import Recipe, Split
 from compartmental.errors import ModelError, listed
 from compartmental.network.blueprint import Blueprint, infects
-from compartmental.network.graph import arrows, populations, transfers
+from compartmental.network.graph import arrows, populations, reached
 from compartmental.network.netting import netted
 from compartmental.network.tallies import tallies
 from compartmental.network.terms import Forms, per_head
@@ -134,9 +132,9 @@ class _Hosts:
                 if not split.divides(name):
                     raise ModelError(f"{name!r} is among the recovered, but only= leaves it out.")
             return names
-        moves = nx.DiGraph((a, b) for a, b, flow in arrows(transfers(base)) if flow.consumes)
-        ill = [name for name, c in base.compartments.items() if c.infected and name in moves]
-        after = {name for layer in nx.bfs_layers(moves, ill) for name in layer} - set(ill)
+        moves = [(a, b) for a, b, flow in arrows(base) if flow.consumes]
+        ill = [name for name, c in base.compartments.items() if c.infected]
+        after = set(reached(moves, ill)) - set(ill)
         after = set(filter(split.divides, after)) - tallies(base)
         after -= {*left_out(base, after)}
         names = [n for n in base.compartments if n in after and self._has_hosts_beside(n)]

@@ -1,11 +1,13 @@
-"""The bipartite graph of compartments and flows, and what is read from it."""
+"""The bipartite graph of compartments and flows, and what is read from it.
+
+networkx takes longer to import than a model takes to build and run, so those need none of it.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
-
-import networkx as nx
 
 from compartmental.blocks.expressions import Value, as_expression, total
 from compartmental.blocks.flows import Flow
@@ -23,6 +25,8 @@ def transfers(blueprint: Blueprint) -> Graph:
 
     Every rate may depend on every compartment, so the other influences are added only on request.
     """
+    import networkx as nx
+
     graph = nx.DiGraph()
     for kind, blocks in (("compartment", blueprint.compartments), ("flow", blueprint.flows)):
         graph.add_nodes_from((name, {"kind": kind, "block": b}) for name, b in blocks.items())
@@ -41,6 +45,8 @@ def _edges(flow: Flow) -> Iterator[tuple[str, str, dict[str, Any]]]:
 
 def network(blueprint: Blueprint) -> Graph:
     """The whole graph, with the forcing functions and all that each flow depends on."""
+    import networkx as nx
+
     graph = transfers(blueprint)
     graph.add_nodes_from(
         (n, {"kind": "forcing", "block": b}) for n, b in blueprint.forcings.items()
@@ -73,26 +79,59 @@ def stoichiometry(blueprint: Blueprint) -> dict[str, dict[str, Value]]:
     return rows
 
 
-def arrows(graph: Graph) -> Iterator[tuple[str, str, Flow]]:
-    """Each way from a source or a parent, through a flow of `transfers`, to a target."""
-    for name, data in graph.nodes(data=True):
-        if data["kind"] == "compartment":
-            for flow in graph.successors(name):
-                block = graph.nodes[flow]["block"]
-                yield from ((name, target, block) for target in graph.successors(flow))
+def links(blueprint: Blueprint) -> list[tuple[str, str]]:
+    """The edges of `transfers`."""
+    return [(a, b) for flow in blueprint.flows.values() for a, b, _ in _edges(flow)]
+
+
+def arrows(blueprint: Blueprint) -> Iterator[tuple[str, str, Flow]]:
+    """Each way from a source or a parent, through a flow, to a target."""
+    after = _successors(links(blueprint))
+    for name in blueprint.compartments:
+        for flow in after[name]:
+            yield from ((name, target, blueprint.flows[flow]) for target in after[flow])
+
+
+def reached(edges: Iterable[tuple[str, str]], starts: Iterable[str]) -> list[str]:
+    """The starts, and then all that the edges lead to from them, the nearest first."""
+    return _search(_successors(edges), starts)
+
+
+def groups_of(pairs: Iterable[tuple[str, str]], names: Iterable[str]) -> dict[str, set[str]]:
+    """For each name, and all that the pairs join to one, the whole of its group."""
+    beside = _successors(edge for a, b in pairs for edge in ((a, b), (b, a)))
+    groups: dict[str, set[str]] = {}
+    for name in names:
+        if name not in groups:
+            group = set(members := _search(beside, [name]))
+            groups |= dict.fromkeys(members, group)
+    return groups
+
+
+def _successors(edges: Iterable[tuple[str, str]]) -> dict[str, dict[str, None]]:
+    after: dict[str, dict[str, None]] = defaultdict(dict)
+    for tail, head in edges:
+        after[tail][head] = None
+    return after
+
+
+def _search(after: dict[str, dict[str, None]], starts: Iterable[str]) -> list[str]:
+    seen = set(found := list(dict.fromkeys(starts)))
+    for name in found:
+        found += [head for head in after[name] if head not in seen]
+        seen.update(after[name])
+    return found
 
 
 def populations(blueprint: Blueprint) -> dict[str, set[str]]:
     """For each compartment, all that its members can come from or go to, in any number of moves."""
-    moves = nx.Graph()
-    moves.add_nodes_from(blueprint.compartments)
-    moves.add_edges_from(
+    moves = (
         (whole_of(source).name, whole_of(target).name)
         for flow in map(netted, blueprint.flows.values())
         for source in flow.consumes
         for target in _destinations(flow)
     )
-    return {name: group for group in nx.connected_components(moves) for name in group}
+    return groups_of(moves, blueprint.compartments)
 
 
 def _destinations(flow: Flow) -> Iterable[Compartment]:
@@ -112,7 +151,9 @@ def _destinations(flow: Flow) -> Iterable[Compartment]:
 
 def compartment_graph(blueprint: Blueprint) -> Graph:
     """`Model.graph`: a node for each compartment, and an edge, keyed by flow, for each arrow."""
-    graph, source = nx.MultiDiGraph(), transfers(blueprint)
+    import networkx as nx
+
+    graph = nx.MultiDiGraph()
     for name, changes in stoichiometry(blueprint).items():
         block = blueprint.compartments[name]
         graph.add_node(
@@ -122,5 +163,5 @@ def compartment_graph(blueprint: Blueprint) -> Graph:
             infected=block.infected,
             changes=changes,
         )
-    graph.add_edges_from((a, b, flow.name, {"flow": flow}) for a, b, flow in arrows(source))
+    graph.add_edges_from((a, b, flow.name, {"flow": flow}) for a, b, flow in arrows(blueprint))
     return nx.freeze(graph)

@@ -11,8 +11,6 @@ from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import networkx as nx
-
 from compartmental.blocks.delays import Stay
 from compartmental.blocks.expressions import (
     ONE,
@@ -151,6 +149,8 @@ class Passage:
         return [product([rate, amounts[0]])]
 
     def _entries(self, which: int, hazard: Expression) -> dict[tuple[int, int], Expression]:
+        import networkx as nx
+
         places = range(len(self.members))
         rates = [
             self.rates.get((i, j), ZERO) - (hazard if i == j else 0) for i in places for j in places
@@ -180,6 +180,8 @@ class Passage:
 
 def passages_in(blueprint: Blueprint, *, timed: bool = False) -> list[Passage]:
     """With `timed`, each has a clock."""
+    import networkx as nx
+
     found = []
     touching: dict[str, list[Flow]] = {}
     for flow in map(netted, blueprint.flows.values() if blueprint.stays else ()):
@@ -248,6 +250,8 @@ def _gathered(x: Expression) -> Expression:
 
 
 def _refuse_circle(blueprint: Blueprint, passages: list[Passage]) -> None:
+    import networkx as nx
+
     left = {flow: p.names[0] for p in passages for member in p.members for flow in member.exits}
     feeding = nx.DiGraph()
     for passage in passages:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 from itertools import product
 
-import networkx as nx
-
 from compartmental.blocks.block import FrozenMap, Quantity, altered
 from compartmental.blocks.expressions import Expression, is_operation, total
 from compartmental.blocks.flows import Flow
@@ -15,6 +13,7 @@ from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment, Observable, Tally
 from compartmental.blocks.traversal import leaves, operations
 from compartmental.network.blueprint import Blueprint, family_of, infects, is_internal
+from compartmental.network.graph import groups_of
 from compartmental.network.levels import combined
 from compartmental.network.terms import Forms, Term, summands
 
@@ -132,17 +131,16 @@ def rate_counted(blueprint: Blueprint, selector: object) -> Expression:
 
 def holds_people(flows: Collection[Flow], target: Compartment, counted: Iterable[Flow]) -> bool:
     """Whether a compartment that gains a share of some flows is itself part of their population."""
-    moves = nx.Graph()
-    moves.add_node(name := family_of(target))
+    name, moves = family_of(target), list[tuple[str, str]]()
     for flow in flows:
-        moves.add_edges_from(product(map(family_of, flow.consumes), map(family_of, flow.produces)))
+        moves += product(map(family_of, flow.consumes), map(family_of, flow.produces))
     people = {family_of(end) for flow in filter(infects, flows) for end in flow.consumes}
     for flow in counted:
         people.update(map(family_of, (*flow.consumes, *flow.produces)))
         born = {whole_of(end).population for end in flow.produces if not flow.consumes}
         if whole_of(target).population in born - {None}:
             return True
-    return not people.isdisjoint(nx.node_connected_component(moves, name)) or any(
+    return not people.isdisjoint(groups_of(moves, [name])[name]) or any(
         name in members and not people.isdisjoint(members) for members in head_counts(flows)
     )
 
