@@ -101,7 +101,16 @@ def test_events_act_on_a_large_model_too():
     assert model.simulate(10, engine="compiled")["Y"][-1] == 5
 
 
-def test_only_auto_falls_back():
+@pytest.mark.parametrize("size", [1, 40, 200], ids=["written out", "over tables", "in layers"])
+def test_a_factorial_of_the_state_is_compiled(size):
+    stores = [cm.Compartment(f"store{at}", 1.0) for at in range(size)]
+    rate = apply("factorial", 3 * X)
+    model = model_of([cm.Outflow(each, rate * each / 6) for each in stores])
+    assert model.simulate(1, engine="compiled")["store0"][-1] == pytest.approx(1 / 2)
+
+
+def test_only_auto_falls_back(monkeypatch):
+    monkeypatch.setattr("compartmental.engine.compiled.machines.UNSUPPORTED", ["factorial"])
     model = model_of(cm.Inflow(Y, apply("factorial", 3 * X)))
     assert (run := model.simulate(1)).engine == "scipy"
     assert run["Y"][-1] == pytest.approx(6)

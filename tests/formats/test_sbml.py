@@ -96,7 +96,7 @@ def test_the_semantic_suite(row, engine):
         pytest.skip("its 10,000 events take minutes: run tests/sbml_suite.py")
     outcome = sbml_suite.outcome(row, engine)
     left_out = "FastReaction" in row["tags"] or "ExternalModelDefinition" in row["components"]
-    assert outcome.startswith("refused" if left_out or "no factorial" in outcome else "passed")
+    assert outcome.startswith("refused" if left_out else "passed")
 
 
 @pytest.mark.filterwarnings("ignore::compartmental.RunWarning")

@@ -17,7 +17,7 @@ _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
 _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest whole number in the low bits
 _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
-UNSUPPORTED = ("factorial", "steps")
+UNSUPPORTED = ("steps",)
 
 
 class Formulas:
@@ -80,6 +80,8 @@ def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
             return _truth(x).select(0, 1)
         case "exp":
             return exp(x)
+        case "factorial":  # the pole at -1 is undefined, like those below it
+            return x.compare("==", -1).select(math.nan, code.from_c_library("tgamma", x + 1))
         case "expm1":  # these two series are exact within NEAR_ZERO
             return x * polynomial([1 / math.factorial(n) for n in range(1, 8)], x)
         case "log1p":

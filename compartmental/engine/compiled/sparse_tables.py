@@ -33,7 +33,7 @@ OPERATIONS = [
     ("where", 3),
     ("refined", 3),
     *[(op, 2) for op in ("div", "ratio", "pow", "min", "max", "and", "or", *sorted(COMPARISONS))],
-    *[(op, 1) for op in ("abs", "not", "magnitude", *ON_TAPE)],
+    *[(op, 1) for op in ("abs", "not", "factorial", "magnitude", *ON_TAPE)],
 ]
 """All that a kernel can do to a layer, each with its number of operands."""
 _USUAL = {"mul", "div", "ratio", "where"}
