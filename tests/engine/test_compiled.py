@@ -109,6 +109,16 @@ def test_a_factorial_of_the_state_is_compiled(size):
     assert model.simulate(1, engine="compiled")["store0"][-1] == pytest.approx(1 / 2)
 
 
+@pytest.mark.parametrize("size", [1, 40, 200], ids=["written out", "over tables", "in layers"])
+@pytest.mark.parametrize("zero", [0.0, -0.0])
+def test_a_factor_of_zero_does_not_hide_an_undefined_rate(size, zero):
+    stores = [cm.Compartment(f"store{at}", 1.0) for at in range(size)]
+    spoilt = cm.Inflow(Y, cm.Parameter("weight", zero) * cm.sqrt(stores[0] - 0.5))
+    model = model_of([cm.Outflow(each, each) for each in stores], spoilt)
+    with pytest.raises(cm.SolverError, match=r"undefined at t = 0\.693"):
+        model.simulate(3, engine="compiled")
+
+
 def test_only_auto_falls_back(monkeypatch):
     monkeypatch.setattr("compartmental.engine.compiled.machines.UNSUPPORTED", ["factorial"])
     model = model_of(cm.Inflow(Y, apply("factorial", 3 * X)))

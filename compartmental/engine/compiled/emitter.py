@@ -133,6 +133,12 @@ class Real(Value):
     def bits(self) -> Ref:
         return self.code.builder.bitcast(self.ref, self.code.whole)
 
+    def is_exactly(self, other: float) -> Mask:
+        """Bit for bit, so that -0 is not 0."""
+        code = self.code
+        test = f"icmp eq {self.bits()}, {code.real(other).bits().name}"
+        return Mask(code, code.builder.value(vector(TRUTH, code.width), test))
+
     def lane(self, at: int) -> Ref:
         return self.ref if self.code.width == 1 else self.code.builder.lane(self.ref, at)
 

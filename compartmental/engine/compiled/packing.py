@@ -16,6 +16,8 @@ from compartmental.engine.layers import Layers, Map, Sums
 from compartmental.equations.evaluation import Array, point_function
 from compartmental.equations.tape import STATE, Node, ordered
 
+NO_WEIGHT = -0.0
+"""That of a lane with no term. A true weight of zero is +0, and does not hide an undefined term."""
 _COST_OF_SCATTERED = 4
 _MOST_WASTE = 1.2
 
@@ -69,7 +71,8 @@ class Packing:
 
     def weights(self, coefficients: Array) -> Array:
         """In the order in which the loops read them. With a column for each point, if given so."""
-        padded = np.concatenate([coefficients, np.zeros((1, *coefficients.shape[1:]))])
+        padded = np.full((len(coefficients) + 1, *coefficients.shape[1:]), NO_WEIGHT)
+        np.add(coefficients, 0.0, out=padded[:-1])
         return padded.take(self._weight_order, axis=0)
 
     def _padded(self, size: int) -> int:

@@ -38,7 +38,7 @@ from compartmental.engine.compiled.emitter import (
     total,
 )
 from compartmental.engine.compiled.pacing import Curve, Pace, is_running
-from compartmental.engine.compiled.packing import Fetch, Outputs, Packing
+from compartmental.engine.compiled.packing import NO_WEIGHT, Fetch, Outputs, Packing
 from compartmental.engine.compiled.reductions import Reductions
 from compartmental.engine.compiled.tableaus import TSIT_A, TSIT_DENSE, TSIT_ERROR, TSIT_TIMES
 from compartmental.engine.history import LOBATTO, PROBE, TERMS
@@ -152,7 +152,7 @@ def _write_rates(module: Any, packing: Packing, name: str = "rates") -> Code:
             with code.each(0, read()):
                 # A lane with no weight may look at a slot that is undefined.
                 factor, operand = weights[weight.value], fetch(*loop.operands)
-                result.value += factor * factor.compare("==", 0).select(0, operand)
+                result.value += factor * factor.is_exactly(NO_WEIGHT).select(0, operand)
                 weight.value += code.width
             target[0] = result.value
     code.finish()
