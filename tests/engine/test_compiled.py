@@ -114,7 +114,7 @@ def test_a_factorial_of_the_state_is_compiled(size):
 def test_a_factor_of_zero_does_not_hide_an_undefined_rate(size, zero):
     stores = [cm.Compartment(f"store{at}", 1.0) for at in range(size)]
     spoilt = cm.Inflow(Y, cm.Parameter("weight", zero) * cm.sqrt(stores[0] - 0.5))
-    model = model_of([cm.Outflow(each, each) for each in stores], spoilt)
+    model = model_of([cm.Outflow(each, 1) for each in stores], spoilt)
     with pytest.raises(cm.SolverError, match=r"undefined at t = 0\.693"):
         model.simulate(3, engine="compiled")
 

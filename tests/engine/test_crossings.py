@@ -7,7 +7,7 @@ from support import I, R, S, model_of
 
 import compartmental as cm
 from compartmental.analysis.sweeps import sweeping
-from compartmental.engine import trajectory
+from compartmental.engine import switching, trajectory
 
 b, g, on, off, cut, share, wait, since, turns = cm.parameters(
     b=0.4, g=0.1, on=100, off=20, cut=0.5, share=0.1, wait=9, since=1e9, turns=0
@@ -88,6 +88,33 @@ def test_a_plain_run_and_its_peak_need_no_solve_in_python(monkeypatch):
     assert run.integral("I->R") - run.integral("R->S") == pytest.approx(run["R"][-1])
 
 
+@pytest.mark.parametrize("delay", [None, 0.5])
+def test_events_that_are_delayed_or_come_together_need_no_solve_in_python(delay, monkeypatch):
+    monkeypatch.delattr(trajectory, "solve")
+    stock, sold = cm.Compartment("stock", 1), cm.Compartment("sold")
+    sale = cm.Event("sale", when=stock > 2, set={sold: sold + stock}, delay=delay)
+    restart = cm.Event("restart", when=stock > 2, set={stock: 1}, delay=delay)
+    cycle = np.log(2) + (delay or 0)
+    run = model_of(cm.Inflow(stock, stock), sale, restart).simulate(5 * cycle + 0.25)
+    assert run["stock"][-1] == pytest.approx(np.exp(0.25), rel=1e-6)
+    assert run.peak("stock").value == pytest.approx(np.exp(cycle), rel=1e-6)
+    assert run["sold"][-1] == pytest.approx(5 * np.exp(cycle), rel=1e-6)
+
+
+def test_a_margin_that_is_mostly_rounding_is_not_halved_without_end(monkeypatch):
+    counts, resolve = [], switching.resolve
+
+    def counted(*args):
+        counts.append(len((samples := resolve(*args)).lows))
+        return samples
+
+    monkeypatch.setattr(switching, "resolve", counted)
+    level, seen = cm.Compartment("level", 1000), cm.Compartment("seen")
+    model = model_of(cm.Inflow(level, 1e-6), cm.Inflow(seen, cm.where(level > 1000 + 5e-7, 1, 0)))
+    assert model.simulate(1, engine="scipy")["seen"][-1] == pytest.approx(0.5, rel=1e-4)
+    assert max(counts) < 100
+
+
 @pytest.mark.usefixtures("no_point_alone")
 def test_a_level_just_under_the_peak_is_met_and_one_just_over_is_not():
     """The first integral of SIR gives the peak, and S at any level."""
@@ -146,8 +173,10 @@ def test_a_result_at_the_time_of_an_event_comes_after_it_but_before_a_strict_tri
 
 @pytest.mark.usefixtures("no_point_alone")
 @pytest.mark.parametrize("delay", [None, 0.0], ids=["plain", "by the driver"])
-def test_errors_do_not_add_up_over_hundreds_of_crossings(delay):
+def test_errors_do_not_add_up_over_hundreds_of_crossings(delay, monkeypatch):
     """Logistic growth from 100 to 900 takes log(81) / g, and passes 500 half way."""
+    if delay is not None:
+        monkeypatch.setattr(trajectory, "drive_plainly", lambda *_: None)
     stock = cm.Compartment("stock", 100)
     harvest = cm.Event("harvest", when=stock > 900, set={stock: 100}, delay=delay)
     model = cm.Model("fishery", [cm.Inflow(stock, g * stock * (1 - stock / 1000)), harvest])

@@ -265,3 +265,13 @@ def test_a_task_that_kills_its_workers_is_a_solver_error():
 
     with pytest.raises(cm.SolverError, match="stopped before.*KilledWorker"):
         list(share_out(max, range(50), Idle(kill), 1))
+
+
+def test_building_and_running_a_model_imports_no_slow_library():
+    script = """
+import sys, compartmental as cm
+cm.load("sir").stratify(cm.Strata("age", ["young", "old"], mixing=[[2, 1], [1, 2]])).simulate()
+print(*{"networkx", "scipy", "sympy", "pandas", "matplotlib", "libsbml"} & set(sys.modules))
+"""
+    done = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+    assert done.stdout.split() == []
