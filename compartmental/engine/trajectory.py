@@ -23,6 +23,7 @@ from compartmental.engine.depths import Lost
 from compartmental.engine.diagnosis import Inconclusive
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.driver import SingleCourse, solve
+from compartmental.engine.fields import LARGE_STATES
 from compartmental.engine.progress import run_ended
 from compartmental.engine.resuming import Handover
 from compartmental.engine.scipy_stepper import SciPyStepper
@@ -39,6 +40,7 @@ T = TypeVar("T")
 DEFAULT_POINTS = 501
 _HURRIED_RUNS = 2
 """A model that is run more often than this is worth optimising."""
+_FIRST_ROOM = 2**20
 DUST = 1e-6
 """The share of its peak by which a fixed stay may seem to go below zero."""
 
@@ -168,7 +170,7 @@ class Trajectory:
         self._has_returned = False
         self._stops_at_floors = False
         self._habits = habits = system.cached(_Habits)
-        self._is_early, self._keeps_steps = habits.runs < _HURRIED_RUNS, habits.reads_steps
+        self._is_early, self._room = habits.runs < _HURRIED_RUNS, habits.room_for_steps
         habits.runs, habits.reads_steps = habits.runs + 1, False
         self._solving(self._run, request.engine)
         self.engine = "scipy" if self._control is None else "compiled"
@@ -185,7 +187,7 @@ class Trajectory:
     def solution(self) -> Solution:
         self._habits.reads_steps = True
         if self._solution is None and self._is_plain:
-            self._keeps_steps = True
+            self._room = math.inf
             transcript = self._solving(self._transcribe, self.request.times[:0])
             self._solution = transcript.solution if transcript else None
         if self._solution is None:
@@ -211,7 +213,7 @@ class Trajectory:
         system, span = self.system, self.request[:2]
         if self.earlier is not None or self._stops_at_floors or span[0] == span[1]:
             return None
-        asked = span, times, cast(Control, self._control), self._keeps_steps
+        asked = span, times, cast(Control, self._control), self._room
         if (shortcut := system.cached(Shortcut)).applies:
             return shortcut.run(self.given, self._initial, *asked)
         return drive_plainly(system, self.given, *asked) if system.cached(can_drive) else None
@@ -345,7 +347,14 @@ class Trajectory:
 class _Habits:
     """How a model has been used so far. That changes the time that a run takes, and no number."""
 
-    def __init__(self, _: System) -> None:
-        self.runs = 0
+    def __init__(self, system: System) -> None:
+        self.runs, self._is_small = 0, len(system.states) <= LARGE_STATES
         self.reads_steps = False
         """Whether a solution has been read since the last run. The next then keeps its steps."""
+
+    @property
+    def room_for_steps(self) -> float:
+        """A first run keeps a few, since its code is not optimised and is slow to run again."""
+        if self.reads_steps:
+            return math.inf
+        return _FIRST_ROOM if self._is_small and not self.runs else 0

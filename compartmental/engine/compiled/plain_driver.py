@@ -28,13 +28,13 @@ def drive_plainly(
     span: tuple[float, float],
     times: Array,
     control: Control,
-    keeps_steps: bool,
+    room: float,
 ) -> Transcript | None:
     """None if the driver must take over."""
     try:
-        return _drive(PlainCourse(system, given, *span), given, times, control, keeps_steps)
+        return _drive(PlainCourse(system, given, *span), given, times, control, room)
     except NotPlain:
-        return _drive(WholeCourse(system, given, *span), given, times, control, keeps_steps)
+        return _drive(WholeCourse(system, given, *span), given, times, control, room)
 
 
 def _drive(
@@ -42,12 +42,12 @@ def _drive(
     given: Given,
     times: Array,
     control: Control,
-    keeps_steps: bool,
+    room: float,
 ) -> Transcript | None:
     span = course.time, course.end
     runner = Runner(control, course.dynamics.longest_step(given, *span))
     length = machine_for(course.dynamics.regime().field).length
-    transcript, switches = Transcript(runner, length, times, span, keeps_steps), course.switches
+    transcript, switches = Transcript(runner, length, times, span, room), course.switches
     crossings = futile = 0
     for _ in range(MOST_CROSSINGS):
         course.arrive()

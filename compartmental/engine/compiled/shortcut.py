@@ -46,14 +46,12 @@ class Shortcut:
         span: tuple[float, float],
         times: Array,
         control: Control,
-        keeps_steps: bool,
+        room: float,
     ) -> Transcript | None:
         """None if the driver must take over. Only the driver keeps the steps of delays."""
         machine, dynamics, (start, end) = self.machine, self._dynamics, span
         runner = Runner(control, dynamics.longest_step(given, start, end))
-        transcript = Transcript(
-            runner, machine.length, times, span, keeps_steps and not self._delays
-        )
+        transcript = Transcript(runner, machine.length, times, span, 0 if self._delays else room)
         inputs: list[Any] = [*given, start]
         stops, renewers = self._scheduler.plan(given, start, end).stops, list[_Renewer]()
         first: Any = [*state, *dynamics.hidden]

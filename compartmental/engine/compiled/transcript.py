@@ -15,9 +15,15 @@ from compartmental.engine.solution import Segment, Solution, shown, standing
 from compartmental.engine.stepping import MOST_STEPS
 from compartmental.equations.evaluation import Array
 
+_UPKEEP = 200
+"""What a segment takes up besides its steps."""
+
 
 class Transcript:
     """`shortcut.py` and `plain_driver.py` fill it, a stretch at a time.
+
+    Args:
+        room: How many numbers the steps may take up. If they need more, none are kept.
 
     Attributes:
         states: A row for each time, as long as the kernel's state.
@@ -29,13 +35,14 @@ class Transcript:
         length: int,
         times: Array,
         span: tuple[float, float],
-        keeps_steps: bool,
+        room: float,
     ) -> None:
         self.runner, self.times, self._span, count = runner, times, span, len(times)
         block = np.empty(count + 1 + count * length)
         block[:count] = times
         self._listed, self.states = address(block), block[count + 1 :].reshape(count, length)
-        self._segments: list[Segment] | None = [] if keeps_steps else None
+        self._segments: list[Segment] | None = [] if room else None
+        self._room = room
 
     @property
     def solution(self) -> Solution | None:
@@ -52,6 +59,9 @@ class Transcript:
                 runner.advance(tries, 0, *outputs)
             elif steps := runner.record(tries, start, stop, *outputs):
                 self._segments.append(Segment(steps, float(steps.edges[-1]), regime, inputs.copy()))
+                self._room -= steps.coefficients.size + _UPKEEP
+                if self._room < 0:
+                    self._segments = None
             if (status := runner.memory.item(Register.STATUS)) != RUNNING:
                 break
             run_reached(start + runner.memory[Register.ELAPSED], *self._span)
