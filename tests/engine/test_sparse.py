@@ -1,7 +1,7 @@
 """Rodas5P over tables, and kernels that have not been optimised."""
 
 import math
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -151,8 +151,13 @@ def test_scipy_takes_a_stiff_model_whose_factors_are_too_dense(monkeypatch):
     assert run[Y] == pytest.approx(math.exp(-1) / (1 - 1e-7), rel=1e-6)
 
 
-@pytest.mark.parametrize("padding", [[], MIDDLING, chain(160)], ids=["small", "middling", "large"])
-def test_the_optimiser_comes_third_and_changes_no_bit(padding, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("padding", "first_effort"),
+    [([], jit.Effort.NONE), *product([MIDDLING, chain(160)], [jit.Effort.NONE, jit.Effort.INNER])],
+    ids=["small", "middling", "middling and laden", "large", "large and laden"],
+)
+def test_the_optimiser_comes_third_and_changes_no_bit(padding, first_effort, tmp_path, monkeypatch):
+    monkeypatch.setattr(machines, "_LADEN", 0 if first_effort else math.inf)
     monkeypatch.setenv("COMPARTMENTAL_CACHE", str(tmp_path))
     monkeypatch.setattr(jit, "_loaded", type(jit._loaded)())
     monkeypatch.setattr(jit, "_PATIENCE", math.inf)
@@ -161,9 +166,9 @@ def test_the_optimiser_comes_third_and_changes_no_bit(padding, tmp_path, monkeyp
     model = sir().scale("S->I", 1 + 0.3 * cm.cos(cm.t) * cm.exp(-cm.t / 99)) + padding
     first = model.simulate(2000).states
     model.with_values(beta=0.4).simulate(10)
-    assert levels == [False]
+    assert levels == [first_effort]
     assert (model.simulate(2000).states == first).all()
-    assert levels == [False, True]
+    assert levels == [first_effort, jit.Effort.ALL]
 
 
 def test_models_of_any_size_share_one_kernel(monkeypatch):

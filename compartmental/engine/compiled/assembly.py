@@ -92,7 +92,7 @@ class Builder:
         self._module, self._callees = module, dict[str, str]()
         self.name, self.arguments = name, [Ref(kind, f"%a{at}") for at, kind in enumerate(kinds)]
         self._numbers = itertools.count()
-        self.block = "entry"
+        self.block, self.attributes = "entry", "nounwind"
         self.known: dict[str, Ref] = {}
         """What this block has worked out, by its instruction, or holds in a variable."""
         self._stack: list[str] = []
@@ -175,5 +175,6 @@ class Builder:
         self.block, self.known = following, {}
 
     def __str__(self) -> str:
-        head = f"define {INTEGER} @{self.name}({', '.join(map(str, self.arguments))}) nounwind {{"
+        arguments = ", ".join(map(str, self.arguments))
+        head = f"define {INTEGER} @{self.name}({arguments}) {self.attributes} {{"
         return "\n".join([head, "entry:", *self._stack, *self._lines, "}"])

@@ -14,8 +14,9 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -34,9 +35,22 @@ _MOST_IN_MEMORY, _MOST_ON_DISK = 128, 1000
 _KEY = re.compile("[0-9a-f]{64}")
 _lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
-_is_hurried = ContextVar("is_hurried", default=False)
 _PATIENCE = 4e-6
 """How long plain code may run, in seconds for each of its bytes. Optimising is as slow."""
+_INNER_PATIENCE = 10
+"""The factor on that, once the inner functions are optimised and there is less to gain."""
+
+
+class Effort(IntEnum):
+    """Which of a kernel's functions are optimised."""
+
+    NONE = 0
+    INNER = 1
+    """All but its entry, which is most of the code and, in a large model, little of the work."""
+    ALL = 2
+
+
+_effort = ContextVar("effort", default=Effort.ALL)
 
 
 class Declined(ModelError):
@@ -80,14 +94,23 @@ def cache_folder() -> Path | None:
     return folder / "code" if folder.is_absolute() else None  # older platformdirs leave the "~"
 
 
-@contextmanager
-def hurried(is_hurried: bool = True) -> Iterator[None]:
+def hurried(is_hurried: bool = True) -> AbstractContextManager[None]:
     """For work that may never be done again."""
-    token = _is_hurried.set(is_hurried)
+    return _with_effort(Effort.NONE if is_hurried else Effort.ALL)
+
+
+def laden(is_laden: bool) -> AbstractContextManager[None]:
+    """For a kernel with so much to do that even one run repays optimising its inner functions."""
+    return _with_effort(max(_effort.get(), Effort.INNER if is_laden else Effort.NONE))
+
+
+@contextmanager
+def _with_effort(effort: Effort) -> Iterator[None]:
+    token = _effort.set(effort)
     try:
         yield
     finally:
-        _is_hurried.reset(token)
+        _effort.reset(token)
 
 
 def load(structure: object, signature: str, write: Callable[[Any], object]) -> Callable[..., int]:
@@ -97,36 +120,38 @@ def load(structure: object, signature: str, write: Callable[[Any], object]) -> C
     """
     facts = structure, signature, _processor(), _generator()
     key = hashlib.sha256(repr(facts).encode()).hexdigest()
-    function = _fetch(key, signature, write, optimised=not _is_hurried.get())
+    function = _fetch(key, signature, write, _effort.get())
 
     def run(*args: int) -> int:
         nonlocal function
         plain = function
         if plain.patience is not None:
-            if plain.patience > 0 and _is_hurried.get():
+            if plain.patience > 0 and _effort.get() < Effort.ALL:
                 began = time.thread_time()
                 result = int(plain(*args))
                 plain.patience -= time.thread_time() - began
                 return result
-            function = _fetch(key, signature, write, optimised=True)
+            function = _fetch(key, signature, write, Effort.ALL)
         return int(function(*args))
 
     return function if function.patience is None else run
 
 
-def _fetch(key: str, signature: str, write: Callable[[Any], object], *, optimised: bool) -> Any:
-    """The best that is at hand, if it will do. Only optimised code has no `patience`."""
+def _fetch(key: str, signature: str, write: Callable[[Any], object], effort: Effort) -> Any:
+    """The best that is at hand, if it will do. Only fully optimised code has no `patience`."""
     with _lock:
-        if key not in _loaded or (optimised and _loaded[key].patience is not None):
+        if key not in _loaded or _loaded[key].effort < effort:
             _check_execution()
             folder = cache_folder()
             stored = _read(folder / key) if folder else None
-            if stored is None or stored[0] < optimised:
-                stored = bytes([optimised]) + _compile(write, optimised)
+            if stored is None or stored[0] < effort:
+                stored = bytes([effort]) + _compile(write, effort)
                 if folder is not None:
                     _store(folder / key, stored)
             _loaded[key] = function = _link(stored[1:], signature)
-            function.patience = None if stored[0] else _PATIENCE * len(stored)
+            patience = _PATIENCE * len(stored) * (_INNER_PATIENCE if stored[0] else 1)
+            function.effort = stored[0]
+            function.patience = None if stored[0] == Effort.ALL else patience
             while len(_loaded) > _MOST_IN_MEMORY:
                 _loaded.popitem(last=False)
         return _loaded[key]
@@ -184,8 +209,11 @@ def _machine(level: int = 0) -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def _compile(write: Callable[[Any], object], optimised: bool) -> bytes:
-    write(source := Module(optimised))
+def _compile(write: Callable[[Any], object], effort: Effort) -> bytes:
+    write(source := Module(optimised := effort > Effort.NONE))
+    for function in source.functions:
+        if effort == Effort.INNER and function.name == ENTRY:
+            function.attributes += " noinline optnone"
     machine = _machine(2 if optimised else 0)
     module = llvm.parse_assembly(str(source))
     module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -35,8 +34,8 @@ LARGEST_UNROLLED = 4000
 """Above this many operations, unrolled code takes longer to compile than it is likely to save."""
 _LARGEST_SMALL = 100
 """The operations in the rates of a model that is written out for single runs."""
-_LARGEST_HURRIED = 4000
-"""With more slots than this, even one run of Tsit5 repays the optimiser."""
+_LADEN = 12_000
+"""With more operations in a step, even one run repays some optimising."""
 _LARGEST_MIDDLING, _MOST_FACTORING = 6000, 1e7
 """The work in a factoring, for Rodas5P to take a run from its start, and to take one at all."""
 _FIRST_TEDIOUS, _STIFF_STEPS = 1000, 100
@@ -131,7 +130,7 @@ class Machine:
             self._outputs = outputs = (
                 Outputs(field.watched, kinds, self._packing, width) if kinds else None
             )
-            with jit.hurried(False) if self._packing.slots > _LARGEST_HURRIED else nullcontext():
+            with jit.laden(3 * self._packing.slots > _LADEN):
                 self._kernel = large.tsit_kernel(
                     self._packing, *places or (self.length, 0), outputs
                 )
@@ -162,9 +161,10 @@ class Machine:
         if self._is_delayed or self._linearised.work > _MOST_FACTORING:
             return None
         tables = SparseTables(self._linearised, self._width, self.watch_row)
-        self._sparse_kernel = sparse.sparse_kernel(
-            self._width, len(self._watched), tables.operations
-        )
+        with jit.laden(tables.cost > _LADEN):
+            self._sparse_kernel = sparse.sparse_kernel(
+                self._width, len(self._watched), tables.operations
+            )
         return tables
 
     @property
