@@ -1,4 +1,4 @@
-"""The case of `events.py` that needs no rules of order: one run, and one event at a time.
+"""The case of `events.py` that needs few rules: one run, whose events simply act in turn.
 
 Plain floats make it many times quicker. It never reports a fault, but leaves that to `Course`,
 which `WholeCourse` offers in the same terms.
@@ -55,12 +55,16 @@ class PlainCourse:
         self.time, self.point = time, point.copy()
 
     def _respond(self, due: list[Event], *, is_leaving: bool) -> None:
-        for _ in range(_MOST_CASCADES):
-            if not (acting := due + self._set_off()):
+        queue: list[tuple[Event, list[float] | None]] = []
+        for _ in range(_MOST_CASCADES + len(self.dynamics.turn)):
+            for event in sorted(due + self._set_off(), key=lambda x: self.dynamics.turn[x.name]):
+                queue.append((event, self._assigned(event) if event.values_at_trigger else None))
+            if not queue:
                 return
-            if len(acting) > 1:
+            if len(queue) > 1 and any(x.priority is not None or not x.persistent for x, _ in queue):
                 break
-            self._apply(event := acting[0])
+            event, values = queue.pop(0)
+            self._apply(event, self._assigned(event) if values is None else values)
             due = []
             if self._scheduler.is_moved_by(event):
                 self._replan()
@@ -83,9 +87,12 @@ class PlainCourse:
         self._acted_at |= {event.name: self.time for event in due}
         return due
 
-    def _apply(self, event: Event) -> None:
+    def _assigned(self, event: Event) -> list[float]:
+        assigner = self.system.cached(_assigner, event.name)
+        return assigner(self.time, self.point.tolist(), self.inputs)
+
+    def _apply(self, event: Event, values: list[float]) -> None:
         system, self.events_applied = self.system, self.events_applied + 1
-        values = system.cached(_assigner, event.name)(self.time, self.point.tolist(), self.inputs)
         for target, value in zip(event.set, values, strict=True):
             if not math.isfinite(value):
                 raise NotPlain
@@ -110,7 +117,7 @@ class PlainCourse:
 
 
 class WholeCourse:
-    """For events that are delayed or come together, and for saying what is wrong with one."""
+    """For events that are delayed, ranked or may be undone, and for reporting their faults."""
 
     def __init__(self, system: System, given: Given, start: float, end: float) -> None:
         self._course = course = SingleCourse(system.cached(Discontinuities), given, start, end)
