@@ -36,7 +36,9 @@ def plot_plane(
                 dots = cloud[:, :: -(-cloud.shape[1] // _MOST_DOTS)]
                 count = dots.shape[1]  # the fewer they are, the more each must show
                 size, alpha = (np.interp(count, [10, 100, 500], x) for x in _DOT_LOOKS)
-                panel.scatter(*dots, s=size, color=colour, alpha=float(alpha), linewidths=0)
+                panel.scatter(
+                    dots[0], dots[1], s=size, color=colour, alpha=float(alpha), linewidths=0
+                )
             verdict = status if status != "efficient" else "cheapest"
             panel.plot(
                 *means[title],

@@ -214,7 +214,7 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
 
 def _refuse_overlaps(model: Core, choices: list[Choice]) -> None:
     owners: dict[object, str] = {}
-    wholes = {
+    wholes: dict[object, str] = {
         (x.settings.place, path): x.name
         for x in choices
         if x.settings

@@ -88,7 +88,7 @@ class Measurer:
         self._totals = {
             at: parts_of(x, choices.searched, self._fine)
             for at, x in enumerate(measures)
-            if type(x) is Total
+            if type(x) is Total and self._fine
         }
         self._windows = {at: self._cut(x) for at, x in self._known.items() if type(x) is Peak}
         self._inputs_in = cache(partial(inputs_of, choices, has_peaks=bool(self._windows)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import attrs
@@ -45,7 +44,7 @@ class Settings(NamedTuple):
     place: int
     paths: tuple[Path, ...]
     present: Any
-    spread: tuple[tuple[Path, FrozenMap], ...] = ()
+    spread: tuple[tuple[Path, Mapping[Any, Any]], ...] = ()
 
 
 def settings_called(model: Core, name: str, request: Request | None) -> Settings:
@@ -95,30 +94,31 @@ def _unset(model: Core, place: int, name: str, request: Request | None) -> Setti
                 f"{base_of(name)!r} is set to {held}. Name a stratum of that parameter instead, as "
                 f"in {join_name(next(iter(quantities([held])), 'rate'), labels)!r}."
             )
-        if settings := _in_one_stratum(model, place, field, name, request):
-            return settings
-        raise ModelError(
-            f"{name!r} names a stratum, but {field} was not given by stratum, and giving each "
-            "stratum its one value does not make the same model. Apply the intervention after "
-            f"stratify, with a mapping such as {field}={{{labels[0]!r}: 0.1}}, or name "
-            f"{base_of(name)!r}."
-        )
+        return _in_one_stratum(model, place, field, name, request)
     return None
 
 
 def _in_one_stratum(
     model: Core, place: int, field: str, name: str, request: Request | None
-) -> Settings | None:
+) -> Settings:
     """The other strata keep the value, if that leaves the model as it was."""
     held = getattr(replayable(model)[place], field)
     held, (key, *keys) = 0.0 if held is None else held, keys_for(model, name)
     spread = (((field,), FrozenMap(dict.fromkeys(keys, held))),)
     settings = Settings(place, ((field, key),), held, spread)
     check_replay(model)
-    with suppress(CompartmentalError, TypeError), held_warnings():
-        if run_alike(model, with_interventions(model, {settings: held}), request):
-            return settings
-    return None
+    try:
+        with held_warnings():
+            if run_alike(model, with_interventions(model, {settings: held}), request):
+                return settings
+        why = "Giving each stratum the one value does not make the same model."
+    except (CompartmentalError, TypeError) as error:
+        why = f"Giving each stratum the one value fails: {error}"
+    raise ModelError(
+        f"{name!r} names a stratum, but {field} was not given by stratum. Apply the intervention "
+        f"after stratify, with a value for each stratum, as in {field}={{{key!r}: ..., ...}}. Or "
+        f"name {base_of(name)!r}. {why}"
+    )
 
 
 def check_setting(model: Core, settings: Settings, value: float) -> None:

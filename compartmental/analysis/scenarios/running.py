@@ -98,7 +98,7 @@ def _is_stock(system: System, name: str) -> bool:
     inflows = [flow.formula for flow in blueprint.flows.values() if block in flow.produces]
     events = [title for title, event in blueprint.events.items() if block in event.set]
     changes = [[_changes(system, x, system.defaults, y)[name] for y in ("", name)] for x in events]
-    return name in blueprint.depends_on(inflows) or not all(np.isclose(*x) for x in changes)
+    return name in blueprint.depends_on(inflows) or not all(np.isclose(a, b) for a, b in changes)
 
 
 def rate_of_rise(system: System, name: str) -> Expression | None:
