@@ -152,6 +152,11 @@ def evaluate_arrays(
     return [values[node] for node in outputs]
 
 
+def at_points(values: Sequence[Any], chosen: Any) -> list[Any]:
+    """Each value is an array by point, or else is shared by all the points."""
+    return [x[chosen] if isinstance(x, np.ndarray) else x for x in values]
+
+
 def stacked(rows: Sequence[Any], count: int) -> Array:
     """What `evaluate_arrays` gives, as one table with `count` columns."""
     table = np.empty((len(rows), count))

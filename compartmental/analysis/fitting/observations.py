@@ -18,7 +18,7 @@ from compartmental.engine.stepping import Tolerances
 from compartmental.engine.trajectory import make_request
 from compartmental.engine.variational.solving import Reading
 from compartmental.equations.delays import past_nodes
-from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.evaluation import Array, at_points, evaluate_arrays
 from compartmental.equations.values import Written
 from compartmental.errors import CompartmentalError, ModelError
 from compartmental.gradients import Gradients, beats_differences
@@ -58,7 +58,7 @@ class Series(NamedTuple):
         return self.data if self.trials is None else self.data / self.trials
 
     def where(self, kept: Any) -> Series:
-        return Series(*(x[kept] if isinstance(x, np.ndarray) else x for x in self))  # type: ignore[arg-type]
+        return Series(*at_points(self, kept))
 
 
 def _shortest_delay(model: Core) -> float:

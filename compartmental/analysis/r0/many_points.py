@@ -29,7 +29,7 @@ from compartmental.blocks.expressions import as_number
 from compartmental.engine.events import is_valid
 from compartmental.engine.fields import Field
 from compartmental.equations.delays import has_delays
-from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.evaluation import Array, at_points, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, Node, static_inputs
 
@@ -71,7 +71,7 @@ class ManyPoints:
         values, size = np.empty(count), _MOST_NUMBERS // len(self._transmission.system.states) ** 2
         for first in range(0, count, size):
             part = slice(first, first + size)
-            some = [x[part] if isinstance(x, np.ndarray) else x for x in given]
+            some = at_points(given, part)
             with np.errstate(all="ignore"):
                 points = _Points(self._transmission, some, len(values[part]), self._time)
                 values[part], doubted[part] = points.r0(self._levels)

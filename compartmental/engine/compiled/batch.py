@@ -22,7 +22,7 @@ from compartmental.engine.lane_switches import LaneSwitches
 from compartmental.engine.solution import shown
 from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS, Tolerances, are_alike, sides_of
 from compartmental.equations.delays import delayed_exits, pasts_in
-from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.evaluation import Array, at_points, evaluate_arrays, stacked
 from compartmental.equations.system import System
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 
@@ -120,7 +120,7 @@ class Batch:
             parts = []
             for first in range(0, count, self._at_once):
                 last = min(first + self._at_once, count)
-                some = [x[first:last] if isinstance(x, np.ndarray) else x for x in given]
+                some = at_points(given, slice(first, last))
                 parts.append(self.run(some, last - first, span, asked, stop))
             return BatchResult(*map(np.hstack, zip(*parts, strict=True)))
         with np.errstate(all="ignore"):
@@ -133,7 +133,7 @@ class Batch:
             faintest, returned = memory[Register.FAINTEST], memory[Register.RETURNED] != 0
 
             def again(points: Any, control: Control) -> tuple[BatchResult, Array]:
-                subset = [x[points] if isinstance(x, np.ndarray) else x for x in given]
+                subset = at_points(given, points)
                 return self._attempt(subset, initial[:, points], span, control, stop)
 
             control = control._replace(atol=np.full(count, control.atol))

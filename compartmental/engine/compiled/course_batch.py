@@ -15,7 +15,7 @@ from compartmental.engine.compiled.time_courses import taken_apart
 from compartmental.engine.discontinuities import Discontinuities
 from compartmental.engine.stepping import Tolerances
 from compartmental.equations.delays import pasts_in
-from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.evaluation import Array, at_points, evaluate_arrays
 from compartmental.equations.system import System
 from compartmental.equations.tape import Node, ordered
 
@@ -59,7 +59,7 @@ class CourseBatch:
         size = max(_MOST_RECORDED // (self._recorded * len(self._times)), 256) // 32 * 32 + 16
         for first in range(0, count, size):
             part = slice(first, first + size)
-            some = [x[part] if isinstance(x, np.ndarray) else x for x in given]
+            some = at_points(given, part)
             found, negative[part] = self._batch.run(some, len(negative[part]), span, asked, stop)
             records = found.reshape(self._recorded, -1, found.shape[1])[:, self._rows]
             with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ from compartmental.engine.compiled.packing import Outputs, widest_packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import Rows, rodas_kernel, rows_of
 from compartmental.engine.fields import Field
-from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
+from compartmental.equations.evaluation import Array, at_points, evaluate_arrays, stacked
 from compartmental.equations.tape import Node
 
 _TRIES_PER_CALL = 1000
@@ -66,7 +66,7 @@ class LaneKernel:
                 coefficients[at] = value
             return
         lanes = slice(None) if who.all() else who
-        inputs = [x[lanes] if isinstance(x, np.ndarray) else x for x in inputs]
+        inputs = at_points(inputs, lanes)
         for layers, packing in self._parts:
             values = stacked(evaluate_arrays(layers.inputs, 0.0, (), inputs), int(who.sum()))
             weights = packing.weights(layers.coefficient_table(values))

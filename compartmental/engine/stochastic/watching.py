@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartmental.equations.evaluation import Array, evaluate_arrays
+from compartmental.equations.evaluation import Array, at_points, evaluate_arrays
 from compartmental.equations.tape import STATE, TIME, Node, ordered
 
 _PIECES = 1000
@@ -169,7 +169,7 @@ class Watcher:
                 row: x + gone * (path.states[row].ravel()[steps + width] - x)
                 for row, x in states.items()
             }
-        own = [x[lanes] if isinstance(x, np.ndarray) else x for x in inputs]
+        own = at_points(inputs, lanes)
         return lanes, moments, lengths, _values(node, moments, states, own)
 
 
