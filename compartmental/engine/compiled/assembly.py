@@ -84,7 +84,7 @@ class Builder:
 
     add, sub, mul, shl, lshr, ashr = map(_binary, ("add", "sub", "mul", "shl", "lshr", "ashr"))
     and_, or_, xor = map(_binary, ("and", "or", "xor"))
-    fadd, fsub, fmul, fdiv = map(_binary, ("fadd", "fsub", "fmul", "fdiv"))
+    fadd, fsub, fdiv = map(_binary, ("fadd", "fsub", "fdiv"))
     bitcast, sext, sitofp, fptosi = map(_conversion, ("bitcast", "sext", "sitofp", "fptosi"))
 
     def __init__(self, module: Module, name: str, kinds: Sequence[str]) -> None:

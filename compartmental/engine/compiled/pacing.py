@@ -35,6 +35,18 @@ class Registers(Protocol):
     def put(self, row: int | Count, value: Real | float, where: Mask) -> None: ...
 
 
+class OneRun:
+    """The registers of a kernel whose lanes share one run: a single number to a row."""
+
+    _memory: Memory
+
+    def get(self, row: int | Count) -> Real:
+        return self._memory.one(row)
+
+    def put(self, row: int | Count, value: Real | float, where: Mask) -> None:
+        self._memory.put_one(row, where.select(value, self.get(row)))
+
+
 def is_running(registers: Registers) -> Mask:
     return registers.get(Register.STATUS).compare("==", RUNNING)
 

@@ -28,7 +28,7 @@ from compartmental.engine.compiled.emitter import (
     polynomial,
 )
 from compartmental.engine.compiled.logarithms import FAR, write_conversion
-from compartmental.engine.compiled.pacing import Pace, is_running
+from compartmental.engine.compiled.pacing import OneRun, Pace, is_running
 from compartmental.engine.compiled.rosenbrock import STAGES, with_dense_error
 from compartmental.engine.compiled.sparse_tables import Size, SparseTables, Table
 from compartmental.engine.compiled.tableaus import (
@@ -60,13 +60,12 @@ def sparse_kernel(width: int, watched: int, operations: Sequence[tuple[str, int]
     )
 
 
-class _Writer:
+class _Writer(OneRun):
     def __init__(
         self, module: Any, width: int, watched: int, operations: Sequence[tuple[str, int]]
     ) -> None:
         self.code = code = Code(module, jit.ENTRY, SIGNATURE, width)
         self._watched = watched
-        self._memory: Memory
         self._tables: Memory
         self._memory, self._weights, self._tables, budget, *self._outputs, work = code.arguments
         self._layers = sparse_algebra.write_layers(module, operations)
@@ -94,12 +93,6 @@ class _Writer:
         self._slopes = arrays[-1]
         self._factors = self._slopes + size(Size.SLOPES)
         self._slots = self._factors + (size(Size.LOWER) + size(Size.UPPER))
-
-    def get(self, row: int | Count) -> Real:
-        return self._memory.one(row)
-
-    def put(self, row: int | Count, value: Real | float, where: Mask) -> None:
-        self._memory.put_one(row, where.select(value, self.get(row)))
 
     @contextmanager
     def _each(self) -> Iterator[Count]:

@@ -29,7 +29,6 @@ from compartmental.engine.compiled.elementary import apply
 from compartmental.engine.compiled.emitter import (
     Code,
     Count,
-    Mask,
     Memory,
     Real,
     Variable,
@@ -37,7 +36,7 @@ from compartmental.engine.compiled.emitter import (
     polynomial,
     total,
 )
-from compartmental.engine.compiled.pacing import Curve, Pace, is_running
+from compartmental.engine.compiled.pacing import Curve, OneRun, Pace, is_running
 from compartmental.engine.compiled.packing import NO_WEIGHT, Fetch, Outputs, Packing
 from compartmental.engine.compiled.reductions import Reductions
 from compartmental.engine.compiled.tableaus import TSIT_A, TSIT_DENSE, TSIT_ERROR, TSIT_TIMES
@@ -159,7 +158,7 @@ def _write_rates(module: Any, packing: Packing, name: str = "rates") -> Code:
     return code
 
 
-class _Writer:
+class _Writer(OneRun):
     def __init__(
         self, code: Code, packing: Packing, stepped: int, signals: int, outputs: Outputs | None
     ) -> None:
@@ -167,7 +166,6 @@ class _Writer:
         self._kept = outputs
         if outputs:
             self._of_outputs = _write_rates(code.module, outputs.packing, "outputs")
-        self._memory: Memory
         self._memory, self._weights, self._places, budget, *others = code.arguments
         self._outputs, self._stepped, self._signals = others[:4], stepped, signals
         self._tail = packing.length - stepped
@@ -189,12 +187,6 @@ class _Writer:
                 self._try_step(pace)
             tries.value += 1
         code.finish(self._recorded.value)
-
-    def get(self, row: int | Count) -> Real:
-        return self._memory.one(row)
-
-    def put(self, row: int | Count, value: Real | float, where: Mask) -> None:
-        self._memory.put_one(row, where.select(value, self.get(row)))
 
     @contextmanager
     def _each(self) -> Iterator[Count]:
