@@ -5,12 +5,13 @@ from __future__ import annotations
 import copyreg
 import io
 import pickle
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-_NEW_NAMES = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf"}
-_SAME_NAMES = ("cdf", "pdf", "logpdf", "support")
+_NEW_NAMES = {"ppf": "icdf", "isf": "iccdf"}
+_SAME_NAMES = ("pdf", "logpdf", "support")
 
 
 class _Renamed:
@@ -18,6 +19,20 @@ class _Renamed:
 
     def __init__(self, distribution: Any) -> None:
         self._distribution = distribution
+
+    def cdf(self, values: Any) -> Any:
+        return self._distribution.cdf(self._stepped(values))
+
+    def sf(self, values: Any) -> Any:
+        return self._distribution.ccdf(self._stepped(values))
+
+    def _stepped(self, values: Any) -> Any:
+        """Between two whole numbers, SciPy's own `cdf` of a discrete one may rise smoothly."""
+        return np.floor(values) if self._is_discrete else values
+
+    @cached_property
+    def _is_discrete(self) -> bool:
+        return is_discrete(self._distribution)
 
     def __getattr__(self, name: str) -> Any:
         if name not in (*_NEW_NAMES, *_SAME_NAMES):

@@ -19,9 +19,9 @@ PAIRS = [
 ]
 
 
-def drawn(distribution):
+def drawn(distribution, model=MODEL):
     options = {"method": "prcc", "samples": 12, "seed": 0, "until": 1, "engine": "scipy"}
-    found = MODEL.sensitivity(cm.Final("X"), parameters={"rate": distribution}, **options)
+    found = model.sensitivity(cm.Final("X"), parameters={"rate": distribution}, **options)
     return found.runs.values
 
 
@@ -50,6 +50,30 @@ def test_a_reporting_delay_may_be_of_the_new_kind():
     table = {"t": [1, 2, 3, 4], "n": [1, 3, 5, 7]}
     fit = MODEL.fit(table, time="t", observe={"n": counts}, free=["rate"], starts=1)
     assert fit.values["rate"] == pytest.approx(8, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("new", "old"),
+    [
+        (stats.Binomial(n=10, p=0.4), stats.binom(10, 0.4)),
+        (stats.make_distribution(stats.poisson)(mu=3), stats.poisson(3)),
+    ],
+)
+def test_a_discrete_reporting_delay_takes_whole_days(new, old):
+    """Arrivals at 1000 a day are reported on day t if their delay is at most t - 1."""
+    days = np.arange(1, 7)
+    table = {"t": days, "n": 1000 * old.cdf(days - 1)}
+    observe = {"n": cm.Incidence("arrive", "period", delay=new)}
+    fit = MODEL.fit(table, time="t", observe=observe, free=["rate"], noise="normal", starts=1)
+    assert fit.values["rate"] == pytest.approx(1000, rel=1e-3)
+
+
+def test_a_discrete_range_is_cut_off_between_its_values():
+    """Only 3, 4 and 5 lie within the bounds."""
+    rate = cm.Parameter("rate", 3.0, bounds=(2.5, 5.5))
+    model = model_of(cm.Inflow(cm.Compartment("X"), rate))
+    with pytest.warns(cm.ModelWarning, match="33% of the distribution"):
+        assert set(drawn(stats.Binomial(n=9, p=0.4), model).round(6).flat) == {3, 4, 5}
 
 
 def test_a_family_and_a_discrete_prior_are_named():
