@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import Value, as_number
@@ -24,6 +25,7 @@ class Measure:
     """A number that describes a model, for elasticities, thresholds, sweeps and sensitivity.
 
     To add one, subclass this. Write `of_run` if it is read from a run, or else `of_model`.
+    True and false count as 1 and 0.
     """
 
     def of_run(self, run: Run) -> float:
@@ -136,16 +138,17 @@ def _as_delay(delay: Any) -> Any:
         if delay is not None and as_number(delay, what) < 0:
             raise ModelError(f"A reporting delay cannot be negative, but got {delay}.")
         return delay
+    delay = with_classic_methods(delay)
     try:
         early = float(delay.cdf(-1e-9))
-    except TypeError:
+    except (TypeError, ValueError):
         early = math.nan
     if not early < 1e-3:
         raise ModelError(
             "A reporting delay must be a distribution of times that are not negative, with its "
             "values given, such as scipy.stats.gamma(3, scale=2)."
         )
-    return with_classic_methods(delay)
+    return delay
 
 
 @attrs.frozen
@@ -209,6 +212,14 @@ class Proportion:
 
     name: str = attrs.field(converter=name_of)
     of: str
+
+
+def as_measured(value: object, measure: Measure) -> float:
+    """What a measure gave, as a finite number. It may be a truth, or an array with no axes."""
+    if isinstance(value, np.ndarray | np.bool_) and not value.ndim:
+        value = value.item()
+    number = float(value) if isinstance(value, bool) else value
+    return as_number(number, f"The measure {measure.label}")
 
 
 def as_measure(measure: object) -> Measure:

@@ -303,3 +303,28 @@ def test_the_final_value_of_a_flow_is_its_flux(engine):
     swept = model.sweep({"k": rates}, cm.Final("loss"), until=2, engine=engine)
     assert swept.values == pytest.approx(10 * rates * np.exp(-2 * rates), rel=1e-6)
     assert model.elasticities(cm.Final("loss"), until=2)["k"] == pytest.approx(1 - 0.4, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", [bool, np.bool_, np.asarray])
+def test_a_measure_may_be_true_or_false(kind):
+    class OfRun(cm.Measure):
+        def of_run(self, run):
+            return kind(run["X"][-1] > 3)
+
+    class OfModel(cm.Measure):
+        def of_model(self, model):
+            return kind(model.values["rate"] > 3)
+
+    model = cm.Model("arrivals", [cm.Inflow(cm.Compartment("X"), cm.Parameter("rate", 1.0))])
+    found = model.sweep({"rate": [1, 2, 4]}, [OfRun(), OfModel()], until=2, engine="scipy")
+    assert found.values.tolist() == [[0, 0], [1, 0], [1, 1]]
+
+
+def test_a_measure_that_never_gives_a_number_is_named():
+    class Whole(cm.Measure):
+        def of_run(self, run):
+            return run["X"]
+
+    model = cm.Model("arrivals", [cm.Inflow(cm.Compartment("X"), cm.Parameter("rate", 1.0))])
+    with pytest.warns(cm.RunWarning, match="Whole failed at every point.*must be a number"):
+        model.sweep({"rate": [1, 2]}, Whole(), until=2, engine="scipy")

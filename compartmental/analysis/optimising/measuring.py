@@ -15,7 +15,6 @@ from compartmental.analysis.optimising.inputs import inputs_of
 from compartmental.analysis.runs.run import Run
 from compartmental.analysis.sweeps.local_sensitivity import measured
 from compartmental.analysis.sweeps.sweeping import Piece, measure_piece, reads_a_run
-from compartmental.blocks.expressions import as_number
 from compartmental.core import Core, calendar_of, run_of, sensitivities_of, start_of
 from compartmental.directions import directions_of
 from compartmental.engine.highs import highs
@@ -26,7 +25,7 @@ from compartmental.engine.variational.refusals import NoSensitivities
 from compartmental.equations.evaluation import Array
 from compartmental.errors import CompartmentalError, SolverError, held_warnings
 from compartmental.gradients import beats_differences, refuse_entangled
-from compartmental.measures import Final, Integral, Measure, Peak
+from compartmental.measures import Final, Integral, Measure, Peak, as_measured
 
 _RTOL = 1e-9
 _WINDOWS = 24
@@ -132,7 +131,7 @@ class Measurer:
                 if not np.isfinite(rows[at]).all():
                     raise SolverError(f"The {measure.label} is {measure.of_run(run)}.")
             else:
-                value = as_number(measure.of_run(run), f"The measure {measure.label}")
+                value = as_measured(measure.of_run(run), measure)
                 rows[at] = np.array([value])
         return _Trial(model, run, rows, times)
 

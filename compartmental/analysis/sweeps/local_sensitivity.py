@@ -24,7 +24,7 @@ from compartmental.errors import (
     warn,
 )
 from compartmental.gradients import with_settings
-from compartmental.measures import R0, Measure, as_measure
+from compartmental.measures import R0, Measure, as_measure, as_measured
 
 _TIGHT = {"rtol": 1e-11, "atol": 1e-40}
 _STEPS, _AGREEMENT, _NOISE = (2e-3, 1e-4, 5e-6), 3e-6, 1e-9
@@ -44,7 +44,7 @@ def measured(
     else:  # a user's own __call__ need not know about tolerances
         value = measure(model, until)
     try:
-        return as_number(value, f"The measure {measure.label}")
+        return as_measured(value, measure)
     except ModelError as error:
         raise SolverError(str(error)) from None
 

@@ -43,7 +43,16 @@ from compartmental.errors import (
     warn,
 )
 from compartmental.gradients import with_settings
-from compartmental.measures import R0, Final, Integral, Measure, Peak, TimeCourse, as_measure
+from compartmental.measures import (
+    R0,
+    Final,
+    Integral,
+    Measure,
+    Peak,
+    TimeCourse,
+    as_measure,
+    as_measured,
+)
 
 MOST_POINTS = 200_000_000
 _KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final", TimeCourse: "course"}
@@ -146,7 +155,7 @@ def sweep(
         ):
             with suppress(SolverError):  # a wrong period or strain is a mistake, and no result
                 measure(with_settings(model, {name: axis[0] for name, axis in axes.items()}))
-    notes = _skipped(model, axes, request)
+    notes = _skipped(model, axes, request) + _never_measured(chosen, values, failures)
     if negative:
         notes.append(
             f"At {negative:,} of {count:,} points a run went negative, broke a claim, or grew back "
@@ -254,6 +263,15 @@ def _skipped(model: Core, axes: Mapping[str, Array], request: Request | None) ->
     return skipped_events(system, given, request.start, cyclic)
 
 
+def _never_measured(measures: Measures, values: Array, failures: dict[int, str]) -> list[str]:
+    """A user's own measure that fails everywhere most likely has a mistake in it."""
+    return [
+        f"{measure.label} failed at every point, so it is NaN throughout. The first: {failures[0]}"
+        for measure, column in zip(measures, values.T, strict=False)
+        if not isinstance(measure, (R0, *_KINDS)) and 0 in failures and np.isnan(column).all()
+    ]
+
+
 def _measure_alone(
     model: Core, setting: dict[str, float], measures: Measures, request: Request | None, out: Array
 ) -> tuple[str, bool]:
@@ -273,7 +291,7 @@ def _measure_alone(
                     run = run_of(varied, request)
                 value = measure.of_run(run)
             is_ready = inner or (isinstance(value, float) and math.isfinite(value))
-            values[at] = value if is_ready else as_number(value, f"The measure {measure.label}")
+            values[at] = value if is_ready else as_measured(value, measure)
         except (CompartmentalError, ArithmeticError, LookupError, ValueError) as error:
             if isinstance(error, Declined):
                 raise
