@@ -161,6 +161,70 @@ def test_two_modes_get_their_weights():
     assert (draws > 0).mean() == pytest.approx(weights[grid > 0].sum() / weights.sum(), abs=0.04)
 
 
+ROBUST = stats.Mixture(
+    [stats.Normal(mu=5, sigma=0.25), stats.Normal(mu=20, sigma=5)], weights=[0.9999, 0.0001]
+)
+
+
+@pytest.mark.filterwarnings("ignore:The data and the prior")
+@pytest.mark.parametrize(("prior", "count"), [(stats.t(4, 5, 0.05), 25), (ROBUST, 18)])
+def test_a_peak_in_the_tail_of_the_prior_gets_its_weight(prior, count):
+    grid = np.linspace(1e-3, 90, 20_000)
+    weights = special.softmax(prior.logpdf(grid) + stats.poisson.logpmf(count, grid))
+    options = QUICK | {"start": 0, "draws": 3000}
+    draws = ARRIVALS.infer({"t": [1], "n": [count]}, priors={"rate": prior}, **options).draws
+    assert (draws["rate"] > 8).mean() == pytest.approx(weights[grid > 8].sum(), abs=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:The data and the prior")
+def test_either_of_two_priors_may_give_way_to_the_data():
+    """The data fix only the product, so there is a peak in the tail of each prior."""
+    model = cm.Model("product", [cm.Flow({}, {X: 1}, RATE * cm.Parameter("share", 1.0), name="n")])
+    priors = {"rate": stats.t(4, 5, 0.05), "share": stats.t(4, 1, 0.012)}
+    rate, share = np.geomspace(4, 40, 700)[:, None], np.geomspace(0.8, 8, 700)
+    weights = priors["rate"].pdf(rate) * priors["share"].pdf(share)
+    weights *= rate * share * stats.poisson.pmf(60, 3 * rate * share)
+    options = QUICK | {"observe": {"n": "n"}, "draws": 3000}
+    draws = model.infer({"t": [1, 2, 3], "n": [19, 21, 20]}, priors=priors, **options).draws
+    exact = weights[:, share > 2].sum() / weights.sum()
+    assert (draws["share"] > 2).mean() == pytest.approx(exact, abs=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:The data and the prior")
+def test_the_noise_may_give_way_to_a_prior():
+    """At one peak the rate follows the data. At the other it stays, and the noise is large."""
+    data, prior = np.random.default_rng(0).normal(10, 0.5, 12), stats.norm(5, 0.7)
+    rate, sd = np.linspace(2, 12, 1000)[:, None], np.geomspace(0.1, 30, 200)
+    squares = ((data - rate) ** 2).sum(axis=1, keepdims=True)
+    weights = prior.pdf(rate) * np.exp(-sd / 10 - squares / (2 * sd**2)) / sd**11
+    options = QUICK | {"noise": "normal", "noise_priors": {"n": stats.expon(scale=10)}}
+    draws = ARRIVALS.infer({"t": range(1, 13), "n": data}, priors={"rate": prior}, **options).draws
+    exact = weights[rate[:, 0] > 8.5].sum() / weights.sum()
+    assert (draws["rate"] > 8.5).mean() == pytest.approx(exact, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("prior", "exact"),
+    [
+        (stats.gamma(0.001, scale=1000), stats.gamma(16.001, scale=1 / 3.001)),
+        (stats.invgamma(0.01, scale=0.01), stats.geninvgauss(15.99, 0.12**0.5, scale=300**-0.5)),
+    ],
+)
+def test_a_prior_may_span_hundreds_of_decades(prior, exact):
+    rates = arrivals({"rate": prior}).draws["rate"]
+    assert [rates.mean(), rates.std()] == pytest.approx([exact.mean(), exact.std()], abs=0.12)
+
+
+def test_the_models_own_values_serve_where_draws_from_the_prior_fail():
+    spare = cm.Parameter("spare", 5 - RATE, bounds=(0, 10))
+    model = ARRIVALS + cm.Flow({}, {cm.Compartment("Y", 0): 1}, spare)
+    options = QUICK | {"priors": {"rate": stats.uniform(0, 1e6)}}
+    with pytest.warns(cm.FitWarning, match="divergences"):
+        posterior = model.infer({"t": [1, 2, 3], "n": [2, 3, 2]}, **options)
+    exact = stats.gamma(8, scale=1 / 3).ppf(stats.gamma(8, scale=1 / 3).cdf(5) / 2)
+    assert posterior.draws["rate"].median() == pytest.approx(exact, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("distribution", "bounds"),
     [

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from compartmental.analysis.inference.laplace import around, at_peak
-from compartmental.analysis.inference.proposals import Halves
+from compartmental.analysis.inference.laplace import Normal, around, at_peak
+from compartmental.analysis.inference.proposals import Halves, Jumps
 from compartmental.analysis.inference.target import Target
 from compartmental.equations.evaluation import Array
 from compartmental.errors import ModelError, SolverError, require
@@ -23,6 +23,8 @@ _STAGE_STEPS, _LEAST_ROUNDS, _MOST_SETTLING, _LONGEST_GAP, _POOLED = 4, 3, 600, 
 _LEAST_GAP_IN_LANES = 4
 """Such steps cost little beside the warm-up, and leave the draws close to independent."""
 _FIRST_GAINS, _FAR_AHEAD = (1.0, 0.2, 0.05), 2.0
+_TRIED_AT_PEAKS = 8
+"""Points for each walker, from which the walkers are chosen by weight."""
 _STRIDES = (1.0, 0.2)
 """Of the moves by differential evolution, as shares of the best stride for a normal density."""
 
@@ -34,6 +36,8 @@ class Task(NamedTuple):
     draws: int
     thin: int | None
     report: Callable[[int], None] | None
+    peaks: tuple[Normal, ...] = ()
+    """If there are any, the walkers start at them, and not from the priors."""
 
 
 class Chain(NamedTuple):
@@ -50,8 +54,7 @@ class Chain(NamedTuple):
 def run_chain(task: Task, stop: threading.Event) -> Chain:
     with np.errstate(all="ignore"):
         ensemble = _Ensemble(task, stop)
-        ensemble.anneal()
-        gap = ensemble.settle()
+        gap = ensemble.settle(ensemble.start_at_peaks() if task.peaks else ensemble.anneal())
         return ensemble.sample(task.thin or gap)
 
 
@@ -73,41 +76,55 @@ class _Ensemble:
         # What a move asks of a sampler. `EnsembleSampler` would check each density in Python.
         self._model = self._emcee.model.Model(
             log_prob_fn=None,
-            compute_log_prob_fn=lambda points: (self._log_density(points), None),
+            compute_log_prob_fn=self._with_likelihoods,
             map_fn=map,
             random=np.random.RandomState(self._random.integers(2**32)),
         )
         self._gains = np.array(_FIRST_GAINS)  # how far each move has lately taken a walker
         self._turns = np.zeros(len(self._moves))  # how many steps each is owed
         self._state: Any = None
+        self._jump: Any = None
 
-    def anneal(self) -> None:
-        """Raise the power so that half the weight is kept, drop the worst walkers, and mix."""
+    def anneal(self) -> list[Array]:
+        """Raise the power so that half the weight is kept, drop the worst walkers, and mix.
+
+        Gives any further draws to tune the moves on.
+        """
         points, likelihoods = self._workable()
         for stage in range(_MOST_STAGES):
             rise = _next_rise(likelihoods, 1 - self._power)
             self._power = 1.0 if rise == 1 - self._power else self._power + rise
-            weights = special.softmax(rise * likelihoods)
-            marks = (np.arange(self._walkers) + self._random.random()) / self._walkers
-            kept = weights.cumsum().searchsorted(marks).clip(max=len(points) - 1)
-            points, likelihoods = points[kept], likelihoods[kept]
-            densities = self._target.log_prior(points) + self._power * likelihoods
-            self._state = self._emcee.State(points, densities)
-            self._mixture.fit(points[None], self._random)
+            self._resample(points, likelihoods, rise * likelihoods)
+            self._mixture.fit(self._state.coords[None], self._random)
             self._mix(0.6, _STAGE_STEPS)
             self._reach(0.4 * (1 - 0.85 ** (stage + 1)))
             if self._power == 1:
-                return
-            points = self._state.coords
-            likelihoods = (self._state.log_prob - self._target.log_prior(points)) / self._power
+                return self._catch_up()
+            points, likelihoods = self._state.coords, self._state.blobs
         raise SolverError(
             "The sampler found no way from the priors to the data. Check that the model can follow "
             "the data with fit(), and give priors that hold its values."
         )
 
-    def settle(self) -> int:
+    def start_at_peaks(self) -> list[Array]:
+        """Share the walkers among the peaks by importance, and let them jump between those."""
+        jumps, self._power = Jumps(self._task.peaks), 1.0
+        points = jumps.draw(_TRIED_AT_PEAKS * self._walkers, self._model.random)
+        densities, likelihoods = self._with_likelihoods(points)
+        self._resample(points, likelihoods, densities - jumps.log_density(points))
+        self._jump = self._emcee.moves.MHMove(jumps.propose)
+        return []
+
+    def _resample(self, points: Array, likelihoods: Array, log_weights: Array) -> None:
+        marks = (np.arange(self._walkers) + self._random.random()) / self._walkers
+        kept = special.softmax(log_weights).cumsum().searchsorted(marks).clip(max=len(points) - 1)
+        points, likelihoods = points[kept], likelihoods[kept]
+        densities = self._target.log_prior(points) + self._power * likelihoods
+        self._state = self._emcee.State(points, densities, blobs=likelihoods)
+
+    def settle(self, approximate: list[Array]) -> int:
         """Tune the moves until the walkers stop drifting. Gives the steps between two draws."""
-        approximate, seen, gaps = self._catch_up(), [self._position], list[int]()
+        seen, gaps = [self._position], list[int]()
         while not self._settled and len(seen) < max(_MOST_SETTLING, 50 * (self._task.thin or 0)):
             known = [*approximate, *(position[:, :-1] for position in seen)]
             recent = known[len(known) // 2 :]
@@ -130,12 +147,12 @@ class _Ensemble:
         if peak is None or peak.log_mass < present.log_mass + _FAR_AHEAD:
             return []
         drawn = peak.centre + self._random.normal(size=(2 * _POOLED, *points.shape)) @ peak.root.T
-        found = self._log_density(drawn[0])
+        found, likelihoods = self._with_likelihoods(drawn[0])
         if np.median(found) < np.median(densities):  # the peak is too far from normal
             return []
         works = np.flatnonzero(found > -np.inf)
         kept = np.sort(np.resize(works, len(points)))
-        self._state.coords, self._state.log_prob = drawn[0, kept], found[kept]
+        self._state = self._emcee.State(drawn[0, kept], found[kept], blobs=likelihoods[kept])
         self._gains = np.array(_FIRST_GAINS)
         return list(drawn[1:])
 
@@ -204,11 +221,20 @@ class _Ensemble:
         move = int(self._turns.argmax())
         self._turns[move] -= 1
         self._state, _ = self._moves[move].propose(self._model, self._state)
+        if self._jump is not None:  # at every step, since a slight peak adds little to the gains
+            counted = self._proposals, self._reasons.copy()
+            self._state, _ = self._jump.propose(self._model, self._state)
+            self._proposals, self._reasons = counted  # a jump may land far from any draw
         return move
 
     def _log_density(self, points: Array) -> Array:
+        return self._with_likelihoods(points)[0]
+
+    def _with_likelihoods(self, points: Array) -> tuple[Array, Array]:
+        """The log densities too. At a tiny power, rounding leaves no trace of one in the other."""
         priors = self._target.log_prior(points)
-        return priors + self._power * self._log_likelihood(points, priors)
+        likelihoods = self._log_likelihood(points, priors)
+        return priors + self._power * likelihoods, likelihoods
 
     def _log_likelihood(self, points: Array, priors: Array) -> Array:
         """The model is not run where the prior rules a point out."""

@@ -23,6 +23,7 @@ from compartmental.analysis.inference.diagnostics import (
     in_order,
     most_central,
 )
+from compartmental.analysis.inference.peaks import peaks_to_start_from
 from compartmental.analysis.inference.posterior import Posterior
 from compartmental.analysis.inference.priors import Prior, noise_priors_of
 from compartmental.analysis.inference.target import Target
@@ -32,7 +33,7 @@ from compartmental.core import run_of
 from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
-from compartmental.errors import FitWarning, ModelError, listed, require, warn
+from compartmental.errors import FitWarning, ModelError, SolverError, listed, require, warn
 
 _PATIENCE = 200
 
@@ -56,7 +57,7 @@ def infer(
     seeds = np.random.SeedSequence(as_seed(seed)).spawn(as_count(chains, "chains"))
     target = target_of(observed, priors, noise_priors)
     tasks = [Task(target, at, each, length, gap, None) for at, each in enumerate(seeds)]
-    done = _run(tasks, executor, progress)
+    done = _sample(tasks, executor, progress)
 
     records = target.values(np.array([chain.records[..., :-1] for chain in done]))
     names = [prior.name for prior in target.priors]
@@ -131,6 +132,21 @@ def _misfits(problem: Problem, values: Array) -> list[str]:
         best = problem.assess(values)
         found = residual_doubts(problem, best, problem.sensitivities_by_differences(best))
     return [doubt.replace("fit.plot()", "posterior.project().plot()") for doubt in found]
+
+
+def _sample(tasks: list[Task], executor: Any, progress: Progress) -> list[Chain]:
+    """From the priors. If that misses a peak or finds no way at all, again from the peaks."""
+    target = tasks[0].target
+    try:
+        done = _run(tasks, executor, progress)
+    except (ModelError, SolverError):
+        if not (peaks := peaks_to_start_from(target, None)):
+            raise
+    else:
+        records = np.concatenate([np.concatenate(chain.records) for chain in done])
+        if not (peaks := peaks_to_start_from(target, records)):
+            return done
+    return _run([task._replace(peaks=tuple(peaks)) for task in tasks], executor, progress)
 
 
 def _run(tasks: list[Task], executor: Any, progress: Progress) -> list[Chain]:

@@ -28,6 +28,10 @@ class Normal(NamedTuple):
         """But for a constant."""
         return self.height + float(np.linalg.slogdet(self.root)[1])
 
+    def distance(self, point: Array) -> float:
+        """From the centre, in standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, point - self.centre)))
+
 
 def around(points: Array, log_densities: Array) -> Normal:
     """The normal density that these points would be typical of."""

@@ -49,6 +49,10 @@ class Prior:
         with np.errstate(divide="ignore", over="ignore"):  # a very vague prior reaches infinity
             return np.asarray(np.clip(inverse(levels), self.low, self.high))
 
+    def rank(self, values: Any) -> Array:
+        """The inverse of `quantile`."""
+        return np.asarray(abs(self._cumulative(values) - self._ends[0]) / self._mass)
+
     def density(self, values: Array) -> Array:
         inside = (self.low <= values) & (values <= self.high)
         return np.where(inside, self._distribution.pdf(values) / self._mass, 0.0)
@@ -82,7 +86,7 @@ class Prior:
         first, middle, last = np.quantile(draws, [0.05, 0.5, 0.95])
         least, usual, most = self.quantile([0.05, 0.5, 0.95])
         # The prior is flat in its own ranks, so only the data can make those pile up.
-        ranks = abs(self._cumulative(draws) - self._ends[0]) / self._mass
+        ranks = self.rank(draws)
         for end, edge in enumerate((self.low, self.high)):
             if edge in (0, *self._bounds) or math.isinf(edge):
                 continue
@@ -93,7 +97,7 @@ class Prior:
                     "data favour values that the prior excludes. Widen it, unless they are "
                     "impossible."
                 )
-        share = abs(self._cumulative(middle) - self._ends[0]) / self._mass
+        share = float(self.rank(middle))
         drop = self._distribution.logpdf(usual) - self._distribution.logpdf(middle)
         if min(share, 1 - share) < _FAR_TAIL and drop > _MUCH_LESS_LIKELY:
             return (
@@ -136,6 +140,7 @@ class NoisePrior(NamedTuple):
     series: int
     prior: Prior
     is_inverse: bool
+    usual: float
 
     def spread(self, values: Array) -> Array:
         return 1 / values if self.is_inverse else values
@@ -168,7 +173,7 @@ def noise_priors_of(series: list[Series], noises: list[Noise], given: object) ->
             usual = 1.0 if is_inverse else _size_of(each.data, noise)
             chosen = given.get(each.column, given.get(each.source, stats.expon(scale=usual)))
             name = f"{each.column}_{'dispersion' if is_inverse else 'sd'}"
-            found.append(NoisePrior(at, Prior(name, chosen, (0.0, math.inf)), is_inverse))
+            found.append(NoisePrior(at, Prior(name, chosen, (0.0, math.inf)), is_inverse, usual))
     return found
 
 

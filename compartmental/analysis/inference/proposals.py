@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from compartmental.analysis.inference.laplace import Normal
 from compartmental.equations.evaluation import Array
 
 _FREEDOM = 8
@@ -17,22 +19,25 @@ _BANDS = (0, 0.1), (0, 0.25), (0.15, 0.5), (0.4, 0.8), (0.7, 1)
 
 
 class _Parts:
-    """A Student's t over each group of points, stacked so that one call serves them all.
+    """Several of Student's t, stacked so that one call serves them all.
 
     A long matrix product, or SciPy's triangular solver, would wake threads of BLAS. Those then spin
     on the cores that the chains need.
     """
 
-    def __init__(self, groups: list[Array], weights: Array) -> None:
+    def __init__(self, centres: Array, roots: Array, weights: Array) -> None:
+        self._centres, self._roots, self._weights = centres, roots, weights / weights.sum()
+        self._whitenings = np.linalg.inv(roots)
+        self._heights = np.log(weights) - np.linalg.slogdet(roots)[1]
+
+    @classmethod
+    def over(cls, groups: list[Array], weights: Array) -> _Parts:
         """The first group holds all the points."""
-        self._weights = weights / weights.sum()
-        self._centres = np.array([group.mean(axis=0) for group in groups])
-        gaps = [(x - centre).T.copy() for x, centre in zip(groups, self._centres, strict=True)]
+        centres = np.array([group.mean(axis=0) for group in groups])
+        gaps = [(x - centre).T.copy() for x, centre in zip(groups, centres, strict=True)]
         covariances = np.array([np.einsum("in,jn->ij", x, x) / (x.shape[1] - 1) for x in gaps])
         floor = 1e-4 * covariances[0] + np.diag(1e-9 * covariances[0].diagonal() + 1e-24)
-        self._roots = np.linalg.cholesky(covariances + floor)
-        self._whitenings = np.linalg.inv(self._roots)
-        self._heights = np.log(weights) - np.linalg.slogdet(self._roots)[1]
+        return cls(centres, np.linalg.cholesky(covariances + floor), weights)
 
     def draw(self, count: int, random: np.random.RandomState) -> Array:
         chosen = self._weights.cumsum()[:-1].searchsorted(random.random(count))
@@ -50,6 +55,20 @@ class _Parts:
         each = self._heights[:, None] - power * np.log1p(squares / _FREEDOM)
         top = each.max(axis=0)
         return np.asarray(top + np.log(np.exp(each - top).sum(axis=0)))
+
+
+class Jumps(_Parts):
+    """A part at each peak, so that a walker can cross from any one to any other."""
+
+    def __init__(self, peaks: Sequence[Normal]) -> None:
+        centres, roots, _ = map(np.array, zip(*peaks, strict=True))
+        # A peak that is not normal may hold far more than it seems to.
+        weights = special.softmax([peak.log_mass for peak in peaks]) + 0.5 / len(peaks)
+        super().__init__(centres, roots, weights)
+
+    def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
+        new = self.draw(len(points), random)
+        return new, self.log_density(points) - self.log_density(new)
 
 
 class _Scores:
@@ -101,7 +120,7 @@ class Mixture:
             groups += [order[int(low * count) : int(high * count)] for low, high in _BANDS]
         members = [x for group in groups if len(x := points[group]) > size * (size + 3)]
         weights = np.array([0.3, *(len(x) / count for x in members)])
-        self._parts = _Parts([points, *members], weights)
+        self._parts = _Parts.over([points, *members], weights)
 
     def propose(self, points: Array, random: np.random.RandomState) -> tuple[Array, Array]:
         """New points, and the logarithms of Hastings' ratios, as emcee's `MHMove` takes them."""

@@ -25,6 +25,29 @@ class Target:
     def from_prior(self, count: int, random: np.random.Generator) -> Array:
         return np.transpose([p.point(p.quantile(random.random(count))) for p in self.priors])
 
+    @property
+    def own_point(self) -> Array:
+        """The model's own values, or the median of a prior that rules one out."""
+        own = [*self.problem.unknowns.guess, *(each.usual for each in self.noise)]
+        pairs = zip(self.priors, own, strict=True)
+        return np.array([p.point(x if p.low < x < p.high else p.quantile(0.5)) for p, x in pairs])
+
+    def units(self, point: Array) -> Array:
+        """A large change in each place: 1 in a logarithm or a logit, or else the value's size."""
+        units = np.ones(len(point))
+        for at, prior in enumerate(self.priors):
+            if np.isinf([prior.low, prior.high]).all():
+                units[at] = max(abs(point[at]), self.problem.unknowns.size[at])
+        return units
+
+    def tail_shares(self, point: Array) -> Array:
+        """How much of each prior lies beyond this point, on the nearer side."""
+        ranks = np.array([p.rank(x) for p, x in zip(self.priors, self.values(point), strict=True)])
+        return np.minimum(ranks, 1 - ranks)
+
+    def log_density(self, points: Array) -> Array:
+        return self.log_prior(points) + self.log_likelihood(points)[0]
+
     def values(self, points: Array) -> Array:
         return np.stack([p.values(points[..., at]) for at, p in enumerate(self.priors)], axis=-1)
 
