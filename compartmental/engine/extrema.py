@@ -80,6 +80,9 @@ class Samples(NamedTuple):
                 rise, turn = (chebyshev.chebval(x, c, tensor=False) for c in (slope, bend))
                 x = np.clip(np.where(turn < 0, x - rise / turn, x), low, high)
         heights = chebyshev.chebval(x, series, tensor=False) + first[..., 0]
+        if self.rough.any():  # a polynomial overshoots at a jump, so only the samples count there
+            x = np.where(self.rough, NODES[self.values.argmax(axis=-1)], x)
+            heights = np.where(self.rough, self.values.max(axis=-1), heights)
         return _stretch(self.lows, self.highs, x), heights
 
 
@@ -117,6 +120,7 @@ def guides(node: Node) -> list[list[Node]]:
     """
     tape, levels = node.tape, list[list[Node]]()
     depth: dict[Node, int] = {}
+    is_plain = True
     for part in ordered([node], mask=TIME | STATE):
         depth[part] = max((depth.get(arg, 0) for arg in part.args), default=0)
         if part.op in COMPARISONS or part.op in ("min", "max"):
@@ -131,11 +135,19 @@ def guides(node: Node) -> list[list[Node]]:
             guide = part.args[0]
         else:
             continue
+        is_plain = is_plain and part.op == "exp" and _is_multiple_of_time(guide)
         if depth[part] == len(levels):
             levels.append([])
         levels[depth[part]].append(guide)
         depth[part] += 1
-    return levels
+    return [] if is_plain else levels  # discounting alone makes no bump
+
+
+def _is_multiple_of_time(node: Node) -> bool:
+    varying = [x for x in node.args if x.depends >= TIME]
+    if node.op in ("neg", "mul", "div") and len(varying) == 1:
+        return (node.op != "div" or varying[0] is node.args[0]) and _is_multiple_of_time(varying[0])
+    return node.op == "time"
 
 
 def _may_turn(node: Node) -> bool:
