@@ -57,7 +57,7 @@ class Prior:
         inside = (self.low <= values) & (values <= self.high)
         return np.where(inside, self._distribution.pdf(values) / self._mass, 0.0)
 
-    def point(self, values: Array) -> Array:
+    def point(self, values: Any) -> Array:
         above = np.log(values - self.low) if self.low > -math.inf else 0.0
         below = np.log(self.high - values) if self.high < math.inf else 0.0
         is_free = math.isinf(self.low) and math.isinf(self.high)

@@ -43,7 +43,7 @@ class Target:
     def tail_shares(self, point: Array) -> Array:
         """How much of each prior lies beyond this point, on the nearer side."""
         ranks = np.array([p.rank(x) for p, x in zip(self.priors, self.values(point), strict=True)])
-        return np.minimum(ranks, 1 - ranks)
+        return np.asarray(np.minimum(ranks, 1 - ranks))
 
     def log_density(self, points: Array) -> Array:
         return self.log_prior(points) + self.log_likelihood(points)[0]
