@@ -22,7 +22,6 @@ from compartmental.analysis.sweeps.sweeping import (
     measure_piece,
     reads_a_run,
 )
-from compartmental.blocks.expressions import as_number
 from compartmental.core import (
     Core,
     calendar_of,
@@ -41,7 +40,7 @@ from compartmental.engine.variational.refusals import NoSensitivities
 from compartmental.equations.evaluation import Array, evaluate_arrays, stacked
 from compartmental.errors import CompartmentalError, SolverError, held_warnings
 from compartmental.gradients import beats_differences, refuse_entangled
-from compartmental.measures import Final, Integral, Measure, Peak
+from compartmental.measures import Final, Integral, Measure, Peak, as_measured
 
 _RTOL = 1e-9
 _WINDOWS = 24
@@ -167,7 +166,7 @@ class Measurer:
                 if not np.isfinite(rows[at]).all():
                     raise SolverError(f"The {measure.label} is {measure.of_run(run)}.")
             else:
-                value = as_number(measure.of_run(run), f"The measure {measure.label}")
+                value = as_measured(measure.of_run(run), measure)
                 rows[at] = np.array([value])
         if self._to_watch and places is None and not self.jumps:
             self._to_watch -= 1
