@@ -20,12 +20,14 @@ from compartmental.analysis.optimising.control import (
     unbracketed,
     with_course,
 )
+from compartmental.analysis.optimising.one_stratum import with_parameters_divided
 from compartmental.analysis.optimising.settings import (
     Settings,
     check_setting,
     settings_called,
     with_interventions,
 )
+from compartmental.analysis.scenarios.draws import erasure, unequal_values
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import Dated
 from compartmental.blocks.quantities import (
@@ -41,7 +43,7 @@ from compartmental.dates import is_date
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.timing import sources_of_times
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError, ModelError, held_warnings
+from compartmental.errors import CompartmentalError, ModelError, ModelWarning, held_warnings, warn
 from compartmental.gradients import with_settings
 
 
@@ -83,6 +85,7 @@ class Choices:
             raise ModelError(
                 f"over must be {{name: (low, high) or cm.Control(low, high)}}, but got {over!r}."
             )
+        model = with_parameters_divided(model, map(name_of, over), request)
         self._model, self._start = model, request.start if request else 0.0
         self.all = [_read(model, name_of(key), given, request) for key, given in over.items()]
         _refuse_overlaps(model, self.all)
@@ -176,7 +179,7 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
     low, high = as_interval(calendar.times(given), f"The bounds of {name!r}")
     has_dates = any(map(is_date, given))
     if name not in model:
-        settings = settings_called(model, name)
+        settings = settings_called(model, name, request)
         for bound in (low, high):
             check_setting(model, settings, bound)
         present = settings.present
@@ -186,6 +189,8 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
         target = model.unused_name(unbracketed(name))
         return Choice(name, target, low, high, own, has_dates or was_dated, edges, settings)
     refuse_forcing(model, name)
+    if erased := unequal_values(model, name):
+        warn(f"The choice of {erasure(name, erased, 'let over name')}", ModelWarning)
     blocks = [model[block.name] for block in system_of(model).blueprint.settable(name)]
     for block in blocks:
         least, most = bounds_of(block)
@@ -209,15 +214,21 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
 
 def _refuse_overlaps(model: Core, choices: list[Choice]) -> None:
     owners: dict[object, str] = {}
+    wholes: dict[object, str] = {
+        (x.settings.place, path): x.name
+        for x in choices
+        if x.settings
+        for path, _ in x.settings.spread
+    }
     for each in choices:
         if each.settings:
             parts: list[object] = [(each.settings.place, path) for path in each.settings.paths]
         else:
             parts = [block.name for block in system_of(model).blueprint.settable(each.name)]
         for part in parts:
-            if part in owners:
+            if owner := owners.get(part) or wholes.get(part):
                 raise ModelError(
-                    f"{owners[part]!r} and {each.name!r} set the same value. In over, name the "
+                    f"{owner!r} and {each.name!r} set the same value. In over, name the "
                     "whole or its strata, but not both."
                 )
             owners[part] = each.name
