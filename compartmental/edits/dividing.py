@@ -34,7 +34,7 @@ from compartmental.blocks.strata import ByStratum
 from compartmental.blocks.traversal import Substitution, operations, quantities
 from compartmental.edits.contacts import is_relapse, survivors_of
 from compartmental.edits.mixing import MixingSplitter
-from compartmental.edits.splitting import AMOUNT, MIXED, OWN, SETTING, VARIED, Local, wrapped
+from compartmental.edits.splitting import AMOUNT, MIXED, OWN, SETTING, VARIED, wrapped
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import Blueprint, definition_of, infects, is_internal
 from compartmental.network.imports import draws_on_others
@@ -323,9 +323,9 @@ class Divider(MixingSplitter):
         """Each stratum of the first source meets each of the others, and the product joins it."""
         rate, heads = flow.formula, list[Any]()
         is_free = all(self.pinned(source) is None for source in sources)
-        if is_free and isinstance(rate, Local) and self.axis in rate.tag:  # each keeps to itself
+        if is_free and self.is_own(rate):  # each stratum keeps to itself
             for at in self.strata:
-                yield self._built(flow, self.seen(rate, at), at, [at]), at
+                yield self._built(flow, self.local(rate, at), at, [at]), at
             return
         for source in sources:
             if (rest := per_head(rate, source)) is not None:

@@ -104,6 +104,11 @@ class Splitter:
     def holds(self, value: Value) -> int:
         return self.flags(value) if isinstance(value, Expression) else 0
 
+    def is_own(self, x: Expression) -> bool:
+        """Whether every term is marked as each stratum's own."""
+        terms = self._forms.terms(x) if self.holds(x) & OWN else []
+        return bool(terms) and all(self.holds(term.expression()) & OWN for term in terms)
+
     def seen(self, value: Value, at: int | None) -> Any:
         """As one stratum sees it: everyone's compartments, and its own values."""
         return self.view(None, at)(value) if isinstance(value, Expression) else value
@@ -180,10 +185,10 @@ class Splitter:
 
         With `among`, only those compartments count.
         """
-        if self.holds(x) & OWN:
-            each = [term.expression() for term in self._forms.terms(x)]
-            if all(self.holds(term) & OWN for term in each):
-                return self.local(x, at)  # type: ignore[no-any-return]
+        if self.is_own(x):
+            return self.local(x, at)  # type: ignore[no-any-return]
+        if self.holds(x) & OWN and len(terms := self._forms.terms(x)) > 1:
+            each = [term.expression() for term in terms]
             return total(self.part(term, at, otherwise, among) for term in each)
         carried: Expression | None = self.carried(x, at, among)
         if carried is not None:
