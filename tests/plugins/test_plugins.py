@@ -187,6 +187,13 @@ def test_the_bed_net_example(tmp_path, monkeypatch):
     assert comparison.table.loc["nets", "deaths_averted"] > 0
 
 
+def test_the_shared_budget_beats_every_affordable_mix_on_a_grid(tmp_path, monkeypatch):
+    scope = example("malaria_budget", tmp_path, monkeypatch)
+    least = scope["affordable"][scope["infections"].label].min()
+    assert 0.9 * least < scope["best"].value < least
+    assert scope["cost"](scope["best"].model, 365) <= scope["BUDGET"] * (1 + 1e-6)
+
+
 def test_a_second_meal_doubles_the_oocysts(tmp_path, monkeypatch):
     table = example("second_blood_meal", tmp_path, monkeypatch)["comparison"].table
     assert table.loc["two meals", "peak_O"] == pytest.approx(2 * 0.383026, rel=1e-3)
