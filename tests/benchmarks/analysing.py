@@ -72,7 +72,7 @@ def row(name, ours, beside=""):
 def analyses(contacts):
     for name, which, *rest in (("a 16-age SEIR", "ages", *contacts), ("daily weather", "weather")):
         for call in ("analyse", "report"):
-            seconds, _ = in_a_new_process(which, call, *rest)
+            seconds, _ = min(in_a_new_process(which, call, *rest) for _ in range(3))
             row(f"J: first `{call}` of {name}", f"{seconds:.1f} s")
     small, large = (in_a_new_process("patches", "r0", patches) for patches in (50, 500))
     row(

@@ -56,6 +56,7 @@ def first_result(script, *args):
     with tempfile.TemporaryDirectory() as empty:
         paths = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
         env = os.environ | {"COMPARTMENTAL_CACHE": empty, "PYTHONPATH": paths}
+        env["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, which counts as processor time
         done = subprocess.run(
             [sys.executable, "-c", script, *args], env=env, check=True, capture_output=True
         )
