@@ -240,6 +240,7 @@ def _posterior(
         "year. It holds delta_h and nu_h at their refitted values. The deaths cannot tell natural "
         "recovery (gamma_h) from protection by the drug (r_h), and a better drug helps most "
         f"through the second. So the band for 2035 spans a factor of {high / low:.1f}. "
+        "Its upper edge lies in a thin tail, and may be up to 15% too low. "
         + " ".join(posterior.warnings)
     )
     with page.panels(

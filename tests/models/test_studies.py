@@ -37,10 +37,10 @@ def test_the_fit_to_real_deaths():
     assert found["Deaths in 2035 if p_e stays 0.55"].ours == pytest.approx(217_878, rel=1e-4)
     assert found["Deaths in 2035 if p_e is 0.95 from 2021"].ours == pytest.approx(84_430, rel=1e-4)
     assert found["Deaths in 1998, at the printed fit"].ours == pytest.approx(152_900)
-    # The band runs from near one of the two equally good fits to near the other.
+    # By quadrature over the three rates and the noise, on 2**23 Sobol points.
     title = "Posterior {}% quantile of deaths in 2035 if p_e is 0.95 from 2021"
-    assert found[title.format(2.5)].ours == pytest.approx(17_400, rel=0.2)
-    assert found[title.format(97.5)].ours == pytest.approx(84_430, rel=0.2)
+    assert found[title.format(2.5)].ours == pytest.approx(16_960, rel=0.2)
+    assert found[title.format(97.5)].ours == pytest.approx(79_100, rel=0.2)
 
 
 @pytest.mark.parametrize(
