@@ -37,6 +37,7 @@ from compartmental.edits.breakthrough import uncopied_infections
 from compartmental.edits.carrying import with_levels_carried
 from compartmental.edits.contacts import Contacts
 from compartmental.edits.dividing import Divider
+from compartmental.edits.dividing_events import EventDivider
 from compartmental.edits.doubts import Doubts
 from compartmental.edits.earlier_values import with_shared_pasts
 from compartmental.edits.fixed_stay import with_stays
@@ -178,7 +179,7 @@ class _Division:
         earlier: list[Divider],
     ) -> None:
         self._split, self._blocks, self._places, self._removed = split, blocks, places, removed
-        self.divider = Divider(split.axis, [(label,) for label in split.labels], split.shares)
+        self.divider = EventDivider(split.axis, [(label,) for label in split.labels], split.shares)
         self._by_root: dict[str, list[Any]] = {}
         for block in blocks:
             self._by_root.setdefault(places[block.name].root, []).append(block)

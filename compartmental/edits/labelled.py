@@ -35,7 +35,7 @@ from compartmental.blocks.names import (
 )
 from compartmental.blocks.quantities import Compartment, Level, groups_of, present_value
 from compartmental.blocks.traversal import quantities
-from compartmental.edits.dividing import Divider
+from compartmental.edits.dividing_events import EventDivider
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import (
     Blueprint,
@@ -181,11 +181,13 @@ class Labelled:
                 found += self._families_in(expressions_of(block))
         return found
 
-    def _splitter(self, held: Iterable[Value], anchors: list[str], ends: Sequence[str]) -> Divider:
+    def _splitter(
+        self, held: Iterable[Value], anchors: list[str], ends: Sequence[str]
+    ) -> EventDivider:
         """A splitter whose strata are those of the blocks named in `anchors`."""
         cells = [split_name(name)[1] for name in anchors]
         shares = self._shares(anchors)
-        split = Divider("", cells, shares)
+        split = EventDivider("", cells, shares)
         for name in self._families_in(held):
             family = self.family(name)
             groups = _matching_each(family, anchors)
