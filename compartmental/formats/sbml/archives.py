@@ -17,8 +17,14 @@ from compartmental.files import read_up_to
 from compartmental.formats.sbml.screening import MOST_BYTES, as_utf8, guarded_parser
 
 _MOST_LAYERS, _MOST_INDEX_BYTES, _MOST_PLANS = 3, 10_000_000, 10
-_NOT_OPENED = {"xz": rb"\xfd7zXZ", "Zstandard": rb"\x28\xb5\x2f\xfd", "7z": rb"7z\xbc\xaf"}
-_NOT_OPENED |= {"rar": rb"Rar!", "tar": rb".{257}ustar[\0 ][0 ][0\0]"}
+_NOT_OPENED: dict[str, tuple[int, bytes | tuple[bytes, ...]]] = {
+    "xz": (0, b"\xfd7zXZ"),
+    "Zstandard": (0, b"\x28\xb5\x2f\xfd"),
+    "7z": (0, b"7z\xbc\xaf"),
+    "rar": (0, b"Rar!"),
+    "tar": (257, (b"ustar\x0000", b"ustar  \0")),
+}
+"""Where each kind of file has its mark."""
 _SBML_NAME = re.compile(r"\.(xml|sbml)(\.gz|\.bz2)?$", re.IGNORECASE)
 
 
@@ -44,8 +50,8 @@ def _opened(data: bytes) -> bytes | None:
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = _Archive(data)
         return archive.read(archive.model(), MOST_BYTES)
-    for kind, mark in _NOT_OPENED.items():
-        if re.match(mark, data, re.DOTALL):
+    for kind, (place, mark) in _NOT_OPENED.items():
+        if data.startswith(mark, place):
             raise DataError(f"it is packed with {kind}. Unpack it first")
     return None
 

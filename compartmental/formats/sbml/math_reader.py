@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from functools import reduce
+from functools import cache, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -129,16 +129,23 @@ class _Names(NamedTuple):
         return Local(lambda scope: scope.value(identifier), lambda scope: scope.rate(identifier))
 
 
+@cache
+def _kinds_of(libsbml: Any) -> dict[int, str]:
+    """A short name for each type of node."""
+    constants = vars(libsbml)
+    kinds = {
+        constants[name]: name[4:].lower().removeprefix("function_").split("_", 1)[-1]
+        for name in constants
+        if name.startswith("AST_")
+        and not name.startswith(("AST_DISTRIB", "AST_LINEAR", "AST_TYPE"))
+    }
+    return kinds | {libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+
+
 class MathReader:
     def __init__(self, libsbml: Any, functions: Mapping[str, Any]) -> None:
         self._functions = functions
-        self._kinds = {
-            value: name.lower().removeprefix("ast_").removeprefix("function_").split("_", 1)[-1]
-            for name, value in vars(libsbml).items()
-            if name.startswith("AST_")
-            and not name.startswith(("AST_DISTRIB", "AST_LINEAR", "AST_TYPE"))
-        }
-        self._kinds[libsbml.AST_FUNCTION_RATE_OF] = "rateOf"
+        self._kinds = _kinds_of(libsbml)
         self._left = _LONGEST
         self._sizes: dict[int, tuple[Expression, int]] = {}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -44,7 +43,8 @@ def read_blocks(data: bytes, path: PathLike) -> tuple[list[Block], dict[str, Any
             raise DataError("it holds no model")
         flatten(libsbml, document)
         reader = _Reader(libsbml, document.getModel())
-        stem = Path(re.sub(r"(?i)\.(gz|bz2|zip)$", "", Path(path).name)).stem
+        file = Path(path)
+        stem = Path(file.stem).stem if file.suffix.lower() in (".gz", ".bz2", ".zip") else file.stem
         blocks, details = reader.blocks(), reader.details(stem)
     except (DataError, ModelError) as error:
         raise type(error)(f"Cannot read {str(path)!r}: {str(error).rstrip('.')}.") from None

@@ -9,32 +9,34 @@ from typing import Any
 from xml.parsers import expat
 
 from compartmental.errors import DataError, ModelError
+from compartmental.formats.sbml.annotations import NAMESPACE
 
 MOST_BYTES = 100_000_000
 _DEEPEST, _MOST_OPERANDS = 150, 10_000
 PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
 COSMETIC = ("layout", "render", "groups")
 _MEANINGS = {"fbc": "flux balance", "qual": "qualitative models"}
-_DESCRIPTION = "http://www.w3.org/1999/02/22-rdf-syntax-ns# Description"
-_LINE_END = re.compile(rb"\r\n?|\n")
+_ASIDES = ("notes", "annotation")
+_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
 _DECLARATION = re.compile(r"<\?xml[^>]*\?>")
 
 
 def screened(data: bytes) -> str:
     """The document as text that declares UTF-8. With no DTD, nothing outside it can be named.
 
-    Its RDF, which cites databases and can take half of libSBML's time, is left as empty lines.
+    Notes, and the annotations of other tools, can take half of libSBML's time. They are left as
+    empty lines.
     """
     if not data.strip():
         raise DataError("it is empty, and so not well-formed XML")
     text, parser = as_utf8(data).encode(), guarded_parser()
     open_elements: list[list[Any]] = []
-    packages, cuts, in_rdf = set(), [0], 0
+    packages, cuts, hidden = set(), [0], 0
 
     def start(name: str, attributes: object) -> None:
-        nonlocal in_rdf
-        if in_rdf:
-            in_rdf += 1
+        nonlocal hidden
+        if hidden:
+            hidden += 1
             return
         tag, package = _parts_of(name)
         if not open_elements and tag != "sbml":
@@ -43,10 +45,13 @@ def screened(data: bytes) -> str:
         operands = 0
         if open_elements:
             parent = open_elements[-1]
-            if name == _DESCRIPTION and [e[0] for e in open_elements[-2:]] == ["annotation", "RDF"]:
-                cuts.append(parser.CurrentByteIndex)
-                in_rdf = 2  # until the end of the RDF
-                return
+            if parent[0] in _ASIDES and open_elements[-2][0] != "semantics":
+                is_ours = parent[0] == "annotation" and name.startswith(f"{NAMESPACE} ")
+                if is_ours != len(cuts) % 2:  # a cut begins, or else it ends
+                    cuts.append(parser.CurrentByteIndex)
+                if not is_ours:
+                    hidden = 1
+                    return
             operands = parent[1] = parent[1] + (parent[0] == "apply")
         open_elements.append([tag, operands])
         if len(open_elements) > _DEEPEST or operands > _MOST_OPERANDS:
@@ -62,15 +67,16 @@ def screened(data: bytes) -> str:
             packages.add(package)
 
     def end(name: str) -> None:
-        nonlocal in_rdf
-        if in_rdf:
-            in_rdf -= 1
-            if in_rdf:
-                return
+        nonlocal hidden
+        if hidden:
+            hidden -= 1
+            return
+        if not len(cuts) % 2:
             cuts.append(parser.CurrentByteIndex)
         open_elements.pop()
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.ordered_attributes = True  # as a list, which is quicker to make
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
@@ -81,7 +87,7 @@ def screened(data: bytes) -> str:
             f"the SBML package {package!r} ({_MEANINGS.get(package, 'an extension')})"
         )
     pieces = [text[first:last] for first, last in pairwise([*cuts, len(text)])]
-    pieces[1::2] = [b"\n" * len(_LINE_END.findall(piece)) for piece in pieces[1::2]]
+    pieces[1::2] = [b"\n" * (len((piece + b".").splitlines()) - 1) for piece in pieces[1::2]]
     return b"".join(pieces).decode()
 
 
@@ -118,7 +124,7 @@ def _decode(data: bytes) -> str:
     elif b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     else:
-        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data[:200])
+        declared = _ENCODING.match(data[:200])
         encoding = declared[1].decode() if declared else "utf-8"
         encoding = "utf-8" if encoding.lower().startswith("utf") else encoding
     try:
