@@ -5,7 +5,8 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, wraps
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from types import MemberDescriptorType
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import attrs
 
@@ -98,12 +99,24 @@ B = TypeVar("B", bound=Block)
 
 def altered(block: V, **fields: object) -> V:
     """A copy with some fields changed. It keeps any subclass, whatever its constructor takes."""
-    twin, assign = object.__new__(kind := type(block)), object.__setattr__
+    twin = object.__new__(kind := type(block))
     if kind.__dictoffset__:
         twin.__dict__.update(block.__dict__)
-    for name in stored_fields(kind):
-        assign(twin, name, fields[name] if name in fields else getattr(block, name))
+    for name, assign in _setters(cast(Any, kind)):
+        assign(twin, fields[name] if name in fields else getattr(block, name))
     return twin
+
+
+@cache
+def _setters(kind: Any) -> list[tuple[str, Callable[[Any, Any], None]]]:
+    """A slot's own is quicker than the general one, and a large model is mostly copies."""
+
+    def setter(name: str) -> Callable[[Any, Any], None]:
+        if isinstance(slot := getattr(kind, name, None), MemberDescriptorType):
+            return slot.__set__
+        return lambda block, value: object.__setattr__(block, name, value)
+
+    return [(name, setter(name)) for name in stored_fields(kind)]
 
 
 def rewritten(block: V, change: Callable[[Expression], Expression]) -> V:
