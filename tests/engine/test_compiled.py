@@ -16,7 +16,8 @@ from support import PAPERS, error, flow_graphs, model_of, sir
 
 import compartmental as cm
 from compartmental.blocks.expressions import apply
-from compartmental.engine.compiled import jit
+from compartmental.engine import trajectory
+from compartmental.engine.compiled import back_ends, jit
 from compartmental.engine.compiled.assembly import Module
 from compartmental.engine.compiled.control import Register
 from compartmental.engine.compiled.emitter import Code, Real, Variable
@@ -136,6 +137,7 @@ def test_a_step_limit_is_an_error_and_no_hang():
 @pytest.fixture
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("COMPARTMENTAL_CACHE", str(tmp_path))
+    monkeypatch.setattr(trajectory, "_HURRIED_RUNS", 0)  # whose code may not be kept
     jit.forget()
     return tmp_path / "code"
 
@@ -147,10 +149,19 @@ def final_size():
 
 def test_code_is_cached_by_structure_and_not_by_name_or_value(own_cache, monkeypatch):
     expected = final_size()
-    monkeypatch.setattr(jit, "_compile", None)
+    monkeypatch.setattr(back_ends, "compiled", None)
     assert final_size() == expected
     assert sir().rename(R="gone").with_values(beta=0.5).simulate(50)["gone"][-1] > expected
     assert len(list(own_cache.iterdir())) == 1
+
+
+def test_code_from_other_sources_is_not_used(own_cache, monkeypatch):
+    expected = final_size()
+    [file] = own_cache.iterdir()
+    monkeypatch.setattr(jit, "_generator", lambda: bytes(32))
+    with mock.patch.object(back_ends, "compiled", wraps=back_ends.compiled) as compiled:
+        assert [final_size(), final_size()] == [expected] * 2
+    assert (compiled.call_count, list(own_cache.iterdir())) == (1, [file])
 
 
 @pytest.mark.parametrize(
@@ -165,7 +176,10 @@ def test_a_corrupt_cache_does_no_harm(own_cache, damage):
 
 
 def test_an_unwritable_or_contested_cache_does_no_harm(own_cache):
-    script = "import compartmental as cm; print(cm.load('sir').simulate(50)['R'][-1])"
+    script = (
+        "import compartmental as cm; model = cm.load('sir')\n"
+        "print([model.simulate(50) for _ in range(3)][-1]['R'][-1])"
+    )
     racers = [
         subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) for _ in range(3)
     ]

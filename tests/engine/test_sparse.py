@@ -13,7 +13,7 @@ from support import error, flow_graphs, model_of, sir
 import compartmental as cm
 from compartmental.blocks.expressions import apply
 from compartmental.blocks.function_table import FUNCTIONS
-from compartmental.engine.compiled import jit, machines
+from compartmental.engine.compiled import back_ends, jit, machines
 from compartmental.engine.compiled.elementary import UNSUPPORTED
 from compartmental.engine.compiled.sparse_tables import OPERATIONS
 from compartmental.engine.discontinuities import Discontinuities
@@ -161,8 +161,8 @@ def test_the_optimiser_comes_third_and_changes_no_bit(padding, first_effort, tmp
     monkeypatch.setenv("COMPARTMENTAL_CACHE", str(tmp_path))
     monkeypatch.setattr(jit, "_loaded", type(jit._loaded)())
     monkeypatch.setattr(jit, "_PATIENCE", math.inf)
-    compile_, levels = jit._compile, []
-    monkeypatch.setattr(jit, "_compile", lambda *args: levels.append(args[1]) or compile_(*args))
+    build, levels = back_ends.compiled, []
+    monkeypatch.setattr(back_ends, "compiled", lambda *x: levels.append(x[1]) or build(*x))
     model = sir().scale("S->I", 1 + 0.3 * cm.cos(cm.t) * cm.exp(-cm.t / 99)) + padding
     first = model.simulate(2000).states
     model.with_values(beta=0.4).simulate(10)
@@ -173,7 +173,7 @@ def test_the_optimiser_comes_third_and_changes_no_bit(padding, first_effort, tmp
 
 def test_models_of_any_size_share_one_kernel(monkeypatch):
     tabled(sir(), 1)
-    monkeypatch.setattr(jit, "_compile", None)
+    monkeypatch.setattr(back_ends, "compiled", None)
     monkeypatch.setattr(jit, "_PATIENCE", math.inf)
     for function in jit._loaded.values():
         monkeypatch.setattr(function, "patience", function.patience and math.inf)

@@ -120,15 +120,13 @@ def exp(x: Real) -> Real:
 
 def exp_and_inverse(x: Real, terms: int) -> tuple[Real, Real]:
     """2ᵏ times a Taylor series on what is left, for x within ±708."""
-    code = x.code
+    code, do = x.code, x.code.builder
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
     rest = x - k * _LOG_2[0] - k * _LOG_2[1]
     up, down = (
-        code.from_bits(
-            code.builder.shl(shift(code.integer(1023), shifted.bits()), code.integer(52))
-        )
-        for shift in (code.builder.add, code.builder.sub)
+        code.from_bits(do.shl(shift(do.integer(1023), shifted.bits()), do.integer(52)))
+        for shift in (do.add, do.sub)
     )
     weights = [1 / math.factorial(n) for n in range(terms)]
     square = rest * rest  # two half-length chains finish sooner than one
@@ -139,9 +137,9 @@ def exp_and_inverse(x: Real, terms: int) -> tuple[Real, Real]:
 def rough_power(x: Real, exponent: float) -> Real:
     """Within a few percent, which is enough for a step size: a float's bits are its logarithm."""
     code = x.code
-    logarithm = Real(code, code.builder.sitofp(x.bits(), code.kind))
+    logarithm = Real(code, code.builder.to_number(x.bits()))
     scaled = exponent * logarithm + (1 - exponent) * (1022.95 * 2**52)
-    return code.from_bits(code.builder.fptosi(scaled.ref, code.whole))
+    return code.from_bits(code.builder.to_integer(scaled.ref))
 
 
 def _sine(x: Real, quarter_turns: int) -> Real:

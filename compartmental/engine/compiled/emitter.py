@@ -1,34 +1,20 @@
-"""Writes LLVM code from ordinary arithmetic, so that a numerical method reads as its formulae.
+"""Writes code from ordinary arithmetic, so that a numerical method reads as its formulae.
 
 A `Real` is one number in each lane of a vector register. A function's lanes are independent: where
 they disagree, both outcomes are worked out and `select` picks one for each.
 
-Every rounding is fixed here, and LLVM may change none. So a kernel gives the same numbers, to the
-last bit, whether or not it has been optimised.
+Every rounding is fixed here, and a back end may change none. So a kernel gives the same numbers, to
+the last bit, whichever has compiled it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, Generic, TypeVar, cast
 
-from compartmental.engine.compiled.assembly import (
-    DOUBLE,
-    INTEGER,
-    POINTER,
-    SMALL,
-    TRUTH,
-    Builder,
-    Module,
-    Ref,
-    constant,
-    exactly,
-    vector,
-)
-
-_TESTS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "one"}
+from compartmental.engine.compiled.builders import Module, Ref
 
 
 class Value:
@@ -46,20 +32,15 @@ class Mask(Value):
         return Mask(self.code, self.code.builder.or_(self.ref, other.ref))
 
     def __invert__(self) -> Mask:
-        true = constant(TRUTH, "true", 1 if self.ref.kind == TRUTH else self.code.width)
-        return Mask(self.code, self.code.builder.xor(self.ref, true))
+        return Mask(self.code, self.code.builder.not_(self.ref))
 
     def any(self) -> Mask:
-        """One truth for all lanes, on which the code can branch."""
-        if self.ref.kind == TRUTH:
-            return self
-        bits = self.code.builder.bitcast(self.ref, f"i{self.code.width}")
-        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp ne {bits}, 0"))
+        """One truth for all lanes, which can be combined with a test of counts."""
+        return Mask(self.code, self.code.builder.any(self.ref))
 
     def select(self, then: Real | float, otherwise: Real | float) -> Real:
         code = self.code
-        a, b = code.real(then).ref, code.real(otherwise).ref
-        return Real(code, code.builder.value(code.kind, f"select {self.ref}, {a}, {b}"))
+        return Real(code, code.builder.select(self.ref, code.lanes(then), code.lanes(otherwise)))
 
 
 class Real(Value):
@@ -70,8 +51,8 @@ class Real(Value):
     def _plus(self, other: Real, *, subtract: bool = False) -> Real:
         if type(other) is _Product:
             a, b = other.factors
-            a = -a if other.is_negated != subtract else a
-            return Real(self.code, self.code.builder.intrinsic("fmuladd", (a.ref, b.ref, self.ref)))
+            is_negated = other.is_negated != subtract
+            return Real(self.code, self.code.builder.fused(a.ref, b.ref, self.ref, is_negated))
         if type(self) is _Product:
             return (-other if subtract else other)._plus(self)
         builder = self.code.builder
@@ -89,10 +70,10 @@ class Real(Value):
     def __mul__(self, other: Real | float) -> Real:
         if other == 1.0:
             return self
-        return _Product((self, self.code.real(other)))
+        return _Product(self, self.code.real(other))
 
     def __truediv__(self, other: Real | float) -> Real:
-        return Real(self.code, self.code.builder.fdiv(self.ref, self.code.real(other).ref))
+        return Real(self.code, self.code.builder.fdiv(self.ref, self.code.lanes(other)))
 
     def __rtruediv__(self, other: float) -> Real:
         return self.code.real(other) / self
@@ -100,7 +81,7 @@ class Real(Value):
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Real:
-        return Real(self.code, self.code.builder.value(self.ref.kind, f"fneg {self.ref}"))
+        return Real(self.code, self.code.builder.fneg(self.ref))
 
     def __abs__(self) -> Real:
         return self.code.intrinsic("fabs", self)
@@ -108,8 +89,7 @@ class Real(Value):
     def compare(self, sign: str, other: Real | float) -> Mask:
         """False where either is NaN."""
         code = self.code
-        test = f"fcmp {_TESTS[sign]} {self.ref}, {code.real(other).ref.name}"
-        return Mask(code, code.builder.value(vector(TRUTH, code.width), test))
+        return Mask(code, code.builder.compare(sign, self.ref, code.lanes(other)))
 
     def __lt__(self, other: Real | float) -> Mask:
         return self.compare("<", other)
@@ -131,50 +111,37 @@ class Real(Value):
         return (self < other).select(self, other)
 
     def bits(self) -> Ref:
-        return self.code.builder.bitcast(self.ref, self.code.whole)
+        return self.code.builder.to_bits(self.ref)
 
     def is_exactly(self, other: float) -> Mask:
         """Bit for bit, so that -0 is not 0."""
-        code = self.code
-        test = f"icmp eq {self.bits()}, {code.real(other).bits().name}"
-        return Mask(code, code.builder.value(vector(TRUTH, code.width), test))
-
-    def lane(self, at: int) -> Ref:
-        return self.ref if self.code.width == 1 else self.code.builder.lane(self.ref, at)
-
-    def lanes(self) -> list[Ref]:
-        return [self.lane(at) for at in range(self.code.width)]
+        return Mask(self.code, self.code.builder.is_identical(self.ref, self.code.lanes(other)))
 
     def across(self, combine: Callable[[Real, Real], Real]) -> Real:
         """Combine the lanes, and put the result in every one."""
         code, result = self.code, self
         for half in (1 << power for power in range(code.width.bit_length() - 1)):
-            order = ", ".join(f"{SMALL} {at ^ half}" for at in range(code.width))
-            swap = (
-                f"shufflevector {result.ref}, {result.ref}, {vector(SMALL, code.width)} <{order}>"
-            )
-            result = combine(result, Real(code, code.builder.value(code.kind, swap)))
-        return code.spread(result.lane(0))
+            result = combine(result, Real(code, code.builder.swapped(result.ref, half)))
+        return Real(code, code.builder.first(result.ref))
 
 
 class _Product(Real):
     """A sum that takes it rounds only once. It is written out only if something else takes it."""
 
-    def __init__(self, factors: tuple[Real, Real], negation_of: Real | None = None) -> None:
-        self.code, self.factors, self._negation_of = factors[0].code, factors, negation_of
-        self.is_negated = negation_of is not None
-        self._line = self.code.builder.reserve()
+    def __init__(self, a: Real, b: Real, is_negated: bool = False) -> None:
+        self.code, self.factors, self.is_negated = a.code, (a, b), is_negated
+        self._place = a.code.builder.reserve()
 
-    @cached_property
-    def ref(self) -> Ref:  # type: ignore[override]
-        a, b = self.factors
-        text = (
-            f"fneg {self._negation_of.ref}" if self._negation_of else f"fmul {a.ref}, {b.ref.name}"
-        )
-        return self.code.builder.fill(self._line, self.code.kind, text)
+    @property
+    def ref(self) -> Ref:
+        builder, (a, b) = self.code.builder, self.factors
+        if (known := builder.known.get(self)) is None:
+            known = builder.product(self._place, a.ref, b.ref, self.is_negated)
+            builder.known[self] = known
+        return known
 
     def __neg__(self) -> Real:
-        return self._negation_of or _Product(self.factors, self)
+        return _Product(*self.factors, not self.is_negated)
 
 
 class Count(Value):
@@ -183,79 +150,65 @@ class Count(Value):
     def __add__(self, other: Count | int) -> Count:
         if other == 0:
             return self
-        return Count(self.code, self.code.builder.add(self.ref, _whole(other)))
+        return Count(self.code, self.code.builder.plus(self.ref, self.code.whole(other)))
 
     def __mul__(self, other: Count | int) -> Count:
         if other == 1:
             return self
-        return Count(self.code, self.code.builder.mul(self.ref, _whole(other)))
+        return Count(self.code, self.code.builder.times(self.ref, self.code.whole(other)))
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __and__(self, other: Count) -> Count:
+        return Count(self.code, self.code.builder.masked(self.ref, other.ref))
+
     def __lt__(self, other: Count | int) -> Mask:
-        return Mask(
-            self.code, self.code.builder.value(TRUTH, f"icmp slt {self.ref}, {_whole(other).name}")
-        )
+        return Mask(self.code, self.code.builder.is_less(self.ref, self.code.whole(other)))
 
     def __gt__(self, other: Count | int) -> Mask:
-        return Mask(
-            self.code, self.code.builder.value(TRUTH, f"icmp sgt {self.ref}, {_whole(other).name}")
-        )
-
-
-def _whole(number: Count | int) -> Ref:
-    return number.ref if isinstance(number, Count) else constant(INTEGER, str(int(number)))
+        return Mask(self.code, self.code.builder.is_less(self.code.whole(other), self.ref))
 
 
 class Memory(Value):
     """An array of doubles. Indexing moves a whole vector, starting at that place."""
 
     def __add__(self, offset: Count | int) -> Memory:
-        return Memory(self.code, self._address(offset, DOUBLE))
+        return Memory(self.code, self._address(offset))
 
-    def _address(self, offset: Count | int, kind: str) -> Ref:
-        place = offset.ref.name if isinstance(offset, Count) else int(offset)
-        if place == 0:
-            return self.ref
-        text = f"getelementptr {kind}, ptr {self.ref.name}, {INTEGER} {place}"
-        return self.code.builder.value(POINTER, text)
+    def _address(self, offset: Count | int, size: int = 8) -> Ref:
+        if isinstance(offset, Count):
+            return self.code.builder.address(self.ref, offset.ref, size)
+        return self.code.builder.address(self.ref, int(offset), size) if offset else self.ref
 
     def __getitem__(self, offset: Count | int) -> Real:
-        code = self.code
-        return Real(
-            code, code.builder.load(code.kind, self._address(offset, DOUBLE), code.alignment)
-        )
+        return Real(self.code, self.code.builder.load(self._address(offset)))
 
     def __setitem__(self, offset: Count | int, value: Real | float) -> None:
-        code = self.code
-        code.builder.store(code.real(value).ref, self._address(offset, DOUBLE), code.alignment)
+        self.code.builder.store(self.code.lanes(value), self._address(offset))
 
     def exists(self) -> Mask:
         """Whether its address is not null."""
-        return Mask(self.code, self.code.builder.value(TRUTH, f"icmp ne {self.ref}, null"))
+        return Mask(self.code, self.code.builder.exists(self.ref))
 
     def one(self, offset: Count | int) -> Real:
         """One number, in every lane."""
-        return self.code.spread(self.code.builder.load(DOUBLE, self._address(offset, DOUBLE)))
+        return Real(self.code, self.code.builder.load_one(self._address(offset)))
 
     def put_one(self, offset: Count | int, value: Real | float) -> None:
-        self.code.builder.store(self.code.real(value).lane(0), self._address(offset, DOUBLE))
+        self.code.builder.store_one(self.code.lanes(value), self._address(offset))
 
     def count(self, offset: Count | int) -> Count:
         """An entry of an array of 32-bit integers."""
-        builder = self.code.builder
-        entry = builder.load(SMALL, self._address(offset, SMALL))
-        return Count(self.code, builder.sext(entry, INTEGER))
+        return Count(self.code, self.code.builder.load_count(self._address(offset, 4)))
 
     def counts(self, offset: Count | int) -> Memory:
         """The rest of an array of 32-bit integers."""
-        return Memory(self.code, self._address(offset, SMALL))
+        return Memory(self.code, self._address(offset, 4))
 
     def gather(self, places: Memory, first: Count | int) -> Real:
         """A number for each lane, from the places that an array of integers lists."""
-        code = self.code
-        addresses = [self._address(places.count(first + at), DOUBLE) for at in range(code.width)]
-        return code.joined([code.builder.load(DOUBLE, address) for address in addresses])
+        addresses = [self._address(places.count(first + at)) for at in range(self.code.width)]
+        return Real(self.code, self.code.builder.gather(addresses))
 
 
 T = TypeVar("T")
@@ -266,102 +219,92 @@ class Variable(Generic[V]):
     """Something that changes in a loop."""
 
     def __init__(self, initial: V) -> None:
-        self._code, self._class, self._type = initial.code, type(initial), initial.ref.kind
+        self._code, self._class = initial.code, type(initial)
         if isinstance(initial, _Product):
             self._class = cast(type[V], Real)
-        self._slot = self._code.builder.allocate(self._type)
+        self._slot = self._code.builder.variable(initial.ref)
         self.value = initial
 
     @property
     def value(self) -> V:
-        builder, name = self._code.builder, self._slot.name
-        if name not in builder.known:
-            builder.known[name] = builder.load(self._type, self._slot)
-        return self._class(self._code, builder.known[name])
+        builder = self._code.builder
+        if self not in builder.known:
+            builder.known[self] = builder.read(self._slot)
+        return self._class(self._code, builder.known[self])
 
     @value.setter
     def value(self, new: V) -> None:
-        self._code.builder.store(new.ref, self._slot)
-        self._code.builder.known[self._slot.name] = new.ref
+        builder = self._code.builder
+        builder.known[self] = ref = new.ref
+        builder.assign(self._slot, ref)
 
 
 class Code:
     """One function. Each letter of `signature` is an argument: m for memory, c for a count."""
 
     def __init__(self, module: Module, name: str, signature: str, width: int) -> None:
-        self.module, self.width = module, width
-        self.kind, self.whole = vector(DOUBLE, width), vector(INTEGER, width)
-        self.alignment = ", align 8" if width > 1 else ""
-        self.builder = Builder(module, name, [POINTER if k == "m" else INTEGER for k in signature])
+        self.module, self.name, self.width = module, name, width
+        self.builder = module.function(name, signature, width)
         pairs = zip(signature, self.builder.arguments, strict=True)
         self.arguments: list[Any] = [(Memory if k == "m" else Count)(self, arg) for k, arg in pairs]
 
     def real(self, value: Real | float) -> Real:
-        if isinstance(value, Real):
-            return value
-        return Real(self, constant(DOUBLE, exactly(value), self.width))
+        return value if isinstance(value, Real) else Real(self, self.builder.number(value))
+
+    def lanes(self, value: Real | float) -> Ref:
+        return value.ref if isinstance(value, Real) else self.builder.number(value)
 
     def count(self, value: int) -> Count:
-        return Count(self, _whole(value))
+        return Count(self, self.whole(value))
 
-    def integer(self, value: int) -> Ref:
-        """The same 64 bits in every lane."""
-        return constant(INTEGER, str(value), self.width)
+    def whole(self, value: Count | int) -> Ref:
+        return value.ref if isinstance(value, Count) else self.builder.count(int(value))
 
     def from_bits(self, bits: Ref) -> Real:
-        return Real(self, self.builder.bitcast(bits, self.kind))
+        return Real(self, self.builder.from_bits(bits))
 
     def rounded(self, value: Real) -> Count:
-        return Count(self, self.builder.fptosi(value.lane(0), INTEGER))
+        """The first lane, towards zero."""
+        return Count(self, self.builder.rounded(value.ref))
 
     def widened(self, value: Count) -> Real:
-        return self.spread(self.builder.sitofp(value.ref, DOUBLE))
-
-    def joined(self, lanes: Sequence[Ref]) -> Real:
-        return Real(self, lanes[0] if self.width == 1 else self.builder.joined(self.kind, lanes))
-
-    def spread(self, scalar: Ref) -> Real:
-        if self.width == 1:
-            return Real(self, scalar)
-        first, lanes = self.joined([scalar]).ref, f"{vector(SMALL, self.width)} zeroinitializer"
-        return Real(self, self.builder.value(self.kind, f"shufflevector {first}, {first}, {lanes}"))
+        return Real(self, self.builder.widened(value.ref))
 
     def scratch(self, vectors: int) -> Memory:
-        return Memory(self, self.builder.allocate(self.kind, vectors))
+        return Memory(self, self.builder.scratch(vectors))
 
     def nowhere(self) -> Memory:
-        return Memory(self, Ref(POINTER, "null"))
+        return Memory(self, self.builder.null())
 
     def table(self, numbers: Iterable[float]) -> Memory:
-        return Memory(self, self.module.table(list(numbers)))
+        return Memory(self, self.builder.table(list(numbers)))
 
     def intrinsic(self, name: str, *args: Real) -> Real:
+        """A function that LLVM knows. The C library has it under the same name."""
         return Real(self, self.builder.intrinsic(name, [arg.ref for arg in args]))
 
     def from_c_library(self, name: str, x: Real) -> Real:
         """A function that takes one number at a time, applied to each lane."""
-        self.module.declare(name, DOUBLE, 1)
-        return self.joined([self.builder.call(DOUBLE, name, [lane]) for lane in x.lanes()])
+        return Real(self, self.builder.from_c_library(name, [x.ref]))
 
-    def call(self, other: Code, *args: Value) -> None:
-        self.builder.call(INTEGER, other.builder.name, [arg.ref for arg in args])
+    def call(self, other: Code, *args: Count | Memory) -> None:
+        self.builder.call(other.name, [arg.ref for arg in args])
 
     def finish(self, result: Count | int = 0) -> None:
-        self.builder.write(f"ret {_whole(result)}")
+        self.builder.finish(self.whole(result))
 
     @contextmanager
     def when(self, condition: Mask) -> Iterator[None]:
         """Run the body if the condition holds in any lane."""
         body, after = self.builder.labels(2)
-        self.builder.branch(condition.any().ref, body, after)
+        self.builder.branch(condition.ref, body, after)
         yield
         self.builder.jump(after, after)
 
     def cases(self, number: Count, choices: Sequence[T]) -> Iterator[T]:
         """The body is written for each choice, and is run for the one with that number."""
         *labels, after = self.builder.labels(len(choices) + 1)
-        targets = " ".join(f"{INTEGER} {at}, label %{label}" for at, label in enumerate(labels))
-        self.builder.end_block(f"switch {number.ref}, label %{after} [{targets}]", labels[0])
+        self.builder.switch(number.ref, labels, after)
         for choice, following in zip(choices, [*labels[1:], after], strict=True):
             yield choice
             self.builder.jump(after, following)
@@ -370,25 +313,15 @@ class Code:
     def loop(self, condition: Callable[[], Mask]) -> Iterator[None]:
         test, body, after = self.builder.labels(3)
         self.builder.jump(test, test)
-        self.builder.branch(condition().any().ref, body, after)
+        self.builder.branch(condition().ref, body, after)
         yield
         self.builder.jump(test, after)
 
     @contextmanager
     def each(self, start: Count | int, stop: Count | int, step: int = 1) -> Iterator[Count]:
-        """The test comes last, which saves a block to compile and a jump on each turn."""
-        builder, first = self.builder, Count(self, _whole(start))
-        before, (body, after) = builder.block, builder.labels(2)
-        if isinstance(start, int) and isinstance(stop, int) and start < stop:
-            builder.jump(body, body)
-        else:
-            builder.branch((first < stop).ref, body, after)
-        line = builder.reserve()
-        yield (index := Count(self, Ref(INTEGER, f"%{line}")))
-        following = index + step
-        sources = f"[{first.ref.name}, %{before}], [{following.ref.name}, %{builder.block}]"
-        builder.fill(line, INTEGER, f"phi {INTEGER} {sources}")
-        builder.end_block(f"br {(following < stop).ref}, label %{body}, label %{after}", after)
+        is_sure = isinstance(start, int) and isinstance(stop, int) and start < stop
+        yield Count(self, self.builder.begin_loop(self.whole(start), self.whole(stop), not is_sure))
+        self.builder.end_loop(step)
 
 
 def total(terms: Iterable[Real]) -> Real:

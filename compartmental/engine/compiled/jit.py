@@ -1,4 +1,4 @@
-"""Turning LLVM code into callable machine code for this processor, through two caches.
+"""Callable machine code for a kernel, through two caches.
 
 Optimising a kernel takes far longer than a run or two of it. Within `hurried`, a kernel is compiled
 without that, and is optimised once it has used enough time. Its numbers are the same either way.
@@ -6,7 +6,6 @@ without that, and is optimised once it has used enough time. Its numbers are the
 
 from __future__ import annotations
 
-import ctypes
 import hashlib
 import os
 import re
@@ -16,7 +15,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,12 +23,14 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
-from compartmental.engine.compiled.assembly import Module
+from compartmental.engine.compiled import back_ends
+from compartmental.engine.compiled.back_ends import ENTRY as ENTRY
+from compartmental.engine.compiled.back_ends import Effort as Effort
+from compartmental.engine.compiled.back_ends import processor
 from compartmental.errors import DataError, ModelError
 from compartmental.files import write_file
 from compartmental.forks import hold_across_forks, in_each_child
 
-ENTRY = "run"
 _MOST_IN_MEMORY, _MOST_ON_DISK = 128, 1000
 _KEY = re.compile("[0-9a-f]{64}")
 _lock = threading.RLock()
@@ -39,15 +39,6 @@ _PATIENCE = 4e-6
 """How long plain code may run, in seconds for each of its bytes. Optimising is as slow."""
 _INNER_PATIENCE = 10
 """The factor on that, once the inner functions are optimised and there is less to gain."""
-
-
-class Effort(IntEnum):
-    """Which of a kernel's functions are optimised."""
-
-    NONE = 0
-    INNER = 1
-    """All but its entry, which is most of the code and, in a large model, little of the work."""
-    ALL = 2
 
 
 _effort = ContextVar("effort", default=Effort.ALL)
@@ -72,7 +63,7 @@ def lane_width() -> int:
     """How many doubles a vector register holds. COMPARTMENTAL_LANES overrides it."""
     if (chosen := os.environ.get("COMPARTMENTAL_LANES")) in ("1", "2", "4", "8"):
         return int(chosen)
-    features = _processor()[1].split(",")
+    features = processor()[1].split(",")
     widths = {"+avx512f": 8, "+avx": 4, "+sse2": 2, "+neon": 2}
     fallback = 2 if llvm.get_process_triple().startswith(("arm64", "aarch64")) else 1
     return next((width for name, width in widths.items() if name in features), fallback)
@@ -118,7 +109,7 @@ def load(structure: object, signature: str, write: Callable[[Any], object]) -> C
 
     Raises `Declined` on a system that does not let new machine code run.
     """
-    facts = structure, signature, _processor(), _generator()
+    facts = structure, signature, processor(), __file__
     key = hashlib.sha256(repr(facts).encode()).hexdigest()
     function = _fetch(key, signature, write, _effort.get())
 
@@ -142,19 +133,27 @@ def _fetch(key: str, signature: str, write: Callable[[Any], object], effort: Eff
     with _lock:
         if key not in _loaded or _loaded[key].effort < effort:
             _check_execution()
-            folder = cache_folder()
-            stored = _read(folder / key) if folder else None
-            if stored is None or stored[0] < effort:
-                stored = bytes([effort]) + _compile(write, effort)
-                if folder is not None:
-                    _store(folder / key, stored)
-            _loaded[key] = function = _link(stored[1:], signature)
+            stored = _cached(key, write, effort)
+            _loaded[key] = function = back_ends.link(stored[1:], signature)
             patience = _PATIENCE * len(stored) * (_INNER_PATIENCE if stored[0] else 1)
             function.effort = stored[0]
             function.patience = None if stored[0] == Effort.ALL else patience
             while len(_loaded) > _MOST_IN_MEMORY:
                 _loaded.popitem(last=False)
         return _loaded[key]
+
+
+def _cached(key: str, write: Callable[[Any], object], effort: Effort) -> bytes:
+    """The effort as one byte, and then the code. Only LLVM's is worth keeping on disk."""
+    folder = cache_folder()
+    if folder and (found := _read(folder / key)) and found.startswith(_generator()):
+        stored = found.removeprefix(_generator())
+        if stored[0] >= effort:
+            return stored
+    stored = bytes([effort]) + back_ends.compiled(write, effort)
+    if folder and not back_ends.is_own(effort):
+        _store(folder / key, _generator() + stored)
+    return stored
 
 
 def forget() -> None:
@@ -164,22 +163,11 @@ def forget() -> None:
 
 
 @cache
-def _processor() -> tuple[str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot ask on every system
-        features = ""
-    return llvm.get_host_cpu_name(), features
-
-
-@cache
-def _generator() -> str:
+def _generator() -> bytes:
     """Changes with any source of the package, since a constant anywhere may reach a kernel."""
     stamps = sorted(_stamps(Path(__file__).parents[2]))
     facts = stamps, llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple()
-    return hashlib.sha256(repr(facts).encode()).hexdigest()
+    return hashlib.sha256(repr(facts).encode()).digest()
 
 
 def _stamps(folder: Path | str) -> Iterator[tuple[str, int, int, int]]:
@@ -201,42 +189,6 @@ def _check_execution() -> None:
             "The compiled engine cannot run here: this system forbids executable memory, as "
             "SELinux or systemd's MemoryDenyWriteExecute can. Use engine='scipy'."
         ) from error
-
-
-def _machine(level: int = 0) -> Any:
-    name, features = _processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
-
-
-def _compile(write: Callable[[Any], object], effort: Effort) -> bytes:
-    write(source := Module(optimised := effort > Effort.NONE))
-    for function in source.functions:
-        if effort == Effort.INNER and function.name == ENTRY:
-            function.attributes += " noinline optnone"
-    machine = _machine(2 if optimised else 0)
-    module = llvm.parse_assembly(str(source))
-    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
-    module.verify()
-    if optimised:
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        options = llvm.create_pipeline_tuning_options(1)
-        passes.run(module, llvm.create_pass_builder(machine, options))
-    return bytes(machine.emit_object(module))
-
-
-def _link(code: bytes, signature: str) -> Any:
-    engine = llvm.create_mcjit_compiler(empty := llvm.parse_assembly(""), _machine())
-    engine.remove_module(empty)  # or it would be compiled
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    types = [ctypes.c_void_p if letter == "m" else ctypes.c_int64 for letter in signature]
-    function: Any = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(engine.get_function_address(ENTRY))
-    function.engine = engine  # the code lives only as long as this does
-    return function
 
 
 def _seal(path: Path, code: bytes) -> bytes:

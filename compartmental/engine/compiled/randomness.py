@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from compartmental.engine.compiled.emitter import Real, polynomial
 
@@ -24,7 +23,7 @@ class Stream:
 
     def uniform(self) -> Real:
         """From 0 up to 1, in steps of 2⁻⁵²."""
-        do, whole = self._code.builder, self._code.integer
+        do, whole = self._code.builder, self._code.builder.integer
         a, b, c, d = self._words
         result = do.add(a, d)
         c, d = do.xor(c, a), do.xor(d, b)
@@ -40,8 +39,8 @@ def log(x: Real) -> Real:
     """Of a positive number: its exponent, and a series for a mantissa between √½ and √2."""
     code = x.code
     do = code.builder
-    exponent: Any = do.ashr(do.sub(x.bits(), code.integer(_ROOT_HALF)), code.integer(52))
-    mantissa = code.from_bits(do.sub(x.bits(), do.shl(exponent, code.integer(52))))
+    exponent = do.ashr(do.sub(x.bits(), do.integer(_ROOT_HALF)), do.integer(52))
+    mantissa = code.from_bits(do.sub(x.bits(), do.shl(exponent, do.integer(52))))
     s = (mantissa - 1) / (mantissa + 1)
     series = s * polynomial([2 / (2 * n + 1) for n in range(9)], s * s)
-    return Real(code, do.sitofp(exponent, code.kind)) * math.log(2) + series
+    return Real(code, do.to_number(exponent)) * math.log(2) + series

@@ -179,8 +179,8 @@ class _Functions:
             cursor.value += -1
 
     def _wrapped(self, number: Count) -> Count:
-        mask = self._capacity + -1
-        return Count(self._code, self._code.builder.and_(number.ref, mask.ref))
+        mask: Count = self._capacity + -1
+        return number & mask
 
     def _edge(self, number: Count) -> Real:
         return self._edges[self._wrapped(number)]
