@@ -45,11 +45,19 @@ class _Axis:
             for place, row in split.values.items()
             if place.root in base.parameters and set(row) != {base.parameters[place.root].value}
         }
-        self.settings = Sizes(forms, self.name, self.is_setting)
-        self.values = Sizes(
-            forms, self.name, lambda x: isinstance(x, Parameter) and x.name in self.counts
-        )
         self.people = Sizes(forms, self.name, self.divides)
+        self.settings = Sizes(forms, self.name, self.is_setting, self.people.mentions)
+        self.values = Sizes(forms, self.name, self.is_value, self.people.mentions)
+        self.either = Sizes(
+            forms,
+            self.name,
+            lambda x: self.is_setting(x) or self.is_value(x),
+            self.people.mentions,
+            loosely=True,
+        )
+
+    def is_value(self, x: Expression) -> bool:
+        return isinstance(x, Parameter) and x.name in self.counts
 
     def is_setting(self, x: Expression) -> bool:
         return isinstance(x, Setting) and self.name in dict(x.tag[0])
@@ -94,6 +102,9 @@ class _Marker(Substitution):
             return x
         [factor] = x.args
         asking = [axis for axis in self._axes if axis.people.mentions(factor)]
+        for axis in asking:
+            if axis.settings.mentions(factor):
+                self._doubt_difference(factor, 0, axis)
         axes = frozenset(axis.name for axis in asking if axis.settings.occurs_in(factor, 0))
         return x._with((Local(axes, factor),)) if axes else x
 
@@ -115,10 +126,24 @@ class _Marker(Substitution):
         found: list[set[str]] = [set() for _ in terms]
         for axis in self._asking(x):
             is_whole, is_cut = self._is_one_value(x, axis), self._is_cut(terms, axis)
-            for term, axes in zip(terms, found, strict=True):
-                if is_whole or self._by_values(term, axis) or self._by_setting(term, axis, is_cut):
+            if not (isinstance(self._owner, Flow) and infects(self._owner)):
+                self._doubt_difference(x, 1, axis)
+            for a, b, axes in zip(axis.values.terms(x), axis.settings.terms(x), found, strict=True):
+                if is_whole or self._by_values(a, axis) or self._by_setting(b, axis, is_cut):
                     axes.add(axis.name)
         return list(map(frozenset, found))
+
+    def _doubt_difference(self, x: Expression, power: float, axis: _Axis) -> None:
+        """In q - a * H, q may be a rate that crowding lowers, or a capacity in other units."""
+        is_clear = axis.settings.occurs_in(x, power) or axis.values.occurs_in(x, power)
+        if not is_clear and axis.either.occurs_in(x, power):
+            self.doubts[
+                f"{self._owner.name!r} takes the difference between a value by {axis.name!r} and "
+                "a multiple of the total for all those strata. If the total is meant, write it as "
+                "a sum of named strata, or give scale= in place of values=. For each stratum's own "
+                "people, add it after stratify, with the whole capacity in the mapping, as in "
+                f"k * ({_spelling(axis)} - H)."
+            ] = None
 
     def _is_cut(self, terms: Sequence[Term], axis: _Axis) -> bool:
         """Whether a setting is a share taken off an amount for all, as in 5 * (1 - x)."""

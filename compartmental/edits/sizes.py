@@ -2,11 +2,14 @@
 
 It is told from the powers of the compartments. A flux grows as the population does, so `q` is a
 number of people in `q * I / (I + 1)` and in `I * (1 - H / q)`, but not in `q * I` or `I / q`.
+It is one in `I * (q - H)` too, which is read as `I * (q - H * q / q)`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import product
 
 from compartmental.blocks.arithmetic import split_table
 from compartmental.blocks.block import Quantity
@@ -21,10 +24,27 @@ _COMPARISONS = ("lt", "le", "gt", "ge", "eq")
 
 
 class Sizes:
-    """`is_given` says which parts of a formula are the values by the strata of an axis."""
+    """Judges the formulae of an undivided model, for one axis.
 
-    def __init__(self, forms: Forms, axis: str, is_given: Callable[[Expression], bool]) -> None:
+    Args:
+        is_given: Which parts of a formula are the values by its strata.
+        is_divided: Which parts hold people whom it divides.
+        loosely: Whether `q - a * H` compares `q` with `H`, although `q` may be a rate there.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        axis: str,
+        is_given: Callable[[Expression], bool],
+        is_divided: Callable[[Expression], bool] = lambda _: False,
+        *,
+        loosely: bool = False,
+    ) -> None:
         self._forms, self._axis, self._is_given = forms, axis, is_given
+        self._is_divided, self._loosely = is_divided, loosely
+        self.terms: Memo[list[Term]] = Memo(self._terms)
+        """Those of `Forms`, in order, each with the value that its people are compared with."""
         self.mentions: Memo[bool] = Memo(self._mentions)
         """Whether it holds one, other than in a stratum that it names."""
         self.grows: Memo[bool] = Memo(self._grows)
@@ -47,7 +67,7 @@ class Sizes:
         )
 
     def occurs_in(self, x: Expression, power: float) -> bool:
-        return any(self.counts_people(term, power) for term in self._forms.terms(x))
+        return any(self.counts_people(term, power) for term in self.terms(x))
 
     def power(self, term: Term) -> float:
         return sum(map(self._power, term.above)) - sum(map(self._power, term.below))
@@ -62,6 +82,53 @@ class Sizes:
                 yield from (
                     y for each in terms if not self.power(each) for y in self.amounts_in(each)
                 )
+
+    def _terms(self, x: Expression) -> list[Term]:
+        if not self.mentions(x):
+            return self._forms.terms(x)
+        terms = list(map(self._cancelled, self._forms.terms(x)))
+        sizes = [pair for term in terms for pair in _each_apart(term, self._is_fixed_size)]
+        by_people: dict[Hashable, list[Term]] = {}
+        for term in terms:
+            by_people.setdefault(self._people(term), []).append(term)
+
+        def compared(term: Term) -> Term:
+            for (_, weight), (size, other) in product(_each_apart(term, self._is_divided), sizes):
+                # In q * (1 - H / 50), the value multiplies the people too, and so is no size.
+                if self._are_alike(weight, other) and all(
+                    self._count(size, each) <= self._count(size, other)
+                    for each in by_people[self._people(term)]
+                ):
+                    return term.times(Term(1.0, (size,), (size,)))
+            return term
+
+        return list(map(compared, terms))
+
+    def _is_fixed_size(self, x: Expression) -> bool:
+        return self.grows(x) and not self._forms.of_amounts(x)
+
+    def _are_alike(self, a: Term, b: Term) -> bool:
+        """Whether what has these two weights in one sum must be in the same unit."""
+        if self._loosely and a.number * b.number < 0:
+            return self._people(a) == self._people(b)
+        powers = self._forms.powers
+        return math.isclose(abs(a.number), abs(b.number)) and powers(a) == powers(b)
+
+    def _people(self, term: Term) -> Hashable:
+        """Equal for terms that depend on the compartments in the same way."""
+        sides = (tuple(filter(self._forms.of_amounts, side)) for side in term[1:])
+        return frozenset(self._forms.powers(Term(1.0, *sides)).items())
+
+    def _count(self, factor: Expression, term: Term) -> int:
+        return self._forms.powers(term)[self._forms.key(factor), True]
+
+    def _cancelled(self, term: Term) -> Term:
+        """Without a value that is both above the line and below it."""
+        above, below = list(term.above), list(term.below)
+        for x in filter(self._is_fixed_size, term.below):
+            if (key := self._forms.key(x)) in (keys := list(map(self._forms.key, above))):
+                del above[keys.index(key)], below[[y is x for y in below].index(True)]
+        return Term(term.number, tuple(above), tuple(below))
 
     def _mentions(self, x: Expression) -> bool:
         if isinstance(x, Part) and self._axis in dict(x.tag):
@@ -107,6 +174,15 @@ class Sizes:
         if x.op in ("mul", "delayed"):
             return sum(powers) if x.op == "mul" else powers[0]
         return min(powers) if x.op == "min" else max(powers) if x.op in _CHOICES else 0
+
+
+def _each_apart(
+    term: Term, is_wanted: Callable[[Expression], bool]
+) -> Iterator[tuple[Expression, Term]]:
+    """Each such factor above the line, with the rest of the term."""
+    for at, x in enumerate(term.above):
+        if is_wanted(x):
+            yield x, term._replace(above=term.above[:at] + term.above[at + 1 :])
 
 
 def inner(x: Expression) -> Sequence[Expression]:

@@ -38,6 +38,10 @@ SPELLINGS = {
     "tests": lambda m, x: m + treat(x * I / (S + I + H)),
     "beds": lambda m, x: m + cm.Transition(I, H, 5 * cm.maximum(0, 1 - H / x)),
     "free beds": lambda m, x: m + treat(2 * cm.maximum(0, x - H)),
+    "difference": lambda m, x: m + treat(0.01 * I * (x - H)),
+    "difference as a factor": lambda m, x: m.scale("S->I", 0.01 * (x - H)),
+    "soft threshold": lambda m, x: m + cm.Transition(I, H, 1 / (1 + cm.exp(0.1 * (H - x)))),
+    "room to grow": lambda m, x: m + cm.Inflow(H, 0.01 * H * (x - H)),
     "named": lambda m, x: m + cm.Transition(I, H, cm.exp(-cm.Observable("full", H / (x + 1)))),
     "threshold": lambda m, x: m + cm.Transition(I, H, cm.where(x > H, 1, 0.1)),
     "hill": lambda m, x: m + cm.Transition(I, H, x**2.5 / (x**2.5 + H**2.5)),
@@ -81,10 +85,67 @@ def test_values_that_are_the_whole_amount_are_delivered_in_any_spelling(spelling
         assert slopes(model.stratify(place), "b") == pytest.approx(slopes(edit(alone("b"), 10)))
 
 
-@pytest.mark.parametrize("spelling", ["beds", "threshold", "named", "tests"])
+@pytest.mark.parametrize(
+    "spelling", ["beds", "threshold", "named", "tests", "soft threshold", "room to grow"]
+)
 def test_values_that_meet_a_total_warn_and_name_both_spellings(spelling):
     with pytest.warns(cm.ModelWarning, match="compares the total.*scale=.*by_stratum"):
         SPELLINGS[spelling](WHOLE, Q).stratify(attrs.evolve(PLACE, values={"q": [40, 10]}))
+
+
+DIFFERENCES = {
+    "bracketed": lambda k, x: k * I * (x - H),
+    "multiplied out": lambda k, x: I * x * k - k * H * I,
+    "turned round": lambda k, x: -(H - x) * I * k,
+    "as a share": lambda k, x: k * x * I * (1 - H / x),
+    "named": lambda k, x: k * cm.Observable("free", x - H) * I,
+}
+K = cm.Parameter("k", 0.01)
+BY_VALUES = attrs.evolve(PLACE, mixing=None, values={"q": list(EACH.values())})
+
+
+def admitted(model):
+    return [slopes(model, label)[2] for label in "ab"]
+
+
+@pytest.mark.parametrize("k", [0.01, K])
+@pytest.mark.parametrize("spelling", DIFFERENCES)
+def test_free_beds_are_read_alike_in_every_spelling(spelling, k):
+    flux, own, shared = DIFFERENCES[spelling], [0.7 * 19, 0.3 * 1], [0.7 * 10, 0.3 * -20]
+    assert admitted(STILL + treat(flux(k, STILL.by_stratum(EACH)))) == pytest.approx(own)
+    whole = cm.Model("m", [S, treat(flux(k, Q))])
+    with pytest.warns(cm.ModelWarning, match="compares the total.*scale=.*by_stratum"):
+        assert admitted(whole.stratify(BY_VALUES)) == pytest.approx(shared)
+    scaled = attrs.evolve(BY_VALUES, values={}, scale={"q": [0.8, 0.2]})
+    assert admitted(whole.stratify(scaled)) == pytest.approx(shared)
+
+
+@pytest.mark.parametrize(
+    "rate", [lambda x, h: x - K * h, lambda x, h: x * (1 - K * h / x), lambda x, h: x - h / 100]
+)
+def test_a_value_less_a_multiple_of_people_may_be_a_rate_so_it_keeps_the_total_and_warns(rate):
+    x, shared = STILL.by_stratum(EACH), pytest.approx([70 * 39.7, 30 * 9.7])
+    for make in (
+        lambda: STILL + cm.Transition(I, H, rate(x, H)),
+        lambda: (STILL + cm.Transition(I, H, 1)).scale("I->H", rate(x, H)),
+        lambda: cm.Model("m", [S, cm.Transition(I, H, rate(Q, H))]).stratify(BY_VALUES),
+    ):
+        with pytest.warns(cm.ModelWarning, match="difference.*named strata.*scale=.*by_stratum"):
+            assert admitted(make()) == shared
+    assert admitted(STILL + cm.Transition(I, H, rate(x, STILL["H[a]"] + STILL["H[b]"]))) == shared
+
+
+def test_a_rate_by_stratum_beside_crowding_is_no_capacity():
+    x, y = STILL.by_stratum(EACH), STILL.by_stratum({"a": 3, "b": 2})
+    for rate, expected in [
+        (x + K * H, [40.3, 10.3]),
+        (x * (1 - H / 60), [20, 5]),
+        ((1 + x) * (1 - H / 60), [20.5, 5.5]),
+        ((x - y) * (1 - H / 60), [18.5, 4]),
+        (y + (x - y) * H / 60, [21.5, 6]),
+    ]:
+        found = admitted(STILL + cm.Transition(I, H, rate))
+        assert found == pytest.approx(np.multiply(expected, [70, 30]))
 
 
 def test_a_setting_that_is_a_rate_a_share_or_a_time_leaves_totals_and_shared_amounts_alone():
