@@ -242,3 +242,21 @@ def test_replicates_share_their_random_numbers_with_draws_and_without():
     spent, passed = both.samples("spent")["a"], both.samples("X->Y")["a"]
     assert spent[2].to_numpy() == pytest.approx(30 + 3 * passed[2].to_numpy())
     assert not np.array_equal(passed[0], passed[1])
+
+
+def test_a_tally_with_a_share_in_only_some_scenarios_warns_and_each_remedy_pairs_the_runs():
+    plain, whole = cm.Model("decay", [cm.Transition(X, Y, k)]), cm.Tally("moved", "X->Y")
+    shared = plain + cm.Tally("reported", "X->Y", 0.3)
+
+    def left(a, b):
+        result = cm.compare({"a": a, "b": b}, until=5, show="X", replicates=200, seed=1)
+        return [result.runs[title]["X"][:, -1] for title in "ab"]
+
+    with pytest.warns(cm.ModelWarning, match="'reported' counts a share .* 'b', but not in 'a'"):
+        unpaired = left(plain, shared)
+    chance = np.exp(-1)
+    error = np.sqrt(100 * chance * (1 - chance) / 200)
+    assert np.mean(unpaired, axis=1) == pytest.approx([100 * chance] * 2, abs=4 * error)
+    assert not np.array_equal(*unpaired)
+    assert np.array_equal(*left(shared, shared))
+    assert np.array_equal(*left(plain, plain + [whole, cm.Observable("reported", 0.3 * whole)]))

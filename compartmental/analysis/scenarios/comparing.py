@@ -17,7 +17,14 @@ from compartmental.analysis.scenarios.hosts import (
     infection_in,
     warn_of_mixed_species,
 )
-from compartmental.analysis.scenarios.pairing import Chance, Job, at_draws, sampled
+from compartmental.analysis.scenarios.pairing import (
+    Chance,
+    Job,
+    at_draws,
+    rounded_tallies,
+    sampled,
+    warn_of_unpaired_tallies,
+)
 from compartmental.analysis.scenarios.totals import (
     RTOL,
     Total,
@@ -268,13 +275,15 @@ def _paired(
     table = None if draws is None else read_draws(draws)
     columns = {} if table is None else columns_by_scenario(table, scenarios)
     options = {"points": 101 if table is None else 2} | options
-    jobs, sums, runs = {}, {}, {}
+    jobs, sums, runs, rounded = {}, {}, {}, {}
     for title, model in scenarios.items():
         with _naming(title):
             request = _request(until, options, calendar_of(model))
             sums[title] = _readings(model, plans[title])
+            rounded[title] = rounded_tallies(model) if chance else set()
         readings = [reading for group in sums[title].values() for reading in group]
         jobs[title] = Job(title, model, readings, request, chance, columns.get(title, {}))
+    warn_of_unpaired_tallies(rounded)
     axes = {} if table is None else {"draw": range(len(table))}
     axes |= {"replicate": range(chance.replicates)} if chance else {}
     index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))

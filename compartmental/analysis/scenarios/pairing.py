@@ -13,6 +13,7 @@ from compartmental.analysis.runs.ensemble import Ensemble
 from compartmental.analysis.runs.readings import Reading
 from compartmental.analysis.runs.sampling import SeededGroup, ensemble_of, planned, run_all
 from compartmental.blocks.flows import Flow, Outflow
+from compartmental.blocks.names import base_of
 from compartmental.blocks.quantities import Compartment
 from compartmental.core import (
     Core,
@@ -28,14 +29,17 @@ from compartmental.engine.compiled.batch import Batch, Output, batch_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
 from compartmental.engine.progress import Progress, piece_reached, tracking
+from compartmental.engine.stochastic.jumps import Jumps
 from compartmental.engine.trajectory import Request
 from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
+from compartmental.equations.tape import Node
 from compartmental.equations.values import slots_by_name
-from compartmental.errors import CompartmentalError, held_warnings
+from compartmental.errors import CompartmentalError, ModelWarning, held_warnings, listed, warn
 from compartmental.gradients import with_settings
 from compartmental.network.blueprint import Blueprint
+from compartmental.network.tallies import idle_tallies
 
 _IN_LANES, _ALONE = 1024, 16
 """The draws in one piece of work."""
@@ -68,6 +72,28 @@ class Done(NamedTuple):
     values: Array
     failures: dict[int, str]
     doubts: dict[int, str]
+
+
+def warn_of_unpaired_tallies(rounded: Mapping[str, set[str]]) -> None:
+    """Each scenario comes with its `rounded_tallies`."""
+    for name in sorted(set.union(*rounded.values()) - set.intersection(*rounded.values())):
+        having = [title for title, names in rounded.items() if name in names]
+        warn(
+            f"{name!r} counts a share of each jump in {listed(having)}, but not in "
+            f"{listed(x for x in rounded if x not in having)}. That draws random numbers, so the "
+            "replicates lose their pairing, and their differences are noisier. Give every "
+            "scenario that tally. Or count whole jumps, with no share=, and multiply the tally by "
+            "the share in an Observable.",
+            ModelWarning,
+        )
+
+
+def rounded_tallies(model: Core) -> set[str]:
+    """Those that change no rate, and yet draw a random number at a jump."""
+    jumps = system_of(model).cached(Jumps)
+    gains = (pair for channel in jumps.channels for pair in channel.produces.items())
+    names = {jumps.system.states[row] for row, amount in gains if isinstance(amount, Node)}
+    return set(map(base_of, names and names & idle_tallies(jumps.system.blueprint)))
 
 
 def sampled(
