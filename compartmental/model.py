@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from compartmental.analysis.scenarios.difference import Difference
 from compartmental.applying import applied, revived
-from compartmental.blocks.block import Block
+from compartmental.blocks.block import Block, name_of
 from compartmental.blocks.expressions import Value
 from compartmental.core import Names, calendar_of, ready_at, source_of, start_of, with_recipe
 from compartmental.dates import Moment
@@ -23,6 +23,7 @@ from compartmental.engine.trajectory import (
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System
 from compartmental.equations.values import structure_at
+from compartmental.erasing import warn_of_erasure
 from compartmental.files import PathLike, write_file
 from compartmental.history import recorded
 from compartmental.intervention import Intervention
@@ -293,6 +294,7 @@ class Model(Restructuring):
         """Follow the equilibria as a parameter crosses a range, and find where they change."""
         from compartmental.analysis.equilibria.bifurcation import bifurcation
 
+        warn_of_erasure(self, [name_of(parameter)], "Each value of", "follow")
         return bifurcation(self._system, self._given, parameter, between, self._time(time))
 
     def elasticities(

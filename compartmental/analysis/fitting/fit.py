@@ -17,6 +17,7 @@ from compartmental.analysis.fitting.unknowns import Unknowns
 from compartmental.blocks.expressions import as_count, as_seed
 from compartmental.core import calendar_of, run_of
 from compartmental.engine.progress import Progress, tracking
+from compartmental.erasing import warn_of_erasure
 from compartmental.errors import (
     CompartmentalError,
     DataError,
@@ -43,6 +44,7 @@ def fit(
         raise DataError(
             f"{problem.count} observations cannot settle {len(unknowns.names)} free values."
         )
+    notes += warn_of_erasure(model, unknowns.names, "The estimate of", "free")
     problem.settle_engine()
 
     guesses = [

@@ -34,6 +34,7 @@ from compartmental.core import run_of
 from compartmental.engine.progress import Progress, tracking
 from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
+from compartmental.erasing import warn_of_erasure
 from compartmental.errors import FitWarning, ModelError, SolverError, listed, require, warn
 
 _PATIENCE = 200
@@ -57,6 +58,8 @@ def infer(
     gap = None if thin is None else as_count(thin, "thin")
     seeds = np.random.SeedSequence(as_seed(seed)).spawn(as_count(chains, "chains"))
     target = target_of(observed, priors, noise_priors)
+    free = target.problem.unknowns.names
+    erased = warn_of_erasure(observed.model, free, "Each draw of", "give a prior to")
     tasks = [Task(target, at, each, length, gap, None) for at, each in enumerate(seeds)]
     done = _sample(tasks, executor, progress)
 
@@ -90,7 +93,7 @@ def infer(
         chains=len(done),
         converged=converged,
         divergences=sum(chain.divergences for chain in done),
-        warnings=doubts + observed.notes,
+        warnings=doubts + observed.notes + erased,
         diagnostics=diagnostics,
         target=target,
         clock=observed.clock,

@@ -84,7 +84,7 @@ class Posterior:
         end = problem.request.end if until is None else self.model_time(until)
         points = self.draws[problem.unknowns.names]
         chosen, options = as_measure(measure), {"times": None}
-        found = sweep(problem.model, points, chosen, end, executor, None, progress, options)
+        found = sweep(self.model, points, chosen, end, executor, None, progress, options)
         if found.failures:
             warn(
                 f"{measure.label} failed at {len(found.failures):,} of {len(points):,} draws, and "

@@ -27,7 +27,6 @@ from compartmental.analysis.optimising.settings import (
     settings_called,
     with_interventions,
 )
-from compartmental.analysis.scenarios.draws import erasure, unequal_values
 from compartmental.blocks.block import name_of
 from compartmental.blocks.expressions import Dated
 from compartmental.blocks.quantities import (
@@ -43,7 +42,8 @@ from compartmental.dates import is_date
 from compartmental.engine.trajectory import Request
 from compartmental.engine.variational.timing import sources_of_times
 from compartmental.equations.evaluation import Array
-from compartmental.errors import CompartmentalError, ModelError, ModelWarning, held_warnings, warn
+from compartmental.erasing import warn_of_erasure
+from compartmental.errors import CompartmentalError, ModelError, held_warnings
 from compartmental.gradients import with_settings
 
 
@@ -189,8 +189,7 @@ def _read(model: Core, name: Any, given: Any, request: Request | None) -> Choice
         target = model.unused_name(unbracketed(name))
         return Choice(name, target, low, high, own, has_dates or was_dated, edges, settings)
     refuse_forcing(model, name)
-    if erased := unequal_values(model, name):
-        warn(f"The choice of {erasure(name, erased, 'let over name')}", ModelWarning)
+    warn_of_erasure(model, [name], "The choice of", "let over name")
     blocks = [model[block.name] for block in system_of(model).blueprint.settable(name)]
     for block in blocks:
         least, most = bounds_of(block)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from compartmental.blocks.block import name_of
 from compartmental.blocks.names import base_of
-from compartmental.blocks.quantities import Compartment, Parameter
-from compartmental.core import Core, given_of, settling_of, system_of
+from compartmental.blocks.quantities import Compartment
+from compartmental.core import Core, system_of
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import check_value
+from compartmental.erasing import are_alike, can_set, erasure, stated, unequal_values
 from compartmental.errors import ModelError, ModelWarning, listed, unknown_name, warn
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def columns_by_scenario(
     found: dict[str, dict[str, Array]] = {title: {} for title in scenarios}
     unused = []
     for name, column in table.items():
-        having = {title: model for title, model in scenarios.items() if _can_set(model, name)}
+        having = {title: model for title, model in scenarios.items() if can_set(model, name)}
         if not having:
             unused += [name] * (name not in table.attrs.get("noise", ()))
             continue
@@ -85,38 +85,10 @@ def columns_by_scenario(
     return found
 
 
-def unequal_values(model: Core, name: str, beside: Iterable[str] = ()) -> dict[str, float]:
-    """Those of a parameter's strata, if they differ, but for any that a narrower name sets."""
-    settable = system_of(model).blueprint.settable
-    if len(blocks := settable(name)) == 1 or not isinstance(blocks[0], Parameter):
-        return {}
-    groups = [settable(x) for x in beside if base_of(x) == base_of(name) and _can_set(model, x)]
-    apart = {block.name for group in groups if len(group) < len(blocks) for block in group}
-    values = {x: value for x, value in _stated(model, name).items() if x not in apart}
-    return {} if _are_alike(values, {name: next(iter(values.values()), 0.0)}) else values
-
-
-def erasure(name: str, values: Mapping[str, float], verb: str) -> str:
-    """The end of a warning that one value takes the place of several."""
-    low, high = (pick(values, key=values.__getitem__) for pick in (min, max))
-    return (
-        f"{name!r} is one value for all its strata, which erases their differences: {low!r} is "
-        f"{values[low]:.6g} and {high!r} is {values[high]:.6g}. To keep them apart, {verb} each, "
-        f"such as {low!r}. To keep their ratios, stratify with scale={{{base_of(name)!r}: [...]}} "
-        f"in place of values=. If one value is meant, first give the model "
-        f"with_values({{{name!r}: {values[high]:.6g}}})."
-    )
-
-
-def _can_set(model: Core, name: str) -> bool:
-    blueprint = system_of(model).blueprint
-    return name in model and isinstance(blueprint.select(name)[0], Parameter | Compartment)
-
-
 def _refuse_to_overwrite(name: str, scenarios: Mapping[str, Core]) -> None:
     (first, baseline), *others = scenarios.items()
     for title, model in others:
-        if not _are_alike(_stated(baseline, name), _stated(model, name)):
+        if not are_alike(stated(baseline, name), stated(model, name)):
             is_amount = isinstance(system_of(model).blueprint.select(name)[0], Compartment)
             instead = (
                 "with an Event at the start"
@@ -128,27 +100,3 @@ def _refuse_to_overwrite(name: str, scenarios: Mapping[str, Core]) -> None:
                 f"overwrite that difference. Write the change {instead}. Or, to keep each "
                 f"scenario's own value, give draws.drop(columns={name!r})."
             )
-
-
-def _stated(model: Core, name: str) -> dict[str, float]:
-    """The numbers that a draw would replace."""
-    system, given = system_of(model), given_of(model)
-    blocks = system.blueprint.settable(name)
-    if isinstance(blocks[0], Parameter):
-        values = system.parameter_values(given)
-        return {block.name: values[block.name] for block in blocks}
-    state = system.initial_state(given)
-    amounts = [state[system.position[block.name]] for block in blocks]
-    stated = {name: math.fsum(amounts)}
-    if blocks[0].name in system.blueprint.levels:
-        stated = {block.name: amount for block, amount in zip(blocks, amounts, strict=True)}
-    for selector, amount in getattr(settling_of(model), "then", {}).items():
-        if set(blocks) & set(system.blueprint.settable(selector)):
-            stated[f"{selector} once settled"] = amount
-    return stated
-
-
-def _are_alike(a: Mapping[str, float], b: Mapping[str, float]) -> bool:
-    """Where the strata differ, only one value throughout is the same."""
-    pairs = [(x, y) for n, x in a.items() for m, y in b.items() if n == m or a.keys() != b.keys()]
-    return all(math.isclose(x, y, rel_tol=1e-12) for x, y in pairs)

@@ -13,6 +13,7 @@ from compartmental.blocks.expressions import as_number
 from compartmental.blocks.marks import names_in
 from compartmental.blocks.quantities import as_interval
 from compartmental.core import Core, initial_of, system_of
+from compartmental.erasing import warn_of_erasure
 from compartmental.errors import (
     CompartmentalError,
     ModelError,
@@ -138,6 +139,7 @@ def threshold(
     measure, level = as_measure(measure), as_number(equals, "equals")
     [name], start = names_in(name), as_number(start, "The start of a run")
     low, high = as_interval(between, f"The range of {name!r}")
+    warn_of_erasure(model, [name], "The threshold of", "find that of")
 
     def gap(value: float) -> float:
         try:

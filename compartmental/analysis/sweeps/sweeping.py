@@ -33,6 +33,7 @@ from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
 from compartmental.equations.system import System, check_value
 from compartmental.equations.values import slots_by_name
+from compartmental.erasing import warn_of_erasure
 from compartmental.errors import (
     CompartmentalError,
     ModelError,
@@ -111,6 +112,7 @@ def sweep(
         )
     for measure in chosen:
         check_measure(measure, model)
+    erased = warn_of_erasure(model, axes, "Each value of", "vary")
     quick = has_lanes(model, axes, chosen, request)
     workers = thread_count(threads)
     if executor is not None:
@@ -180,7 +182,7 @@ def sweep(
         axes=axes,
         values=values.reshape(*shape, *[len(chosen)] * several, *inner),
         failures=dict(zip(places, map(failures.get, sorted(failures)), strict=True)),
-        warnings=notes,
+        warnings=erased + notes,
         labels=labels,
         measures=chosen,
         is_grid=is_grid,
