@@ -3,90 +3,47 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Annotated, Any
 
 import typer
 
 import compartmental as cm
-from compartmental.cli.arguments import (
-    Json,
-    ModelName,
-    Options,
-    Output,
-    Settings,
-    StartDate,
-    find_model,
-    literal,
-    number,
-    output_file,
-)
+from compartmental.cli.arguments import Json, Output, number, output_file
 from compartmental.cli.console import FAILED, complain, print_json
-from compartmental.cli.fitting import (
-    Data,
-    DayFirst,
-    Header,
-    Missing,
-    Noise,
-    Text,
-    TextColumns,
-    targets,
-)
+from compartmental.cli.data_options import Observed, with_data_options
 
 _PRIOR = re.compile(r"(?P<name>.+?)=\s*(?P<family>\w+)\s*\((?P<numbers>[^()]*)\)\s*")
 
 
+@with_data_options
 def infer(
-    name: ModelName,
-    data: Data,
-    time: Annotated[list[str], typer.Option(help="As for fit.")],
-    observe: Annotated[list[str], typer.Option(metavar="COLUMN=NAME", help="As for fit.")],
+    observed: Observed,
     prior: Annotated[
         list[str],
         typer.Option(metavar="NAME=PRIOR", help="From scipy.stats, such as 'beta=norm(2, 1)'."),
     ],
-    noise: Noise = "normal",
     noise_prior: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN=PRIOR", help="On the standard deviation, or on 1/size."),
-    ] = None,
-    start: Annotated[str | None, typer.Option(help="As for fit.")] = None,
-    start_date: StartDate = None,
-    by: Annotated[list[str] | None, typer.Option(help="As for fit.")] = None,
-    period: Annotated[str | None, typer.Option(help="As for fit.")] = None,
-    delay: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN=MEAN[:SD]", help="As for fit.")
     ] = None,
     draws: Annotated[int, typer.Option(help="The least number to keep from each chain.")] = 2000,
     chains: int = 4,
     thin: Annotated[int | None, typer.Option(help="Steps from one draw to the next.")] = None,
     seed: int = 0,
-    decimal: Text = None,
-    dayfirst: DayFirst = None,
-    encoding: Text = None,
-    separator: Text = None,
-    sheet: Text = None,
-    header: Header = None,
-    missing: Missing = None,
-    text: TextColumns = None,
-    settings: Settings = None,
-    options: Options = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
     """Draw from a posterior. --output takes a .csv of the draws, or a .png, .svg or .pdf plot."""
-    model = find_model(name, settings, options, start_date)
-    table = cm.read_table(
-        data, decimal=decimal, dayfirst=dayfirst, encoding=encoding, separator=separator,
-        sheet=sheet, header=header, missing=missing or (), text=text or (),
-    )  # fmt: skip
-    warnings.simplefilter("ignore", cm.FitWarning)  # the result lists them
+    model, keywords = observed
     posterior = model.infer(
-        table, time=time, observe=targets(model, observe, delay), noise=noise,
-        priors=_priors(prior, "--prior"), noise_priors=_priors(noise_prior, "--noise-prior"),
-        start=None if start is None else literal(start), by=by or None, period=period,
-        draws=draws, chains=chains, thin=thin, seed=seed,
-    )  # fmt: skip
+        **keywords,
+        priors=_priors(prior, "--prior"),
+        noise_priors=_priors(noise_prior, "--noise-prior"),
+        draws=draws,
+        chains=chains,
+        thin=thin,
+        seed=seed,
+    )
     if output is not None:
         complain(f"Wrote {posterior.save(output_file(output, model, '.csv'))}")
     if json:
