@@ -9,11 +9,10 @@ from typing import Any
 import attrs
 
 from compartmental.blocks.block import Block, FrozenMap, altered, name_of
-from compartmental.blocks.events import Conserved, Event, retimed
+from compartmental.blocks.events import Conserved, Event
 from compartmental.blocks.expressions import (
     ZERO,
     Expression,
-    Operation,
     Value,
     as_expression,
     as_value,
@@ -22,14 +21,7 @@ from compartmental.blocks.expressions import (
     total,
 )
 from compartmental.blocks.flows import Flow, Production, times_heads
-from compartmental.blocks.marks import (
-    Factor,
-    FlowReference,
-    Part,
-    Place,
-    place_of,
-    whole_of,
-)
+from compartmental.blocks.marks import Factor, FlowReference, Part, Place, place_of, whole_of
 from compartmental.blocks.names import (
     base_of,
     earliest_stages,
@@ -45,21 +37,19 @@ from compartmental.blocks.quantities import (
     Compartment,
     Level,
     Observable,
-    Parameter,
     Tally,
     groups_of,
     present_value,
 )
-from compartmental.blocks.traversal import Substitution, by_name, leaves, operations, with_args
+from compartmental.blocks.traversal import Substitution, leaves, operations, with_args
 from compartmental.edits.adding import copied_moves, divided_like
 from compartmental.edits.contacts import Contacts, survivors_of
-from compartmental.edits.doubts import left_out
 from compartmental.edits.joining import Joiner, Unplaceable
 from compartmental.edits.labelled import Labelled
+from compartmental.edits.newcomer_events import NewcomerEvents
 from compartmental.edits.one_stage import OneStage
 from compartmental.edits.outputs import counted_by
 from compartmental.edits.recipe import Recipe, Split
-from compartmental.edits.splitting import wrapped
 from compartmental.edits.totals import Totals
 from compartmental.errors import ModelError
 from compartmental.network.blueprint import (
@@ -207,7 +197,7 @@ class _Newcomer:
                     block, compartments=FrozenMap([*block.compartments.items(), *weights])
                 )
             if isinstance(block, Event):
-                block = self._in_event(block, totals)
+                block = self._events(totals).joined(block)
             elif isinstance(block, Flow) and block.name in driving:
                 formula = totals.but_in_drivers(block.formula)
                 block = altered(transform(block, totals.everywhere), formula=formula)
@@ -227,6 +217,17 @@ class _Newcomer:
             linked = self._starting_in_reach(linked)
         copies = {**recipe.copies, **self._copies, **{t.name: n for n, t in self._twins.items()}}
         return recipe.with_base(linked, removed=(*recipe.removed, *removed), copies=copies)
+
+    def _events(self, totals: Totals) -> NewcomerEvents:
+        return NewcomerEvents(
+            recipe=self._joiner.recipe,
+            new=self._new,
+            members=self._members,
+            peer=base_of(next(iter(self._twins))),
+            group=self._group,
+            counts=self._counts,
+            totals=totals,
+        )
 
     def _starting_in_reach(self, linked: Blueprint) -> Blueprint:
         """All its people start in the strata that it has, as those share the population."""
@@ -422,74 +423,10 @@ class _Newcomer:
 
         return transform(block, Substitution(both)) if copied else block
 
-    def _in_event(self, event: Event, totals: Totals) -> Event:
-        """It takes part if the event does the same to every compartment of the population."""
-        base, peer = self._base, base_of(next(iter(self._twins)))
-        population = {
-            base_of(n) for n in self._group - self._counts - set(left_out(base, self._group))
-        }
-        label = self._new.population
-        population |= {
-            base_of(n) for n, c in base.compartments.items() if label and c.population == label
-        }
-        effects = {family: self._effect(event, family) for family in population | {peer}}
-        shapes = {f: {k: self._forms.shape(x) for k, x in e.items()} for f, e in effects.items()}
-        own, others = shapes.pop(peer), list(shapes.values())
-        assignments = dict(event.set)
-        if own and all(other == own for other in others):
-            assignments |= {k: as_value(x, "A value") for k, x in effects[peer].items()}
-        elif own and (
-            own in others
-            or (all(others) and (len(own) > 1 or (len(others) > 1 and others[1:] == others[:-1])))
-        ):
-            self._joiner.recipe.warn(
-                f"Event {event.name!r} changes {peer!r} and others of its population, but not all "
-                f"alike, so it leaves {self._new.name!r} alone. To include it, replace the event "
-                "with one that sets it too."
-            )
-        needed = population if own and any(others) else set()
-        values = [
-            (
-                target,
-                x
-                if not isinstance(x, Expression)
-                else totals.everywhere(x)
-                if isinstance(whole_of(target), Parameter)
-                else totals.in_assignment(x, needed),
-            )
-            for target, x in assignments.items()
-        ]
-        timed = retimed(event, lambda x: totals.everywhere(x) if isinstance(x, Expression) else x)
-        return altered(timed, set=FrozenMap(values))
-
-    def _effect(self, event: Event, family: str) -> dict[Any, Expression]:
-        """What the event would do to the new compartment, in the place of one of the others."""
-        members = self._members
-
-        def swapped(x: Any) -> Any:
-            is_own = isinstance(x, Compartment) and base_of(x.name) == family
-            return members.get(strata_of(x.name), x) if is_own else x
-
-        return {
-            swap(target): _outside_totals(wrapped(value), swap)
-            for swap in [by_name(swapped)]
-            for target, value in event.set.items()
-            if family_of(target) == family
-        }
-
 
 def _stays(flow: Flow, head: Any) -> bool:
     back, amount = flow.produces.get(head), flow.consumes.get(head)
     return isinstance(back, float) and isinstance(amount, float) and back >= amount
-
-
-def _outside_totals(x: Expression, swap: Substitution) -> Expression:
-    """Swap a compartment where it is the one acted on, and not in a divisor that counts heads."""
-    if not isinstance(x, Operation):
-        return swap(x)
-    kept = x.args[1:] if x.op in ("div", "ratio") else x.args[:1] if x.op == "where" else ()
-    args = [a if any(a is k for k in kept) else _outside_totals(a, swap) for a in x.args]
-    return with_args(x, tuple(args))
 
 
 def _with_destinations(blueprint: Blueprint, peers: list[Compartment]) -> list[Compartment]:
