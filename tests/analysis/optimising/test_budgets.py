@@ -102,7 +102,8 @@ def test_draws_that_keep_the_strata_apart_give_no_warning(model, draws):
 def test_a_posterior_replaces_only_the_values_that_it_was_fitted_in_place_of():
     data = {"t": [1, 2, 3], "X": [1.2, 0.75, 0.44]}
     asked = {"time": "t", "observe": {"X": "X"}, "draws": 20, "chains": 1, "thin": 1}
-    posterior = UNEQUAL.infer(data, priors={"u": stats.uniform(0, 1)}, **asked)
+    with pytest.warns(cm.ModelWarning, match="give a prior to each"):
+        posterior = UNEQUAL.infer(data, priors={"u": stats.uniform(0, 1)}, **asked)
     draws = posterior.draws.head(2)
     found = cm.compare({"x": UNEQUAL}, draws=draws).samples("final_X")["x"]
     assert list(found) == pytest.approx(list(2 * np.exp(-4 * draws["u"])), rel=1e-6)
