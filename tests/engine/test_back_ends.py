@@ -135,12 +135,18 @@ class RandomCode:
 
 @pytest.fixture
 def by_llvm(monkeypatch):
-    return lambda: monkeypatch.setattr(back_ends, "is_own", lambda *_: False)
+    """Which then splits wide vectors itself."""
+
+    def switch():
+        monkeypatch.setattr(back_ends, "is_own", lambda *_: False)
+        monkeypatch.setattr(back_ends, "register_width", lambda: 16)
+
+    return switch
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_code_gives_the_same_bits(seed, by_llvm):
-    width, rng = 2 ** (seed % 4), np.random.default_rng(seed)
+    width, rng = 2 ** (seed % 5), np.random.default_rng(seed)
     tables = rng.normal(size=(8, 2 * ROWS * width)) * 10.0 ** rng.integers(-1, 3, (8, 1))
     tables[4:] = np.where(
         rng.random(tables[4:].shape) < 0.2, rng.choice(ODD, tables[4:].shape), tables[4:]
@@ -168,6 +174,7 @@ def test_random_code_gives_the_same_bits(seed, by_llvm):
 @pytest.mark.parametrize("name", PAPERS[:2])
 def test_a_first_run_is_the_same_on_systems_that_need_llvm(name, by_llvm, tmp_path, monkeypatch):
     monkeypatch.setenv("COMPARTMENTAL_CACHE", str(tmp_path))
+    monkeypatch.setenv("COMPARTMENTAL_LANES", "4")
     jit.forget()
     ours = cm.load(name).simulate().states
     assert not list(tmp_path.iterdir())

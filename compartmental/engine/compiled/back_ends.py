@@ -6,12 +6,13 @@ import ctypes
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import llvmlite.binding as llvm
 
 from compartmental.engine.compiled import assembly
 from compartmental.engine.compiled.builders import Builder
+from compartmental.engine.compiled.halves import Halves
 from compartmental.engine.compiled.x86 import module as x86
 
 ENTRY = "run"
@@ -38,6 +39,14 @@ def processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
+def register_width() -> int:
+    """How many doubles a vector register holds."""
+    features = processor()[1].split(",")
+    widths = {"+avx512f": 8, "+avx": 4, "+sse2": 2, "+neon": 2}
+    fallback = 2 if llvm.get_process_triple().startswith(("arm64", "aarch64")) else 1
+    return next((width for name, width in widths.items() if name in features), fallback)
+
+
 def is_own(effort: Effort, function: str = "") -> bool:
     """Whether `x86/` writes a function, or every function."""
     is_plain = effort == Effort.NONE or (effort, function) == (Effort.INNER, ENTRY)
@@ -50,7 +59,10 @@ class _Module:
         self._effort = effort
 
     def function(self, name: str, signature: str, width: int) -> Builder:
-        if is_own(self._effort, name):
+        own = is_own(self._effort, name)
+        if width > (x86.WIDEST if own else max(register_width(), 2)):
+            return cast(Builder, Halves(self.function(name, signature, width // 2), width // 2))
+        if own:
             return self.own.function(name, signature, width)
         builder = self.source.function(name, signature, width)
         if (self._effort, name) == (Effort.INNER, ENTRY):

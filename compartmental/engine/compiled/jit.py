@@ -60,13 +60,10 @@ with suppress(AttributeError):  # llvmlite has no public name for its lock
 
 
 def lane_width() -> int:
-    """How many doubles a vector register holds. COMPARTMENTAL_LANES overrides it."""
+    """That of a register, unless COMPARTMENTAL_LANES overrides it."""
     if (chosen := os.environ.get("COMPARTMENTAL_LANES")) in ("1", "2", "4", "8"):
         return int(chosen)
-    features = processor()[1].split(",")
-    widths = {"+avx512f": 8, "+avx": 4, "+sse2": 2, "+neon": 2}
-    fallback = 2 if llvm.get_process_triple().startswith(("arm64", "aarch64")) else 1
-    return next((width for name, width in widths.items() if name in features), fallback)
+    return back_ends.register_width()
 
 
 def batch_width() -> int:

@@ -58,11 +58,13 @@ class Builder(Registers):
 
     def apply(self, op: Opcode, a: Value | None, b: Value, tail: bytes = b"") -> Value:
         target, other = self._take(self._lane_turns), self._register(a) if a else 0
-        return self._made(target, self._vector(op, target, other, self._operand(b), tail))
+        return self._made(
+            target, asm.vector(op | self._length, target, other, self._operand(b)) + tail
+        )
 
     def _loaded(self, op: Opcode, place: Place) -> Value:
         target = next(self._lane_turns)
-        return self._made(target, self._vector(op, target, 0, place))
+        return self._made(target, asm.vector(op | self._length, target, 0, place))
 
     def _spread(self, place: Place) -> Value:
         return self._loaded(self._broadcast, place)
@@ -100,8 +102,8 @@ class Builder(Registers):
         target, op = self._take(self._lane_turns), asm.FUSED_NEGATED if is_negated else asm.FUSED
         if self._holders[a.register] is not a:
             a, b = b, a
-        code = self._vector(asm.LOAD, target, 0, self._operand(addend))
-        code += self._vector(op, target, self._register(a), self._operand(b))
+        code = asm.vector(asm.LOAD | self._length, target, 0, self._operand(addend))
+        code += asm.vector(op | self._length, target, self._register(a), self._operand(b))
         return self._made(target, code)
 
     def reserve(self) -> int:
@@ -162,9 +164,6 @@ class Builder(Registers):
     def _test(self, mask: Value) -> None:
         """The flags then say `EQUAL` if it holds in no lane."""
         register = self._register(mask)
-        if self._width == 8:
-            self._write(asm.vector(asm.OR | asm.LONG, SPARE, register, register + 8))
-            register = SPARE
         self._write(asm.vector(asm.TEST | self._length, register, 0, register))
 
     def any(self, mask: Value) -> Value:
@@ -176,7 +175,9 @@ class Builder(Registers):
     def select(self, mask: Value, a: Value, b: Value) -> Value:
         target = self._take(self._lane_turns)
         chooser, other = bytes([self._register(mask, OTHER_SPARE) << 4]), self._register(b)
-        return self._made(target, self._vector(asm.BLEND, target, other, self._operand(a), chooser))
+        return self._made(
+            target, asm.vector(asm.BLEND | self._length, target, other, self._operand(a)) + chooser
+        )
 
     def ashr(self, a: Value, b: Value) -> Value:
         """AVX2 has no such shift, so the number is first made positive."""
@@ -257,7 +258,7 @@ class Builder(Registers):
 
     def store(self, value: Value, address: Whole) -> None:
         op = asm.STORE_ONE if self._width == 1 else asm.STORE
-        self._write(self._vector(op, self._register(value), 0, self._place(address)))
+        self._write(asm.vector(op | self._length, self._register(value), 0, self._place(address)))
 
     def load_one(self, address: Whole) -> Value:
         return self._spread(self._place(address))
@@ -290,7 +291,7 @@ class Builder(Registers):
         if isinstance(value, tuple):
             self._write(asm.whole(asm.PUT, self._whole(value, RAX), variable[1]))
         else:
-            self._write(self._vector(asm.STORE, self._register(value), 0, variable[1]))
+            self._write(asm.vector(asm.STORE | self._length, self._register(value), 0, variable[1]))
 
     # The course of the code.
 

@@ -12,6 +12,8 @@ from collections.abc import Callable
 
 from compartmental.engine.compiled.x86.builder import Builder
 
+WIDEST = 4
+
 
 def suits(features: str) -> bool:
     """Given LLVM's list of what the processor has. Windows passes arguments in another way."""

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from itertools import cycle
 
 from compartmental.engine.compiled.x86 import encoding as asm
-from compartmental.engine.compiled.x86.encoding import R10, RAX, RBP, Opcode, Operand, Place
+from compartmental.engine.compiled.x86.encoding import R10, RAX, RBP, Operand, Place
 
 FRAME, CONSTANTS = asm.RBX, asm.R15
 ARGUMENTS = asm.RDI, asm.RSI, asm.RDX, asm.RCX, asm.R8, asm.R9
-SPARE, OTHER_SPARE = 6, 7
+SPARE, OTHER_SPARE = 14, 15
 COUNTS = 16
 """Registers for counts are numbered after those for lanes."""
 NOWHERE = 32
@@ -34,7 +34,7 @@ Whole = tuple[Value | int | None, int]
 
 
 class Registers:
-    """One lane is held as two that are equal. Eight are held in two registers, eight apart."""
+    """One lane is held as two that are equal."""
 
     def __init__(self, signature: str, width: int) -> None:
         self._width, self._size = width, 8 * max(width, 2)
@@ -42,23 +42,11 @@ class Registers:
         self._lines = [b""]
         self._write = self._lines.append
         self._holders: list[Value | None] = [None] * (NOWHERE + 1)
-        self._lane_turns = cycle([*range(1, SPARE), *range(8, 16 if width < 8 else 8)])
+        self._lane_turns = cycle(range(SPARE))
         self._count_turns = cycle([COUNTS + register for register in (*ARGUMENTS, R10)])
         given = [Value(COUNTS + register, 0) for register in ARGUMENTS]
         given += [Value(NOWHERE, 0, (RBP, asm.SAVED + 8 * at)) for at in range(len(signature))]
         self.arguments: list[Whole] = [(value, 0) for value in given[: len(signature)]]
-
-    def _vector(
-        self, op: Opcode, target: int, other: int, operand: Operand, tail: bytes = b""
-    ) -> bytes:
-        code = asm.vector(op | self._length, target, other, operand) + tail
-        if self._width < 8:
-            return code
-        if op != asm.BROADCAST:
-            operand = operand + 8 if isinstance(operand, int) else (operand[0], operand[1] + 32)
-        if op == asm.BLEND:  # whose last byte is a register
-            tail = bytes([tail[0] + (8 << 4)])
-        return code + asm.vector(op | asm.LONG, target + 8, other and other + 8, operand) + tail
 
     def _allocate(self, size: int, alignment: int = 0) -> Place:
         start = self._frame + -self._frame % (alignment or size)
@@ -80,7 +68,7 @@ class Registers:
         if value.home is None:
             if value.register < COUNTS:
                 value.home = self._allocate(self._size)
-                store = self._vector(asm.STORE, value.register, 0, value.home)
+                store = asm.vector(asm.STORE | self._length, value.register, 0, value.home)
             else:
                 value.home = self._allocate(8)
                 store = asm.whole(asm.PUT, value.register - COUNTS, value.home)
@@ -95,7 +83,7 @@ class Registers:
     def _register(self, value: Value, spare: int = SPARE) -> int:
         if self._holders[value.register] is value:
             return value.register
-        self._write(self._vector(asm.LOAD, spare, 0, value.home or self._home(value)))
+        self._write(asm.vector(asm.LOAD | self._length, spare, 0, value.home or self._home(value)))
         return spare
 
     def _base(self, base: Value | int, spare: int) -> int:
