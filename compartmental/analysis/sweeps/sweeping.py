@@ -28,6 +28,7 @@ from compartmental.engine.compiled.course_batch import CourseBatch, courses_for
 from compartmental.engine.compiled.jit import Declined, batch_width
 from compartmental.engine.events import skipped_events
 from compartmental.engine.progress import Progress, piece_reached, tracking
+from compartmental.engine.spare_threads import spare_threads
 from compartmental.engine.trajectory import Request, burn_in, make_request
 from compartmental.engine.workers import share_out, thread_count
 from compartmental.equations.evaluation import Array
@@ -57,7 +58,7 @@ from compartmental.measures import (
 
 MOST_POINTS = 200_000_000
 _KINDS: dict[type, str] = {Peak: "peak", Integral: "integral", Final: "final", TimeCourse: "course"}
-_LANES_AT_ONCE = 4096
+_LANES_AT_ONCE, _FEWEST_SHARED = 4096, 128
 _SLOW_AT_ONCE = 32
 """Points in a cluster's task, where each is run alone. Small tasks keep every worker busy."""
 _MOST_ALONE = 64
@@ -114,12 +115,14 @@ def sweep(
         check_measure(measure, model)
     erased = warn_of_erasure(model, axes, "Each value of", "vary")
     quick = has_lanes(model, axes, chosen, request)
-    workers = thread_count(threads)
+    workers, spare = thread_count(threads), 0
     if executor is not None:
         size = max(min(-(-count // 64), 2**16 if quick else _SLOW_AT_ONCE), 64 if quick else 1)
+    elif quick and _is_one_batch(_batch(model, chosen, request), count):
+        size, spare = count, min(workers - 1, count // _FEWEST_SHARED)
     elif quick:
         size = -(-count // (workers * -(-count // (workers * _LANES_AT_ONCE))))
-        size = max(-(-size // 16) * 16, 128)
+        size = max(-(-size // 16) * 16, _FEWEST_SHARED)
     else:
         workers = workers if len(system_of(model).states) > 150 or threads else 1
         size = max(8, min(count // 8, _MOST_ALONE)) if workers == 1 else 8
@@ -141,7 +144,7 @@ def sweep(
     results = share_out(
         measure_piece, pieces(), executor, workers, lambda x, n: advance.partly(x.first, n)
     )
-    with tracking(progress, count, "Sweeping") as advance, closing(results):  # type: ignore[type-var]
+    with tracking(progress, count, "Sweeping") as advance, spare_threads(spare), closing(results):  # type: ignore[type-var]
         for piece, done in results:
             values[piece.first : piece.first + done.values.shape[1]] = done.values.T
             failures |= done.failures
@@ -252,6 +255,10 @@ def has_lanes(
 ) -> bool:
     """Whether many points can be run at once, at a small cost for each."""
     return not _divides(system_of(model), names) and _batch(model, measures, request) is not None
+
+
+def _is_one_batch(batch: object, count: int) -> bool:
+    return count <= _LANES_AT_ONCE and getattr(batch, "uses_spare_threads", False)
 
 
 def _divides(system: System, names: Iterable[str]) -> bool:

@@ -103,6 +103,7 @@ class Batch:
         self._reduced = [output for output in outputs if output.kind != "final"]
         self._kernels: dict[Regime, LaneKernel] = {}
         self._kernel = self._kernel_of(system.cached(Discontinuities).regime())
+        self.uses_spare_threads = self._kernel.program is not None
         self._at_once = max(_LARGEST_TABLE // self._kernel.rows.end, 16)
         self._hidden = system.cached(Discontinuities).hidden
         self._unsigned = [not block.signed for block in system.blueprint.compartments.values()]

@@ -44,6 +44,7 @@ class CourseBatch:
     def __init__(self, batch: Batch, recorded: int, nodes: Sequence[Node], times: Array) -> None:
         self._batch, self._recorded, self._nodes, self._times = batch, recorded, nodes, times
         self._rows = np.unique(times, return_inverse=True)[1]
+        self.uses_spare_threads = batch.uses_spare_threads
 
     def run(
         self,

@@ -20,6 +20,7 @@ from compartmental.engine.compiled.packing import Outputs, widest_packing
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import Rows, rodas_kernel, rows_of
 from compartmental.engine.fields import Field
+from compartmental.engine.spare_threads import in_parts
 from compartmental.equations.evaluation import Array, at_points, evaluate_arrays, stacked
 from compartmental.equations.tape import Node
 
@@ -74,12 +75,14 @@ class LaneKernel:
             coefficients = coefficients[packing.weight_count :]
 
     def advance(self, whole: Array, records: Sequence[int], past: Sequence[int]) -> None:
-        first = whole.ctypes.data, whole.shape[1], whole.shape[1], _TRIES_PER_CALL
+        address, lanes = whole.ctypes.data, whole.shape[1]
         if self.program:
-            self._kernel(*first, 0, *records, *past)
+            rest = _TRIES_PER_CALL, 0, *records, *past
+            in_parts(lambda *part: self._kernel(address, lanes, *part, *rest), lanes, self.width)
         else:
             memory = large.aligned_zeros(self._room)
-            self._kernel(*first, memory.ctypes.data, self._places.ctypes.data)
+            tables = memory.ctypes.data, self._places.ctypes.data
+            self._kernel(address, lanes, lanes, _TRIES_PER_CALL, *tables)
 
 
 class Table:

@@ -200,6 +200,7 @@ class Runner:
         self._history: History | None = None
         self._tables: SparseTables | None = None
         self._is_stiff = False
+        self._first: tuple[int, ...]
         self.memory = _NO_MEMORY
         self.methods: dict[str, None] = {}
 
@@ -309,7 +310,7 @@ class Runner:
         carried = None
         if self.memory is not _NO_MEMORY:
             carried = self.memory[: len(Register)], self.peaks, self.sides
-        self.machine, self._first, self._last, self._tables = machine, (1, 1), (), None
+        self.machine, self._first, self._last, self._tables = machine, (1, 0, 1), (), None
         self.memory = memory = (np.zeros if machine.program else large.aligned_zeros)(machine._room)
         if machine.program is None and (machine.is_tabled or self._is_stiff) and machine.tables:
             self._take_up(machine, machine.tables)

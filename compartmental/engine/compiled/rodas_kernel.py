@@ -38,7 +38,7 @@ from compartmental.engine.history import LOBATTO, PROBE, TERMS
 from compartmental.engine.solution import GONE
 from compartmental.equations.tape import STATE, Node, ordered
 
-SIGNATURE = "mcccmmcm"
+SIGNATURE = "mccccmmcm"
 _STAGE_TIMES = sorted(set(RODAS_TIMES))
 
 
@@ -59,8 +59,9 @@ def rows_of(program: Program) -> Rows:
 
 
 def rodas_kernel(program: Program, reductions: Sequence[str], width: int) -> Any:
-    """`run(memory, stride, lanes, budget, record, times, count, output)`: the steps it recorded.
+    """`run(memory, stride, first, stop, budget, record, times, count, output)`, for some lanes.
 
+    It gives the number of steps that it recorded.
     Each block of lanes takes at most `budget` tries, and the next call carries on. `reductions`
     says for each of the program's outputs whether its "peak" or its "integral" is kept, or whether
     it is watched for a crossing. With one lane and nothing to keep, it writes the state at `times`,
@@ -84,14 +85,14 @@ class _Writer:
     ) -> None:
         self.code = code = Code(module, jit.ENTRY, _signature(program), width)
         self._program, self._reductions, self._rows = program, reductions, rows_of(program)
-        memory, stride, lanes, budget, *self._outputs = code.arguments[: len(SIGNATURE)]
+        memory, stride, start, stop, budget, *self._outputs = code.arguments[: len(SIGNATURE)]
         count = len(program.signals)
         self._history = recalling.Recalling(code, count, width, count) if count else None
         self._recorded = Variable(code.count(0))
         # A block's rows are copied side by side, where they share the cache and cannot alias.
         self._local = code.scratch(self._rows.end)
         self._formulas = Formulas(code, program, lambda at: self.get(self._rows.coefficient + at))
-        with code.each(0, lanes, width) as first:
+        with code.each(start, stop, width) as first:
             if self._history:
                 self._history.move_to(first)
             with code.each(0, self._rows.end) as row:
