@@ -84,7 +84,7 @@ def _binary(op: str) -> Callable[[Builder, Ref, Ref], Ref]:
 class Builder:
     """See `builders.Builder`."""
 
-    add, sub, shl, lshr, ashr = map(_binary, ("add", "sub", "shl", "lshr", "ashr"))
+    add, sub, shl, lshr = map(_binary, ("add", "sub", "shl", "lshr"))
     and_, or_, xor = map(_binary, ("and", "or", "xor"))
     plus, times, masked = map(_binary, ("add", "mul", "and"))
     fadd, fsub, fdiv = map(_binary, ("fadd", "fsub", "fdiv"))
@@ -233,12 +233,6 @@ class Builder:
 
     def from_bits(self, bits: Ref) -> Ref:
         return self._converted("bitcast", bits, self._real)
-
-    def to_number(self, integer: Ref) -> Ref:
-        return self._converted("sitofp", integer, self._real)
-
-    def to_integer(self, number: Ref) -> Ref:
-        return self._converted("fptosi", number, self._bits)
 
     def rounded(self, number: Ref) -> Ref:
         return self._converted("fptosi", self._lane(number, 0), INTEGER)

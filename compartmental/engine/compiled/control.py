@@ -71,7 +71,7 @@ class Judge:
         self._h, self._is_brief = h, h < BRIEF * get(Register.SPAN)
         self._can_shorten = h > 1e-12 * get(Register.ELAPSED)
         self._ample = (self._floor > 0).select(_AMPLE * self._atol / self._rtol, math.inf)
-        self._is_ordinary = self._can_shorten & ~self._is_brief
+        self._ample_throughout = (self._can_shorten & ~self._is_brief).select(self._ample, math.inf)
 
     # Most compartments, most of the time, need none of the finer rules. Kernels ask that first.
 
@@ -80,7 +80,8 @@ class Judge:
         return old * past.side > (self._floor * past.peak).at_least(self._ample)
 
     def stays_ample(self, old: Real, new: Real, past: History) -> Mask:
-        return self.is_ample(old, past) & (new * past.side > 0) & self._is_ordinary
+        least = (self._floor * past.peak).at_least(self._ample_throughout)
+        return (old * past.side > least) & (new * past.side > 0)
 
     def ample_error(self, old: Real, new: Real, error: Real) -> Real:
         """What `error_ratio` comes to for one that stays ample."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 from compartmental.blocks.function_table import FUNCTIONS, NEAR_ZERO
-from compartmental.engine.compiled.emitter import Code, Mask, Real, polynomial, total
+from compartmental.engine.compiled.emitter import Code, Mask, Real, Vectors, polynomial, total
 from compartmental.engine.compiled.program import Listing, steps_for
 from compartmental.engine.stepping import HAIR
 from compartmental.equations.tape import Node
@@ -18,40 +18,59 @@ _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest whole number in the low
 _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 UNSUPPORTED = ("steps",)
+Amounts = Sequence[Real] | Vectors
 
 
 class Formulas:
     """A program's nodes at any time and state."""
 
     def __init__(self, code: Code, program: Listing, coefficient: Callable[[int], Real]) -> None:
-        self.code, self.program, self._coefficient = code, program, coefficient
+        self.code, self.program = code, program
+        self._inputs = {node: partial(coefficient, at) for at, node in enumerate(program.inputs)}
 
     def at(
         self,
         t: Real,
-        y: Sequence[Real],
+        y: Amounts,
         nodes: Sequence[Node],
         past: Sequence[Real] = (),
         ready: Mapping[Node, Real] | None = None,
     ) -> list[Real]:
-        """`past` has a value for as many of the program's recalled leaves as the nodes use.
+        return list(map(self.reader(t, y, nodes, past, ready), nodes))
 
+    def reader(
+        self,
+        t: Real,
+        y: Amounts,
+        nodes: Sequence[Node],
+        past: Sequence[Real] = (),
+        ready: Mapping[Node, Real] | None = None,
+    ) -> Callable[[Node], Real]:
+        """Each of the nodes is worked out when it is first asked for.
+
+        Numbers are read from memory where they are used, since a register could not keep them.
+        `past` has a value for as many of the program's recalled leaves as the nodes use.
         `ready` has the nodes that have been worked out already.
         """
         code, program, tape = self.code, self.program, self.program.tape
-        steps = steps_for(nodes, ready or ())
-        used = Counter([*nodes, *(arg for node in steps for arg in node.args)])
         known = {tape.zero: code.real(0), tape.one: code.real(1), tape.time: t}
-        known |= {
-            node: self._coefficient(at) for at, node in enumerate(program.inputs) if node in used
-        }
-        known |= zip(program.states, y, strict=True)
         known |= zip(program.recalled, past, strict=False)
         known |= ready or {}
-        for node in steps:
-            value = apply(code, node.op, [known[arg] for arg in node.args])
-            known[node] = value.shared() if used[node] > 1 else value
-        return [known[node] for node in nodes]
+        used = Counter([*nodes, *(arg for node in steps_for(nodes, known) for arg in node.args)])
+        leaves = self._inputs | {
+            x: partial(y.__getitem__, at) for at, x in enumerate(program.states)
+        }
+
+        def value_of(node: Node) -> Real:
+            return known.get(node) or leaves[node]()
+
+        def read(wanted: Node) -> Real:
+            for node in steps_for([wanted], known):
+                value = apply(code, node.op, list(map(value_of, node.args)))
+                known[node] = value.shared() if used[node] > 1 else value
+            return value_of(wanted)
+
+        return read
 
 
 def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
@@ -136,10 +155,16 @@ def exp_and_inverse(x: Real, terms: int) -> tuple[Real, Real]:
 
 def rough_power(x: Real, exponent: float) -> Real:
     """Within a few percent, which is enough for a step size: a float's bits are its logarithm."""
-    code = x.code
-    logarithm = Real(code, code.builder.to_number(x.bits()))
-    scaled = exponent * logarithm + (1 - exponent) * (1022.95 * 2**52)
-    return code.from_bits(code.builder.to_integer(scaled.ref))
+    code, do = x.code, x.code.builder
+    scaled = exponent * high_bits(x, 40) + ((1 - exponent) * 1022.95 * 2**28 + 2**52)
+    return code.from_bits(do.shl(scaled.bits(), do.integer(24)))
+
+
+def high_bits(x: Real, count: int) -> Real:
+    """As a whole number. Few processors can convert a vector of integers, but any can do this."""
+    code, do = x.code, x.code.builder
+    kept = do.lshr(x.bits(), do.integer(64 - count))
+    return code.from_bits(do.or_(kept, code.real(2.0**52).bits())) - 2.0**52
 
 
 def _sine(x: Real, quarter_turns: int) -> Real:

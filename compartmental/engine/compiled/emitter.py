@@ -211,6 +211,19 @@ class Memory(Value):
         return Real(self.code, self.code.builder.gather(addresses))
 
 
+class Vectors:
+    """Memory that is indexed by whole vectors."""
+
+    def __init__(self, memory: Memory) -> None:
+        self.memory, self._width = memory, memory.code.width
+
+    def __getitem__(self, at: Count | int) -> Real:
+        return self.memory[at * self._width]
+
+    def __setitem__(self, at: Count | int, value: Real | float) -> None:
+        self.memory[at * self._width] = value
+
+
 T = TypeVar("T")
 V = TypeVar("V", bound=Value)
 

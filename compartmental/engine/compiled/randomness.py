@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from compartmental.engine.compiled.elementary import high_bits
 from compartmental.engine.compiled.emitter import Real, polynomial
 
 STATE_WORDS = 4
@@ -39,8 +40,10 @@ def log(x: Real) -> Real:
     """Of a positive number: its exponent, and a series for a mantissa between √½ and √2."""
     code = x.code
     do = code.builder
-    exponent = do.ashr(do.sub(x.bits(), do.integer(_ROOT_HALF)), do.integer(52))
-    mantissa = code.from_bits(do.sub(x.bits(), do.shl(exponent, do.integer(52))))
+    shifted = do.add(x.bits(), do.integer(_ONE - _ROOT_HALF))
+    mantissa = code.from_bits(
+        do.add(do.and_(shifted, do.integer(2**52 - 1)), do.integer(_ROOT_HALF))
+    )
     s = (mantissa - 1) / (mantissa + 1)
     series = s * polynomial([2 / (2 * n + 1) for n in range(9)], s * s)
-    return Real(code, do.to_number(exponent)) * math.log(2) + series
+    return (high_bits(code.from_bits(shifted), 12) - 1023) * math.log(2) + series

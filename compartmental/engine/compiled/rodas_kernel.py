@@ -6,7 +6,7 @@ Each lane has its own time and step size, so its result does not depend on its n
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
 from operator import mul
@@ -25,12 +25,14 @@ from compartmental.engine.compiled.emitter import (
     Memory,
     Real,
     Variable,
+    Vectors,
     polynomial,
+    total,
 )
 from compartmental.engine.compiled.logarithms import FAR, Logarithms
 from compartmental.engine.compiled.pacing import Curve, Pace, is_running
 from compartmental.engine.compiled.program import Program
-from compartmental.engine.compiled.reductions import Reductions
+from compartmental.engine.compiled.reductions import KINDS, Reductions
 from compartmental.engine.compiled.rosenbrock import TrialStep, rodas_step
 from compartmental.engine.compiled.tableaus import RODAS_TIMES
 from compartmental.engine.compiled.time_courses import Recorder
@@ -117,7 +119,7 @@ class _Writer:
     def _try_step(self) -> None:
         program, rows, kinds = self._program, self._rows, self._reductions
         pace = Pace(self, self._history)
-        t, h, y = pace.t, pace.h, [self.get(row) for row in range(rows.state, rows.peak)]
+        t, h, y = pace.t, pace.h, self._local + rows.state * self.code.width
         judge = Judge(self.get, h)
         choose, past = partial(self._choose, judge), self._past_by_stage(t, h)
         step = rodas_step(program, self._formulas, t, y, h, choose, past)
@@ -135,10 +137,13 @@ class _Writer:
             sound = pace.running & (error <= 1)
             crossings = Crossings(self, rows.result, kinds, curve_of, pace, sound)
             part, error = crossings.fraction, error + crossings.error
-            [self._new] = self._tables(step.cut(part, crossings.crossed))
+            self._new = Vectors(*self._tables(step.cut(part, crossings.crossed)))
         reductions = Reductions(self, rows.result, kinds, curve_of, pace.taken)
-        for coarseness in reductions.coarseness():
-            error += step.logarithms.any.select(coarseness, 0)
+        if not set(kinds).isdisjoint(KINDS):
+            with_coarseness = Variable(error)
+            with self.code.when(in_logarithms := step.logarithms.any):
+                with_coarseness.value += in_logarithms.select(total(reductions.coarseness()), 0)
+            error = with_coarseness.value
 
         with self.code.when(accepted := pace.running & (error <= 1)):
             reductions.keep(accepted)
@@ -196,58 +201,60 @@ class _Writer:
                 table[at * self.code.width] = value
         return tables
 
-    def _compartments(self) -> Iterator[tuple[Count, Count, Real, History]]:
-        """A loop, with each one's number, place in a table, value and past."""
+    def _before(self, at: Count) -> tuple[Real, History]:
+        """A compartment's value and past. A rare branch reads them anew, to spare registers."""
         get, rows = self.get, self._rows
-        with self.code.each(0, len(self._program.states)) as at:
-            past = History(get(rows.peak + at), get(rows.side + at))
-            yield at, at * self.code.width, get(rows.state + at), past
+        return get(rows.state + at), History(get(rows.peak + at), get(rows.side + at))
 
-    def _choose(self, judge: Judge, rates: Sequence[Real], slopes: Sequence[Real]) -> Logarithms:
-        code = self.code
-        tables = self._tables(rates, slopes)
-        self._own_paced, deep = code.scratch(len(rates)), code.scratch(len(rates))
+    def _choose(self, judge: Judge, rates: Vectors, slopes: Vectors) -> Logarithms:
+        code, size = self.code, len(self._program.states)
+        self._own_paced, deep = Vectors(code.scratch(size)), Vectors(code.scratch(size))
         any_far = Variable(code.real(0))
-        for _, place, y, past in self._compartments():
-            self._own_paced[place], deep[place] = 1, 0
-            with code.when(is_faint := ~judge.is_ample(y, past)):
-                rate, slope = (table[place] for table in tables)
+        with code.each(0, size) as at:
+            self._own_paced[at], deep[at] = 1, 0
+            with code.when(~judge.is_ample(*self._before(at))):
+                (y, past), rate, slope = self._before(at), rates[at], slopes[at]
+                is_faint = ~judge.is_ample(y, past)
                 is_strict = ~is_faint | judge.is_own_paced(y, rate, slope, past)
                 suits = is_faint & judge.suits_logarithms(y, rate, slope, past)
-                self._own_paced[place], deep[place] = is_strict.select(1, 0), suits.select(y, 0)
+                self._own_paced[at], deep[at] = is_strict.select(1, 0), suits.select(y, 0)
                 any_far.value = (suits & (abs(y) < FAR * past.peak)).select(1, any_far.value)
         # They change over together, since a logarithm fed by a plain amount needs short steps.
-        return Logarithms(deep, len(rates), any_far.value > 0)
+        return Logarithms(deep.memory, size, any_far.value > 0)
 
     def _error(self, step: TrialStep, judge: Judge) -> Real:
-        [self._new], errors = self._tables(step.state), step.error
-        error = Variable(self.code.real(0))
-        for _, place, y, past in self._compartments():
-            new, own = self._new[place], errors[place]
-            ratio = Variable(judge.ample_error(y, new, own))
-            with self.code.when(needs_care := ~judge.stays_ample(y, new, past)):
+        code, errors, error = self.code, Vectors(step.error), Variable(self.code.real(0))
+        self._new = Vectors(*self._tables(step.state))
+        with code.each(0, len(step.state)) as at:
+            (y, past), new = self._before(at), self._new[at]
+            ratio = Variable(judge.ample_error(y, new, errors[at]))
+            with code.when(~judge.stays_ample(y, new, past)):
                 # An error in a logarithm is in proportion to the start, not to the larger end.
-                with self.code.when(step.logarithms.any):
-                    has_grown = step.logarithms.holds(place) & (abs(new) > abs(y))
-                    errors[place] = has_grown.select(own / y * new, own)
-                weight = judge.weight(y, new, past, self._own_paced[place] > 0)
-                careful = judge.error_ratio(y, new, errors[place] * weight, past)
-                ratio.value = needs_care.select(careful, ratio.value)
+                with code.when(step.logarithms.any):
+                    y, new, own = self._before(at)[0], self._new[at], errors[at]
+                    has_grown = step.logarithms.holds(at * code.width) & (abs(new) > abs(y))
+                    errors[at] = has_grown.select(own / y * new, own)
+                (y, past), new = self._before(at), self._new[at]
+                weight = judge.weight(y, new, past, self._own_paced[at] > 0)
+                careful = judge.error_ratio(y, new, errors[at] * weight, past)
+                ratio.value = judge.stays_ample(y, new, past).select(ratio.value, careful)
             error.value += ratio.value
         return error.value
 
     def _advance(self, judge: Judge, accepted: Mask) -> None:
-        rows = self._rows
-        for at, place, y, past in self._compartments():
-            new = Variable(accepted.select(self._new[place], y))
-            with self.code.when(accepted & ~judge.is_aloft(y, new.value, past)):
+        rows, code, taken = self._rows, self.code, accepted.select(1, 0)
+        with code.each(0, len(self._program.states)) as at:
+            (y, past), accepted = self._before(at), taken > 0
+            new = Variable(accepted.select(self._new[at], y))
+            with code.when(~judge.is_aloft(y, new.value, past)):
+                (y, past), accepted = self._before(at), taken > 0
                 kept, later, returned = judge.landed(y, new.value, past)
                 new.value = accepted.select(kept, y)
                 self.put(rows.side + at, later.side, accepted)
                 self.put(Register.RETURNED, 1, accepted & returned)
                 self.put(Register.LEAST, kept, accepted & (kept < self.get(Register.LEAST)))
-            self._local[(rows.state + at) * self.code.width] = new.value
-            self.put(rows.peak + at, abs(new.value).at_least(past.peak), accepted)
+            self._local[(rows.state + at) * code.width] = new.value
+            self.put(rows.peak + at, abs(new.value).at_least(self.get(rows.peak + at)), taken > 0)
 
     def _find_faintest(self) -> None:
         faintest = Variable(self.code.real(math.inf))

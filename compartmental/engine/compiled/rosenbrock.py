@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
 from compartmental.engine.compiled.elementary import Formulas
@@ -15,8 +15,10 @@ from compartmental.engine.compiled.emitter import (
     Memory,
     Real,
     Variable,
+    Vectors,
     dot,
     polynomial,
+    total,
 )
 from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.program import Program
@@ -46,7 +48,7 @@ def with_dense_error(estimate: Real, highest_power: Real) -> Real:
 
 
 class Factors:
-    """LU without pivoting, of I/(γh) - J. The diagonal holds the reciprocals of the pivots.
+    """LU without pivoting, of I/(γh) - J. It holds the pivots' reciprocals, and the rest negated.
 
     A pivot that is small or negative marks the step as too long: it would lose digits, or jump
     over the growth of something that is still tiny, as an implicit method otherwise would.
@@ -56,17 +58,23 @@ class Factors:
         self._order, self._rank = order, {at: rank for rank, at in enumerate(order)}
         rows: dict[int, dict[int, Real]] = {at: {at: shift} for at in order}
         for (row, column), slope in jacobian.items():
-            rows[row][column] = shift - slope if row == column else -slope
-        self.sound: Mask = shift > 0
+            rows[row][column] = shift - slope if row == column else slope
+        least = shift
         for rank, pivot in enumerate(order):
-            self.sound &= rows[pivot][pivot] > SMALLEST_PIVOT * shift
-            rows[pivot][pivot] = 1 / rows[pivot][pivot]
-            for below in (rows[at] for at in order[rank + 1 :] if pivot in rows[at]):
-                below[pivot] = below[pivot] * rows[pivot][pivot]
+            least = least.at_most(own := rows[pivot][pivot].shared())
+            rows[pivot][pivot] = 1 / own
+            for at in (at for at in order[rank + 1 :] if pivot in rows[at]):
+                below = rows[at]
+                below[pivot] = (below[pivot] * rows[pivot][pivot]).shared()
                 for column, entry in rows[pivot].items():
                     if self._rank[column] > rank:
                         change = below[pivot] * entry
-                        below[column] = below[column] - change if column in below else -change
+                        change = -change if column == at else change
+                        below[column] = below[column] + change if column in below else change
+            for column in rows[pivot]:
+                if self._rank[column] > rank:
+                    rows[pivot][column] = (rows[pivot][column] * rows[pivot][pivot]).shared()
+        self.sound: Mask = least > SMALLEST_PIVOT * shift
         self._rows = rows
 
     def solve(self, right: Sequence[Real]) -> list[Real]:
@@ -74,12 +82,12 @@ class Factors:
         for at in self._order:
             for column in sorted(self._rows[at], key=rank.__getitem__):
                 if rank[column] < rank[at]:
-                    x[at] = x[at] - self._rows[at][column] * x[column]
+                    x[at] = x[at] + self._rows[at][column] * x[column]
         for at in reversed(self._order):
+            x[at] = (x[at] * self._rows[at][at]).shared()
             for column in sorted(self._rows[at], key=rank.__getitem__, reverse=True):
                 if rank[column] > rank[at]:
-                    x[at] = x[at] - self._rows[at][column] * x[column]
-            x[at] = x[at] * self._rows[at][at]
+                    x[at] = x[at] + self._rows[at][column] * x[column]
         return x
 
 
@@ -130,9 +138,9 @@ def rodas_step(
     program: Program,
     formulas: Formulas,
     t: Real,
-    y: Sequence[Real],
+    starts: Memory,
     h: Real,
-    choose: Callable[[Sequence[Real], Sequence[Real]], Logarithms],
+    choose: Callable[[Vectors, Vectors], Logarithms],
     past: Callable[[Count | None], Sequence[Real]],
 ) -> TrialStep:
     """(I/(γh) - J) kᵢ = f(t + cᵢh, y + Σ Aᵢⱼkⱼ) + Σ (Cᵢⱼ/h) kⱼ + h dᵢ ∂f/∂t, for eight stages.
@@ -140,50 +148,62 @@ def rodas_step(
     `choose` is given the rates and the Jacobian's diagonal, and says where to step logarithms.
     `past` gives the delayed values at a stage; or, for None, at the start and with their slopes.
     """
-    code, n = formulas.code, len(y)
-    timed = [at for at, node in enumerate(program.by_time) if node is not program.tape.zero]
-    wanted = [*program.rates, *program.jacobian.values(), *[program.by_time[at] for at in timed]]
-    values = formulas.at(t, y, wanted, past(None))
-    first_rates, slopes = values[:n], values[n:]
-    if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero
-        slopes = [(abs(slope) < math.inf).select(slope, 0) for slope in slopes]
-    by_time = {
-        at: h * slope for at, slope in zip(timed, slopes[len(program.jacobian) :], strict=True)
+    code, n, y = formulas.code, len(program.states), Vectors(starts)
+    timed = {at: node for at, node in enumerate(program.by_time) if node is not program.tape.zero}
+    wanted = [*program.rates, *program.jacobian.values(), *timed.values()]
+    read = formulas.reader(t, y, wanted, past(None))
+
+    def slope(node: Node) -> Real:
+        if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero
+            return (abs(value := read(node)) < math.inf).select(value, 0)
+        return read(node)
+
+    first_rates, diagonal, by_time = (Vectors(code.scratch(n)) for _ in range(3))
+    steepest = code.real(0)
+    for at, rate in enumerate(program.rates):
+        first_rates[at] = read(rate)
+        diagonal[at] = own = slope(program.jacobian.get((at, at), program.tape.zero))
+        steepest = steepest.at_most(own)
+    for at, node in timed.items():
+        by_time[at] = h * slope(node)
+    logarithms = choose(first_rates, diagonal)
+    logarithms.adjust(diagonal, first_rates)
+    jacobian = {
+        cell: diagonal[cell[0]] if cell[0] == cell[1] else slope(node)
+        for cell, node in program.jacobian.items()
     }
-    jacobian = dict(zip(program.jacobian, slopes, strict=False))
-    diagonal = {at: jacobian[at, at] for at in range(n) if (at, at) in jacobian}
-    logarithms = choose(first_rates, [diagonal.get(at, code.real(0)) for at in range(n)])
-    jacobian |= {(at, at): x for at, x in logarithms.diagonal(diagonal, first_rates).items()}
     per_h = 1 / h
     factors = Factors(jacobian, per_h * (1 / RODAS_GAMMA), program.pivots)
 
     # The stages are a loop, which makes the code an eighth as long to compile.
     c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
+    A, C = (
+        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
+        for rows in (RODAS_A, RODAS_C)
+    )
     stride, forcing_at = n * code.width, _forcing_by_stage(program, formulas, t, h)
-    k, starts, arguments, carried = (code.scratch(rows * n) for rows in (STAGES, 1, 1, 1))
-    for at, value in enumerate(y):
-        starts[at * code.width] = value
-    with code.each(0, STAGES) as i:
-        sums = [Variable(rate) for rate in first_rates]
-        with code.when(i > 0):
-            for stage in code.cases(i + -1, range(1, STAGES)):
-                with code.each(0, stride, code.width) as place:
-                    earlier = [(k + place)[j * stride] for j in range(stage)]
-                    carried[place] = dot(RODAS_C[stage], earlier)
-                    if RODAS_A[stage] == (*RODAS_A[stage - 1], 1.0):
-                        arguments[place] += earlier[-1]
-                    else:
-                        arguments[place] = starts[place] + dot(RODAS_A[stage], earlier)
-            argument = [arguments[at * code.width] for at in range(n)]
-            amounts = list(logarithms.amounts(dict(enumerate(argument))).values())
-            rates = formulas.at(t + c.one(i) * h, amounts, program.rates, past(i), forcing_at(i))
-            for at, rate in enumerate(logarithms.rates(rates)):
-                sums[at].value = rate + per_h * carried[at * code.width]
-        right = [each.value for each in sums]
-        for at, slope in by_time.items():
-            right[at] = right[at] + d.one(i) * slope
+    k, arguments, carried = (code.scratch(rows * n) for rows in (STAGES, 1, 1))
+
+    def solve(stage: Count | int, right: list[Real]) -> None:
+        for at in timed:
+            right[at] = right[at] + d.one(stage) * by_time[at]
         for at, k_i in enumerate(factors.solve(right)):
-            (k + i * stride)[at * code.width] = k_i
+            (k + stage * stride)[at * code.width] = k_i
+
+    solve(0, [first_rates[at] for at in range(n)])
+    with code.each(1, STAGES) as i:
+        for stage in code.cases(i + -1, range(1, STAGES)):
+            a, gains = ([table.one(i * STAGES + j) for j in range(stage)] for table in (A, C))
+            with code.each(0, stride, code.width) as place:
+                earlier = [(k + place)[j * stride] for j in range(stage)]
+                carried[place] = per_h * total(map(mul, earlier, gains))
+                if RODAS_A[stage] == (*RODAS_A[stage - 1], 1.0):
+                    arguments[place] += earlier[-1]
+                else:
+                    arguments[place] = starts[place] + total(map(mul, earlier, a))
+        amounts = logarithms.converted(arguments)
+        rates = formulas.at(t + c.one(i) * h, amounts, program.rates, past(i), forcing_at(i))
+        solve(i, [carried[at * code.width] + logarithms.rate(at, x) for at, x in enumerate(rates)])
 
     last = [k[(STAGES - 1) * stride + at * code.width] for at in range(n)]
     new = [arguments[at * code.width] + k_last for at, k_last in enumerate(last)]
@@ -199,10 +219,9 @@ def rodas_step(
     errors = code.scratch(n)
     for at, estimate in enumerate(last):
         errors[at * code.width] = estimate
-    steepest = reduce(Real.at_most, diagonal.values(), code.real(0))
     is_doubtful = h * steepest < (math.inf if program.operations & CORNERS else -_BALANCED)
     with code.when(is_doubtful), code.each(0, stride, code.width) as place:
         estimate, highest = errors[place], dot(RODAS_DENSE[-1], stages_at(place))
         errors[place] = is_doubtful.select(with_dense_error(estimate, highest), estimate + 0.0)
-    amounts = list(logarithms.amounts(dict(enumerate(new))).values())
-    return TrialStep(amounts, errors, factors.sound, dense, logarithms)
+    state = list(logarithms.amounts(dict(enumerate(new))).values())
+    return TrialStep(state, errors, factors.sound, dense, logarithms)

@@ -115,7 +115,7 @@ class _Writer(OneRun):
 
     def _to_amounts(self, values: Memory) -> None:
         with self.code.when(self._in_logarithms):
-            arrays = values, self._origins, self._per_origin, self._shrunk
+            arrays = values, values, self._origins, self._per_origin, self._shrunk
             self.code.call(self._convert, *arrays, self._length)
 
     def _try_step(self) -> None:

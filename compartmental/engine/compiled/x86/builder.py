@@ -179,30 +179,11 @@ class Builder(Registers):
             target, asm.vector(asm.BLEND | self._length, target, other, self._operand(a)) + chooser
         )
 
-    def ashr(self, a: Value, b: Value) -> Value:
-        """AVX2 has no such shift, so the number is first made positive."""
-        bias = self.integer(2**63)
-        return self.sub(self.lshr(self.xor(a, bias), b), self.lshr(bias, b))
-
     def to_bits(self, a: Value) -> Value:
         return a
 
     def from_bits(self, bits: Value) -> Value:
         return bits
-
-    def _converted(self, integer: Operand, place: Place) -> bytes:
-        code = asm.vector(asm.TO_NUMBER, SPARE, SPARE, integer)
-        return code + asm.vector(asm.STORE_ONE, SPARE, 0, place)
-
-    def to_number(self, integer: Value) -> Value:
-        return self._by_lane(lambda lane, place: self._converted(self._lane(integer, lane), place))
-
-    def to_integer(self, number: Value) -> Value:
-        def write(lane: int, place: Place) -> bytes:
-            code = asm.vector(asm.TO_INTEGER, RAX, 0, self._lane(number, lane))
-            return code + asm.whole(asm.PUT, RAX, place)
-
-        return self._by_lane(write)
 
     # Counts and addresses.
 
@@ -248,7 +229,8 @@ class Builder(Registers):
         return self._made(target, code), 0
 
     def widened(self, count: Whole) -> Value:
-        self._write(self._converted(self._whole(count, RAX), self._temporary))
+        self._write(asm.vector(asm.TO_NUMBER, SPARE, SPARE, self._whole(count, RAX)))
+        self._write(asm.vector(asm.STORE_ONE, SPARE, 0, self._temporary))
         return self._spread(self._temporary)
 
     # Memory.
