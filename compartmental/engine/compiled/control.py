@@ -23,6 +23,8 @@ POWERS = 5
 """The coefficients of a step's polynomial."""
 _UNSEEN = 1e3 * HELD
 _AMPLE = 20
+_FAR, _FAR_IF_UNFED = 1e-12, 1e-5
+"""Above this share of its peak, logarithms seldom save a compartment as much as they cost."""
 
 
 class Register(IntEnum):
@@ -107,6 +109,12 @@ class Judge:
         is_decay = (self._h * slope < -0.01) & (rate * past.side < 0)
         is_decay &= abs(rate) < 1.01 * abs(slope * old)
         return has_fallen & _is_proportional(old, rate, slope) & (~self._is_brief | is_decay)
+
+    def needs_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:
+        """For one that suits them: it is far down, or its plain decay would set the pace."""
+        sets_pace = self._h * slope < -3 * rough_power(self._rtol, 0.2)
+        is_unfed = abs(rate - slope * old) < 1e-4 * abs(rate)
+        return abs(old) < (sets_pace & is_unfed).select(_FAR_IF_UNFED, _FAR) * past.peak
 
     def weight(self, old: Real, new: Real, past: History, is_own_paced: Mask | None = None) -> Real:
         """One over the error that is allowed."""

@@ -13,9 +13,6 @@ from collections.abc import Mapping
 from compartmental.engine.compiled.elementary import exp_and_inverse
 from compartmental.engine.compiled.emitter import Code, Count, Mask, Memory, Real, Variable, Vectors
 
-FAR = 1e-12
-"""Above this share of its peak, logarithms cost a compartment more than they save."""
-
 
 class Logarithms:
     """Which compartments one trial step takes in logarithms, and the way back to their amounts."""

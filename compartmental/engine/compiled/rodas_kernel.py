@@ -29,7 +29,7 @@ from compartmental.engine.compiled.emitter import (
     polynomial,
     total,
 )
-from compartmental.engine.compiled.logarithms import FAR, Logarithms
+from compartmental.engine.compiled.logarithms import Logarithms
 from compartmental.engine.compiled.pacing import Curve, Pace, is_running
 from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.reductions import KINDS, Reductions
@@ -218,7 +218,10 @@ class _Writer:
                 is_strict = ~is_faint | judge.is_own_paced(y, rate, slope, past)
                 suits = is_faint & judge.suits_logarithms(y, rate, slope, past)
                 self._own_paced[at], deep[at] = is_strict.select(1, 0), suits.select(y, 0)
-                any_far.value = (suits & (abs(y) < FAR * past.peak)).select(1, any_far.value)
+                with code.when(suits):
+                    (y, past), rate, slope = self._before(at), rates[at], slopes[at]
+                    is_far = suits & judge.needs_logarithms(y, rate, slope, past)
+                    any_far.value = is_far.select(1, any_far.value)
         # They change over together, since a logarithm fed by a plain amount needs short steps.
         return Logarithms(deep.memory, size, any_far.value > 0)
 

@@ -27,7 +27,7 @@ from compartmental.engine.compiled.emitter import (
     dot,
     polynomial,
 )
-from compartmental.engine.compiled.logarithms import FAR, write_conversion
+from compartmental.engine.compiled.logarithms import write_conversion
 from compartmental.engine.compiled.pacing import OneRun, Pace, is_running
 from compartmental.engine.compiled.rosenbrock import STAGES, with_dense_error
 from compartmental.engine.compiled.sparse_tables import Size, SparseTables, Table
@@ -153,7 +153,9 @@ class _Writer(OneRun):
             y, rate, past = self._y[at], self._first_rates[at], self._past(at)
             self._own_paced[at] = judge.is_own_paced(y, rate, slope, past).select(1, 0)
             self._origins[at] = (suits := judge.suits_logarithms(y, rate, slope, past)).select(y, 0)
-            any_far.value = (suits & (abs(y) < FAR * past.peak)).select(1, any_far.value)
+            any_far.value = (suits & judge.needs_logarithms(y, rate, slope, past)).select(
+                1, any_far.value
+            )
         self._in_logarithms = any_far.value.across(Real.at_least) > 0
 
     def _factored(self, shift: Real) -> Mask:
