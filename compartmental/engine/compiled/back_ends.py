@@ -39,6 +39,7 @@ def processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
+@cache
 def register_width() -> int:
     """How many doubles a vector register holds."""
     features = processor()[1].split(",")
