@@ -35,9 +35,9 @@ _MOST_IN_MEMORY, _MOST_ON_DISK = 128, 1000
 _KEY = re.compile("[0-9a-f]{64}")
 _lock = threading.RLock()
 _loaded: OrderedDict[str, Any] = OrderedDict()
-_PATIENCE = 4e-6
-"""How long plain code may run, in seconds for each of its bytes. Optimising is as slow."""
-_INNER_PATIENCE = 10
+_PATIENCE = 1e-5
+"""How long plain code may run, in seconds for each of its bytes. Optimising is nearly as slow."""
+_INNER_PATIENCE = 4
 """The factor on that, once the inner functions are optimised and there is less to gain."""
 
 
