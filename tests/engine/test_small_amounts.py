@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import math
 import tracemalloc
 import warnings
 
@@ -225,3 +226,32 @@ def test_a_population_that_vanishes_under_a_divisor_stays_compiled():
     run = model_of(flows).simulate(times=[2, 60], engine="compiled")
     assert run["X"][0] == relative(0.5)
     assert 0 <= run["X"][1] < 1e-150  # below that, the product in the formula is no float
+
+
+PADDINGS = {"small": 0, "middling": 40}
+
+
+def padding(kind):
+    return [cm.Outflow(cm.Compartment(f"pad{at}", 1), 0.01) for at in range(PADDINGS[kind])]
+
+
+@pytest.mark.parametrize("kind", PADDINGS)
+@pytest.mark.parametrize("seed", [0, 1e-200])
+def test_growth_limits_the_steps_only_if_there_is_something_to_grow(kind, seed):
+    """At a rate of a million, a million steps would not reach the end."""
+    A, B = cm.Compartment("A", seed), cm.Compartment("B")
+    flows = [cm.Outflow(X, 0.01), cm.Inflow(B, 2e6 * A * (1 - B)), cm.Outflow(B, 1e6)]
+    flows += [cm.Inflow(A, 4e6 * B), cm.Outflow(A, 2e6), *padding(kind)]
+    run = model_of(*flows).simulate(times=[100], engine="compiled")
+    assert run[X] == relative([math.exp(-1)])
+    assert run[B] == relative([0.75 if seed else 0])
+
+
+@pytest.mark.parametrize("kind", PADDINGS)
+def test_a_change_below_rounding_that_feeds_an_empty_compartment_does_not_stall(kind):
+    big, fed = cm.Compartment("big", 1e6), cm.Compartment("fed", signed=True)
+    chain = [cm.Compartment(f"c{at}") for at in range(4)]
+    flows = [cm.Inflow(b, a) for a, b in zip([X, *chain], [*chain, big], strict=True)]
+    flows += [cm.Inflow(fed, big - 1e6), cm.Outflow(fed, 1e-9), *padding(kind)]
+    run = model_of(*flows).simulate(times=[10], engine="compiled")
+    assert run[fed] == relative([10**6 / math.factorial(6)])

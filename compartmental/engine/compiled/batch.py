@@ -134,17 +134,16 @@ class Batch:
             faintest, returned = memory[Register.FAINTEST], memory[Register.RETURNED] != 0
 
             def again(points: Any, control: Control) -> tuple[BatchResult, Array]:
-                subset = at_points(given, points)
-                return self._attempt(subset, initial[:, points], span, control, stop)
+                subset, own = at_points(given, points), Control(*at_points(control, points))
+                return self._attempt(subset, initial[:, points], span, own, stop)
 
-            control = control._replace(atol=np.full(count, control.atol))
             if (coarse := control.is_too_coarse_for(faintest)).any():
-                finer = control.fitted_to(faintest[coarse])
-                better, memory = again(coarse, finer)
+                control = control._replace(atol=np.where(coarse, control.fitted_to(faintest).atol, control.atol))
+                better, memory = again(coarse, control)
                 outcome.values[:, coarse], outcome.negative[coarse] = better
-                control.atol[coarse], returned[coarse] = finer.atol, memory[Register.RETURNED] != 0
+                returned[coarse] = memory[Register.RETURNED] != 0
             if control.floor and returned.any():
-                dropped, _ = again(returned, control._replace(atol=control.atol[returned], hold=0))
+                dropped, _ = again(returned, control._replace(hold=0))
                 agree = are_alike(outcome.values[:, returned], dropped.values).all(axis=0)
                 outcome.negative[returned] |= ~agree
         return outcome

@@ -42,17 +42,17 @@ class Register(IntEnum):
     """Below this share of its peak so far, a compartment has fallen. At 0, ATOL always counts."""
     HOLD = 9
     """What becomes of an amount that is too small for a float."""
-    RETURNED = 10
+    EXCUSED = 10
+    """The absolute error that noise may excuse, where ATOL has been made finer than at first."""
+    RETURNED = 11
     """Whether such an amount has crept back."""
-    LEAST = 11
+    LEAST = 12
     """The lowest value of any compartment."""
-    FAINTEST = 12
+    FAINTEST = 13
     """The lowest peak of any compartment that has left zero."""
-    WRITTEN = 13
-    NOISE = 14
+    WRITTEN = 14
+    NOISE = 15
     """The rounding in the rates of tiny amounts, relative to them, as failed steps reveal it."""
-    EXCUSED = 15
-    """The absolute error that noise may excuse, where ATOL has been made finer than was asked."""
 
 
 class History(NamedTuple):
@@ -183,13 +183,15 @@ def next_noise(get: Callable[[int], Real], h: Real, squared_error: Real) -> Real
     """A gain such as 1 + sin(t) can be mostly rounding, which no step follows in proportion.
 
     Short steps of Rodas5P then keep failing by a little, as they seldom do otherwise. The noise
-    builds up only while more than one in thirteen does so.
+    builds up only while more than one in thirteen does so. It also builds up, over a thousand
+    steps, while they are so brief that the run could never end.
     """
     noise, rtol = get(Register.NOISE), get(Register.RTOL)
     is_sign = (squared_error > 1) & (squared_error < 100) & (h < 1e-4 * get(Register.SPAN))
-    is_sign &= get(Register.FLOOR) > 0
+    is_crawling = h < BRIEF * get(Register.SPAN)
+    louder = (is_sign.select(4, 1.01) * noise).at_least(1e-4 * rtol).at_most(100)
     calmer = (noise > 1e-6 * rtol).select(0.89 * noise, 0)
-    return is_sign.select((4 * noise).at_least(1e-4 * rtol).at_most(100), calmer)
+    return ((is_sign | is_crawling) & (get(Register.FLOOR) > 0)).select(louder, calmer)
 
 
 def is_too_short(h: Real, elapsed: Real, span: Real) -> Mask:

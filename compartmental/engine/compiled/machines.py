@@ -60,6 +60,7 @@ class Control(NamedTuple):
     atol: float
     floor: float
     hold: float = HELD
+    excused: float = 0.0
 
     @classmethod
     def first(cls, asked: Tolerances, scale: float, field: Field, hold: float = HELD) -> Control:
@@ -70,7 +71,8 @@ class Control(NamedTuple):
         )
         if asked.atol is not None:
             return cls(rtol, asked.atol, 0.0, hold)
-        return cls(rtol, 0.1 * FALLEN * rtol * scale, FALLEN, hold)
+        atol = 0.1 * FALLEN * rtol * scale
+        return cls(rtol, atol, FALLEN, hold, excused=atol)
 
     def fitted_to(self, faintest: Any) -> Control:
         """For a second attempt, once the lowest peak of any compartment is known."""
@@ -304,7 +306,7 @@ class Runner:
         return bool(self.memory[Register.RETURNED] and self._control.floor)
 
     def _move_to(self, machine: Machine, state: Any, span: float) -> None:
-        rtol, atol, floor, hold = self._control
+        rtol, atol, floor, hold, excused = self._control
         if floor:
             atol *= machine.fineness
         carried = None
@@ -321,9 +323,8 @@ class Runner:
         self._address = address(memory)
         self.state, self.peaks, self.sides = map(memory.__getitem__, machine.parts)
         if carried is None:
-            settings = 1e-4 * span, self._longest, rtol, atol, floor, hold
+            settings = 1e-4 * span, self._longest, rtol, atol, floor, hold, excused
             memory[Register.STEP : Register.RETURNED] = settings
-            memory[Register.EXCUSED] = self._control.atol
             np.abs(state, out=self.peaks)
         else:
             memory[: len(Register)], self.peaks[:], self.sides[:] = carried

@@ -51,7 +51,8 @@ class Factors:
     """LU without pivoting, of I/(γh) - J. It holds the pivots' reciprocals, and the rest negated.
 
     A pivot that is small or negative marks the step as too long: it would lose digits, or jump
-    over the growth of something that is still tiny, as an implicit method otherwise would.
+    over the growth of something that is still tiny, as an implicit method otherwise would. That
+    does not go for a compartment that no stage moves at all, such as an absent infection.
     """
 
     def __init__(self, jacobian: dict[Cell, Real], shift: Real, order: list[int]) -> None:
@@ -74,8 +75,18 @@ class Factors:
             for column in rows[pivot]:
                 if self._rank[column] > rank:
                     rows[pivot][column] = (rows[pivot][column] * rows[pivot][pivot]).shared()
-        self.sound: Mask = least > SMALLEST_PIVOT * shift
-        self._rows = rows
+        self._rows, self._least, self._shift = rows, least, shift
+
+    def is_sound(self, stages_of: Callable[[Count], list[Real]]) -> Mask:
+        code, moved = self._shift.code, Variable(self._shift.code.real(0))
+        with code.when(is_doubted := ~(self._least > SMALLEST_PIVOT * self._shift)):
+            inverses = Vectors(code.scratch(len(self._rows)))
+            for at, row in self._rows.items():
+                inverses[at] = row[at]
+            with code.each(0, len(self._rows)) as at:
+                is_fine = ~is_doubted | (1 / inverses[at] > SMALLEST_PIVOT * self._shift)
+                moved.value += is_fine.select(0, total(map(abs, stages_of(at))))
+        return moved.value <= 0
 
     def solve(self, right: Sequence[Real]) -> list[Real]:
         x, rank = list(right), self._rank
@@ -223,5 +234,6 @@ def rodas_step(
     with code.when(is_doubtful), code.each(0, stride, code.width) as place:
         estimate, highest = errors[place], dot(RODAS_DENSE[-1], stages_at(place))
         errors[place] = is_doubtful.select(with_dense_error(estimate, highest), estimate + 0.0)
+    sound = factors.is_sound(lambda at: stages_at(at * code.width))
     state = list(logarithms.amounts(dict(enumerate(new))).values())
-    return TrialStep(state, errors, factors.sound, dense, logarithms)
+    return TrialStep(state, errors, sound, dense, logarithms)

@@ -69,10 +69,11 @@ class _Rows:
 def write_factoring(module: Any) -> Code:
     """LU without pivoting, a row at a time, as `rosenbrock.Factors` does it.
 
-    `shift` holds 1/(γh), and is set to 0 if a pivot is not sound. `work` starts and ends as zeros.
+    `shift` holds 1/(γh). `doubted` gets 1 for each unknown whose pivot is not sound, and else 0.
+    `work` starts and ends as zeros.
     """
-    code = Code(module, "factor", "mmmmmmm", 1)
-    tables, L, inverses, work, diagonal, slopes, shift = code.arguments
+    code = Code(module, "factor", "mmmmmmmm", 1)
+    tables, L, inverses, work, diagonal, slopes, shift, doubted = code.arguments
     U, unknowns = L + tables.count(Size.LOWER), tables.counts(tables.count(Table.UNKNOWN))
     given, lower, upper = (
         _Rows(tables, at) for at in (Table.GIVEN_STARTS, Table.LOWER_STARTS, Table.UPPER_STARTS)
@@ -88,7 +89,8 @@ def write_factoring(module: Any) -> Code:
             with upper.entries(earlier) as (other, column):
                 work[column] -= factor * U[other]
         pivot, work[row] = work[row], 0
-        shift[0] = (pivot > SMALLEST_PIVOT * is_state.select(shift[0], 1)).select(shift[0], 0)
+        is_sound = pivot > SMALLEST_PIVOT * is_state.select(shift[0], 1)
+        doubted[unknowns.count(row)] = is_sound.select(0, 1)
         inverses[row] = 1 / pivot
         with upper.entries(row) as (entry, column):
             U[entry], work[column] = work[column], 0

@@ -26,6 +26,7 @@ from compartmental.engine.compiled.emitter import (
     Variable,
     dot,
     polynomial,
+    total,
 )
 from compartmental.engine.compiled.logarithms import write_conversion
 from compartmental.engine.compiled.pacing import OneRun, Pace, is_running
@@ -42,7 +43,7 @@ from compartmental.engine.compiled.tableaus import (
 from compartmental.engine.compiled.tsit_kernel import HEADER
 
 SIGNATURE = "mmmcmmcmm"
-_ARRAYS = 13 + POWERS + STAGES
+_ARRAYS = 14 + POWERS + STAGES
 
 
 def work_size(tables: SparseTables) -> int:
@@ -88,8 +89,8 @@ class _Writer(OneRun):
         arrays = [work + at * self._stride for at in range(_ARRAYS + 1)]
         self._first_rates, self._rates, self._stepped, self._new, self._right = arrays[:5]
         self._own_paced, self._origins, self._per_origin, self._shrunk = arrays[5:9]
-        self._diagonal, self._inverses, self._row, self._x = arrays[9:13]
-        self._powers, self._k = arrays[13 : 13 + POWERS], arrays[13 + POWERS : -1]
+        self._diagonal, self._inverses, self._row, self._x, self._doubted = arrays[9:14]
+        self._powers, self._k = arrays[14 : 14 + POWERS], arrays[14 + POWERS : -1]
         self._slopes = arrays[-1]
         self._factors = self._slopes + size(Size.SLOPES)
         self._slots = self._factors + (size(Size.LOWER) + size(Size.UPPER))
@@ -120,15 +121,15 @@ class _Writer(OneRun):
 
     def _try_step(self) -> None:
         code, pace = self.code, Pace(self, None)
-        judge, trial = Judge(self.get, pace.h), Variable(code.real(math.inf))
+        judge = Judge(self.get, pace.h)
         self._place(pace.t, self._y)
         self._evaluate(Table.RATES, self._first_rates)
         self._evaluate(Table.SLOPES, self._slopes)
         self._choose(judge)
-        with code.when(self._factored(1 / (RODAS_GAMMA * pace.h))):
-            self._take_stages(pace.t, pace.h)
-            trial.value = self._error(judge)
-        error, part, crossings = trial.value, code.real(1), None
+        self._factor_matrix(1 / (RODAS_GAMMA * pace.h))
+        self._take_stages(pace.t, pace.h)
+        error = self._is_sound().select(self._error(judge), math.inf)
+        part, crossings = code.real(1), None
         if self._watched:
             kinds, curve = [WATCHED] * self._watched, partial(self._watched_at, pace)
             first = self._tables.count(Size.WATCH_ROW)
@@ -158,8 +159,7 @@ class _Writer(OneRun):
             )
         self._in_logarithms = any_far.value.across(Real.at_least) > 0
 
-    def _factored(self, shift: Real) -> Mask:
-        """Whether the pivots are sound."""
+    def _factor_matrix(self, shift: Real) -> None:
         with self._each() as at:
             origin = self._origins[at] = self._in_logarithms.select(self._origins[at], 0)
             per_origin = self._per_origin[at] = (abs(origin) > 0).select(1 / origin, 0)
@@ -168,8 +168,15 @@ class _Writer(OneRun):
         given, least = self._slopes + 2 * self._length, self.code.scratch(1)
         least[0] = shift
         arrays = self._factors, self._inverses, self._row, self._diagonal, given, least
-        self.code.call(self._factor, self._tables, *arrays)
-        return least.one(0) > 0
+        self.code.call(self._factor, self._tables, *arrays, self._doubted)
+
+    def _is_sound(self) -> Mask:
+        """As `rosenbrock.Factors` has it."""
+        code, moved = self.code, Variable(self.code.real(0))
+        with code.each(0, self._stride, code.width) as at:
+            with code.when(is_doubted := self._doubted[at] > 0):
+                moved.value += is_doubted.select(total(abs(k[at]) for k in self._k), 0)
+        return moved.value.across(Real.__add__) <= 0
 
     def _take_stages(self, t: Real, h: Real) -> None:
         """Leaves the amounts at the end of the step, and the stepped variables' polynomials."""
