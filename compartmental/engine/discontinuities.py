@@ -23,6 +23,7 @@ import numpy as np
 from compartmental.blocks.expressions import COMPARISONS
 from compartmental.engine.extrema import guides
 from compartmental.engine.fields import CORNERS, DelayedField, Field
+from compartmental.engine.time_scale import TimeScale
 from compartmental.engine.windows import lookout_rates
 from compartmental.equations.delays import hidden_states, past_nodes
 from compartmental.equations.derivatives import derivative_along
@@ -31,7 +32,8 @@ from compartmental.equations.system import System
 from compartmental.equations.tape import REGIME, STATE, TIME, Node, ordered, rewrite, substitute
 from compartmental.memory import collector_paused
 
-_STEPS_ACROSS_FEATURES, _STEPS_PER_PERIOD = 1000, 100
+_FEWEST_FORCED_STEPS, _MOST_FORCED_STEPS = 50, 1000
+_STEPS_PER_FEATURE, _STEPS_PER_PERIOD = 4, 100
 PARALLEL = 1e-6
 """How nearly two gaps must grow in proportion, on both sides, to be those of one surface."""
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
@@ -178,14 +180,24 @@ class Discontinuities:
 
     def longest_step(self, given: Sequence[Any], start: float, end: float) -> Any:
         """Short enough to notice a bump in time. Any of `given` may be an array, as in a batch."""
-        longest: Any = (
-            (end - start) / _STEPS_ACROSS_FEATURES if self._may_hide_features else math.inf
-        )
+        longest: Any = math.inf
+        if self._may_hide_features:
+            scale = self._time_scale.shortest(given, start, end) if self._time_scale else 0.0
+            longest = max(scale / _STEPS_PER_FEATURE, (end - start) / _MOST_FORCED_STEPS)
+            longest = min(longest, (end - start) / _FEWEST_FORCED_STEPS)
         if self._frequencies:
             with np.errstate(all="ignore"):
                 for turn in evaluate_arrays(self._frequencies, start, (), [*given, start]):
                     longest = np.fmin(longest, math.tau / _STEPS_PER_PERIOD / np.abs(turn))
         return longest
+
+    @cached_property
+    def _time_scale(self) -> TimeScale | None:
+        """None if a bump might come from the state or from the past, which cannot be foreseen."""
+        if self.pasts or any(x.op in CORNERS for x in ordered(self.derivatives, mask=STATE)):
+            return None
+        changing = [self.system.slot[name] for name in self.system.blueprint.reassigned]
+        return TimeScale(self.derivatives, self.epoch_slot, changing)
 
     @cached_property
     def _frequencies(self) -> list[Node]:

@@ -7,6 +7,8 @@ import pytest
 from support import I, R, S, model_of, reference, sir
 
 import compartmental as cm
+from compartmental.core import given_of, system_of
+from compartmental.engine.discontinuities import Discontinuities
 
 X, Y = cm.Compartment("X", 1), cm.Compartment("Y")
 k, p, none, K = cm.parameters(k=0.7, p=0.2, none=0, K=30)
@@ -69,6 +71,47 @@ def test_the_tail_of_a_reed_frost_epidemic(strata):
         model = model.stratify(cm.Strata("age", range(strata)))
     expected = math.exp(reference(rates, [990, math.log(10)], [1000])[1, 0])
     assert model.simulate(1000)["I"][-1] == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def logistic(x):
+    return 1 / (1 + cm.exp(-x))
+
+
+def bumps(centre, width):
+    """Losses from X, and the logarithm of what each has taken by t = 1000."""
+    away, power = (cm.t - centre) / width, (cm.t / centre) ** min(centre / width, 400)
+    ramp = logistic((cm.t - 500) / 40)
+    return [
+        (cm.exp(-((centre * cm.log(cm.t / centre + 1e-9) / width) ** 2)) * X / width,
+         math.sqrt(math.pi) * math.exp((width / centre) ** 2 / 4)),
+        (X * logistic(away + 1) / width * logistic(1 - away), 2 / -expm1(-2)),
+        (X * (ramp / 100 + 1e-3 / (1 + away**20) / width),
+         5 + 1e-4 * math.pi / math.sin(math.pi / 20)),
+        (power * X * cm.exp(-power) * min(centre / width, 400) / centre,
+         math.gamma(1 + 1 / min(centre / width, 400))),
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize("shape", range(4))
+def test_a_bump_in_time_is_found_whatever_its_width(shape):
+    random = np.random.default_rng(shape)
+    for width in np.geomspace(0.5, 8, 12).tolist():
+        loss, area = bumps(random.uniform(300, 700), width)[shape]
+        run = model_of(cm.Flow({X: 1}, {}, loss)).simulate(times=[1000])
+        assert run["X"] == pytest.approx(math.exp(-area), rel=2e-6)
+
+
+def test_a_gentle_ramp_does_not_shorten_the_steps_unless_an_event_may_sharpen_it():
+    ease = cm.Parameter("ease", 20)
+    model = model_of(cm.Outflow(X, logistic((cm.t - 500) / ease) / 500))
+
+    def longest(model):
+        return system_of(model).cached(Discontinuities).longest_step(given_of(model), 0, 1000)
+
+    assert longest(model) == pytest.approx(20, rel=1e-3)
+    assert longest(model.with_values(ease=0.1)) == 1
+    assert longest(model + cm.Event("sharpen", at=1, set={ease: 0.1})) == 1
+    assert model.simulate(times=[1000])["X"] == pytest.approx(1 / math.e, rel=1e-6)
 
 
 centre, width = cm.parameters(centre=800, width=5)

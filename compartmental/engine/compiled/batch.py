@@ -138,7 +138,9 @@ class Batch:
                 return self._attempt(subset, initial[:, points], span, own, stop)
 
             if (coarse := control.is_too_coarse_for(faintest)).any():
-                control = control._replace(atol=np.where(coarse, control.fitted_to(faintest).atol, control.atol))
+                control = control._replace(
+                    atol=np.where(coarse, control.fitted_to(faintest).atol, control.atol)
+                )
                 better, memory = again(coarse, control)
                 outcome.values[:, coarse], outcome.negative[coarse] = better
                 returned[coarse] = memory[Register.RETURNED] != 0

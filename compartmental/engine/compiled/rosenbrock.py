@@ -81,8 +81,8 @@ class Factors:
         code, moved = self._shift.code, Variable(self._shift.code.real(0))
         with code.when(is_doubted := ~(self._least > SMALLEST_PIVOT * self._shift)):
             inverses = Vectors(code.scratch(len(self._rows)))
-            for at, row in self._rows.items():
-                inverses[at] = row[at]
+            for pivot, row in self._rows.items():
+                inverses[pivot] = row[pivot]
             with code.each(0, len(self._rows)) as at:
                 is_fine = ~is_doubted | (1 / inverses[at] > SMALLEST_PIVOT * self._shift)
                 moved.value += is_fine.select(0, total(map(abs, stages_of(at))))

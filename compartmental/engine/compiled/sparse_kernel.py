@@ -173,9 +173,11 @@ class _Writer(OneRun):
     def _is_sound(self) -> Mask:
         """As `rosenbrock.Factors` has it."""
         code, moved = self.code, Variable(self.code.real(0))
-        with code.each(0, self._stride, code.width) as at:
-            with code.when(is_doubted := self._doubted[at] > 0):
-                moved.value += is_doubted.select(total(abs(k[at]) for k in self._k), 0)
+        with (
+            code.each(0, self._stride, code.width) as at,
+            code.when(doubt := self._doubted[at] > 0),
+        ):
+            moved.value += doubt.select(total(abs(k[at]) for k in self._k), 0)
         return moved.value.across(Real.__add__) <= 0
 
     def _take_stages(self, t: Real, h: Real) -> None:
