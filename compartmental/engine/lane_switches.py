@@ -80,7 +80,8 @@ class LaneSwitches:
         self._leaving &= ~fresh
         gaps = course.values(self._nodes)
         for at in met:
-            self._take_side(at, np.sign(gaps[at]), fresh[at])
+            before = course.inputs[self._dynamics.epoch_slot + 1 + at]
+            self._take_side(at, np.where(before, -before, np.sign(gaps[at])), fresh[at])
             if (pin := self._surfaces[at].pin()) is not None:
                 np.copyto(course.state[pin[0]], course.values([pin[1]])[0], where=fresh[at])
         self._gaps = course.values(self._nodes)

@@ -48,7 +48,9 @@ class Switches:
         fresh = [surface for surface in crossed if surface not in self._sliding]
         for surface in fresh:
             self._leaving.pop(surface, None)
-            self._inputs[self._first + surface] = _sign(gaps[surface])
+            # A kernel rounds in its own way, so a gap that it has passed may not yet show it here.
+            before = 0.0 if surface in followers else self._inputs[self._first + surface]
+            self._inputs[self._first + surface] = -before or _sign(gaps[surface])
             if (pin := self._dynamics.surfaces[surface].pin()) is not None:
                 [state[pin[0]]] = self._evaluate([pin[1]], time, state)
         self._gaps = self._measure(time, state)

@@ -199,3 +199,24 @@ def test_a_run_keeps_its_steps_if_the_last_was_read_and_gives_the_same_numbers(p
     solved_once = model.simulate(until)
     monkeypatch.delattr(trajectory.Trajectory, "_solving")
     assert read(solved_once) == solved_twice
+
+
+def test_a_difference_that_passes_zero_stays_in_compiled_code(monkeypatch):
+    """Its rounding is not that of either side, and the kernel's is not Python's."""
+    monkeypatch.setattr(trajectory.Trajectory, "_solve", None)
+    monkeypatch.setattr(sweeping, "_measure_alone", None)
+    X, Y, Z = cm.Compartment("X", 1), cm.Compartment("Y", 1), cm.Compartment("Z")
+    is_ahead = Y * (X * b / 3 - 0.7 * Y * g) > 0
+    model = model_of(cm.Outflow(X, b), cm.Outflow(Y, g), cm.Inflow(Z, cm.where(is_ahead, 1, 0)))
+    rates = np.linspace(0.9, 3, 60)
+    expected = pytest.approx(np.log(rates / 0.21) / (rates - 0.1), rel=1e-7)
+    assert [model.with_values(b=rate).simulate(20)["Z"][-1] for rate in rates] == expected
+    assert model.sweep({"b": rates}, cm.Final("Z"), until=20).values == expected
+
+
+def test_several_levels_that_are_left_at_once_stay_in_compiled_code(monkeypatch):
+    monkeypatch.setattr(trajectory.Trajectory, "_solve", None)
+    boxes, Z = [cm.Compartment(f"X{at}", 1) for at in range(3)], cm.Compartment("Z")
+    flows = [cm.Inflow(x, cm.where(cm.t > 1, 10.0**-at, 0)) for at, x in enumerate(boxes)]
+    run = model_of(flows, cm.Inflow(Z, sum(cm.where(x > 1, 1, 0) for x in boxes))).simulate(5)
+    assert run["Z"][-1] == pytest.approx(12)

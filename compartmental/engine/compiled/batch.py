@@ -205,7 +205,7 @@ class Batch:
                 registers[Register.RTOL] = control.rtol_after(crossings)
                 course.time[cut] = np.minimum(course.time + elapsed, course.stop)[cut]
                 futile = (futile + 1) * (cut & (elapsed < FUTILE * (end - start)))
-                course.sound &= (futile <= 1) & (crossings < MOST_CROSSINGS)
+                course.sound &= (futile <= len(crossed)) & (crossings < MOST_CROSSINGS)
             switches.arrive(crossed)
             course.arrive(moving & course.sound)
             records.note(course, moving)

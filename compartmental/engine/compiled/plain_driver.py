@@ -75,7 +75,7 @@ def _drive(
         switches.arrive(course.time, course.point, crossed)
         crossings += bool(crossed)
         is_futile = crossed and course.time - began < FUTILE * (span[1] - span[0])
-        if (futile := futile + 1 if is_futile else 0) > 1:
+        if (futile := futile + 1 if is_futile else 0) > len(course.dynamics.surfaces):
             break
         run_reached(course.time, *span)
     return None
