@@ -1,5 +1,6 @@
 """Numbers from the tape: by generated Python at one point, and by NumPy at many."""
 
+import itertools
 import math
 import operator
 from bisect import bisect_right
@@ -17,20 +18,61 @@ from compartmental.equations.tape import Node, ordered
 from compartmental.errors import ModelError
 
 Array = NDArray[np.float64]
+Indexable = Sequence[Any] | Mapping[int, Any] | Array
 PointFunction = Callable[[float, Sequence[float], Sequence[float]], list[float]]
 
 _INFIX = {"add": "+", "mul": "*", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
 _LONGEST_INFIX = 40  # Python's compiler recurses once per operator
+_CALLS_BEFORE_COMPILING = 8
 
 
 def point_function(outputs: Sequence[Node], inputs: Sequence[Node] = ()) -> PointFunction:
-    """Compile `f(t, state, given)` to straight-line Python on floats.
+    """`f(t, state, given)` on floats. After a few calls it is compiled, to the same arithmetic.
 
     With `inputs`, the third argument holds the values of those nodes in place of the given ones.
     """
+    outputs, inputs, calls = list(outputs), list(inputs), itertools.count(1)
+    nodes = ordered(outputs, stop=set(inputs))
+    if any(node.op == "past" for node in nodes):
+        refuse_past()
+    function: PointFunction
+
+    def interpreted(t: float, y: Sequence[float], p: Sequence[float]) -> list[float]:
+        nonlocal function
+        if next(calls) == _CALLS_BEFORE_COMPILING:
+            function = _compiled(nodes, outputs, inputs)
+        return _walk(nodes, outputs, _ON_FLOATS, dict(zip(inputs, p, strict=False)), (t, y, p))
+
+    function = interpreted
+    return lambda t, y, p: function(t, y, p)
+
+
+def _walk(
+    nodes: Sequence[Node],
+    outputs: Sequence[Node],
+    meaning: Mapping[str, Callable[..., Any]],
+    values: dict[Node, Any],
+    point: tuple[Any, Indexable, Indexable],
+) -> list[Any]:
+    time, state, given = point
+    for node in nodes:
+        if node.args:
+            values[node] = meaning[node.op](*[values[arg] for arg in node.args])
+        elif node.op == "constant":
+            values[node] = node.value
+        elif node.op == "time":
+            values[node] = time
+        else:
+            values[node] = (state if node.op == "state" else given)[int(node.value)]
+    return [values[node] for node in outputs]
+
+
+def _compiled(
+    nodes: Sequence[Node], outputs: Sequence[Node], inputs: Sequence[Node]
+) -> PointFunction:
     names = {node: f"p[{at}]" for at, node in enumerate(inputs)}
     lines = ["def f(t, y, p):"]
-    for node in ordered(outputs, stop=names):
+    for node in nodes:
         if node.op == "constant":
             names[node] = f"({node.value!r})"
         else:
@@ -62,8 +104,6 @@ def _source(node: Node, args: list[str]) -> str:
             return args[0]
         case "recall" | "recall_slope":
             return f"{args[0]}.{node.op}({', '.join(args[1:])})"
-        case "past":
-            refuse_past()
         case "steps":
             x, times, values = split_table(tuple(args))
             return f"({', '.join(values)},)[bisect(({''.join(f'{t}, ' for t in times)}), {x})]"
@@ -131,25 +171,21 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     **{op: _on_arrays(*function.array) for op, function in ON_TAPE.items()},
 }
 
-Indexable = Sequence[Any] | Mapping[int, Any] | Array
+_ON_FLOATS = MEANING | {
+    **{op: ARRAY_MEANING[op] for op in ("tagged", "recall", "recall_slope")},
+    "add": lambda *terms: (
+        reduce(operator.add, terms) if len(terms) <= _LONGEST_INFIX else sum(terms)
+    ),
+}
+"""As compiled code has them. Python's `sum` may round differently from a chain of `+`."""
 
 
 def evaluate_arrays(
     outputs: Sequence[Node], time: Any, state: Indexable, given: Indexable
 ) -> list[Any]:
     """The outputs where time, any state and any given value may be arrays that broadcast."""
-    values: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
-        for node in ordered(outputs):
-            if node.args:
-                values[node] = ARRAY_MEANING[node.op](*[values[arg] for arg in node.args])
-            elif node.op == "constant":
-                values[node] = node.value
-            elif node.op == "time":
-                values[node] = time
-            else:
-                values[node] = (state if node.op == "state" else given)[int(node.value)]
-    return [values[node] for node in outputs]
+        return _walk(ordered(outputs), outputs, ARRAY_MEANING, {}, (time, state, given))
 
 
 def at_points(values: Sequence[Any], chosen: Any) -> list[Any]:
