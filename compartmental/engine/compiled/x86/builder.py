@@ -57,10 +57,14 @@ class Builder(Registers):
     # Lanes.
 
     def apply(self, op: Opcode, a: Value | None, b: Value, tail: bytes = b"") -> Value:
-        target, other = self._take(self._lane_turns), self._register(a) if a else 0
-        return self._made(
-            target, asm.vector(op | self._length, target, other, self._operand(b)) + tail
-        )
+        """Most of a kernel, so the usual cases are written out."""
+        holders, target = self._holders, next(self._lane_turns)
+        holders[target] = None
+        other = 0 if a is None else a.register if holders[a.register] is a else self._register(a)
+        operand = b.register if holders[b.register] is b else b.home or self._home(b)
+        holders[target] = result = Value(target, len(self._lines))
+        self._write(asm.vector(op | self._length, target, other, operand) + tail)
+        return result
 
     def _loaded(self, op: Opcode, place: Place) -> Value:
         target = next(self._lane_turns)
