@@ -103,6 +103,20 @@ def test_a_bad_sweep_is_refused_at_once(points, measure, message):
         sir(horizon=1).sweep(points, measure)
 
 
+@pytest.mark.parametrize(
+    ("model", "measure"),
+    [
+        (sir(), cm.TimeCourse("I")),
+        (sir().with_fixed_stay("I"), cm.Peak("I")),
+        (sir() + cm.Event("cull", when=I > 50, set={S: S / 2}), cm.Integral("I")),
+    ],
+    ids=["course", "delay", "trigger"],
+)
+def test_threads_that_share_a_batch_change_no_bit(model, measure):
+    one, three = (model.sweep(GRID, measure, until=60, threads=n).values for n in (1, 3))
+    assert one.tolist() == three.tolist()
+
+
 def test_the_result_does_not_depend_on_how_the_work_is_split():
     alone = sir().sweep(GRID, cm.Peak("I"), until=200, threads=1).values
     spawning = ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn"))

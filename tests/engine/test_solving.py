@@ -7,10 +7,26 @@ from operator import methodcaller
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
 from scipy.stats import poisson
-from support import I, N, R, S, awkward_model, beta, error, model_of, reference, sir, states
+from support import (
+    I,
+    N,
+    R,
+    S,
+    awkward_model,
+    beta,
+    error,
+    flow_graphs,
+    model_of,
+    reference,
+    sir,
+    states,
+)
 
 import compartmental as cm
+from compartmental.core import given_of, system_of
+from compartmental.equations.evaluation import point_function
 
 X, Y = cm.Compartment("X"), cm.Compartment("Y")
 ONE = cm.Compartment("X", 1)
@@ -283,3 +299,12 @@ def test_timed_and_triggered_events_of_one_moment_act_in_the_models_order(engine
         for order in ([add, halve], [halve, add])
     ]
     assert ends == [50, 100]
+
+
+@settings(max_examples=20)
+@given(flow_graphs())
+def test_formulae_give_the_same_bits_before_and_after_they_are_compiled(model):
+    system = system_of(model)
+    rates, values = point_function(system.derivatives), given_of(model)
+    found = [rates(0.7, system.initial_state(values), values) for _ in range(12)]
+    assert found == [found[0]] * 12

@@ -218,10 +218,14 @@ def test_a_flaw_after_rdf_is_found_at_its_own_line(line_end, tmp_path):
         cm.read_sbml(saved(tmp_path, text.replace("<!--", "<")))
 
 
-def test_rdf_beside_our_annotations_loses_nothing_of_a_stored_model(tmp_path):
+def test_other_notes_beside_our_annotations_loses_nothing_of_a_stored_model(tmp_path):
     model = cm.load("sporogony")
     text = model.to_sbml(tmp_path / "a.xml").read_text("utf-8")
-    cited = text.replace("<annotation>", f"<annotation>{RDF}")
+    notes = '<notes><p xmlns="http://www.w3.org/1999/xhtml">See <b>this</b></p></notes>'
+    cited = text.replace("<annotation>", f"{notes}<annotation>{RDF}")
+    cited = cited.replace(
+        "</annotation>", '<tool xmlns="urn:other"><annotation/></tool></annotation>'
+    )
     assert cited != text
     assert not model.diff(cm.read_sbml(saved(tmp_path, cited)))
 
