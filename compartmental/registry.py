@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import inspect
 import os
+import sys
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
-from importlib import metadata
+from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartmental.errors import CompartmentalError, ModelError, unknown_name
 from compartmental.memory import collector_paused
 
 if TYPE_CHECKING:
+    from importlib import metadata
+
     from compartmental.files import PathLike
     from compartmental.intervention import Intervention
     from compartmental.model import Model
@@ -107,11 +110,13 @@ def _is_file(name: object) -> bool:
         return isinstance(name, os.PathLike)
     ending = os.path.splitext(name)[1].lower()
     return (ending in _SBML_ENDINGS or bool(ending and os.path.isfile(name))) and all(
-        point.name != name for point in metadata.entry_points(group=_MODELS)
+        point.name != name for point in _points(_MODELS)
     )
 
 
 def _points(group: str) -> list[metadata.EntryPoint]:
+    from importlib import metadata
+
     # The framework's own come first, so that another package cannot take over their names.
     found = metadata.entry_points(group=group)
     counts = Counter(point.name for point in found)
@@ -122,11 +127,15 @@ def _points(group: str) -> list[metadata.EntryPoint]:
     return sorted(found, key=rank)
 
 
-def _own_first(group: str) -> Iterator[metadata.EntryPoint]:
-    """Reading every installed package is slow, and is seldom needed."""
-    with suppress(metadata.PackageNotFoundError):
-        yield from metadata.distribution(_OWN_DISTRIBUTION).entry_points.select(group=group)
-    yield from _points(group)
+def _own_target(group: str, name: object) -> Any:
+    """Or None. Importing importlib.metadata takes longer than loading a model and running it."""
+    pattern = f"{_OWN_DISTRIBUTION.replace('-', '_')}*-info/entry_points.txt"
+    with suppress(Exception):  # the general way then says what is wrong
+        file = next(file for folder in sys.path for file in Path(folder).glob(pattern))
+        lines = file.read_text("utf-8").partition(f"[{group}]\n")[2].partition("[")[0].splitlines()
+        module, attribute = dict(x.split(" = ") for x in lines if x)[str(name)].split(":")
+        return getattr(import_module(module), attribute)
+    return None
 
 
 def _package(point: metadata.EntryPoint) -> str:
@@ -134,7 +143,9 @@ def _package(point: metadata.EntryPoint) -> str:
 
 
 def _target(group: str, kind: str, name: object) -> Any:
-    point = next((point for point in _own_first(group) if point.name == name), None)
+    if (own := _own_target(group, name)) is not None:
+        return own
+    point = next((point for point in _points(group) if point.name == name), None)
     if point is None:
         raise ModelError(unknown_name(kind, name, [point.name for point in _points(group)]))
     try:

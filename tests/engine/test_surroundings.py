@@ -271,7 +271,8 @@ def test_building_and_running_a_model_imports_no_slow_library():
     script = """
 import sys, compartmental as cm
 cm.load("sir").stratify(cm.Strata("age", ["young", "old"], mixing=[[2, 1], [1, 2]])).simulate()
-print(*{"networkx", "scipy", "sympy", "pandas", "matplotlib", "libsbml"} & set(sys.modules))
+slow = {"networkx", "scipy", "sympy", "pandas", "matplotlib", "libsbml", "importlib.metadata"}
+print(*slow & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
     assert done.stdout.split() == []
