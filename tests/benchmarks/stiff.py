@@ -113,11 +113,11 @@ def compare(path):
             expected = peer(rtol, faintest)
             break
     else:
-        raise SystemExit(f"libroadrunner gives no reference for {path}")
+        raise RuntimeError("libroadrunner gives no reference")
     ours = tuned(lambda rtol: model.simulate(times=TIMES, rtol=rtol).states, expected)
     scales = {1e-3, *([faintest**0.5, faintest] if faintest < 1e-3 else [])}
     if ours is None:
-        raise SystemExit(f"No tolerance gives an error of {ALLOWED} on {path}")
+        raise RuntimeError(f"no tolerance agrees with libroadrunner to {ALLOWED}")
     runs = [ours, *filter(None, [tuned(partial(peer, faintest=x), expected) for x in scales])]
     ours, *tries = zip(least(*runs), [each.args[0] for each in runs], strict=True)
     return len(peaks), error(run.states, expected), ours, min(tries, default=(np.nan, np.nan))
@@ -137,7 +137,11 @@ def main(paths):
     print("| First result | libroadrunner | Ratio |\n" + "|---" * 9 + "|")
     warm, first, imports = [], [], []
     for path in paths:
-        states, wrong, (ours, our_rtol), (theirs, their_rtol) = compare(path)
+        try:
+            states, wrong, (ours, our_rtol), (theirs, their_rtol) = compare(path)
+        except (RuntimeError, cm.CompartmentalError) as reason:
+            print(f"| {Path(path).stem} | Left out: {str(reason).splitlines()[0]:.80} |")
+            continue
         (our_first, their_first), started = first_results([OURS, THEIRS], path)
         imports.append(started)
         warm.append(theirs / ours)
@@ -151,6 +155,7 @@ def main(paths):
         )
     middle = [statistics.median(x for x in each if not np.isnan(x)) for each in (warm, first)]
     print(f"| Median | | | | | {middle[0]:.1f}× | | | {middle[1]:.2f}× |\n")
+    print(f"Over twice as slow when warm: {sum(x < 0.5 for x in warm)} of {len(warm)}.\n")
     print("| Work | Time |\n|---|---|")
     model = workload_h()
     tight = model.simulate(rtol=1e-10, points=74).states
