@@ -66,6 +66,15 @@ class Field:
         return any(node.op in CORNERS for node in ordered(self.outputs, mask=STATE | TIME))
 
     @cached_property
+    def has_late_decay(self) -> bool:
+        """Such as exp(c - t), which may shape a pulse that starts from zero at a stop."""
+        if not self.outputs or "exp" not in self.outputs[0].tape.varying_ops:
+            return False
+        nodes = ordered(self.outputs, mask=TIME)
+        powers = [x.args[0] for x in nodes if x.op == "exp" and not x.depends & STATE]
+        return any(part.op == "add" for part in ordered(powers, mask=TIME))
+
+    @cached_property
     def partials(self) -> list[dict[int, Node]]:
         return gradients(self.outputs, self.states)
 

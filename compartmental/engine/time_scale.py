@@ -17,6 +17,8 @@ from compartmental.equations.tape import STATE, TIME, Node, ordered
 
 _SAMPLES, _MOST_NODES = 4096, 500
 _ROUNDING = 1e-13
+_FAINT = 1e-6
+"""Error control may not see a tail below this share of the top, yet growth can make much of it."""
 
 
 class TimeScale:
@@ -54,15 +56,19 @@ class TimeScale:
 
 
 def _intervals(before: Array, after: Array) -> float:
-    """The fewest in which it could cross its whole range, or that lie between two inflections."""
+    """The fewest in which it could cross its range or change by its own size, or between bends."""
     rises = 1.0 * after - before
     if not np.isfinite(rises).all():
         return 0.0
     if not (steepest := np.abs(rises).max()):
         return math.inf
     bends, size = np.diff(rises), np.maximum(np.abs(before), np.abs(after))
+    if ((size > 0) & (size < _FAINT * size.max())).any():
+        return 0.0
     [bent] = np.nonzero(np.abs(bends) > _ROUNDING * (size[1:] + size[:-1]))
     inflections = bent[1:][np.diff(bends[bent] > 0)]
     climb = np.cumsum(rises)
     whole_range = max(climb.max(), 0) - min(climb.min(), 0)
-    return float(min(whole_range / steepest, np.diff(inflections).min(initial=_SAMPLES)))
+    apart = np.diff(inflections).min(initial=_SAMPLES)
+    in_proportion = np.min(size / np.abs(rises), where=rises != 0, initial=_SAMPLES)
+    return float(min(whole_range / steepest, in_proportion, apart))

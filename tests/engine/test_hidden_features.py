@@ -101,9 +101,21 @@ def test_a_bump_in_time_is_found_whatever_its_width(shape):
         assert run["X"] == pytest.approx(math.exp(-area), rel=2e-6)
 
 
+@pytest.mark.parametrize("others", [0, 160])
+@pytest.mark.parametrize("shape", ["gamma", "squared", "Bateman"])
+def test_a_pulse_that_starts_from_zero_at_a_stop_is_found(shape, others):
+    age = cm.maximum(cm.t - 437.31, 0) / k
+    pulse = {"gamma": age, "squared": age * age / 2, "Bateman": 2 - 2 * cm.exp(-age)}[shape]
+    padding = [cm.Inflow(cm.Compartment(f"pad{at}", 1), 0.1) for at in range(others)]
+    model = model_of(cm.Outflow(X, pulse * cm.exp(-age) / k), padding)
+    assert model.simulate(times=[1000])["X"] == pytest.approx(1 / math.e, rel=1e-6)
+    swept = model.sweep({"k": [0.1, 2]}, cm.Final("X"), until=1000)
+    assert swept.values == pytest.approx([1 / math.e] * 2, rel=1e-6)
+
+
 def test_a_gentle_ramp_does_not_shorten_the_steps_unless_an_event_may_sharpen_it():
     ease = cm.Parameter("ease", 20)
-    model = model_of(cm.Outflow(X, logistic((cm.t - 500) / ease) / 500))
+    model = model_of(cm.Outflow(X, (1 + logistic((cm.t - 500) / ease)) / 1500))
 
     def longest(model):
         return system_of(model).cached(Discontinuities).longest_step(given_of(model), 0, 1000)

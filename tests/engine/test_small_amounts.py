@@ -255,3 +255,38 @@ def test_a_change_below_rounding_that_feeds_an_empty_compartment_does_not_stall(
     flows += [cm.Inflow(fed, big - 1e6), cm.Outflow(fed, 1e-9), *padding(kind)]
     run = model_of(*flows).simulate(times=[10], engine="compiled")
     assert run[fed] == relative([10**6 / math.factorial(6)])
+
+
+SIZES = {"small": [], "middling": padding("middling"), "large": PADDING}
+GROWING = cm.Compartment("I")
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(
+    ("seed", "expected"),
+    [
+        (cm.Event("seed", at=50, set={GROWING: 1e-100}), 1e-100 * math.exp(100)),
+        (cm.Event("seed", at=0, set={GROWING: 1e-100}), 1e-100 * math.exp(200)),
+        (cm.Inflow(GROWING, 1e-30 * cm.maximum(0, cm.t - 50) ** 2), 1e-30 * math.exp(100) / 4),
+        (cm.Inflow(GROWING, 1 / (1 + cm.exp(60 - cm.t))), math.exp(140) - 60 * math.exp(80)),
+    ],
+    ids=["event", "event at the start", "corner", "tail"],
+)
+def test_a_tiny_seed_grows_in_proportion(size, seed, expected):
+    model = model_of(cm.Outflow(X, 0.01), cm.Production(GROWING, GROWING, 2), seed, SIZES[size])
+    assert model.simulate(times=[100])["I"] == relative([expected], 1e-5)
+
+
+@pytest.mark.parametrize("ages", [1, 6])
+def test_a_seed_that_grows_through_a_cycle_is_right_in_a_run_and_in_a_sweep(ages):
+    """While S stays full, E and I follow a linear system."""
+    S, E, I = cm.Compartment("S", 1), *[cm.Compartment(x, infected=True) for x in "EI"]
+    seed = cm.Parameter("seed", 1e-100)
+    flows = [cm.Infection(S, E, 2 * I / (S + E + I)), cm.Transition(E, I, 0.5), cm.Outflow(I, 0.2)]
+    model = model_of(flows, cm.Event("import", at=50, set={I: I + seed}))
+    if ages > 1:
+        model = model.stratify(cm.Strata("age", range(ages), mixing=np.ones((ages, ages)) / ages))
+    growth = expm(200 * np.array([[-0.5, 2], [0.5, -0.2]]))[1, 1]
+    assert model.simulate(times=[250])["I"] == relative([1e-100 * growth])
+    seeds = np.array([1e-200, 1e-80])
+    assert model.sweep({"seed": seeds}, cm.Final("I"), until=250).values == relative(seeds * growth)

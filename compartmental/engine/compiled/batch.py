@@ -13,13 +13,13 @@ from compartmental.blocks.quantities import bounds_of
 from compartmental.engine.compiled.control import CROSSED, DONE, FAILED, FULL, RUNNING, Register
 from compartmental.engine.compiled.jit import Declined
 from compartmental.engine.compiled.lane_kernels import LaneKernel, Table
-from compartmental.engine.compiled.machines import AMONG_STRATA, Control
+from compartmental.engine.compiled.machines import AMONG_STRATA, OPENING, Control
 from compartmental.engine.compiled.time_courses import Records
 from compartmental.engine.delay_plan import DelayPlan
 from compartmental.engine.discontinuities import Discontinuities, Regime
 from compartmental.engine.events import Course, Lanes, is_valid
 from compartmental.engine.lane_switches import LaneSwitches
-from compartmental.engine.solution import shown
+from compartmental.engine.solution import GONE, shown
 from compartmental.engine.stepping import FUTILE, MOST_CROSSINGS, Tolerances, are_alike, sides_of
 from compartmental.equations.delays import delayed_exits, pasts_in
 from compartmental.equations.evaluation import Array, at_points, evaluate_arrays, stacked
@@ -173,8 +173,8 @@ class Batch:
         registers[Register.LONGEST] = system.cached(Discontinuities).longest_step(given, start, end)
         for register, setting in enumerate(control, Register.RTOL):
             registers[register] = setting
-        if control.floor and not self._kernel.program:
-            registers[Register.ATOL] *= AMONG_STRATA
+        fineness = AMONG_STRATA if control.floor and not self._kernel.program else 1.0
+        registers[Register.ATOL] *= fineness
         course = _Lanes(system, given, state, start, end)
         switches, (futile, crossings) = course.switches, np.zeros((2, course.count))
         recorded = [output.node for output in self._outputs if output.times]
@@ -191,6 +191,12 @@ class Batch:
                 course.stop[(course.time < after) & (after < course.stop)] = after
             registers[Register.START] = course.time
             registers[Register.SPAN], registers[Register.ELAPSED] = course.stop - course.time, 0.0
+            if system.blueprint.events:
+                finer = control.atol_for(np.where(peaks <= GONE, state, 0.0)) * fineness
+                registers[Register.ATOL] = np.minimum(registers[Register.ATOL], finer)
+            if course.dynamics.regime().field.has_late_decay:
+                opening = np.minimum(registers[Register.STEP], OPENING * (course.stop - start))
+                np.copyto(registers[Register.STEP], opening, where=moving)
             table.sides[:] = 1.0 if state.min() >= 0 else sides_of(state, peaks, control.atol)
             crossed = np.zeros((len(course.dynamics.surfaces), course.count), dtype=bool)
             for regime, lanes in switches.regimes(moving):

@@ -99,7 +99,7 @@ class Judge:
         is_followed = (old * past.side > _UNSEEN) & (self._floor > 0)
         is_followed &= self._is_seen(past) | (slope > 0)
         is_followed &= _is_proportional(old, rate, slope) | (self._h * abs(slope) > 0.25)
-        is_seeded = old.compare("==", 0) & (slope > 0) & (abs(rate) > _UNSEEN) & (self._floor > 0)
+        is_seeded = old.compare("==", 0) & (slope > 0) & (self._floor > 0)
         return is_followed | is_seeded
 
     def suits_logarithms(self, old: Real, rate: Real, slope: Real, past: History) -> Mask:

@@ -47,6 +47,8 @@ _LARGEST_RECORD = 2**21  # numbers per call
 _NO_MEMORY: Array = np.empty(0)
 _DEFAULT_RTOL, _FINEST_RTOL, _FEW_CROSSINGS = 1e-7, 1e-11, 2
 TINY = 1e-60
+OPENING = 1e-3
+"""The share of a run for the first step after a stop, at which a brief pulse may begin."""
 AMONG_STRATA = 1e-6
 """How much finer the absolute tolerance of a large model is, since it gets no second attempt."""
 _AHEAD_OF_TIME = 1e-10
@@ -77,6 +79,11 @@ class Control(NamedTuple):
     def fitted_to(self, faintest: Any) -> Control:
         """For a second attempt, once the lowest peak of any compartment is known."""
         return self._replace(atol=np.maximum(0.1 * FALLEN * self.rtol * faintest, TINY))
+
+    def atol_for(self, seeds: Array) -> Any:
+        """Once an event has put these amounts, by row, in compartments that were always empty."""
+        least = np.abs(seeds).min(axis=0, where=np.abs(seeds) > GONE, initial=math.inf)
+        return 0.1 * FALLEN * self.rtol * least if self.floor else math.inf
 
     def rtol_after(self, crossings: Any) -> Any:
         """An error in the time of a crossing is never forgotten, so their sum must be bounded."""
@@ -201,7 +208,7 @@ class Runner:
         self._control, self._longest = control, longest
         self._history: History | None = None
         self._tables: SparseTables | None = None
-        self._is_stiff = False
+        self._is_stiff = self._has_begun = False
         self._first: tuple[int, ...]
         self.memory = _NO_MEMORY
         self.methods: dict[str, None] = {}
@@ -210,12 +217,16 @@ class Runner:
         self, machine: Machine, inputs: Sequence[Any], start: float, end: float, state: Any = None
     ) -> None:
         """Start a stretch, from `state` or from where the last one ended."""
-        if self.memory is _NO_MEMORY or machine is not self.machine:
+        if is_first := self.memory is _NO_MEMORY:
+            self._origin = start
+        if is_first or machine is not self.machine:
             self._move_to(machine, state, end - start)
         memory, self._inputs = self.memory, inputs
         self._history = inputs[-1] if isinstance(inputs[-1], History) else None
         if state is not None:
             self.place(state)
+        if machine._field.has_late_decay:
+            memory[Register.STEP] = min(memory[Register.STEP], OPENING * (end - self._origin))
         if machine.program is not None:
             memory[machine._rows.coefficient :] = machine._coefficients(0.0, (), inputs)
         elif self._tables is not None:
@@ -227,6 +238,14 @@ class Runner:
                 self._weights = np.append(self._weights, machine._outputs.weights(inputs))
             self._first = self._weights.ctypes.data, machine._places
         self.go_on(start, end)
+
+    def heed_seeds(self) -> None:
+        """For the stretch that has been begun, if events may have acted just before it."""
+        seeds = self.state[self.peaks <= GONE] if self._has_begun else self.state
+        self._has_begun = True
+        if np.count_nonzero(seeds):
+            finer = self._control.atol_for(seeds) * self.machine.fineness
+            self.memory[Register.ATOL] = min(self.memory[Register.ATOL], finer)
 
     def go_on(self, start: float, end: float) -> None:
         """Start a stretch with the same inputs."""

@@ -89,6 +89,7 @@ def _begin(course: PlainCourse | WholeCourse, transcript: Transcript) -> Array |
     if (machine := machine_for(field)).length != transcript.states.shape[1]:
         return None
     runner.begin(machine, course.inputs, course.time, course.stop, course.point)
+    runner.heed_seeds()
     watch = runner.memory[machine.watch_row : machine.watch_row + len(field.watched)]
     watch[:] = course.switches.watch()
     return watch

@@ -40,6 +40,7 @@ class CompiledStepper:
         machine = machine_for(stretch.regime.field)
         runner = self.runner = self.runner or Runner(self._control, stretch.longest_step)
         runner.begin(machine, stretch.inputs, stretch.start, stretch.end, stretch.state)
+        runner.heed_seeds()
         runner.tighten(stretch.crossings)
         if (leeway := stretch.leeway) is not None:
             runner.sides[leeway > 0] = 0.0
