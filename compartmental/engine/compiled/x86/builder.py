@@ -5,9 +5,10 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compartmental.engine.compiled.x86 import encoding as asm
+from compartmental.engine.compiled.x86.constants import Constants
 from compartmental.engine.compiled.x86.encoding import R11, RAX, Opcode, Operand, Place
 from compartmental.engine.compiled.x86.registers import (
     ARGUMENTS,
@@ -22,9 +23,6 @@ from compartmental.engine.compiled.x86.registers import (
     Whole,
 )
 
-if TYPE_CHECKING:
-    from compartmental.engine.compiled.x86.module import Module
-
 
 def _binary(op: Opcode) -> Callable[[Builder, Value, Value], Value]:
     return lambda builder, a, b: builder.apply(op, a, b)
@@ -37,9 +35,9 @@ class Builder(Registers):
     and_, or_, xor, shl, lshr = map(_binary, (asm.AND, asm.OR, asm.XOR, asm.LEFT, asm.RIGHT))
     is_identical = _binary(asm.SAME_BITS)
 
-    def __init__(self, module: Module, signature: str, width: int) -> None:
+    def __init__(self, shared: Constants, signature: str, width: int) -> None:
         super().__init__(signature, width)
-        self._module, self._temporary = module, self._allocate(self._size)
+        self._shared, self._temporary = shared, self._allocate(self._size)
         self._broadcast = asm.BROADCAST if width > 2 else asm.LOAD_TWICE
         self._load = asm.LOAD_TWICE if width == 1 else asm.LOAD
         self._jumps, self._labels = list[tuple[int, int | None, int]](), list[int]()
@@ -86,7 +84,7 @@ class Builder(Registers):
 
     def _constant(self, lane: bytes) -> Value:
         if (value := self._constants.get(lane)) is None:
-            place = self._module.constant(lane * (self._size // 8), self._size)
+            place = self._shared.add(lane * (self._size // 8), self._size)
             value = self._constants[lane] = Value(NOWHERE, 0, (CONSTANTS, place))
         return value
 
@@ -97,7 +95,7 @@ class Builder(Registers):
         return self._constant((value % 2**64).to_bytes(8, "little"))
 
     def table(self, numbers: Sequence[float]) -> Whole:
-        return CONSTANTS, self._module.constant(struct.pack(f"<{len(numbers)}d", *numbers), 8)
+        return CONSTANTS, self._shared.add(struct.pack(f"<{len(numbers)}d", *numbers), 8)
 
     def fneg(self, a: Value) -> Value:
         return self.apply(asm.XOR, a, self.number(-0.0))
@@ -128,7 +126,7 @@ class Builder(Registers):
         return self.from_c_library(name, args)
 
     def from_c_library(self, name: str, args: Sequence[Value]) -> Value:
-        call = asm.call((CONSTANTS, self._module.pointer(name)))
+        call = asm.call((CONSTANTS, self._shared.pointer(name)))
 
         def write(lane: int, place: Place) -> bytes:
             lanes = [self._lane(arg, lane) for arg in args]
@@ -335,7 +333,7 @@ class Builder(Registers):
             self._write(asm.PUSH_RAX)
         for register, arg in zip(ARGUMENTS, args, strict=False):
             self._move(arg, register)
-        self._write(asm.call((CONSTANTS, self._module.pointer(name))))
+        self._write(asm.call((CONSTANTS, self._shared.pointer(name))))
         self._write(asm.whole(asm.MOVE, asm.RSP, FRAME))
 
     def finish(self, result: Whole) -> None:

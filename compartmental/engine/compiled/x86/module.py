@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable
 
 from compartmental.engine.compiled.x86.builder import Builder
+from compartmental.engine.compiled.x86.constants import Constants
 
 WIDEST = 4
 
@@ -23,33 +24,21 @@ def suits(features: str) -> bool:
 
 class Module:
     def __init__(self) -> None:
-        self._constants = bytearray()
+        self._constants = Constants()
         self.functions: dict[str, Builder] = {}
-        self._pointers: dict[str, int] = {}
 
     def function(self, name: str, signature: str, width: int) -> Builder:
-        self.functions[name] = Builder(self, signature, width)
+        self.functions[name] = Builder(self._constants, signature, width)
         return self.functions[name]
-
-    def constant(self, content: bytes, alignment: int) -> int:
-        """Gives its place."""
-        self._constants += bytes(-len(self._constants) % alignment) + content
-        return len(self._constants) - len(content)
-
-    def pointer(self, name: str) -> int:
-        """The place that will hold the address of a function."""
-        if name not in self._pointers:
-            self._pointers[name] = self.constant(bytes(8), 8)
-        return self._pointers[name]
 
     def __bytes__(self) -> bytes:
         """A line that says where things are, and then the block."""
-        block, starts = self._constants.copy(), {}
+        block, starts = self._constants.content.copy(), {}
         for name, function in self.functions.items():
             block += bytes(-len(block) % 64)
             starts[name] = len(block)
             block += function.assembled(len(block))
-        return json.dumps([starts, self._pointers]).encode() + b"\n" + block
+        return json.dumps([starts, self._constants.pointers]).encode() + b"\n" + block
 
 
 def link(code: bytes, others: Callable[[str], int]) -> tuple[dict[str, int], object]:
