@@ -21,7 +21,8 @@ from compartmental.engine.compiled.program import Program
 from compartmental.engine.compiled.rodas_kernel import Rows, rodas_kernel, rows_of
 from compartmental.engine.fields import Field
 from compartmental.engine.spare_threads import in_parts
-from compartmental.equations.evaluation import Array, at_points, evaluate_arrays, stacked
+from compartmental.equations.evaluation import Array, at_points, stacked
+from compartmental.equations.lookups import Lookups
 from compartmental.equations.tape import Node
 
 _TRIES_PER_CALL = 1000
@@ -47,6 +48,7 @@ class LaneKernel:
                 rows_of(self.program),
                 rodas_kernel(self.program, kinds, width),
             )
+            self._inputs = [Lookups(self.program.inputs)]
             return
         if needs_lanes:
             raise Declined("A large model's batch can keep no history and no time course.")
@@ -54,6 +56,7 @@ class LaneKernel:
         outputs = Outputs(nodes, kinds, packing, lane_width()) if nodes else None
         self._parts = [(field.layers, packing)]
         self._parts += [(outputs.layers, outputs.packing)] if outputs else []
+        self._inputs = [Lookups(layers.inputs) for layers, _ in self._parts]
         weights = sum(part.weight_count for _, part in self._parts)
         sizes = [large.HEADER, *[packing.length] * 3, len(nodes), weights]
         self.rows = Rows(*np.cumsum(sizes).tolist())
@@ -63,13 +66,13 @@ class LaneKernel:
 
     def fill(self, coefficients: Array, inputs: Sequence[Any], who: Any) -> None:
         if self.program:
-            for at, value in enumerate(evaluate_arrays(self.program.inputs, 0.0, (), inputs)):
+            for at, value in enumerate(self._inputs[0](inputs)):
                 coefficients[at] = value
             return
         lanes = slice(None) if who.all() else who
         inputs = at_points(inputs, lanes)
-        for layers, packing in self._parts:
-            values = stacked(evaluate_arrays(layers.inputs, 0.0, (), inputs), int(who.sum()))
+        for (layers, packing), lookups in zip(self._parts, self._inputs, strict=True):
+            values = stacked(lookups(inputs), int(who.sum()))
             weights = packing.weights(layers.coefficient_table(values))
             coefficients[: packing.weight_count, lanes] = weights
             coefficients = coefficients[packing.weight_count :]
