@@ -5,10 +5,15 @@ from collections.abc import Mapping, Sequence
 from compartmental.blocks.expressions import TESTS
 from compartmental.blocks.function_table import ON_TAPE
 from compartmental.equations.evaluation import refuse_past
-from compartmental.equations.tape import Node, ordered
+from compartmental.equations.tape import TIME, Node, ordered
 from compartmental.errors import ModelError
 
 FLAT = TESTS | {"floor"}
+_LEVELLING = {"div": 1, "ratio": 1} | dict.fromkeys(
+    ("pow", "exp", "expm1", "tanh", "erf", "atan", "expit", "ndtr"), 0
+)
+"""What may level off as an operand grows without bound, with the place of that operand."""
+_HUGE, _FEW = 1e300, 8
 
 
 def derivative_along(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
@@ -52,6 +57,26 @@ def gradient_of(node: Node, found: Mapping[Node, dict[int, Node]]) -> dict[int, 
 
 def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
     """The rate of change of a node, from those of its operands."""
+    slope, zero, call = _plain_slope(node, rates), node.tape.zero, node.tape.apply
+    at = _LEVELLING.get(node.op)
+    if at is None or rates[at] is zero or not _may_overflow(node.args[at]):
+        return slope
+    # Far from its step, 1 / (1 + exp(-x)) is flat, but the formula gives zero times infinity.
+    is_flat = call("gt", call("abs", node.args[at]), node.tape.constant(_HUGE))
+    if node.op == "pow":
+        is_flat = call("and", is_flat, call("lt", node.args[1], zero))
+    return call("where", is_flat, zero, slope)
+
+
+def _may_overflow(node: Node, depth: int = 4) -> bool:
+    """Only a short formula is searched, since a large model divides by long sums very often."""
+    if node.op in ("exp", "cosh", "sinh") or (node.op == "pow" and node.args[1].depends >= TIME):
+        return True
+    is_short = depth > 0 and len(node.args) <= _FEW
+    return is_short and any(_may_overflow(arg, depth - 1) for arg in node.args if arg.args)
+
+
+def _plain_slope(node: Node, rates: Sequence[Node]) -> Node:
     tape, args = node.tape, node.args
     call = tape.apply
     if node.op in FLAT or all(rate is tape.zero for rate in rates):
