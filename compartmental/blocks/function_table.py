@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 ENDLESS = -math.inf, math.inf
 NEAR_ZERO = 0.01
 """Below this, the exact form of a difference that cancels is used. See `cancellation.py`."""
@@ -38,7 +40,7 @@ def _row(name: str, slope: Any, *, rises: bool = True, **known: Any) -> tuple[st
     """Most libraries call a function what `math` does. SymPy always does."""
     spelt_out = f"arc{name[1:]}" if name in ("asin", "acos", "atan") else name
     usual = {
-        "value": getattr(math, name),
+        "value": getattr(math, name, None),
         "range": ENDLESS,
         "least": -math.inf,
         "array": ("numpy", spelt_out),
@@ -46,6 +48,11 @@ def _row(name: str, slope: Any, *, rises: bool = True, **known: Any) -> tuple[st
         "llvm": f"llvm.{name}",
     }
     return name, Function(slope=slope, rises=rises, **usual | known)
+
+
+def expit(x: Any) -> Any:
+    """As SciPy's, which is slow to import."""
+    return 1 / (1 + np.exp(-x))
 
 
 FUNCTIONS = dict([
@@ -71,5 +78,9 @@ FUNCTIONS = dict([
 ON_TAPE = FUNCTIONS | dict([
     _row("expm1", lambda f, x, y, dx: (y + 1) * dx),
     _row("log1p", lambda f, x, y, dx: dx / (1 + x), least=-1.0),
+    _row("expit", lambda f, x, y, dx: y * (1 - y) * dx, array=(__name__, "expit"),
+         value=lambda x: 1 / (1 + math.exp(-x)) if x > -700 else math.exp(x)),
+    _row("ndtr", lambda f, x, y, dx: f("exp", -0.5 * x * x) * dx / math.sqrt(math.tau),
+         array=("scipy.special", "ndtr"), value=lambda x: math.erfc(-x * math.sqrt(0.5)) / 2),
 ])  # fmt: skip
-"""With two that no user writes, and whose values count only within `NEAR_ZERO`."""
+"""With those that no user writes, and whose values count only within `NEAR_ZERO`."""

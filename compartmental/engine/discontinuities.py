@@ -37,7 +37,7 @@ _STEPS_PER_FEATURE, _STEPS_PER_PERIOD = 4, 100
 PARALLEL = 1e-6
 """How nearly two gaps must grow in proportion, on both sides, to be those of one surface."""
 LINEAR_OPS = frozenset({"time", "add", "neg", "mul", "div", "ratio", "where"})
-_RESTATING = ("refined", "expm1", "log1p")
+_RESTATING = ("refined", "expm1", "log1p", "expit", "ndtr")
 """These only give more digits of a formula that stands beside them."""
 
 

@@ -4,13 +4,17 @@ Each term is read as a *base*, which it tends to, and an *excess*, which has an 
 `exp(x)` is 1 plus `expm1(x)`. Where the bases add up to nothing, as in `log(1 + x)` too, the result
 is a "refined" node. It gives the sum of the excesses while they are small, and else what was
 written. Whether bases cancel is tried at arbitrary numbers, so that spelling does not matter.
+
+An S-shaped curve is read likewise in each of its tails, where `tanh(x)` has the base 1 or -1.
 """
 
 from __future__ import annotations
 
+import math
 import random
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
+from itertools import product
 
 from compartmental.blocks.arithmetic import MEANING
 from compartmental.equations.tape import GIVEN, STATE, TIME, Node, ordered
@@ -18,6 +22,10 @@ from compartmental.equations.tape import GIVEN, STATE, TIME, Node, ordered
 _ALGEBRA = ("add", "neg", "mul", "div", "ratio", "where")
 _PROBED = ("add", "neg", "mul", "div", "ratio", "pow", "sqrt", "log")
 _ROUNDING = 1e-14
+_TAILS = {"tanh": ("expit", 2.0), "erf": ("ndtr", math.sqrt(2))}
+"""1 + tanh(x) is 2 expit(2 x), and so on."""
+_LIMITS = {"tanh": (-1, 1), "erf": (-1, 1), "exp": (0,)}
+_MOST_TERMS, _MOST_MIXED = 32, 3
 
 
 class Refiner:
@@ -26,9 +34,51 @@ class Refiner:
     def __init__(self) -> None:
         self._probe, self._is_subtracted = cache(self._probed), cache(self._subtracted)
         self._readings = [_Reading(self, level) for level in (STATE, TIME, GIVEN)]
+        self.curves, self._tail = cache(self._curves), cache(partial(_Tail, self))
+        self.written: dict[Node, Node] = {}
+        """Each sum that was given its tails, as it was before, since it may cancel again."""
 
     def __call__(self, node: Node) -> Node:
         """The same value as a node whose operands are already refined."""
+        result = near = self._near_zero(node)
+        if node.op == "add" and not node.tape.varying_ops.isdisjoint(_LIMITS):
+            for form in dict.fromkeys(self._in_tails(node)):
+                result = node.tape.apply("refined", result, *form)
+        if result is not near:
+            self.written[result] = near
+        return result
+
+    def _in_tails(self, total: Node) -> Iterator[tuple[Node, ...]]:
+        """For each tail in which a sum cancels: its exact form, and what must be small for that."""
+        if not (curves := self.curves(total)):
+            return
+        choices = [[(curve, limit) for limit in _LIMITS[curve.op]] for curve in curves]
+        alike = [tuple(each[end] for each in choices) for end in (0, -1)]
+        for tail in map(self._tail, product(*choices) if len(curves) <= _MOST_MIXED else alike):
+            terms, cancelled = list(total.args), list[Node]()
+            while group := next(self._cancelling(tail, terms), None):
+                cancelled += [terms[at] for at in group]
+                terms = [x for at, x in enumerate(terms) if at not in group]
+            if cancelled:
+                exact, *small = tail.exact(cancelled)
+                yield total.tape.sum([exact, *terms]), *small
+
+    def _curves(self, node: Node, divides: bool = False) -> tuple[Node, ...]:
+        """The parts that level off, and are joined to the node by algebra alone."""
+        node = self.written.get(node, node)
+        if node.depends < TIME or len(node.args) > _MOST_TERMS:
+            return ()
+        if node.op in _TAILS or (node.op == "exp" and divides):
+            return (node,)
+        if node.op not in (*_ALGEBRA, "pow") or (node.op == "pow" and node.args[1].depends >= TIME):
+            return ()
+        found = [
+            self.curves(arg, divides or (at == 1 and node.op in ("div", "ratio")))
+            for at, arg in enumerate(node.args)
+        ]
+        return tuple(dict.fromkeys(curve for each in found for curve in each))
+
+    def _near_zero(self, node: Node) -> Node:
         if node.op == "log":
             for reading in self._readings:
                 base = reading.base(node)
@@ -90,14 +140,20 @@ class _Reading:
 
     def refined(self, terms: Sequence[Node]) -> Node:
         tape = terms[0].tape
+        return tape.apply("refined", tape.sum(terms), *self.exact(terms))
+
+    def exact(self, terms: Sequence[Node]) -> tuple[Node, ...]:
+        """The sum of their excesses, and then all that must be small."""
         excesses, smalls = zip(*map(self._excess, terms), strict=True)
         small = dict.fromkeys(x for each in smalls for x in each)
-        return tape.apply("refined", tape.sum(terms), tape.sum(excesses), *small)
+        return terms[0].tape.sum(excesses), *small
 
     def _base(self, node: Node) -> Node:
         tape, op, args = node.tape, node.op, node.args
         if node.depends < self._level:
             return node
+        if written := self._refiner.written.get(node):
+            return node if self.base(written) is written else self.base(written)
         if op == "exp" or (op == "pow" and args[1].depends >= self._level):
             return tape.one
         if op in ("cos", "cosh") and node.depends & STATE:
@@ -121,6 +177,8 @@ class _Reading:
         call, x = tape.apply, args[0] if args else node
         if base is node:
             return tape.zero, ()
+        if written := self._refiner.written.get(node):
+            return self._excess(written)
         if op == "exp" or (op == "pow" and args[1].depends >= self._level):
             power = x if op == "exp" else args[1] * self._refiner(call("log", x))
             return call("expm1", power), (power,)
@@ -151,3 +209,29 @@ class _Reading:
             return call("log1p", growth), (*small, growth)
         power = (0.5 if op == "sqrt" else args[1]) * call("log1p", growth)
         return base * call("expm1", power), (*small, growth, power)
+
+
+class _Tail(_Reading):
+    """Bases and excesses, where each of some curves is close to one of its limits."""
+
+    def __init__(self, refiner: Refiner, limits: tuple[tuple[Node, int], ...]) -> None:
+        super().__init__(refiner, TIME)
+        self._limits = dict(limits)
+
+    def _base(self, node: Node) -> Node:
+        if node in self._limits:
+            return node.tape.constant(self._limits[node])
+        is_held = self._limits.keys().isdisjoint(self._refiner.curves(node, True))
+        return node if is_held else super()._base(node)
+
+    def _leading(self, total: Node) -> Sequence[Node]:
+        return total.args
+
+    def _exact_excess(self, node: Node) -> tuple[Node, tuple[Node, ...]]:
+        if node not in self._limits:
+            return super()._exact_excess(node)
+        if node.op == "exp":
+            return node, (node,)
+        (op, scale), limit = _TAILS[node.op], self._limits[node]
+        tail = node.tape.apply(op, -limit * scale * node.args[0])
+        return -2 * limit * tail, (tail,)

@@ -105,6 +105,10 @@ def apply(code: Code, op: str, args: Sequence[Real]) -> Real:
             return x * polynomial([1 / math.factorial(n) for n in range(1, 8)], x)
         case "log1p":
             return x * polynomial([-((-1) ** n) / n for n in range(1, 9)], x)
+        case "expit":
+            return 1 / (1 + exp(-x))
+        case "ndtr":
+            return 0.5 * code.from_c_library("erfc", x * -math.sqrt(0.5))
         case "refined":
             is_near = reduce(Mask.__and__, [abs(small) < NEAR_ZERO for small in args[2:]])
             return is_near.select(args[1], x)
