@@ -39,7 +39,7 @@ class Function(NamedTuple):
 def _row(name: str, slope: Any, *, rises: bool = True, **known: Any) -> tuple[str, Function]:
     """Most libraries call a function what `math` does. SymPy always does."""
     spelt_out = f"arc{name[1:]}" if name in ("asin", "acos", "atan") else name
-    usual = {
+    usual: dict[str, Any] = {
         "value": getattr(math, name, None),
         "range": ENDLESS,
         "least": -math.inf,
