@@ -71,6 +71,12 @@ class Surface(NamedTuple):
                 return int(state.value), level
         return None
 
+    def held(self) -> int | None:
+        """The state that stands still in a slide, if nothing else moves the gap."""
+        states = _states_in([self.left, self.right])
+        is_timed = (self.left.depends | self.right.depends) & TIME
+        return int(states.pop().value) if len(states) == 1 and not is_timed else None
+
 
 class Discontinuities:
     @collector_paused()
@@ -322,6 +328,26 @@ def _states_in(nodes: Sequence[Node]) -> set[Node]:
     return {node for node in ordered(nodes, mask=STATE) if node.op == "state"}
 
 
+def _size_of_terms(gap: Node) -> Node:
+    """What it would be if none of its terms cancelled."""
+    call, sizes = gap.tape.apply, dict[Node, Node]()
+    for node in ordered([gap], mask=TIME | STATE):
+        parts = [sizes[x] if x in sizes else call("abs", x) for x in node.args]
+        if node.op in ("add", "mul"):
+            sizes[node] = call(node.op, *parts)
+        elif node.op in ("div", "ratio"):
+            sizes[node] = call("ratio", parts[0], call("abs", node.args[1]))
+        elif node.op == "where":
+            sizes[node] = call("where", node.args[0], *parts[1:])
+        elif node.op in ("min", "max"):
+            sizes[node] = call(
+                "where", call("le" if node.op == "min" else "ge", *node.args), *parts
+            )
+        elif node.op in ("neg", "abs", "tanh", "atan", "erf", "sinh"):  # lines, near their zero
+            sizes[node] = parts[0]
+    return sizes[gap] if gap in sizes else call("abs", gap)
+
+
 class Regime:
     """The smooth equations that hold between two restarts."""
 
@@ -332,11 +358,9 @@ class Regime:
         self._pushes: dict[tuple[int, int], tuple[Node, Node]] = {}
         derivatives = self._blend([*dynamics.derivatives, *dynamics.lookouts])
         for surface in sliding:
-            left, right, _ = dynamics.surfaces[surface]
-            held = _states_in([left, right])
-            if len(held) == 1 and not (left.depends | right.depends) & TIME:
+            if (held := dynamics.surfaces[surface].held()) is not None:
                 # It stands still exactly, and not by cancellation.
-                derivatives[int(held.pop().value)] = dynamics.system.tape.zero
+                derivatives[held] = dynamics.system.tape.zero
         taps = dict(zip(dynamics.taps, self._blend(list(dynamics.taps.values())), strict=True))
         self.field = (
             DelayedField(derivatives, dynamics.states, taps)
@@ -366,13 +390,15 @@ class Regime:
             others = tuple(each for each in self.sliding if each != surface)
             return self.dynamics.regime(others, self._ties).pushes(surface, of)
         if key not in self._pushes:
-            system = self.dynamics.system
             left, right, _ = self.dynamics.surfaces[key[1]]
-            motion = dict(zip(self.dynamics.states, self.field.outputs, strict=True))
-            growth = derivative_along([left - right], motion | {system.tape.time: system.tape.one})
-            [below], [above] = self._on_each_side(growth, surface)
-            self._pushes[key] = below, above
+            self._pushes[key] = self._growth(left - right, surface)
         return self._pushes[key]
+
+    def _growth(self, node: Node, surface: int) -> tuple[Node, Node]:
+        motion = dict(zip(self.dynamics.states, self.field.outputs, strict=True))
+        growth = derivative_along([node], motion | {node.tape.time: node.tape.one})
+        [below], [above] = self._on_each_side(growth, surface)
+        return below, above
 
     @cached_property
     def margins(self) -> list[tuple[int, Node, Node]]:
@@ -404,8 +430,28 @@ class Regime:
             surfaces = self.dynamics.surfaces
             tied = {surfaces[at].side: sign * surfaces[to].side for at, to, sign in self._ties}
             return substitute(nodes, tied) if tied else list(nodes)
-        before, surface = self.dynamics.regime(self.sliding[:-1], self._ties), self.sliding[-1]
-        rising, falling = before.pushes(surface)
-        share = rising.tape.apply("ratio", rising, rising - falling)
-        sides = zip(*self._on_each_side(before._blend(nodes), surface), strict=True)
-        return [low if low is high else low + share * (high - low) for low, high in sides]
+        sides = zip(*self._on_each_side(self._before._blend(nodes), self.sliding[-1]), strict=True)
+        return [low if low is high else low + self._share * (high - low) for low, high in sides]
+
+    @property
+    def _before(self) -> Regime:
+        return self.dynamics.regime(self.sliding[:-1], self._ties)
+
+    @cached_property
+    def _share(self) -> Node:
+        """Of the time spent above the last surface.
+
+        The gap is only an error. Were it held still, it would swamp terms that fall far, so it
+        shrinks with them. It does not grow with them, since they may be rising from zero.
+        """
+        tape, surface = self.dynamics.system.tape, self.sliding[-1]
+        rising, falling = self._before.pushes(surface)
+        share = tape.apply("ratio", rising, rising - falling)
+        left, right, _ = self.dynamics.surfaces[surface]
+        if self.dynamics.surfaces[surface].held() is not None:
+            return share
+        size = _size_of_terms(left - right)
+        low, high = self._before._growth(size, surface)
+        fall = tape.apply("min", low + share * (high - low), tape.zero)
+        closing = tape.apply("ratio", left - right, size) * fall
+        return tape.apply("ratio", rising - closing, rising - falling)
