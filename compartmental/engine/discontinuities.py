@@ -134,6 +134,8 @@ class Discontinuities:
         if self._may_hide_features:
             self._stop_at_centres()
         self.clocks = list(dict.fromkeys(self.clocks))
+        self.crests = self._crests([*self.derivatives, *signals]) if self._may_hide_features else []
+        """Stops at which nothing switches, so that no step passes over a brief season."""
 
     def freeze(self, nodes: Sequence[Node]) -> list[Node]:
         if self.system.tape.varying_ops.isdisjoint({*CORNERS, "steps", "past"}):
@@ -211,11 +213,7 @@ class Discontinuities:
         tape = self.system.tape
         clipped = self.derivatives if self._may_hide_features else []
         watched = [side for surface in self.surfaces for side in (surface.left, surface.right)]
-        angles = [
-            node.args[0]
-            for node in ordered([*clipped, *watched], mask=TIME)
-            if node.op in ("sin", "cos") and self._is_linear(node.args[0])
-        ]
+        angles = [wave.args[0] for wave in self._waves([*clipped, *watched])]
         return derivative_along(angles, {tape.time: tape.one})
 
     @cached_property
@@ -255,6 +253,22 @@ class Discontinuities:
                 for line in filter(self._is_linear, node.args):
                     if any(part.op == "add" for part in ordered([line], mask=TIME)):
                         self._add_clock(line, (tape.zero,))
+
+    def _crests(self, rates: Sequence[Node]) -> list[TimedSwitch]:
+        """What clipping leaves of a wave, however brief, lies at a crest, a trough or a zero."""
+        corners = [x for x in ordered(rates, mask=TIME) if x.op in ("min", "max", "abs")]
+        angles = [wave.args[0] for wave in self._waves(corners)]
+        for part in (arg for corner in corners for arg in corner.args) if angles else ():
+            is_sum = all(x.op in (*LINEAR_OPS, "sin", "cos") for x in ordered([part], mask=TIME))
+            if is_sum and not part.depends & STATE and len(waves := self._waves([part])) > 1:
+                angles.append(_joint_angle(part, waves[0].args[0]))
+        quarters = [angle * (4 / math.tau) for angle in dict.fromkeys(angles)]
+        return [_timed_switch(level, None) for level in quarters if self._is_linear(level)]
+
+    def _waves(self, nodes: Sequence[Node]) -> list[Node]:
+        """Those that have a steady period."""
+        waves = [node for node in ordered(nodes, mask=TIME) if node.op in ("sin", "cos")]
+        return [wave for wave in waves if self._is_linear(wave.args[0])]
 
     def _hold(self, node: Node, args: tuple[Node, ...]) -> Node | None:
         tape, op = node.tape, node.op
@@ -304,10 +318,7 @@ class Discontinuities:
     def _add_clock(self, level: Node, levels: tuple[Node, ...] | None) -> bool:
         if not self._is_linear(level):
             return False
-        tape = level.tape
-        [offset] = substitute([level], {tape.time: tape.zero})
-        [slope] = derivative_along([level], {tape.time: tape.one})
-        self.clocks.append(TimedSwitch(offset, slope, levels))
+        self.clocks.append(_timed_switch(level, levels))
         return True
 
     def _is_linear(self, node: Node) -> bool:
@@ -322,6 +333,22 @@ class Discontinuities:
 
     def _at_epoch(self, nodes: Sequence[Node]) -> list[Node]:
         return substitute(nodes, {self.system.tape.time: self.epoch})
+
+
+def _timed_switch(line: Node, levels: tuple[Node, ...] | None) -> TimedSwitch:
+    tape = line.tape
+    [offset] = substitute([line], {tape.time: tape.zero})
+    [slope] = derivative_along([line], {tape.time: tape.one})
+    return TimedSwitch(offset, slope, levels)
+
+
+def _joint_angle(waves: Node, angle: Node) -> Node:
+    """Waves with the period of this angle, such as `a cos + b sin`, add up to one. Its angle."""
+    tape = waves.tape
+    frequency, rise = derivative_along([angle, waves], {tape.time: tape.one})
+    [bend] = derivative_along([rise], {tape.time: tape.one})
+    [tangent] = substitute([tape.apply("ratio", frequency * rise, bend)], {tape.time: tape.zero})
+    return frequency * tape.time + tape.apply("atan", tangent)
 
 
 def _states_in(nodes: Sequence[Node]) -> set[Node]:

@@ -55,7 +55,7 @@ class Scheduler:
         ]
         self._times, self._periods, self._breakpoints, self._limits = map(point_function, groups)
         self._clocks = []
-        for offset, slope, levels in dynamics.clocks:
+        for offset, slope, levels in (*dynamics.clocks, *dynamics.crests):
             groups += [[offset, slope], list(levels or ())]
             marks = None if levels is None else point_function(levels)
             self._clocks.append((point_function([offset, slope]), marks))
