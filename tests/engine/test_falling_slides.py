@@ -12,7 +12,7 @@ SPELLINGS = {
     "scaled": (X - 1.5 * Y) / (1 + W) > 0,
     "clipped": cm.minimum(X - 1.5 * Y, 1) > 0,
     "squares": X**2 > 2.25 * Y**2,
-    "time": X > 1.5 * cm.exp(-cm.t / 2),
+    "time": 1.5 * cm.exp(-cm.t / 2) < X,
 }
 ARRIVAL = 2 * np.log(20 / 3)
 
