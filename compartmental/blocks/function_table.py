@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 ENDLESS = -math.inf, math.inf
 NEAR_ZERO = 0.01
 """Below this, the exact form of a difference that cancels is used. See `cancellation.py`."""
@@ -50,11 +48,6 @@ def _row(name: str, slope: Any, *, rises: bool = True, **known: Any) -> tuple[st
     return name, Function(slope=slope, rises=rises, **usual | known)
 
 
-def expit(x: Any) -> Any:
-    """As SciPy's, which is slow to import."""
-    return 1 / (1 + np.exp(-x))
-
-
 FUNCTIONS = dict([
     _row("exp", lambda f, x, y, dx: y * dx),
     _row("log", lambda f, x, y, dx: dx / x, least=0.0, mathml="ln"),
@@ -78,7 +71,7 @@ FUNCTIONS = dict([
 ON_TAPE = FUNCTIONS | dict([
     _row("expm1", lambda f, x, y, dx: (y + 1) * dx),
     _row("log1p", lambda f, x, y, dx: dx / (1 + x), least=-1.0),
-    _row("expit", lambda f, x, y, dx: y * (1 - y) * dx, array=(__name__, "expit"),
+    _row("expit", lambda f, x, y, dx: y * (1 - y) * dx, array=("scipy.special", "expit"),
          value=lambda x: 1 / (1 + math.exp(-x)) if x > -700 else math.exp(x)),
     _row("ndtr", lambda f, x, y, dx: f("exp", -0.5 * x * x) * dx / math.sqrt(math.tau),
          array=("scipy.special", "ndtr"), value=lambda x: math.erfc(-x * math.sqrt(0.5)) / 2),

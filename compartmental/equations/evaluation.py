@@ -169,6 +169,7 @@ ARRAY_MEANING: dict[str, Callable[..., Any]] = {
     "recall_slope": lambda history, *args: history.recall_slope(*args),
     **{op: MEANING[op] for op in ("lt", "le", "gt", "ge", "eq")},
     **{op: _on_arrays(*function.array) for op, function in ON_TAPE.items()},
+    "expit": lambda x: 1 / (1 + np.exp(-x)),  # too common to wait for SciPy's import
 }
 
 _ON_FLOATS = MEANING | {
