@@ -192,7 +192,8 @@ class Batch:
             registers[Register.START] = course.time
             registers[Register.SPAN], registers[Register.ELAPSED] = course.stop - course.time, 0.0
             if system.blueprint.events:
-                finer = control.atol_for(np.where(peaks <= GONE, state, 0.0)) * fineness
+                is_seed = (peaks <= GONE) & (np.abs(state) > GONE)
+                finer = control.atol_for(np.abs(state).min(0, where=is_seed, initial=1)) * fineness
                 registers[Register.ATOL] = np.minimum(registers[Register.ATOL], finer)
             if course.dynamics.regime().field.has_late_decay:
                 opening = np.minimum(registers[Register.STEP], OPENING * (course.stop - start))

@@ -80,10 +80,9 @@ class Control(NamedTuple):
         """For a second attempt, once the lowest peak of any compartment is known."""
         return self._replace(atol=np.maximum(0.1 * FALLEN * self.rtol * faintest, TINY))
 
-    def atol_for(self, seeds: Array) -> Any:
-        """Once an event has put these amounts, by row, in compartments that were always empty."""
-        least = np.abs(seeds).min(axis=0, where=np.abs(seeds) > GONE, initial=math.inf)
-        return 0.1 * FALLEN * self.rtol * least if self.floor else math.inf
+    def atol_for(self, seed: Any) -> Any:
+        """Once an event has put this amount in a compartment that was always empty."""
+        return 0.1 * FALLEN * self.rtol * seed if self.floor else math.inf
 
     def rtol_after(self, crossings: Any) -> Any:
         """An error in the time of a crossing is never forgotten, so their sum must be bounded."""
@@ -243,9 +242,9 @@ class Runner:
         """For the stretch that has been begun, if events may have acted just before it."""
         seeds = self.state[self.peaks <= GONE] if self._has_begun else self.state
         self._has_begun = True
-        if np.count_nonzero(seeds):
-            finer = self._control.atol_for(seeds) * self.machine.fineness
-            self.memory[Register.ATOL] = min(self.memory[Register.ATOL], finer)
+        if sizes := [size for size in map(abs, seeds.tolist()) if GONE < size < 1]:
+            finer = self._control.atol_for(min(sizes)) * self.machine.fineness
+            self.memory[Register.ATOL] = min(self.memory.item(Register.ATOL), finer)
 
     def go_on(self, start: float, end: float) -> None:
         """Start a stretch with the same inputs."""
