@@ -5,11 +5,12 @@ Run: python tests/benchmarks/peers.py [ROW ...] [TOOL ...]
 The rows are sweep-A, sweep-B, A, B, C, first-C, D and script. By default, everything is run.
 
 Each tool gets the loosest tolerance on a ladder at which its error is verified to be at most 1e-6.
-A time is the least of several. First results are timed in new processes with empty caches.
+The tools take turns, and keep their least time. First results are timed in new processes with empty caches.
 A peer that solves one point after another is tuned and timed on 100 evenly spread points of a
 sweep, and its time is multiplied by 25.
 """
 
+import itertools
 import os
 import platform
 import subprocess
@@ -51,15 +52,26 @@ odeint(*hand_written.sporogony(), np.linspace(0, 28, 281), rtol=1e-8, atol=1e-11
 """
 
 
-def least(work, budget=1.5):
+def least(work, budget=1.5, fewest=2):
     times, began = [], time.perf_counter()
-    while len(times) < 2 or time.perf_counter() - began < budget:
+    while len(times) < fewest or time.perf_counter() - began < budget:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
         if times[0] > SLOW:
             break
     return min(times)
+
+
+def in_turns(works, budget=8):
+    """So that all meet the same load on the machine. Each has a quarter of a second a turn."""
+    times, began = {name: [] for name in works}, time.perf_counter()
+    for turn in itertools.count():
+        if turn > 1 and time.perf_counter() - began > budget:
+            return {name: min(each) for name, each in times.items()}
+        for name, work in works.items():
+            if min(times[name], default=0) < SLOW:
+                times[name].append(least(work, 0.25, fewest=1))
 
 
 def error(got, expected, peak):
@@ -91,17 +103,17 @@ def new_process(script):
 
 def solve_times(work, tools):
     expected = odeint(work, 1e-12)[0](*work.point)
-    found = {}
+    works, tolerances = {}, {}
     for name in tools:
-        solve, tolerance = tuned(
+        solve, tolerances[name] = tuned(
             TOOLS[name],
             work,
             0,
             lambda f: error(f(*work.point), expected, np.abs(expected).max(axis=0)) <= ALLOWED,
         )
         values = iter(work.point[0] * (1 + 1e-9 * np.arange(10**6)))
-        found[name] = least(lambda s=solve, v=values: s(float(next(v)), work.point[1])), tolerance
-    return found
+        works[name] = lambda s=solve, v=values: s(float(next(v)), work.point[1])
+    return {name: (seconds, tolerances[name]) for name, seconds in in_turns(works).items()}
 
 
 def sweep_times(work, tools):
@@ -121,7 +133,7 @@ def sweep_times(work, tools):
         assert error(runs[at], exact(xs[at], ys[at])[:, work.column], peak[at]) < ALLOWED / 100
     expected = peak if work is A else runs[:, -1]
 
-    found = {}
+    works, tolerances, factors = {}, {}, {}
     for name in tools:
         timed = spread if name in ONE_BY_ONE else every
 
@@ -130,10 +142,10 @@ def sweep_times(work, tools):
                 error(sweep(xs[at], ys[at]), expected[at], peak[at]) <= ALLOWED for at in grids
             )
 
-        sweep, tolerance = tuned(TOOLS[name], work, 1, is_right)
-        seconds = least(partial(sweep, xs[timed], ys[timed]))
-        found[name] = seconds * len(every) / len(timed), tolerance
-    return found
+        sweep, tolerances[name] = tuned(TOOLS[name], work, 1, is_right)
+        works[name], factors[name] = partial(sweep, xs[timed], ys[timed]), len(every) / len(timed)
+    times = in_turns(works, 20)
+    return {name: (times[name] * factors[name], tolerances[name]) for name in tools}
 
 
 def first_times(warm):
