@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from compartmental.blocks.expressions import TESTS
-from compartmental.blocks.function_table import ON_TAPE
+from compartmental.blocks.function_table import NEAR_ZERO, ON_TAPE
 from compartmental.equations.evaluation import refuse_past
 from compartmental.equations.tape import TIME, Node, ordered
 from compartmental.errors import ModelError
@@ -62,10 +62,11 @@ def chain_rule(node: Node, rates: Sequence[Node]) -> Node:
     if at is None or rates[at] is zero or not _may_overflow(node.args[at]):
         return slope
     # Far from its step, 1 / (1 + exp(-x)) is flat, but the formula gives zero times infinity.
-    is_flat = call("gt", call("abs", node.args[at]), node.tape.constant(_HUGE))
+    # A comparison here would be taken for a corner, for which solvers shorten their steps.
+    guarded = call("refined", slope, zero, node.tape.constant(NEAR_ZERO * _HUGE) / node.args[at])
     if node.op == "pow":
-        is_flat = call("and", is_flat, call("lt", node.args[1], zero))
-    return call("where", is_flat, zero, slope)
+        return call("where", call("lt", node.args[1], zero), guarded, slope)
+    return guarded
 
 
 def _may_overflow(node: Node, depth: int = 4) -> bool:

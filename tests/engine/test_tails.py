@@ -6,6 +6,10 @@ from scipy.integrate import quad
 from scipy.special import erfc, expit
 
 import compartmental as cm
+from compartmental.core import system_of
+from compartmental.engine.compiled.program import Program
+from compartmental.engine.discontinuities import Discontinuities
+from compartmental.engine.fields import CORNERS
 from compartmental.equations.derivatives import derivative_along
 from compartmental.equations.evaluation import evaluate_arrays, point_function
 
@@ -100,3 +104,10 @@ def test_refining_changes_no_random_formula_by_more_than_rounding():
         node, _ = lowered(lambda x, s=seed: formula(np.random.default_rng(s), cm, x, 4), seed % 2)
         expected = formula(np.random.default_rng(seed), np, x, 4)
         assert evaluate_arrays([node], x, [x], [3.0])[0] == pytest.approx(expected, abs=1e-13)
+
+
+def test_a_guard_against_overflow_is_no_corner():
+    X = cm.Compartment("X", 1)
+    model = cm.Model("step", [cm.Outflow(X, 1 / (1 + cm.exp(800 - cm.t - X)))])
+    program = Program(system_of(model).cached(Discontinuities).regime().field, [])
+    assert program.operations.isdisjoint(CORNERS)
