@@ -5,7 +5,8 @@ Run: python tests/benchmarks/peers.py [ROW ...] [TOOL ...]
 The rows are sweep-A, sweep-B, A, B, C, first-C, D and script. By default, everything is run.
 
 Each tool gets the loosest tolerance on a ladder at which its error is verified to be at most 1e-6.
-The tools take turns, and keep their least time. First results are timed in new processes with empty caches.
+The tools take turns, and keep their least time.
+First results are timed in new processes with empty caches.
 A peer that solves one point after another is tuned and timed on 100 evenly spread points of a
 sweep, and its time is multiplied by 25.
 """

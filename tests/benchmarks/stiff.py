@@ -107,7 +107,7 @@ def compare(path):
     model = cm.read_sbml(path)
     run, peer = model.simulate(times=TIMES), peer_of(path, list(model.compartments))
     peaks = np.abs(run.states).max(axis=0)
-    faintest = min(1, peaks[peaks > 0].min())
+    faintest = peaks.min(where=peaks > 0, initial=1)
     for rtol in (1e-12, 1e-11, 1e-10, 1e-9):
         with suppress(RuntimeError):
             expected = peer(rtol, faintest)
