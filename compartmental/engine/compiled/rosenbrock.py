@@ -10,6 +10,7 @@ from typing import NamedTuple
 from compartmental.engine.compiled.elementary import Formulas
 from compartmental.engine.compiled.elimination import Cell
 from compartmental.engine.compiled.emitter import (
+    Code,
     Count,
     Mask,
     Memory,
@@ -45,6 +46,19 @@ def with_dense_error(estimate: Real, highest_power: Real) -> Real:
     That estimate can also vanish by chance across a corner, but the two do not vanish together.
     """
     return (_BETWEEN_ENDS * abs(highest_power)).at_least(abs(estimate))
+
+
+def finite(slope: Real) -> Real:
+    """A root is infinitely steep at zero."""
+    return (abs(slope) < math.inf).select(slope, 0)
+
+
+def stage_weights(code: Code) -> list[Memory]:
+    """A and C as square tables, by row."""
+    return [
+        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
+        for rows in (RODAS_A, RODAS_C)
+    ]
 
 
 class Factors:
@@ -165,9 +179,7 @@ def rodas_step(
     read = formulas.reader(t, y, wanted, past(None))
 
     def slope(node: Node) -> Real:
-        if program.operations & {"sqrt", "pow"}:  # a root is infinitely steep at zero
-            return (abs(value := read(node)) < math.inf).select(value, 0)
-        return read(node)
+        return finite(read(node)) if program.operations & {"sqrt", "pow"} else read(node)
 
     first_rates, diagonal, by_time = (Vectors(code.scratch(n)) for _ in range(3))
     steepest = code.real(0)
@@ -188,10 +200,7 @@ def rodas_step(
 
     # The stages are a loop, which makes the code an eighth as long to compile.
     c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
-    A, C = (
-        code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
-        for rows in (RODAS_A, RODAS_C)
-    )
+    A, C = stage_weights(code)
     stride, forcing_at = n * code.width, _forcing_by_stage(program, formulas, t, h)
     k, arguments, carried = (code.scratch(rows * n) for rows in (STAGES, 1, 1))
 

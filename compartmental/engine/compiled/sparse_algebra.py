@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from compartmental.engine.compiled.elementary import apply
 from compartmental.engine.compiled.emitter import Code, Count, Memory, Real, Variable
-from compartmental.engine.compiled.rosenbrock import SMALLEST_PIVOT
+from compartmental.engine.compiled.rosenbrock import SMALLEST_PIVOT, finite
 from compartmental.engine.compiled.sparse_tables import PASS_HEAD, Size, Table
-
-
-def finite(slope: Real) -> Real:
-    """A root is infinitely steep at zero."""
-    return (abs(slope) < math.inf).select(slope, 0)
 
 
 def write_layers(module: Any, operations: Sequence[tuple[str, int]]) -> Code:

@@ -30,11 +30,9 @@ from compartmental.engine.compiled.emitter import (
 )
 from compartmental.engine.compiled.logarithms import write_conversion
 from compartmental.engine.compiled.pacing import OneRun, Pace, is_running
-from compartmental.engine.compiled.rosenbrock import STAGES, with_dense_error
+from compartmental.engine.compiled.rosenbrock import STAGES, finite, stage_weights, with_dense_error
 from compartmental.engine.compiled.sparse_tables import Size, SparseTables, Table
 from compartmental.engine.compiled.tableaus import (
-    RODAS_A,
-    RODAS_C,
     RODAS_D,
     RODAS_DENSE,
     RODAS_GAMMA,
@@ -149,8 +147,8 @@ class _Writer(OneRun):
         """Which compartments set their own pace, and which are stepped in logarithms."""
         any_far = Variable(self.code.real(0))
         with self._each() as at:
-            self._slopes[at] = sparse_algebra.finite(self._slopes[at])
-            slope = self._diagonal[at] = sparse_algebra.finite(self._slopes[at + self._length])
+            self._slopes[at] = finite(self._slopes[at])
+            slope = self._diagonal[at] = finite(self._slopes[at + self._length])
             y, rate, past = self._y[at], self._first_rates[at], self._past(at)
             self._own_paced[at] = judge.is_own_paced(y, rate, slope, past).select(1, 0)
             self._origins[at] = (suits := judge.suits_logarithms(y, rate, slope, past)).select(y, 0)
@@ -183,10 +181,7 @@ class _Writer(OneRun):
     def _take_stages(self, t: Real, h: Real) -> None:
         """Leaves the amounts at the end of the step, and the stepped variables' polynomials."""
         code, per_h = self.code, 1 / h
-        A, C = (
-            code.table(x for row in rows for x in (*row, *[0.0] * (STAGES - len(row))))
-            for rows in (RODAS_A, RODAS_C)
-        )
+        A, C = stage_weights(code)
         c, d = code.table(RODAS_TIMES), code.table(RODAS_D)
         with code.each(0, STAGES) as i:
             with self._each() as at:
