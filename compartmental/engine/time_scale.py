@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.equations.evaluation import Array, evaluate_arrays
-from compartmental.equations.tape import STATE, TIME, Node, ordered
+from compartmental.equations.tape import STATE, TIME, Node, ordered, timed_parts
 
 _SAMPLES, _MOST_NODES = 4096, 500
 _ROUNDING = 1e-13
@@ -24,8 +24,7 @@ _FAINT = 1e-6
 class TimeScale:
     def __init__(self, rates: Sequence[Node], epoch_slot: int, changing: Sequence[int]) -> None:
         """`changing` has the places of the given values that an event may set."""
-        used = [arg for node in ordered(rates, mask=STATE) for arg in node.args]
-        self._parts = [x for x in dict.fromkeys([*rates, *used]) if TIME <= x.depends < STATE]
+        self._parts = timed_parts(rates, ordered(rates, mask=STATE))
         nodes = ordered(self._parts)
         slots = {int(node.value) for node in nodes if node.op == "given"} - {epoch_slot}
         self._slots, self._epoch_slot = sorted(slots), epoch_slot

@@ -162,3 +162,9 @@ def static_inputs(outputs: Sequence[Node]) -> list[Node]:
     """
     used = [arg for node in ordered(outputs, mask=TIME | STATE) for arg in node.args]
     return list(dict.fromkeys(node for node in (*used, *outputs) if node.depends < TIME))
+
+
+def timed_parts(outputs: Sequence[Node], nodes: Iterable[Node]) -> list[Node]:
+    """The largest parts of the outputs that hold time and no state. Their `nodes` set the order."""
+    used = [arg for node in nodes if node.depends & STATE for arg in node.args]
+    return [x for x in dict.fromkeys([*outputs, *used]) if TIME <= x.depends < STATE]

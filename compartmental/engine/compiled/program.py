@@ -8,7 +8,7 @@ from compartmental.engine.compiled.elimination import eliminate
 from compartmental.engine.fields import DelayedField, Field
 from compartmental.engine.layers import Terms
 from compartmental.equations.derivatives import derivative_along, gradients
-from compartmental.equations.tape import STATE, TIME, Node, Tape
+from compartmental.equations.tape import TIME, Node, Tape, timed_parts
 
 _LARGEST_POWER = 6
 
@@ -64,12 +64,7 @@ class Program(Listing):
         roots = [*self.rates, *self.jacobian.values(), *self.by_time, *self.outputs, *self.signals]
         super().__init__(tape, states, roots)
         self.recalled = [*list(in_time)[1:], *list(in_time.values())[1:]]
-        used = [arg for node in steps_for(self.rates) if node.depends & STATE for arg in node.args]
-        self.forcing = [
-            node
-            for node in dict.fromkeys([*self.rates, *used])
-            if node.args and TIME <= node.depends < STATE
-        ]
+        self.forcing = [x for x in timed_parts(self.rates, steps_for(self.rates)) if x.args]
         """The largest parts of the rates that hold time, and no compartment."""
         self.pivots, _, _, factoring = eliminate(len(states), cells)
         self.cost += factoring
