@@ -55,6 +55,11 @@ _AHEAD_OF_TIME = 1e-10
 """The same for a middling model. A few more steps spare it a second attempt, as a rule."""
 
 
+def _atol_at(amount: Any, rtol: float) -> Any:
+    """The absolute tolerance where this is the smallest amount that matters."""
+    return 0.1 * FALLEN * rtol * amount
+
+
 class Control(NamedTuple):
     """The tolerances of one attempt, as `control.Register` describes them."""
 
@@ -73,16 +78,16 @@ class Control(NamedTuple):
         )
         if asked.atol is not None:
             return cls(rtol, asked.atol, 0.0, hold)
-        atol = 0.1 * FALLEN * rtol * scale
+        atol = _atol_at(scale, rtol)
         return cls(rtol, atol, FALLEN, hold, excused=atol)
 
     def fitted_to(self, faintest: Any) -> Control:
         """For a second attempt, once the lowest peak of any compartment is known."""
-        return self._replace(atol=np.maximum(0.1 * FALLEN * self.rtol * faintest, TINY))
+        return self._replace(atol=np.maximum(_atol_at(faintest, self.rtol), TINY))
 
     def atol_for(self, seed: Any) -> Any:
         """Once an event has put this amount in a compartment that was always empty."""
-        return 0.1 * FALLEN * self.rtol * seed if self.floor else math.inf
+        return _atol_at(seed, self.rtol) if self.floor else math.inf
 
     def rtol_after(self, crossings: Any) -> Any:
         """An error in the time of a crossing is never forgotten, so their sum must be bounded."""
