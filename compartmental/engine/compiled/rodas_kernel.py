@@ -137,7 +137,7 @@ class _Writer:
             sound = pace.running & (error <= 1)
             crossings = Crossings(self, rows.result, kinds, curve_of, pace, sound)
             part, error = crossings.fraction, error + crossings.error
-            self._new = Vectors(*self._tables(step.cut(part, crossings.crossed)))
+            self._new = self._table(step.cut(part, crossings.crossed))
         reductions = Reductions(self, rows.result, kinds, curve_of, pace.taken)
         if not set(kinds).isdisjoint(KINDS):
             with_coarseness = Variable(error)
@@ -194,12 +194,11 @@ class _Writer:
 
     # The rules for each compartment are loops over tables, which halves the time to compile.
 
-    def _tables(self, *columns: Sequence[Real]) -> list[Memory]:
-        tables = [self.code.scratch(len(column)) for column in columns]
-        for table, column in zip(tables, columns, strict=True):
-            for at, value in enumerate(column):
-                table[at * self.code.width] = value
-        return tables
+    def _table(self, column: Sequence[Real]) -> Vectors:
+        table = Vectors(self.code.scratch(len(column)))
+        for at, value in enumerate(column):
+            table[at] = value
+        return table
 
     def _before(self, at: Count) -> tuple[Real, History]:
         """A compartment's value and past. A rare branch reads them anew, to spare registers."""
@@ -227,7 +226,7 @@ class _Writer:
 
     def _error(self, step: TrialStep, judge: Judge) -> Real:
         code, errors, error = self.code, Vectors(step.error), Variable(self.code.real(0))
-        self._new = Vectors(*self._tables(step.state))
+        self._new = self._table(step.state)
         with code.each(0, len(step.state)) as at:
             (y, past), new = self._before(at), self._new[at]
             ratio = Variable(judge.ample_error(y, new, errors[at]))
